@@ -1,0 +1,15 @@
+const rule = (name, from, to) => ({ name, severity: 'error', from, to });
+
+module.exports = {
+  forbidden: [
+    rule('planner-stands-alone', { path: '^planner/' }, { path: '^(runtime|server)/' }),
+    rule('planner-is-pure', { path: '^planner/' }, { dependencyTypes: ['core'] }),
+    rule('runtime-knows-no-server', { path: '^runtime/' }, { path: '^server/' }),
+    rule('runtime-takes-only-types', { path: '^runtime/' }, { path: '^planner/', dependencyTypesNot: ['type-only'] }),
+    rule('runtime-takes-only-the-plan', { path: '^runtime/' }, { path: '^planner/', pathNot: 'physical/plan\\.ts$' }),
+    rule('one-importer-of-the-parser', { pathNot: '^planner/sql/skeleton\\.ts$' }, { path: 'node-sql-parser' }),
+    rule('one-importer-of-kafkajs', { pathNot: '^runtime/connectors/kafka-client\\.ts$' }, { path: 'kafkajs' }),
+    rule('source-uses-no-tests', { path: '^(planner|runtime|server)/' }, { path: '^test/' }),
+  ],
+  options: { doNotFollow: { path: 'node_modules' }, tsPreCompilationDeps: true },
+};

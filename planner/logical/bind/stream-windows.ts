@@ -1,0 +1,138 @@
+/** WINDOW, TUMBLE, HOP and SESSION. */
+import { formatDuration } from '../../sql/durations.js';
+import { SqlError } from '../../sql/sql-error.js';
+import type { Bucketing, Expression, Window } from '../../sql/syntax.js';
+import { Operands } from '../columns.js';
+import { type Column, call, distinctColumns, type Expr, literal } from '../expr.js';
+import { type Clock, extend, type Plan } from '../plan.js';
+import { clockOf, clocksOf, isEvents } from '../properties.js';
+import { granularity, latest, nextStep, ROW_START, rangeWindow, shifted } from '../time-windows.js';
+import { BIGINT, DOUBLE, INT, TIMESTAMP } from '../types.js';
+import { ExpressionBinder } from './expressions.js';
+import { type Context, type Relation, resolve, visible } from './scope.js';
+
+const MAX_HOPS = 10_000;
+
+export function applyWindow(input: Relation, window: Window, context: Context): Relation {
+  const isOnlyGranularity = window.kind === 'now' && window.granularity !== undefined;
+  if (!isOnlyGranularity) requireEvents(input, window.at);
+  let { plan } = input;
+  const { time, order, unique } = input.arrival;
+  if (window.kind === 'range') plan = rangeWindow(plan, time, window.size, window.slide);
+  if (window.kind === 'rows') {
+    const ties = unique ? order : distinctColumns([...order, ...visible(input.fields).map(({ column }) => column)]);
+    plan = {
+      kind: 'lastRows',
+      ...keyed(input, window.partitionBy, context),
+      ties,
+      size: window.size,
+      slide: window.slide,
+    };
+  }
+  return { ...input, plan: window.granularity === undefined ? plan : granularity(plan, window.granularity) };
+}
+
+export function applyBucketing(input: Relation, bucketing: Bucketing, context: Context): Relation {
+  requireEvents(input, bucketing.at);
+  const time = resolve({ fields: input.fields }, [bucketing.time]).field.column;
+  // A column that trails event time would put punctual rows in windows that have closed.
+  const clock = clockOf(input.plan, time);
+  if (!clock || clock.lag > 0 || (bucketing.kind === 'session' && (!clock.exact || clock.lag < -1)))
+    throw notTheTime(input, bucketing);
+  const type = time.type.kind === 'bigint' ? BIGINT : TIMESTAMP;
+  const bounds = [context.columns.create('window_start', type), context.columns.create('window_end', type)] as const;
+  const plan: Plan =
+    bucketing.kind === 'session'
+      ? { kind: 'sessions', ...keyed(input, bucketing.partitionBy, context), time, gap: bucketing.size, bounds }
+      : hops(input.plan, time, bucketing, bounds, context);
+  const kept = input.fields.filter((field) => !bounds.some(({ name }) => name === field.name.toLowerCase()));
+  const fields = [...kept, ...bounds.map((column) => ({ name: column.name, column }))];
+  return {
+    plan,
+    fields,
+    arrival: { order: [time, ...input.arrival.order], unique: input.arrival.unique && bucketing.kind !== 'hop' },
+  };
+}
+
+/** A TUMBLE is a HOP whose slide is its size. */
+function hops(
+  input: Plan,
+  time: Column,
+  { kind, size, slide, at }: Bucketing,
+  [start, end]: readonly [Column, Column],
+  context: Context,
+): Plan {
+  const { columns } = context;
+  if (size / slide > MAX_HOPS) {
+    const hint = 'The slide comes before the size. For a smooth window use WINDOW(RANGE …).';
+    throw new SqlError('limit_exceeded', `This HOP puts each row in more than ${MAX_HOPS} windows.`, at, hint);
+  }
+  const millis = (value: number): Expr => literal(value, DOUBLE);
+  const earliest = nextStep(shifted(time, 1 - size), { every: slide, phase: 0 });
+  let rows = input;
+  let from = earliest;
+  if (size !== slide) {
+    const count = columns.assign('windows', call('hop_count', INT, time, millis(slide), millis(size)));
+    const ordinal = columns.create('hop', INT);
+    rows = { kind: 'copies', input: extend(input, [count]), count: count.column, ordinal };
+    from = call('time_plus', DOUBLE, earliest, call('multiply', DOUBLE, ordinal, millis(slide)));
+  }
+  const bounded = extend(rows, [
+    { column: start, expr: call('retype', start.type, from) },
+    { column: end, expr: call('retype', end.type, shifted(from, size)) },
+  ]);
+  const clocks: Clock[] = [
+    { id: start.id, lag: size - 1, exact: true, bucket: true },
+    { id: end.id, lag: -1, exact: true, bucket: true },
+    { id: time.id, lag: size - 1, exact: false, bucket: false },
+  ];
+  const label =
+    kind === 'hop' ? `HOP ${formatDuration(size)} EVERY ${formatDuration(slide)}` : `TUMBLE ${formatDuration(size)}`;
+  return {
+    kind: 'retime',
+    input: bounded,
+    label,
+    start: latest(ROW_START, shifted(end, -1)),
+    end: 'instant',
+    before: end,
+    ownTime: time,
+    clocks,
+  };
+}
+
+function keyed(
+  relation: Relation,
+  keys: readonly Expression[],
+  context: Context,
+): { input: Plan; partitionBy: Column[] } {
+  const binder = new ExpressionBinder(context, { fields: relation.fields }, { name: 'PARTITION BY' });
+  const operands = Operands.over(relation.plan, context.columns);
+  const partitionBy = keys.map((key) => operands.column(binder.bind(key)));
+  return { input: operands.addTo(relation.plan), partitionBy };
+}
+
+function requireEvents({ plan }: Relation, at: number): void {
+  if (isEvents(plan)) return;
+  const hint =
+    'Turn it into events first: ISTREAM(…) gives each new row, and RSTREAM(…) the whole result at each step.';
+  throw new SqlError(
+    'invalid_query',
+    'A window needs events, but the rows of this table or query come and go.',
+    at,
+    hint,
+  );
+}
+
+function notTheTime({ plan, fields }: Relation, { kind, time }: Bucketing): SqlError {
+  const usable = fields.filter(({ column }) => clocksOf(plan).some(({ id, lag }) => id === column.id && lag <= 0));
+  const hint =
+    usable.length > 0
+      ? `Use ${usable[0].name}, or declare the stream ORDERED BY ${time.text}.`
+      : 'Select the time column of a stream unchanged, and use that.';
+  return new SqlError(
+    'invalid_query',
+    `${kind.toUpperCase()} follows event time, and "${time.text}" is not that.`,
+    time.at,
+    hint,
+  );
+}

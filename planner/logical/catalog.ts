@@ -1,0 +1,87 @@
+/** What the planner needs to know about the names in a query. */
+import type { Name, Query } from '../sql/syntax.js';
+import type { Expr, Literal } from './expr.js';
+import type { Settings } from './settings.js';
+import type { SqlType } from './types.js';
+
+export interface SourceColumn {
+  readonly name: string;
+  readonly type: SqlType;
+  readonly notNull: boolean;
+}
+
+export interface FormatOptions {
+  readonly format: 'json' | 'csv';
+  readonly delimiter?: string;
+  readonly encoding?: string;
+  readonly decimalSeparator?: '.' | ',';
+  readonly timestampFormat?: string;
+}
+
+export type Connector =
+  | { readonly kind: 'embedded' }
+  | { readonly kind: 'file'; readonly path: string; readonly sortFirst: boolean }
+  | { readonly kind: 'kafka'; readonly topic: string; readonly start: 'earliest' | 'latest' | number };
+
+/** A declared stream or table. Columns are named by their position, and lengths of time are milliseconds. */
+export interface Source {
+  readonly kind: 'stream' | 'table';
+  readonly name: string;
+  readonly columns: readonly SourceColumn[];
+  readonly primaryKey: readonly number[];
+  readonly timeColumn?: number;
+  readonly validUntil?: number;
+  /** A BOOLEAN column that is true in rows which delete their key. */
+  readonly deleteWhen?: number;
+  readonly connector: Connector;
+  readonly format: FormatOptions;
+  readonly lateness: number;
+  readonly idleTimeout: number;
+  readonly maxFuture: number;
+  readonly onLate: 'count' | 'reject';
+  readonly onError?: 'set_aside' | 'fail';
+}
+
+/** A scan reads declared columns, or these facts about each record. */
+export type SourceField = number | 'time' | 'partition' | 'offset' | 'deleted';
+
+/** A named query. Others use it by inlining its text, read under the settings that it was created with. */
+export interface View {
+  readonly kind: 'view';
+  readonly name: string;
+  readonly query: Query;
+  readonly settings: Settings;
+}
+
+export interface Catalog {
+  find(name: Name): Source | View | undefined;
+  names(): string[];
+}
+
+export interface UserFunction {
+  readonly name: string;
+  readonly kind: 'scalar' | 'aggregate';
+  readonly args: readonly SqlType[];
+  readonly returns: SqlType;
+  /** Whether an aggregate can take a row back. */
+  readonly removes: boolean;
+}
+
+/** Computes an expression that has no columns, or says why that fails. The runtime supplies it. */
+export type Evaluate = (expr: Expr) => Literal | { readonly kind: 'failure'; readonly message: string };
+
+export interface Environment {
+  readonly catalog: Catalog;
+  readonly functions: ReadonlyMap<string, UserFunction>;
+  readonly evaluate: Evaluate;
+  readonly workers: number;
+}
+
+/** An unquoted name matches in any letter case. */
+export function matches(name: Name, spelling: string): boolean {
+  return name.quoted ? name.text === spelling : name.text.toLowerCase() === spelling.toLowerCase();
+}
+
+export function isTimeless(source: Source): boolean {
+  return source.kind === 'table' && source.timeColumn === undefined;
+}

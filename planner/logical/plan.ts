@@ -1,0 +1,300 @@
+/**
+ * The logical algebra. A plan describes rows that each hold during an interval of time. `retime`, `lastRows`,
+ * `sessions`, `running`, `changes` and `repeat` set those intervals. Every other node means, at each instant, just
+ * what it means in SQL, so the usual rewrites hold among them.
+ */
+import type { Frame } from '../sql/syntax.js';
+import type { Source, SourceField } from './catalog.js';
+import { type Column, columnsIn, distinctColumns, type Expr, idsOf } from './expr.js';
+
+export interface Assignment {
+  readonly column: Column;
+  readonly expr: Expr;
+}
+
+export interface SortKey {
+  readonly column: Column;
+  readonly descending: boolean;
+  readonly nullsFirst: boolean;
+}
+
+/** A column that follows event time: a row that is not late happens at most `lag` after it (just then, if `exact`). */
+export interface Clock {
+  readonly id: number;
+  readonly lag: number;
+  readonly exact: boolean;
+  /** It is `window_start` or `window_end`, so rows that agree on it belong to one instant. */
+  readonly bucket: boolean;
+}
+
+/** Instants at `phase`, `phase + every`, … */
+export interface Step {
+  readonly every: number;
+  readonly phase: number;
+}
+
+export type AggregateFn =
+  | 'count'
+  | 'sum'
+  | 'min'
+  | 'max'
+  | 'var_pop'
+  | 'var_samp'
+  | 'percentile_cont'
+  | 'percentile_disc'
+  | 'first'
+  | 'string_agg'
+  | 'user';
+
+export interface AggregateCall {
+  readonly column: Column;
+  readonly fn: AggregateFn;
+  readonly args: readonly Column[];
+  readonly distinct: boolean;
+  readonly filter?: Column;
+  readonly orderBy: readonly SortKey[];
+  /** A percentile's fraction, STRING_AGG's separator, or a user function's name. */
+  readonly parameter?: number | string;
+}
+
+export interface PositionCall {
+  readonly column: Column;
+  readonly fn: 'row_number' | 'rank' | 'dense_rank' | 'first_value' | 'last_value';
+  /** The value to take, then the one to use when the frame is empty. */
+  readonly args: readonly Column[];
+}
+
+interface Unary {
+  readonly input: Plan;
+}
+
+interface Framed extends Unary {
+  readonly partitionBy: readonly Column[];
+  readonly orderBy: readonly SortKey[];
+  /** Decide among rows that `orderBy` leaves equal, before their other values do. */
+  readonly ties: readonly Column[];
+  readonly frame: Frame;
+  readonly aggregates: readonly AggregateCall[];
+  readonly positions: readonly PositionCall[];
+}
+
+export type JoinType = 'inner' | 'left' | 'semi' | 'anti';
+
+export type Plan =
+  | {
+      readonly kind: 'scan';
+      readonly source: Source;
+      readonly fields: readonly { readonly column: Column; readonly field: SourceField }[];
+    }
+  /** One row without columns, which always holds. */
+  | { readonly kind: 'marker' }
+  | (Unary & { readonly kind: 'filter'; readonly conditions: readonly Expr[] })
+  | (Unary & { readonly kind: 'project'; readonly assignments: readonly Assignment[] })
+  /** Gives each row a new interval, and drops it if that is empty. With no `start`, the row keeps its own. */
+  | (Unary & {
+      readonly kind: 'retime';
+      readonly label: string;
+      readonly start?: Expr;
+      readonly end: Expr | 'instant' | 'forever';
+      /** An instant is dropped unless it is earlier than this. */
+      readonly before?: Column;
+      /** The row's own time, by which a dropped row is known to have been late. */
+      readonly ownTime?: Column;
+      readonly clocks?: readonly Clock[];
+      readonly step?: Step;
+      /** Set where Weir chose to keep all history: how the user can avoid that. */
+      readonly warning?: string;
+    })
+  /** The last `size` events of each key. One that is `deleted` only removes those before it. */
+  | (Unary & {
+      readonly kind: 'lastRows';
+      readonly partitionBy: readonly Column[];
+      readonly ties: readonly Column[];
+      readonly size: number;
+      readonly slide: number;
+      readonly deleted?: Column;
+    })
+  | (Unary & {
+      readonly kind: 'sessions';
+      readonly partitionBy: readonly Column[];
+      readonly time: Column;
+      readonly gap: number;
+      readonly bounds: readonly [Column, Column];
+    })
+  /** With `history`, both sides are events, and each meets all earlier ones: see `meet-in-history.ts`. */
+  | {
+      readonly kind: 'join';
+      readonly type: JoinType;
+      readonly left: Plan;
+      readonly right: Plan;
+      readonly conditions: readonly Expr[];
+      readonly history?: boolean;
+      readonly strategy?: 'hash' | 'broadcast';
+      readonly at: number;
+    }
+  /** `emptyRow` says from when an aggregate without keys gives a row even for no input. */
+  | (Unary & {
+      readonly kind: 'aggregate';
+      readonly keys: readonly Column[];
+      readonly aggregates: readonly AggregateCall[];
+      readonly emptyRow?: 'always' | 'first';
+      readonly at: number;
+    })
+  /** Every input has all of `columns`. */
+  | { readonly kind: 'union'; readonly inputs: readonly Plan[]; readonly columns: readonly Column[] }
+  /** `count` copies of each row, numbered from 0. */
+  | (Unary & { readonly kind: 'copies'; readonly count: Column; readonly ordinal?: Column })
+  | (Unary & { readonly kind: 'unnest'; readonly array: Column; readonly element: Column; readonly ordinal: Column })
+  /** Window functions over a relation. Rows whose first ranking passes `limit` are dropped. */
+  | (Framed & { readonly kind: 'over'; readonly limit?: number; readonly at: number })
+  /** Window functions over the events so far, in time order. */
+  | (Framed & { readonly kind: 'running'; readonly lag: number; readonly at: number })
+  | (Unary & { readonly kind: 'changes'; readonly keep: 'inserts' | 'deletes' })
+  | (Unary & { readonly kind: 'repeat'; readonly steps: readonly Step[] });
+
+export type PlanOf<Kind extends Plan['kind']> = Extract<Plan, { kind: Kind }>;
+
+export function inputsOf(plan: Plan): readonly Plan[] {
+  if (plan.kind === 'join') return [plan.left, plan.right];
+  if (plan.kind === 'union') return plan.inputs;
+  return 'input' in plan ? [plan.input] : [];
+}
+
+export function mapInputs(plan: Plan, map: (input: Plan) => Plan): Plan {
+  if (plan.kind === 'join') return { ...plan, left: map(plan.left), right: map(plan.right) };
+  if (plan.kind === 'union') return { ...plan, inputs: plan.inputs.map(map) };
+  return 'input' in plan ? { ...plan, input: map(plan.input) } : plan;
+}
+
+/** Rebuilds a plan from the leaves up. */
+export function transform(plan: Plan, visit: (plan: Plan) => Plan): Plan {
+  return visit(mapInputs(plan, (input) => transform(input, visit)));
+}
+
+export function nodesOf(plan: Plan): Plan[] {
+  return [plan, ...inputsOf(plan).flatMap(nodesOf)];
+}
+
+/** Makes a function of a plan compute once for each node. */
+export function cached<Result>(compute: (plan: Plan) => Result): (plan: Plan) => Result {
+  const results = new WeakMap<Plan, Result>();
+  return (plan) => {
+    if (!results.has(plan)) results.set(plan, compute(plan));
+    return results.get(plan) as Result;
+  };
+}
+
+export const columnsOf: (plan: Plan) => readonly Column[] = cached((plan) => {
+  switch (plan.kind) {
+    case 'scan':
+      return plan.fields.map(({ column }) => column);
+    case 'marker':
+      return [];
+    case 'project':
+      return plan.assignments.map(({ column }) => column);
+    case 'union':
+      return plan.columns;
+    case 'aggregate':
+      return [...plan.keys, ...addedColumns(plan)];
+    case 'join':
+      return plan.type === 'semi' || plan.type === 'anti'
+        ? columnsOf(plan.left)
+        : [...columnsOf(plan.left), ...columnsOf(plan.right)];
+    default:
+      return [...columnsOf(plan.input), ...addedColumns(plan)];
+  }
+});
+
+function addedColumns(plan: Plan): readonly Column[] {
+  switch (plan.kind) {
+    case 'aggregate':
+      return plan.aggregates.map(({ column }) => column);
+    case 'over':
+    case 'running':
+      return [...plan.aggregates, ...plan.positions].map(({ column }) => column);
+    case 'sessions':
+      return plan.bounds;
+    case 'copies':
+      return plan.ordinal ? [plan.ordinal] : [];
+    case 'unnest':
+      return [plan.element, plan.ordinal];
+    default:
+      return [];
+  }
+}
+
+export function argumentsOf(aggregate: AggregateCall): Column[] {
+  return [
+    ...aggregate.args,
+    ...aggregate.orderBy.map(({ column }) => column),
+    ...(aggregate.filter ? [aggregate.filter] : []),
+  ];
+}
+
+/** The columns that this node itself reads. */
+export function columnsRead(plan: Plan): readonly Column[] {
+  switch (plan.kind) {
+    case 'filter':
+    case 'join':
+      return plan.conditions.flatMap(columnsIn);
+    case 'project':
+      return plan.assignments.flatMap(({ expr }) => columnsIn(expr));
+    case 'retime':
+      return [plan.start, plan.end, plan.before, plan.ownTime].flatMap((expr) =>
+        typeof expr === 'object' ? columnsIn(expr) : [],
+      );
+    case 'lastRows':
+      return [...plan.partitionBy, ...plan.ties, ...(plan.deleted ? [plan.deleted] : [])];
+    case 'sessions':
+      return [...plan.partitionBy, plan.time];
+    case 'aggregate':
+      return [...plan.keys, ...plan.aggregates.flatMap(argumentsOf)];
+    case 'copies':
+      return [plan.count];
+    case 'unnest':
+      return [plan.array];
+    case 'over':
+    case 'running':
+      return [
+        ...plan.partitionBy,
+        ...plan.orderBy.map(({ column }) => column),
+        ...plan.ties,
+        ...plan.aggregates.flatMap(argumentsOf),
+        ...plan.positions.flatMap(({ args }) => args),
+      ];
+    default:
+      return [];
+  }
+}
+
+/** The columns that a correlated subquery takes from the queries around it. */
+export const outerColumns: (plan: Plan) => readonly Column[] = cached((plan) => {
+  const provided = idsOf(inputsOf(plan).flatMap(columnsOf));
+  const own = columnsRead(plan).filter(({ id }) => !provided.has(id));
+  return distinctColumns([...own, ...inputsOf(plan).flatMap(outerColumns)]);
+});
+
+export function filter(input: Plan, conditions: readonly Expr[]): Plan {
+  return conditions.length === 0 ? input : { kind: 'filter', input, conditions };
+}
+
+export function keep(column: Column): Assignment {
+  return { column, expr: column };
+}
+
+export function project(input: Plan, assignments: readonly Assignment[]): Plan {
+  return { kind: 'project', input, assignments };
+}
+
+/** Adds computed columns to those that `input` has. */
+export function extend(input: Plan, assignments: readonly Assignment[]): Plan {
+  return assignments.length === 0 ? input : project(input, [...columnsOf(input).map(keep), ...assignments]);
+}
+
+export function aggregateCall(column: Column, fn: AggregateFn, ...args: Column[]): AggregateCall {
+  return { column, fn, args, distinct: false, orderBy: [] };
+}
+
+export function ascending(column: Column): SortKey {
+  return { column, descending: false, nullsFirst: false };
+}

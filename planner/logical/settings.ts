@@ -1,0 +1,50 @@
+import { z } from 'zod';
+import { suggest } from '../sql/suggest.js';
+
+export const MAX_PARALLELISM = 64;
+export const MAX_BATCH_SIZE = 65_536;
+
+const wholeNumber = (most: number): z.ZodType<number> =>
+  z.union([z.number(), z.string().regex(/^\d+$/).transform(Number)]).pipe(z.number().int().min(1).max(most));
+
+const word = <const Word extends string>(...words: [Word, ...Word[]]): z.ZodType<Word> =>
+  z.string().toLowerCase().pipe(z.enum(words));
+
+const SETTINGS = {
+  parallelism: {
+    schema: z.union([word('auto'), wholeNumber(MAX_PARALLELISM)]),
+    allowed: `auto, or a whole number from 1 to ${MAX_PARALLELISM}`,
+  },
+  join_strategy: { schema: word('auto', 'hash', 'broadcast'), allowed: 'auto, hash or broadcast' },
+  batch_size: { schema: wholeNumber(MAX_BATCH_SIZE), allowed: `a whole number from 1 to ${MAX_BATCH_SIZE}` },
+  default_window: { schema: word('history', 'now'), allowed: 'history or now' },
+  on_error: { schema: word('set_aside', 'fail'), allowed: 'set_aside or fail' },
+  migration: { schema: word('auto'), allowed: 'auto' },
+} as const;
+
+export type Settings = { readonly [Name in keyof typeof SETTINGS]: z.output<(typeof SETTINGS)[Name]['schema']> };
+
+export const DEFAULT_SETTINGS: Settings = {
+  parallelism: 'auto',
+  join_strategy: 'auto',
+  batch_size: 4096,
+  default_window: 'history',
+  on_error: 'set_aside',
+  migration: 'auto',
+};
+
+/** `refuse` makes the error, since only the caller knows where the setting was written. */
+export function withSetting(
+  settings: Settings,
+  name: string,
+  value: unknown,
+  refuse: (message: string, hint: string) => Error,
+): Settings {
+  const key = name.toLowerCase();
+  if (!Object.hasOwn(SETTINGS, key))
+    throw refuse(`There is no setting "${name}".`, suggest(name, Object.keys(SETTINGS)));
+  const { schema, allowed } = SETTINGS[key as keyof Settings];
+  const parsed = schema.safeParse(value);
+  if (!parsed.success) throw refuse(`Weir cannot use ${JSON.stringify(value)} for ${key}.`, `Use ${allowed}.`);
+  return { ...settings, [key]: parsed.data };
+}

@@ -1,0 +1,163 @@
+/** GROUP BY and window functions. */
+import type { UserFunction } from '../logical/catalog.js';
+import type { Columns } from '../logical/columns.js';
+import { allOf, call, type Expr, literal, predicate } from '../logical/expr.js';
+import { type AggregateCall, aggregateCall, keep, type PlanOf, type SortKey } from '../logical/plan.js';
+import { BIGINT } from '../logical/types.js';
+import { SqlError } from '../sql/sql-error.js';
+import type { Frame } from '../sql/syntax.js';
+import { projectFlow } from './calculate.js';
+import {
+  aggregateSpec,
+  append,
+  asChanges,
+  CHANGES,
+  EVENTS,
+  type Flow,
+  type Graph,
+  namesOf,
+  netted,
+  orderingsOf,
+  positionsOf,
+} from './flow.js';
+
+export interface AggregateContext {
+  readonly graph: Graph;
+  readonly columns: Columns;
+  readonly functions: ReadonlyMap<string, UserFunction>;
+}
+
+export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: AggregateContext): Flow {
+  const { graph } = context;
+  const { keys, emptyRow } = node;
+  const combines =
+    !input.retracts && node.aggregates.every(isDecomposable) && (input.early || !graph.isPartitioned(input, keys));
+  let { flow, aggregates } = combines
+    ? combined(input, node, context.columns)
+    : { flow: input, aggregates: node.aggregates };
+  const perInstant = flow.ends === 'instant' && !emptyRow;
+  flow = graph.partitioned(flow, keys);
+  if (!perInstant) flow = asChanges(flow);
+  if (flow.retracts && aggregates.some(({ fn }) => fn === 'user')) {
+    requireRemovable(aggregates, node.at, context);
+    flow = netted(flow);
+  }
+  if (emptyRow) flow = graph.withMarker(flow, emptyRow);
+  const over = perInstant ? 'instants' : flow.retracts ? 'changes' : 'inserts';
+  const body = {
+    kind: 'aggregate',
+    keys: positionsOf(flow, keys),
+    aggregates: aggregates.map((each) => aggregateSpec(flow, each)),
+    over,
+  } as const;
+  const what =
+    node.aggregates.length > 0
+      ? `aggregate ${node.aggregates.map(describeAggregate).join(', ')}${keys.length > 0 ? ' by' : ''}`
+      : 'distinct';
+  const text = `${what} ${namesOf(keys)}`.trimEnd() + (perInstant ? ', within each instant' : '');
+  const shape = perInstant ? EVENTS : { ...CHANGES, retracts: flow.retracts || aggregates.length > 0 };
+  return append(flow, body, text, { ...shape, columns: [...keys, ...aggregates.map(({ column }) => column)] });
+}
+
+/** A sum of doubles is left out: rounding its parts would make the result depend on how rows were batched. */
+function isDecomposable({ fn, distinct, column }: AggregateCall): boolean {
+  return (
+    !distinct && (fn === 'count' || fn === 'min' || fn === 'max' || (fn === 'sum' && column.type.kind !== 'double'))
+  );
+}
+
+/** The first phase of two: each row becomes a partial result, and those that can be merged are, before they travel or wait. */
+function combined(
+  input: Flow,
+  { keys, aggregates }: PlanOf<'aggregate'>,
+  columns: Columns,
+): { flow: Flow; aggregates: readonly AggregateCall[] } {
+  const partials = aggregates.map((each) => columns.assign(each.column.name, partialOf(each)));
+  const rows = projectFlow(input, [...keys.map(keep), ...partials], false);
+  const merging = aggregates.map(({ column, fn }, index) =>
+    aggregateCall(column, fn === 'count' ? 'sum' : fn, partials[index].column),
+  );
+  const body = {
+    kind: 'combine',
+    keys: keys.length,
+    aggregates: merging.map((each) => aggregateSpec(rows, each)),
+    holds: rows.early,
+  } as const;
+  return {
+    flow: append(rows, body, rows.early ? 'pre-aggregate each pane' : 'pre-aggregate where keys repeat', {
+      early: false,
+    }),
+    // The marker row alone gives a sum of nothing, where a count must be 0.
+    aggregates: merging.map((each, index) => (aggregates[index].fn === 'count' ? { ...each, parameter: 0 } : each)),
+  };
+}
+
+function partialOf({ fn, args, filter }: AggregateCall): Expr {
+  const conditions = filter ? [filter] : [];
+  if (fn !== 'count')
+    return filter ? call('case', args[0].type, filter, args[0], literal(null, args[0].type)) : args[0];
+  const counted = [...conditions, ...args.map((arg) => predicate('not', predicate('is_null', arg)))];
+  return counted.length === 0
+    ? literal(1, BIGINT)
+    : call('case', BIGINT, allOf(counted), literal(1, BIGINT), literal(0, BIGINT));
+}
+
+export function framedFlow(input: Flow, node: PlanOf<'over' | 'running'>, context: AggregateContext): Flow {
+  const placed = context.graph.partitioned(input, node.partitionBy);
+  const flow = node.kind === 'over' ? netted(asChanges(placed)) : placed;
+  if (node.kind === 'over' || node.frame.from !== null) requireRemovable(node.aggregates, node.at, context);
+  const framed = {
+    partitionBy: positionsOf(flow, node.partitionBy),
+    orderBy: orderingsOf(flow, node.orderBy),
+    ties: positionsOf(flow, node.ties),
+    frame: node.frame,
+    aggregates: node.aggregates.map((each) => aggregateSpec(flow, each)),
+    positions: node.positions.map(({ fn, column, args }) => ({ fn, type: column.type, args: positionsOf(flow, args) })),
+  };
+  const columns = [...flow.columns, ...[...node.aggregates, ...node.positions].map(({ column }) => column)];
+  const calls = [
+    ...node.aggregates.map(describeAggregate),
+    ...node.positions.map(({ column, args }) => `${column.name}(${namesOf(args.slice(0, 1))})`),
+  ];
+  const where = `${node.partitionBy.length > 0 ? ` per ${namesOf(node.partitionBy)}` : ''}${describeOrder(node.orderBy)}`;
+  if (node.kind === 'running') {
+    return append(
+      flow,
+      { kind: 'running', ...framed, lag: node.lag },
+      `running ${calls.join(', ')}${where}, ${describeFrame(node.frame)}`,
+      { columns },
+    );
+  }
+  const text =
+    node.limit === undefined
+      ? `${calls.join(', ')}${where}, ${describeFrame(node.frame)}`
+      : `top ${node.limit}${where}`;
+  return netted(
+    append(flow, { kind: 'over', ...framed, limit: node.limit, retracts: flow.retracts }, text, {
+      ...CHANGES,
+      columns,
+    }),
+  );
+}
+
+function requireRemovable(aggregates: readonly AggregateCall[], at: number, { functions }: AggregateContext): void {
+  const stuck = aggregates.find(({ fn, parameter }) => fn === 'user' && !functions.get(String(parameter))?.removes);
+  if (!stuck) return;
+  const hint = 'Give it a remove function, or use it over TUMBLE or over all history.';
+  throw new SqlError('unsupported', `Rows leave this window, but ${stuck.parameter} cannot take a row back.`, at, hint);
+}
+
+function describeAggregate({ column, fn, args, distinct, filter }: AggregateCall): string {
+  const inside = args.length === 0 && fn === 'count' ? '*' : `${distinct ? 'DISTINCT ' : ''}${namesOf(args)}`;
+  return `${fn === 'user' || fn === 'first' ? column.name : fn}(${inside})${filter ? ` where ${filter.name}` : ''}`;
+}
+
+function describeOrder(keys: readonly SortKey[]): string {
+  return keys.length === 0
+    ? ''
+    : ` by ${keys.map(({ column, descending }) => column.name + (descending ? ' DESC' : '')).join(', ')}`;
+}
+
+function describeFrame({ unit, from, to }: Frame): string {
+  return `${unit} from ${from ?? 'the first'} to ${to ?? 'the last'}`;
+}

@@ -1,0 +1,159 @@
+/** Turns a logical plan into components: chains of fused operators, joined by exchanges. */
+import type { Source } from '../logical/catalog.js';
+import { columnsOf, keep, type Plan, type PlanOf } from '../logical/plan.js';
+import { isEvents } from '../logical/properties.js';
+import { formatDuration } from '../sql/durations.js';
+import { type AggregateContext, aggregateFlow, framedFlow } from './aggregates.js';
+import { filterFlow, projectFlow, retimeFlow } from './calculate.js';
+import {
+  append,
+  asChanges,
+  CHANGES,
+  EVENTS,
+  type Flow,
+  markerFlow,
+  namesOf,
+  netted,
+  positionOf,
+  positionsOf,
+} from './flow.js';
+import { type JoinContext, joinFlow } from './joins.js';
+
+export type BuildContext = Omit<JoinContext, 'build'> & AggregateContext;
+
+export function buildFlow(plan: Plan, context: BuildContext): Flow {
+  const flow = buildNode(plan, context);
+  if (flow.ends === 'instant' || !isEvents(plan)) return flow;
+  // An operator that works on changes was given events.
+  return append(flow, { kind: 'repeat', steps: [{ every: 1, phase: 0 }], marked: false }, 'back to events', EVENTS);
+}
+
+function buildNode(plan: Plan, context: BuildContext): Flow {
+  const { graph } = context;
+  const build = (input: Plan): Flow => buildFlow(input, context);
+  switch (plan.kind) {
+    case 'scan':
+      return scanFlow(plan, graph.sourceIndex(plan.source));
+    case 'marker':
+      return markerFlow('always');
+    case 'filter':
+      return filterFlow(build(plan.input), plan.conditions);
+    case 'project':
+      return projectFlow(build(plan.input), plan.assignments);
+    case 'retime':
+      return retimeFlow(build(plan.input), plan);
+    case 'join':
+      return joinFlow(plan, { ...context, build });
+    case 'aggregate':
+      return aggregateFlow(build(plan.input), plan, context);
+    case 'over':
+    case 'running':
+      return framedFlow(build(plan.input), plan, context);
+    case 'union':
+      return unionFlow(
+        plan.inputs.map((input) => projectFlow(build(input), plan.columns.map(keep))),
+        context,
+      );
+    case 'lastRows':
+      return lastRowsFlow(graph.partitioned(build(plan.input), plan.partitionBy), plan);
+    case 'sessions': {
+      const flow = graph.partitioned(build(plan.input), plan.partitionBy);
+      const body = {
+        kind: 'sessions',
+        partitionBy: positionsOf(flow, plan.partitionBy),
+        time: positionOf(flow, plan.time),
+        gap: plan.gap,
+      } as const;
+      return append(flow, body, `window SESSION ${formatDuration(plan.gap)}${perKey(plan)}`, {
+        columns: [...flow.columns, ...plan.bounds],
+      });
+    }
+    case 'copies': {
+      const flow = build(plan.input);
+      const body = {
+        kind: 'copies',
+        count: positionOf(flow, plan.count),
+        numbered: plan.ordinal !== undefined,
+      } as const;
+      return append(flow, body, `copy each row for its ${plan.count.name}`, {
+        columns: plan.ordinal ? [...flow.columns, plan.ordinal] : flow.columns,
+      });
+    }
+    case 'unnest': {
+      const flow = build(plan.input);
+      const columns = [...flow.columns, plan.element, plan.ordinal];
+      return append(flow, { kind: 'unnest', array: positionOf(flow, plan.array) }, `unnest ${plan.array.name}`, {
+        columns,
+      });
+    }
+    case 'changes': {
+      const flow = netted(asChanges(graph.partitioned(build(plan.input), columnsOf(plan))));
+      return append(
+        flow,
+        { kind: 'toEvents', keep: plan.keep },
+        `an event for each row that ${plan.keep === 'inserts' ? 'comes' : 'goes'}`,
+        EVENTS,
+      );
+    }
+    case 'repeat': {
+      const flow = graph.withMarker(asChanges(build(plan.input)), 'span');
+      const every = [...new Set(plan.steps.map((step) => formatDuration(step.every)))].join(' and ');
+      return append(
+        flow,
+        { kind: 'repeat', steps: plan.steps, marked: true },
+        `repeat the result every ${every}`,
+        EVENTS,
+      );
+    }
+  }
+}
+
+function scanFlow(plan: PlanOf<'scan'>, source: number): Flow {
+  const columns = columnsOf(plan);
+  const text = `read ${plan.source.name} (${describeConnector(plan.source)})${columns.length > 0 ? `: ${namesOf(columns)}` : ''}`;
+  const feed = { kind: 'scan', source, fields: plan.fields.map(({ field }) => field), text } as const;
+  return {
+    feed,
+    inputs: [],
+    operators: [],
+    parallelism: 1,
+    columns,
+    ...EVENTS,
+    ends: isEvents(plan) ? 'instant' : 'never',
+  };
+}
+
+function describeConnector({ connector }: Source): string {
+  return connector.kind === 'kafka' ? `topic ${connector.topic}` : connector.kind;
+}
+
+function unionFlow(flows: readonly Flow[], { graph }: BuildContext): Flow {
+  const [{ columns, ends }] = flows;
+  return {
+    inputs: flows.map((flow) => graph.edge(flow, 'forward', [])),
+    operators: [],
+    parallelism: Math.max(...flows.map(({ parallelism }) => parallelism)),
+    columns,
+    ends: flows.every((flow) => flow.ends === ends) ? ends : 'known',
+    retracts: flows.some(({ retracts }) => retracts),
+    early: false,
+  };
+}
+
+function lastRowsFlow(flow: Flow, plan: PlanOf<'lastRows'>): Flow {
+  const { size, slide, deleted } = plan;
+  const body = {
+    kind: 'lastRows',
+    partitionBy: positionsOf(flow, plan.partitionBy),
+    ties: positionsOf(flow, plan.ties),
+    size,
+    slide,
+    deleted: deleted && positionOf(flow, deleted),
+  } as const;
+  const text = deleted ? 'keep the latest row' : `window ROWS ${size}${slide > 1 ? ` SLIDE ${slide}` : ''}`;
+  return append(flow, body, text + perKey(plan), CHANGES);
+}
+
+function perKey({ partitionBy }: PlanOf<'lastRows' | 'sessions'>): string {
+  return partitionBy.length > 0 ? ` per ${namesOf(partitionBy)}` : '';
+}

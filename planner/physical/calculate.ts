@@ -1,0 +1,70 @@
+/** Row-by-row operators. A projection is fused into the filter or join before it, so that less is copied. */
+import { allOf, type Expr } from '../logical/expr.js';
+import { formatExpr } from '../logical/format-expr.js';
+import type { Assignment, PlanOf } from '../logical/plan.js';
+import { append, type Flow, positional, positionOf } from './flow.js';
+import type { Timing } from './plan.js';
+
+export function filterFlow(flow: Flow, conditions: readonly Expr[]): Flow {
+  const body = { kind: 'calculate', conditions: conditions.map((each) => positional(flow, each)) } as const;
+  return append(flow, body, `filter ${formatExpr(allOf(conditions))}`);
+}
+
+export function projectFlow(flow: Flow, assignments: readonly Assignment[], explained = true): Flow {
+  const outputs = assignments.map(({ expr }) => positional(flow, expr));
+  const copyOf = (id: number): number[] =>
+    assignments
+      .filter(({ expr }) => expr.kind === 'column' && expr.id === id)
+      .slice(0, 1)
+      .map(({ column }) => column.id);
+  const partitionedBy = flow.partitionedBy?.flatMap(copyOf);
+  const changed = {
+    columns: assignments.map(({ column }) => column),
+    partitionedBy: partitionedBy?.length === flow.partitionedBy?.length ? partitionedBy : undefined,
+  };
+  const picked = outputs.flatMap((expr) => (expr.kind === 'column' ? [expr.id] : []));
+  const onlyPicks = picked.length === outputs.length;
+  if (onlyPicks && picked.length === flow.columns.length && picked.every((position, index) => position === index))
+    return { ...flow, ...changed };
+
+  const computed = assignments.filter(({ expr }) => expr.kind !== 'column').map(describe);
+  const text = explained && computed.length > 0 ? `compute ${computed.join(', ')}` : undefined;
+  const last = flow.operators.at(-1);
+  const before = flow.operators.slice(0, -1);
+  if (last?.kind === 'calculate' && !last.outputs) {
+    return {
+      ...flow,
+      ...changed,
+      operators: [...before, { ...last, outputs, text: text ? `${last.text}; ${text}` : last.text }],
+    };
+  }
+  if (last?.kind === 'join' && onlyPicks) {
+    return {
+      ...flow,
+      ...changed,
+      operators: [...before, { ...last, outputs: picked.map((position) => last.outputs[position]) }],
+    };
+  }
+  return append(flow, { kind: 'calculate', conditions: [], outputs }, text, changed);
+}
+
+export function retimeFlow(flow: Flow, { start, end, before, ownTime, label }: PlanOf<'retime'>): Flow {
+  const timing: Timing = {
+    start: start && positional(flow, start),
+    end: typeof end === 'string' ? end : positional(flow, end),
+    before: before && positionOf(flow, before),
+    ownTime: ownTime && positionOf(flow, ownTime),
+  };
+  const ends = end === 'instant' ? end : end === 'forever' || flow.ends === 'never' ? 'never' : 'known';
+  return append(flow, { kind: 'retime', timing }, `window ${label}`, {
+    ends,
+    early: flow.early || start !== undefined,
+  });
+}
+
+function describe({ column, expr }: Assignment): string {
+  const text = formatExpr(expr);
+  return text.startsWith(column.name) && (text === column.name || column.name.length > 40)
+    ? text
+    : `${column.name} = ${text}`;
+}

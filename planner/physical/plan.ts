@@ -1,0 +1,166 @@
+/**
+ * What the runtime runs. A plan is plain JSON, and these types are all that the runtime takes from the planner.
+ * Columns are named by their position in an operator's input.
+ *
+ * Every row carries `start`, `end` and `weight`: it holds `weight` times during `[start, end)`. Where an end is not
+ * known in advance it is infinite, and the row is taken back later by the same row with a negative weight. Rows of
+ * that second form are called *changes*.
+ */
+import type { Source, SourceField } from '../logical/catalog.js';
+import type { Expr } from '../logical/expr.js';
+import type { AggregateFn, JoinType, PositionCall, Step } from '../logical/plan.js';
+import type { SqlType } from '../logical/types.js';
+import type { Frame } from '../sql/syntax.js';
+
+export type { Evaluate, FormatOptions, Source, SourceColumn, SourceField, UserFunction } from '../logical/catalog.js';
+export type { Call, Expr, Literal } from '../logical/expr.js';
+export type { Step } from '../logical/plan.js';
+export type { SqlType } from '../logical/types.js';
+export type { Frame } from '../sql/syntax.js';
+
+export interface Ordering {
+  readonly column: number;
+  readonly descending: boolean;
+  readonly nullsFirst: boolean;
+}
+
+export interface AggregateSpec {
+  readonly fn: AggregateFn;
+  readonly type: SqlType;
+  readonly args: readonly number[];
+  readonly distinct: boolean;
+  readonly filter?: number;
+  readonly orderBy: readonly Ordering[];
+  /** As in the logical plan; for a sum, its value when there is nothing to add. */
+  readonly parameter?: number | string;
+}
+
+export interface PositionSpec {
+  readonly fn: PositionCall['fn'];
+  readonly type: SqlType;
+  readonly args: readonly number[];
+}
+
+export interface Timing {
+  readonly start?: Expr;
+  readonly end: Expr | 'instant' | 'forever';
+  readonly before?: number;
+  readonly ownTime?: number;
+}
+
+interface Framed {
+  readonly partitionBy: readonly number[];
+  readonly orderBy: readonly Ordering[];
+  readonly ties: readonly number[];
+  readonly frame: Frame;
+  readonly aggregates: readonly AggregateSpec[];
+  readonly positions: readonly PositionSpec[];
+}
+
+export interface JoinSide {
+  readonly types: readonly SqlType[];
+  readonly keys: readonly number[];
+  readonly retracts: boolean;
+}
+
+export type OperatorBody =
+  | { readonly kind: 'calculate'; readonly conditions: readonly Expr[]; readonly outputs?: readonly Expr[] }
+  | { readonly kind: 'retime'; readonly timing: Timing }
+  /** Keeps rows that start in the future until then. */
+  | { readonly kind: 'hold' }
+  /** Turns intervals into changes. */
+  | { readonly kind: 'expire' }
+  /** Adds up equal rows of each instant, and orders them: losses first, then by `orderBy`, then by value. */
+  | { readonly kind: 'net'; readonly orderBy: readonly Ordering[] }
+  | { readonly kind: 'toEvents'; readonly keep: 'inserts' | 'deletes' }
+  /** If `marked`, its second input marks the query's first and last input rows. */
+  | { readonly kind: 'repeat'; readonly steps: readonly Step[]; readonly marked: boolean }
+  | {
+      readonly kind: 'lastRows';
+      readonly partitionBy: readonly number[];
+      readonly ties: readonly number[];
+      readonly size: number;
+      readonly slide: number;
+      readonly deleted?: number;
+    }
+  | { readonly kind: 'sessions'; readonly partitionBy: readonly number[]; readonly time: number; readonly gap: number }
+  | { readonly kind: 'copies'; readonly count: number; readonly numbered: boolean }
+  | { readonly kind: 'unnest'; readonly array: number }
+  /** `condition` and `outputs` count the left side's columns, then the right's. */
+  | {
+      readonly kind: 'join';
+      readonly method: 'symmetric' | 'lookup' | 'counting';
+      readonly type: JoinType;
+      readonly sides: readonly [JoinSide, JoinSide];
+      /** For each key, whether NULL matches NULL. */
+      readonly nullsMatch: readonly boolean[];
+      readonly condition?: Expr;
+      readonly outputs: readonly number[];
+    }
+  /** Its second input, if any, says from when there is a row even for no input. */
+  | {
+      readonly kind: 'aggregate';
+      readonly keys: readonly number[];
+      readonly aggregates: readonly AggregateSpec[];
+      readonly over: 'instants' | 'inserts' | 'changes';
+    }
+  /** Merges rows that agree in their first `keys` columns and their interval. With `holds`, it also does `hold`'s work. */
+  | {
+      readonly kind: 'combine';
+      readonly keys: number;
+      readonly aggregates: readonly AggregateSpec[];
+      readonly holds: boolean;
+    }
+  | (Framed & { readonly kind: 'over'; readonly limit?: number; readonly retracts: boolean })
+  | (Framed & { readonly kind: 'running'; readonly lag: number });
+
+/** `types` are those of its first input, and `text` is its line in EXPLAIN, if it needs one. */
+export type OperatorSpec = OperatorBody & { readonly types: readonly SqlType[]; readonly text?: string };
+
+export type SpecOf<Kind extends OperatorSpec['kind']> = Extract<OperatorSpec, { kind: Kind }>;
+
+/** `forward` keeps a row on the task with the same number. */
+export type Scheme = 'hash' | 'broadcast' | 'single' | 'forward';
+
+export interface ComponentInput {
+  readonly from: number;
+  readonly scheme: Scheme;
+  readonly keys: readonly number[];
+  /** Which input of the first operator it feeds. Several that feed the same one are a union. */
+  readonly port: number;
+  readonly text: string;
+}
+
+export type Feed = { readonly text: string } & (
+  | { readonly kind: 'scan'; readonly source: number; readonly fields: readonly SourceField[] }
+  | { readonly kind: 'marker'; readonly from: 'always' | 'first' | 'span' }
+);
+
+export interface Component {
+  readonly id: number;
+  readonly parallelism: number;
+  /** A component has either a feed from outside the plan, or inputs. */
+  readonly feed?: Feed;
+  readonly inputs: readonly ComponentInput[];
+  readonly operators: readonly OperatorSpec[];
+  readonly strategy?: 'hash' | 'broadcast';
+}
+
+export interface ResultColumn {
+  readonly name: string;
+  readonly type: SqlType;
+}
+
+export interface PhysicalPlan {
+  readonly kind: 'events' | 'relation';
+  /** The last component gives these, followed by the `unshown` ones that only ORDER BY needs. */
+  readonly columns: readonly ResultColumn[];
+  readonly unshown: readonly SqlType[];
+  readonly orderBy: readonly Ordering[];
+  readonly sources: readonly Source[];
+  /** Inputs come before their consumers, and `id` is the position counted from 1. */
+  readonly components: readonly Component[];
+  readonly batchSize: number;
+  readonly onError: 'set_aside' | 'fail';
+  readonly warnings: readonly string[];
+}

@@ -1,0 +1,91 @@
+/** From a parsed query to a physical plan. */
+import { bindQuery } from './logical/bind/query.js';
+import { type Context, visible } from './logical/bind/scope.js';
+import type { Environment } from './logical/catalog.js';
+import { Columns } from './logical/columns.js';
+import { distinctColumns, idsOf } from './logical/expr.js';
+import { keep, nodesOf, project } from './logical/plan.js';
+import { isEvents } from './logical/properties.js';
+import { optimize } from './logical/rewrites/index.js';
+import { MAX_PARALLELISM, type Settings } from './logical/settings.js';
+import { buildFlow } from './physical/build.js';
+import { projectFlow } from './physical/calculate.js';
+import { asChanges, Graph, netted, orderingsOf } from './physical/flow.js';
+import type { PhysicalPlan } from './physical/plan.js';
+import { SqlError } from './sql/sql-error.js';
+import type { Query } from './sql/syntax.js';
+
+/** Each pair of tasks on an exchange has a channel, so their number is limited along with the tasks'. */
+const MAX_CHANNELS = 50_000;
+
+export interface PlannedQuery {
+  readonly plan: PhysicalPlan;
+  /** The catalog names that its own text reads. */
+  readonly uses: readonly string[];
+}
+
+export function newContext(environment: Environment, settings: Settings): Context {
+  return { environment, settings, columns: new Columns(), named: [], uses: new Set(), depth: 0 };
+}
+
+export function planQuery(query: Query, environment: Environment, settings: Settings): PlannedQuery {
+  const context = newContext(environment, settings);
+  const bound = bindQuery(query, context);
+  const fields = visible(bound.fields);
+  const shown = fields.map(({ column }) => column);
+  const shownIds = idsOf(shown);
+  const unshown = distinctColumns(bound.orderBy.map(({ column }) => column).filter(({ id }) => !shownIds.has(id)));
+  const outputs = [...shown, ...unshown].map(keep);
+  const logical = optimize(project(bound.plan, outputs));
+
+  const graph = new Graph(
+    settings.parallelism === 'auto' ? Math.min(environment.workers, MAX_PARALLELISM) : settings.parallelism,
+  );
+  const rows = buildFlow(logical, { graph, settings, columns: context.columns, functions: environment.functions });
+  const gathered = graph.partitioned(projectFlow(rows, outputs), []);
+  const kind = isEvents(bound.plan) ? 'events' : 'relation';
+  graph.seal(netted(kind === 'events' ? gathered : asChanges(gathered), bound.orderBy));
+  checkChannels(graph, query.at);
+
+  const names = uniqueNames(fields.map(({ name }) => name));
+  const plan: PhysicalPlan = {
+    kind,
+    columns: shown.map(({ type }, index) => ({ name: names[index], type })),
+    unshown: unshown.map(({ type }) => type),
+    orderBy: orderingsOf(gathered, bound.orderBy),
+    sources: graph.sources,
+    components: graph.components,
+    batchSize: settings.batch_size,
+    onError: settings.on_error,
+    warnings: [
+      ...new Set(nodesOf(logical).flatMap((node) => (node.kind === 'retime' && node.warning ? [node.warning] : []))),
+    ],
+  };
+  return { plan, uses: [...context.uses] };
+}
+
+function checkChannels({ components }: Graph, at: number): void {
+  const channels = components.flatMap(({ inputs, parallelism }) =>
+    inputs.map(({ from }) => parallelism * components[from - 1].parallelism),
+  );
+  if (channels.reduce((sum, count) => sum + count, 0) <= MAX_CHANNELS) return;
+  throw new SqlError(
+    'limit_exceeded',
+    `This plan needs more than ${MAX_CHANNELS} channels between tasks.`,
+    at,
+    'Lower parallelism.',
+  );
+}
+
+/** `id, id` becomes `id, id_1`. */
+function uniqueNames(names: readonly string[]): string[] {
+  const written = new Set(names);
+  const taken = new Set<string>();
+  return names.map((name) => {
+    let unique = name;
+    for (let suffix = 1; taken.has(unique) || (unique !== name && written.has(unique)); suffix++)
+      unique = `${name}_${suffix}`;
+    taken.add(unique);
+    return unique;
+  });
+}

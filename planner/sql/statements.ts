@@ -1,0 +1,197 @@
+import { Cursor } from './cursor.js';
+import { parseExpression } from './operators.js';
+import { parseTypeName } from './primaries.js';
+import { parseQuery, parseValues } from './queries.js';
+import { CLAUSE_KEYWORDS } from './skeleton.js';
+import { SqlError } from './sql-error.js';
+import type { ColumnDefinition, Name, Option, Query, Statement, StatementBody } from './syntax.js';
+import { parseNames } from './table-references.js';
+import { tokenize } from './tokens.js';
+
+export const MAX_SQL_LENGTH = 4_000_000;
+
+const QUERY_STARTS = ['SELECT', 'WITH', 'VALUES', 'ISTREAM', 'DSTREAM', 'RSTREAM', '('];
+
+const STATEMENTS = new Map<string, (cursor: Cursor) => StatementBody>([
+  ['CREATE', parseCreate],
+  ['INSERT', parseInsert],
+  ['DELETE', parseDelete],
+  ['DROP', parseDrop],
+  ['SHOW', parseShow],
+  ['DESCRIBE', (cursor) => ({ kind: 'describe', name: cursor.name('a stream, table or query') })],
+  ['EXPLAIN', parseExplain],
+  ['SET', (cursor) => ({ kind: 'set', option: parseOption(cursor) })],
+]);
+
+/** Parses statements separated by semicolons. */
+export function parseScript(text: string): Statement[] {
+  if (text.length > MAX_SQL_LENGTH) {
+    const message = `The SQL is longer than ${MAX_SQL_LENGTH.toLocaleString('en-US')} characters.`;
+    throw new SqlError('limit_exceeded', message, 0, 'Load bulk data from a file, or post it as events.');
+  }
+  const cursor = new Cursor(tokenize(text));
+  const statements: Statement[] = [];
+  while (cursor.peek().kind !== 'end') {
+    if (cursor.accept(';')) continue;
+    const { at } = cursor.peek();
+    const body = parseStatement(cursor);
+    statements.push({ ...body, at, text: text.slice(at, cursor.peek(-1).end) });
+    if (cursor.peek().kind !== 'end' && !cursor.sees(';')) throw strayToken(cursor);
+  }
+  return statements;
+}
+
+function strayToken(cursor: Cursor): SqlError {
+  const { key, at } = cursor.peek();
+  if (key === 'WINDOW') {
+    const hint = 'Put it right after its stream: FROM flights WINDOW(RANGE 1 HOUR) WHERE …';
+    return new SqlError('syntax_error', 'A WINDOW cannot stand here.', at, hint);
+  }
+  if (key === 'SELECT' || STATEMENTS.has(key)) {
+    return new SqlError(
+      'syntax_error',
+      `${key} starts a new statement.`,
+      at,
+      'End the one before it with a semicolon.',
+    );
+  }
+  return cursor.unexpected('the end of the statement', [...CLAUSE_KEYWORDS, 'ORDERED', 'WITH']);
+}
+
+function parseStatement(cursor: Cursor): StatementBody {
+  if (cursor.seesAny(QUERY_STARTS)) return { kind: 'select', query: parseWholeQuery(cursor) };
+  const parse = STATEMENTS.get(cursor.peek().key);
+  if (!parse) throw cursor.unexpected('a statement, such as SELECT or CREATE STREAM', ['SELECT', ...STATEMENTS.keys()]);
+  cursor.next();
+  return parse(cursor);
+}
+
+function parseWholeQuery(cursor: Cursor): Query {
+  const query = parseQuery(cursor);
+  // ksqlDB's way to ask for what every continuous query here does anyway.
+  cursor.accept('EMIT', 'CHANGES');
+  return query;
+}
+
+function parseExplain(cursor: Cursor): StatementBody {
+  if (cursor.sees('ANALYZE')) {
+    const hint = 'Use EXPLAIN for the plan; GET /v1/queries/:id and weir run --stats give the rows of each task.';
+    throw new SqlError('unsupported', 'EXPLAIN ANALYZE is not supported.', cursor.peek().at, hint);
+  }
+  return { kind: 'explain', query: parseWholeQuery(cursor) };
+}
+
+function parseCreate(cursor: Cursor): StatementBody {
+  if (cursor.accept('MATERIALIZED') && !cursor.sees('VIEW')) throw cursor.unexpected('VIEW');
+  const object = cursor.expectAny(['STREAM', 'TABLE', 'VIEW']);
+  const ifNotExists = cursor.accept('IF', 'NOT', 'EXISTS');
+  const name = cursor.name();
+  if (object === 'VIEW' || cursor.sees('AS')) {
+    cursor.expect('AS');
+    return { kind: 'createView', name, ifNotExists, query: parseWholeQuery(cursor) };
+  }
+  if (!cursor.sees('(')) throw cursor.unexpected('a list of columns, like (ts TIMESTAMP, url TEXT), or AS SELECT');
+  const { columns, primaryKey } = cursor.parenthesized(() => parseColumns(cursor));
+  let orderedBy: Name | undefined;
+  let validUntil: Name | undefined;
+  let options: Option[] | undefined;
+  for (;;) {
+    if (!orderedBy && cursor.accept('ORDERED')) {
+      cursor.expect('BY');
+      orderedBy = cursor.name('the time column');
+      if (cursor.accept('VALID', 'UNTIL')) validUntil = cursor.name('a column');
+    } else if (!options && cursor.accept('WITH')) {
+      options = cursor.parenthesized(() => cursor.list(() => parseOption(cursor)));
+    } else if (cursor.sees('ORDER')) {
+      throw new SqlError(
+        'syntax_error',
+        'A time column is declared with ORDERED BY.',
+        cursor.peek().at,
+        'Did you mean ORDERED?',
+      );
+    } else break;
+  }
+  const kind = object === 'STREAM' ? 'stream' : 'table';
+  return {
+    kind: 'createSource',
+    object: kind,
+    name,
+    ifNotExists,
+    columns,
+    primaryKey,
+    orderedBy,
+    validUntil,
+    options: options ?? [],
+  };
+}
+
+function parseColumns(cursor: Cursor): { columns: ColumnDefinition[]; primaryKey: Name[] } {
+  const columns: ColumnDefinition[] = [];
+  let primaryKey: Name[] = [];
+  const declareKey = (names: Name[]): void => {
+    if (primaryKey.length > 0) {
+      throw new SqlError(
+        'invalid_query',
+        'There is already a PRIMARY KEY.',
+        names[0].at,
+        'For several columns, write PRIMARY KEY (a, b).',
+      );
+    }
+    primaryKey = names;
+    cursor.accept('NOT', 'ENFORCED');
+  };
+  cursor.list(() => {
+    if (cursor.accept('PRIMARY', 'KEY')) return declareKey(parseNames(cursor));
+    const name = cursor.name('a column name');
+    const type = parseTypeName(cursor);
+    let notNull = false;
+    for (;;) {
+      if (cursor.accept('PRIMARY', 'KEY')) declareKey([name]);
+      else if (cursor.accept('NOT', 'NULL')) notNull = true;
+      else if (!cursor.accept('NULL')) break;
+    }
+    columns.push({ name, type, notNull });
+  });
+  return { columns, primaryKey };
+}
+
+function parseOption(cursor: Cursor): Option {
+  const first = cursor.peek();
+  const name = first.kind === 'string' ? { text: cursor.next().text, quoted: false, at: first.at } : cursor.label();
+  cursor.expectAny(['=', 'TO']);
+  const { kind, text, at } = cursor.peek();
+  if (kind === 'symbol' || kind === 'end') throw cursor.unexpected('a value in single quotes');
+  cursor.next();
+  return { name, value: text, valueAt: at };
+}
+
+function parseInsert(cursor: Cursor): StatementBody {
+  cursor.expect('INTO');
+  const name = cursor.name('a stream or table');
+  const columns = cursor.sees('(') ? parseNames(cursor) : undefined;
+  if (cursor.sees('SELECT')) {
+    const hint = 'To keep a query running under a name, use CREATE STREAM name AS SELECT …';
+    throw new SqlError('unsupported', 'INSERT takes VALUES, not a query.', cursor.peek().at, hint);
+  }
+  return { kind: 'insert', name, columns, rows: parseValues(cursor) };
+}
+
+function parseDelete(cursor: Cursor): StatementBody {
+  cursor.expect('FROM');
+  const name = cursor.name('a table');
+  cursor.expect('WHERE');
+  return { kind: 'delete', name, where: parseExpression(cursor) };
+}
+
+function parseDrop(cursor: Cursor): StatementBody {
+  cursor.accept('MATERIALIZED');
+  cursor.expectAny(['STREAM', 'TABLE', 'VIEW', 'QUERY']);
+  const ifExists = cursor.accept('IF', 'EXISTS');
+  const name = cursor.name();
+  return { kind: 'drop', name, ifExists: ifExists || cursor.accept('IF', 'EXISTS') };
+}
+
+function parseShow(cursor: Cursor): StatementBody {
+  const what = cursor.expectAny(['STREAMS', 'TABLES', 'QUERIES']);
+  return { kind: 'show', what: ({ STREAMS: 'streams', TABLES: 'tables', QUERIES: 'queries' } as const)[what] };
+}

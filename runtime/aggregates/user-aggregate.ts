@@ -1,0 +1,68 @@
+import type { AggregateSpec, SqlType } from '../../planner/physical/plan.js';
+import { type Column, pick, type Value } from '../batch/column.js';
+import {
+  failureIn,
+  fromJavaScript,
+  toJavaScript,
+  type UserAggregate,
+  type UserModule,
+} from '../expr/user-functions.js';
+import { Floats } from '../state/vectors.js';
+import { QueryFailure } from '../workers/query-failure.js';
+import type { Accumulator } from './accumulator.js';
+
+/** An aggregate from the operator's module. If it throws, its state is in doubt, so the query stops. */
+export class UserAccumulator implements Accumulator {
+  readonly saved = ['states', 'counts'];
+  private readonly states = new Map<number, unknown>();
+  private readonly counts = new Floats();
+  private readonly definition: UserAggregate;
+  private readonly converters: readonly ((value: Value) => unknown)[];
+  private readonly convertResult: (value: unknown) => Value;
+  private args: readonly Column[] = [];
+
+  constructor(
+    private readonly spec: AggregateSpec,
+    types: readonly SqlType[],
+    functions: UserModule,
+  ) {
+    this.definition = functions.get(String(spec.parameter)) as UserAggregate;
+    this.converters = pick(types, spec.args).map(toJavaScript);
+    this.convertResult = fromJavaScript(spec.type);
+  }
+
+  read(columns: readonly Column[]): void {
+    this.args = pick(columns, this.spec.args);
+  }
+
+  open(group: number): void {
+    this.guarded(() => this.states.set(group, this.definition.start()));
+    this.counts.set(group, 0);
+  }
+
+  add(group: number, row: number, weight: number): void {
+    if (this.args.some((column) => column.isNull(row))) return;
+    const values = this.args.map((column, index) => this.converters[index](column.get(row)));
+    const step = weight > 0 ? this.definition.add : this.definition.remove;
+    this.counts.values[group] += weight;
+    for (let copy = 0; copy < Math.abs(weight); copy++)
+      this.guarded(() => this.states.set(group, step?.(this.states.get(group), ...values)));
+  }
+
+  write(group: number, into: Column, row: number): void {
+    if (this.counts.values[group] === 0) into.clear(row);
+    else this.guarded(() => into.set(row, this.convertResult(this.definition.result(this.states.get(group)))));
+  }
+
+  close(group: number): void {
+    this.states.delete(group);
+  }
+
+  private guarded(run: () => unknown): void {
+    try {
+      run();
+    } catch (error) {
+      throw new QueryFailure('function_failed', failureIn(String(this.spec.parameter), error));
+    }
+  }
+}

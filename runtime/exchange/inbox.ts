@@ -1,0 +1,88 @@
+/**
+ * How time and backpressure cross an exchange.
+ *
+ * Each pair of a sending and a receiving task has a channel, which carries rows in time order and a *frontier*: no
+ * later row on it will start before that. A receiver works only up to the least frontier of its channels, so its
+ * operators see one sequence in time order, however the senders' messages interleave.
+ *
+ * A sender may have only so many rows unconsumed on a channel, and pauses after that. This cannot deadlock. A paused
+ * sender has announced its frontier on every channel, so the receiver that it waits for is itself waiting for a
+ * strictly earlier frontier, and no cycle of waits can keep getting earlier.
+ */
+import type { Batch } from '../batch/batch.js';
+import { TimeBuffer } from './time-buffer.js';
+
+/** In rows. A small batch counts for more than its size, since it costs more to hold. */
+export const CHANNEL_CAPACITY = 32_768;
+
+export function costOf(batch: Batch): number {
+  return Math.max(batch.size, 64);
+}
+
+interface Channel {
+  readonly port: number;
+  frontier: number;
+  /** For each batch not yet consumed, when it will be, and its cost. */
+  readonly owed: { readonly time: number; readonly cost: number }[];
+}
+
+export interface Work {
+  /** For each port, batches that follow one another in time. */
+  readonly batches: Batch[][];
+  /** No later row starts before this. */
+  readonly watermark: number;
+}
+
+export class Inbox {
+  private readonly channels: Channel[];
+  private readonly buffers: TimeBuffer[];
+  private watermark = -Infinity;
+
+  /** `ports` gives the port of each channel. A source task's inbox gives no credit: its size is watched instead. */
+  constructor(
+    ports: readonly number[],
+    private readonly giveCredit?: (channel: number, amount: number) => void,
+  ) {
+    this.channels = ports.map((port) => ({ port, frontier: -Infinity, owed: [] }));
+    this.buffers = Array.from(
+      { length: ports.reduce((most, port) => Math.max(most, port), 0) + 1 },
+      () => new TimeBuffer(),
+    );
+  }
+
+  get rows(): number {
+    return this.buffers.reduce((sum, buffer) => sum + buffer.rows, 0);
+  }
+
+  get hasWork(): boolean {
+    const { frontier } = this;
+    return frontier > this.watermark || this.buffers.some((buffer) => buffer.rows > 0 && buffer.earliest <= frontier);
+  }
+
+  private get frontier(): number {
+    return this.channels.reduce((least, channel) => Math.min(least, channel.frontier), Infinity);
+  }
+
+  /** `batch` is in time order, and starts no earlier than the channel's frontier. */
+  add(index: number, batch: Batch): void {
+    const channel = this.channels[index];
+    this.buffers[channel.port].add(batch);
+    if (this.giveCredit) channel.owed.push({ time: batch.lastStart, cost: costOf(batch) });
+  }
+
+  announce(index: number, frontier: number): void {
+    this.channels[index].frontier = frontier;
+  }
+
+  /** Takes about `batchSize` rows from each channel at most. */
+  take(batchSize: number): Work {
+    const time = Math.min(this.frontier, ...this.buffers.map((buffer) => buffer.timeToFill(batchSize)));
+    this.watermark = time;
+    for (const [index, { owed }] of this.channels.entries()) {
+      let amount = 0;
+      while (owed.length > 0 && owed[0].time <= time) amount += owed.shift()?.cost ?? 0;
+      if (amount > 0) this.giveCredit?.(index, amount);
+    }
+    return { batches: this.buffers.map((buffer) => buffer.take(time)), watermark: time };
+  }
+}

@@ -1,0 +1,42 @@
+import type { Batch } from '../batch/batch.js';
+import { CHANNEL_CAPACITY, costOf } from './inbox.js';
+import type { Router } from './schemes.js';
+
+/** The sending end of a channel. What carries its messages must keep them in order. */
+export class Outlet {
+  unconsumed = 0;
+  announced = -Infinity;
+
+  constructor(private readonly carry: (batch: Batch | undefined, frontier: number) => void) {}
+
+  send(batch: Batch | undefined, frontier: number): void {
+    if (!batch && frontier <= this.announced) return;
+    if (batch) this.unconsumed += costOf(batch);
+    this.announced = frontier;
+    this.carry(batch, frontier);
+  }
+}
+
+/** All the channels that leave one task. */
+export class Outbox {
+  private readonly edges: { readonly router: Router; readonly outlets: readonly Outlet[] }[] = [];
+
+  connect(router: Router, outlets: readonly Outlet[]): void {
+    this.edges.push({ router, outlets });
+  }
+
+  get isFull(): boolean {
+    return this.edges.some(({ outlets }) => outlets.some(({ unconsumed }) => unconsumed >= CHANNEL_CAPACITY));
+  }
+
+  send(batch: Batch): void {
+    for (const { router, outlets } of this.edges) {
+      const shares = router(batch);
+      for (const [index, outlet] of outlets.entries()) outlet.send(shares[index], batch.lastStart);
+    }
+  }
+
+  announce(frontier: number): void {
+    for (const { outlets } of this.edges) for (const outlet of outlets) outlet.send(undefined, frontier);
+  }
+}

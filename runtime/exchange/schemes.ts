@@ -1,0 +1,42 @@
+/** Which tasks receive each row. */
+import type { ComponentInput } from '../../planner/physical/plan.js';
+import type { Batch } from '../batch/batch.js';
+import { pick } from '../batch/column.js';
+import { type RowCode, rowCode } from '../batch/row-code.js';
+
+/** Gives each receiver's share of a batch. */
+export type Router = (batch: Batch) => readonly (Batch | undefined)[];
+
+/** The tasks that one sender has a channel to. */
+export function receiversOf({ scheme }: ComponentInput, sender: number, tasks: number): number[] {
+  return scheme === 'forward' ? [sender % tasks] : Array.from({ length: tasks }, (_, task) => task);
+}
+
+export function routerFor({ scheme, keys }: ComponentInput, receivers: number): Router {
+  if (scheme === 'hash' && receivers > 1) return hashRouter(keys, receivers);
+  return (batch) => (scheme === 'broadcast' ? Array.from({ length: receivers }, () => batch) : [batch]);
+}
+
+function hashRouter(keys: readonly number[], tasks: number): Router {
+  let code: RowCode | undefined;
+  return (batch) => {
+    const columns = pick(batch.columns, keys);
+    code ??= rowCode(columns.map(({ storage }) => storage));
+    const targets = new Uint8Array(batch.size);
+    const offsets = new Int32Array(tasks + 1);
+    for (let row = 0; row < batch.size; row++) {
+      // The high bits, because each task's own hash tables use the low ones.
+      const task = ((code.hash(columns, row) >>> 16) * tasks) >>> 16;
+      targets[row] = task;
+      offsets[task + 1]++;
+    }
+    for (let task = 0; task < tasks; task++) offsets[task + 1] += offsets[task];
+    const rows = new Int32Array(batch.size);
+    const next = offsets.slice();
+    for (let row = 0; row < batch.size; row++) rows[next[targets[row]]++] = row;
+    return Array.from({ length: tasks }, (_, task) => {
+      const count = offsets[task + 1] - offsets[task];
+      return count > 0 ? batch.keep(rows.subarray(offsets[task]), count) : undefined;
+    });
+  };
+}

@@ -1,0 +1,41 @@
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { receiversOf } from './schemes.js';
+
+export interface TaskAddress {
+  readonly component: number;
+  readonly task: number;
+}
+
+export interface ChannelPlan {
+  /** Its place in the list of all channels, which is how messages name it. */
+  readonly id: number;
+  readonly from: TaskAddress;
+  readonly to: TaskAddress;
+  /** Which of the receiving component's inputs it belongs to. */
+  readonly input: number;
+}
+
+/** Every channel of a plan. Each worker works out the same list. */
+export function channelsOf({ components }: PhysicalPlan): ChannelPlan[] {
+  const channels: ChannelPlan[] = [];
+  for (const { id, inputs, parallelism } of components) {
+    for (const [index, input] of inputs.entries()) {
+      for (let sender = 0; sender < components[input.from - 1].parallelism; sender++) {
+        for (const task of receiversOf(input, sender, parallelism)) {
+          channels.push({
+            id: channels.length,
+            from: { component: input.from, task: sender },
+            to: { component: id, task },
+            input: index,
+          });
+        }
+      }
+    }
+  }
+  return channels;
+}
+
+/** Sources run on the query's `home` worker, and other single tasks on the next. */
+export function workerOf(plan: PhysicalPlan, { component, task }: TaskAddress, home: number, workers: number): number {
+  return plan.components[component - 1].feed ? home : (home + 1 + task) % workers;
+}

@@ -1,0 +1,104 @@
+/** Functions from the operator's JavaScript module, and how values cross into it. */
+import { pathToFileURL } from 'node:url';
+import { z } from 'zod';
+import type { SqlType, UserFunction } from '../../planner/physical/plan.js';
+import { nullOf, type Value } from '../batch/column.js';
+import { formatterFor, parserFor } from '../values/conversions.js';
+import { fail, RowError } from '../values/row-error.js';
+
+type Callable = (...args: unknown[]) => unknown;
+
+const callable = z.custom<Callable>((value) => typeof value === 'function', 'must be a function');
+const typed = { args: z.array(z.string()), returns: z.string() };
+const definition = z.union([
+  z.object({ ...typed, compute: callable }),
+  z.object({ ...typed, start: callable, add: callable, remove: callable.optional(), result: callable }),
+]);
+
+export type Definition = z.infer<typeof definition>;
+export type UserAggregate = Extract<Definition, { start: Callable }>;
+/** By lower-case name. */
+export type UserModule = ReadonlyMap<string, Definition>;
+
+export async function loadUserModule(path: string | undefined): Promise<UserModule> {
+  if (path === undefined) return new Map();
+  const { default: fallback, ...named } = await import(pathToFileURL(path).href);
+  return new Map(
+    Object.entries({ ...fallback, ...named }).map(([name, value]) => {
+      const parsed = definition.safeParse(value);
+      if (parsed.success) return [name.toLowerCase(), parsed.data];
+      const forms = '{ args, returns, compute } or { args, returns, start, add, remove, result }';
+      throw new Error(`its export "${name}" is not a function definition. Export ${forms}.`);
+    }),
+  );
+}
+
+export function describeFunction(
+  name: string,
+  own: Definition,
+  resolveType: (written: string) => SqlType,
+): UserFunction {
+  const kind = 'compute' in own ? 'scalar' : 'aggregate';
+  return {
+    name,
+    kind,
+    args: own.args.map(resolveType),
+    returns: resolveType(own.returns),
+    removes: 'remove' in own && own.remove !== undefined,
+  };
+}
+
+export function toJavaScript(type: SqlType): (value: Value) => unknown {
+  switch (type.kind) {
+    case 'boolean':
+      return Boolean;
+    case 'bigint':
+      return (value) => BigInt(value as number | bigint);
+    case 'decimal':
+      return formatterFor(type);
+    case 'date':
+    case 'timestamp':
+      return (value) => new Date(value as number);
+    case 'json':
+      return (value) => JSON.parse(value as string);
+    default:
+      return (value) => value;
+  }
+}
+
+export function fromJavaScript(type: SqlType): (value: unknown) => Value {
+  const parse = parserFor(type);
+  return (value) => {
+    if (value === null || value === undefined) return nullOf(type);
+    if (type.kind === 'json') return JSON.stringify(value);
+    const isStored =
+      typeof value === 'number' &&
+      (type.kind === 'double' ? Number.isFinite(value) : isWholeType(type) && (value | 0) === value);
+    return isStored ? value : parse(value instanceof Date ? value.toISOString() : String(value));
+  };
+}
+
+function isWholeType({ kind }: SqlType): boolean {
+  return kind === 'int' || kind === 'bigint' || kind === 'interval';
+}
+
+export function failureIn(name: string, error: unknown): string {
+  return `${name} failed: ${error instanceof Error || error instanceof RowError ? error.message : String(error)}`;
+}
+
+export function userScalar(
+  module: UserModule,
+  name: string,
+  args: readonly SqlType[],
+  returns: SqlType,
+): (...values: Value[]) => Value {
+  const { compute } = module.get(name) as { compute: Callable };
+  const [inputs, output] = [args.map(toJavaScript), fromJavaScript(returns)];
+  return (...values) => {
+    try {
+      return output(compute(...values.map((value, index) => inputs[index](value))));
+    } catch (error) {
+      return fail(failureIn(name, error));
+    }
+  };
+}

@@ -1,0 +1,166 @@
+/** What decoders give: columns for the records that could be read, and a reason for each that could not. */
+import type { Source } from '../../planner/physical/plan.js';
+import { type Column, isNull, newColumn, nullOf, storageOf, type Value } from '../batch/column.js';
+import { grownFloats } from '../state/vectors.js';
+import { parserFor } from '../values/conversions.js';
+import { fail, reasonOf } from '../values/row-error.js';
+import { patternReader } from '../values/time-patterns.js';
+import { checkTime, DAY, floorTo } from '../values/timestamps.js';
+
+export const MAX_RECORD_BYTES = 16 * 1024 * 1024;
+const LONGEST_SAMPLE = 500;
+
+export interface Reject {
+  readonly message: string;
+  /** Kafka's offset, or else the record's number from 0. */
+  readonly offset?: number;
+  readonly partition?: number;
+  readonly line?: number;
+  /** The start of the record. */
+  readonly record?: string;
+}
+
+export interface Records {
+  readonly size: number;
+  /** The declared columns that `columns` holds. */
+  readonly decoded: readonly number[];
+  readonly columns: readonly Column[];
+  readonly offsets: Float64Array;
+  /** Zero where the input has no lines. */
+  readonly lines: Float64Array;
+  readonly deleted?: Float64Array;
+  readonly rejects: readonly Reject[];
+}
+
+/** The input as a whole cannot be read. */
+export class FormatError extends Error {}
+
+export function rejectAt({ offsets, lines }: Records, row: number, message: string): Reject {
+  return { message, offset: offsets[row], line: lines[row] || undefined };
+}
+
+export function describeReject({ message, offset, partition, line, record }: Reject): string {
+  const place = line
+    ? `line ${line}`
+    : partition === undefined
+      ? `record ${offset}`
+      : `partition ${partition}, offset ${offset}`;
+  return offset === undefined ? `${message}${record ? `, in ${record}` : ''}` : `${place}: ${message}`;
+}
+
+export function sample(text: string): string {
+  return text.length > LONGEST_SAMPLE ? `${text.slice(0, LONGEST_SAMPLE)}…` : text;
+}
+
+export function isTime({ type }: Source['columns'][number]): boolean {
+  return type.kind === 'timestamp' || type.kind === 'date';
+}
+
+/** Every declared column is checked, kept or not, so that which rows a stream has does not depend on the query. */
+export class RowReader {
+  private readonly parsers: readonly ((text: string) => Value)[];
+
+  constructor(private readonly source: Source) {
+    const { timestampFormat } = source.format;
+    this.parsers = source.columns.map((column, index) => {
+      const parse = parserFor(column.type);
+      if (timestampFormat === undefined || !isTime(column)) {
+        return index === source.timeColumn ? (text) => checkTime(parse(text) as number) : parse;
+      }
+      const read = patternReader(timestampFormat);
+      return (text) => floorTo(read(text.trim()), column.type.kind === 'date' ? DAY : 1);
+    });
+  }
+
+  /** `textOf` gives a column's field, or null. */
+  read(textOf: (column: number) => string | null): Value[] {
+    const values = this.parse(textOf);
+    const { deleteWhen } = this.source;
+    return this.checked(values, deleteWhen !== undefined && values[deleteWhen] === 1);
+  }
+
+  /** A row that has only a key, and `time` in its time column. */
+  readKey(textOf: (column: number) => string | null, time: number): Value[] {
+    const { primaryKey, timeColumn } = this.source;
+    const values = this.parse((column) => (primaryKey.includes(column) ? textOf(column) : null));
+    if (timeColumn !== undefined && isNull(values[timeColumn])) values[timeColumn] = time;
+    return this.checked(values, true);
+  }
+
+  private parse(textOf: (column: number) => string | null): Value[] {
+    return this.source.columns.map(({ name, type }, index) => {
+      try {
+        const text = textOf(index);
+        return text === null || (storageOf(type) === 'number' && text.trim() === '')
+          ? nullOf(type)
+          : this.parsers[index](text);
+      } catch (error) {
+        return fail(`${name}: ${reasonOf(error)}`);
+      }
+    });
+  }
+
+  /** A row that deletes needs only its key and its time. */
+  private checked(values: Value[], deletes: boolean): Value[] {
+    const { columns, primaryKey, timeColumn } = this.source;
+    const missing = columns.find(
+      ({ notNull }, index) =>
+        notNull && isNull(values[index]) && (!deletes || index === timeColumn || primaryKey.includes(index)),
+    );
+    return missing ? fail(`${missing.name} has no value, and must have one`) : values;
+  }
+}
+
+export class RecordsBuilder {
+  size = 0;
+  readonly columns: readonly Column[];
+  readonly rejects: Reject[] = [];
+  private offsets: Float64Array = new Float64Array(0);
+  private lines: Float64Array = new Float64Array(0);
+  private deleted?: Float64Array;
+
+  constructor(
+    source: Source,
+    private readonly decoded: readonly number[],
+    private readonly expected = 8,
+  ) {
+    this.columns = decoded.map((column) => newColumn(storageOf(source.columns[column].type), 0));
+  }
+
+  /** Makes room for one more row, at `size`. */
+  reserve(): void {
+    if (this.size < this.offsets.length) return;
+    const capacity = Math.max(this.expected, 2 * this.size);
+    this.offsets = grownFloats(this.offsets, capacity);
+    this.lines = grownFloats(this.lines, capacity);
+    this.deleted &&= grownFloats(this.deleted, capacity);
+    for (const column of this.columns) column.reserve(capacity);
+  }
+
+  /** Keeps the row at `size`. */
+  commit(offset: number, line: number): number {
+    this.offsets[this.size] = offset;
+    this.lines[this.size] = line;
+    return this.size++;
+  }
+
+  fill(row: number, values: readonly Value[]): void {
+    for (const [index, column] of this.columns.entries()) column.set(row, values[this.decoded[index]]);
+  }
+
+  add(values: readonly Value[], offset: number, line: number): number {
+    this.reserve();
+    this.fill(this.size, values);
+    return this.commit(offset, line);
+  }
+
+  markDeleted(row: number): void {
+    this.deleted ??= new Float64Array(this.offsets.length);
+    this.deleted[row] = 1;
+  }
+
+  finish(): Records {
+    const { size, decoded, columns, offsets, lines, deleted, rejects } = this;
+    return { size, decoded, columns, offsets, lines, deleted, rejects };
+  }
+}

@@ -1,0 +1,137 @@
+import type { SpecOf } from '../../planner/physical/plan.js';
+import { Accumulators } from '../aggregates/accumulators.js';
+import type { Batch } from '../batch/batch.js';
+import { BatchBuilder } from '../batch/batch-builder.js';
+import { type Column, layoutOf, newColumn, pick } from '../batch/column.js';
+import { type RowCode, rowCode } from '../batch/row-code.js';
+import { KeyTable } from '../state/key-table.js';
+import { Floats, IntStack, Ints, roomFor } from '../state/vectors.js';
+import type { Operator, OperatorContext } from './operator.js';
+
+const TOUCHED = 1;
+const SHOWN = 2;
+
+/** GROUP BY and DISTINCT. It applies all of an instant's rows, then reports the groups whose result changed. */
+export class Aggregate implements Operator {
+  readonly saved = ['groups', 'accumulators', 'sizes', 'flags', 'shown', 'touched', 'instant', 'markerTime'];
+  private readonly groups: KeyTable;
+  private readonly accumulators: Accumulators;
+  private readonly sizes = new Floats();
+  private readonly flags = new Ints();
+  /** The last result of each group, to take back. */
+  private readonly shown: readonly Column[];
+  private readonly touched = new IntStack();
+  private instant = -Infinity;
+  private markerTime = Infinity;
+  private readonly output: BatchBuilder;
+  private readonly outputValues: readonly Column[];
+  private readonly fresh: readonly Column[];
+  private readonly values: RowCode;
+
+  constructor(
+    private readonly spec: SpecOf<'aggregate'>,
+    context: OperatorContext,
+  ) {
+    const keyLayout = pick(layoutOf(spec.types), spec.keys);
+    const valueLayout = layoutOf(spec.aggregates.map(({ type }) => type));
+    this.groups = new KeyTable(keyLayout);
+    this.accumulators = new Accumulators(spec.aggregates, spec.types, spec.over === 'changes', context.functions);
+    this.shown = valueLayout.map((storage) => newColumn(storage, 0));
+    this.fresh = valueLayout.map((storage) => newColumn(storage, 1));
+    this.values = rowCode(valueLayout);
+    this.output = new BatchBuilder([...keyLayout, ...valueLayout], keyLayout.length);
+    this.outputValues = this.output.columns.slice(keyLayout.length);
+  }
+
+  get rowsStored(): number {
+    return this.groups.size + this.accumulators.rowsStored;
+  }
+
+  accept([batch, marker]: readonly Batch[]): Iterable<Batch> {
+    if (marker?.size > 0) this.markerTime = marker.start[0];
+    const { size, start, weight, columns } = batch;
+    const { each } = this.accumulators;
+    const keys = pick(columns, this.spec.keys);
+    each.read(columns);
+    for (let row = 0; row < size; row++) {
+      if (start[row] !== this.instant) {
+        this.closeBefore(start[row]);
+        this.instant = start[row];
+      }
+      const group = this.touch(keys, row);
+      this.sizes.values[group] += weight[row];
+      each.add(group, row, weight[row]);
+    }
+    return [this.output.flush()];
+  }
+
+  advance(watermark: number): Iterable<Batch> {
+    this.closeBefore(watermark);
+    return [this.output.flush()];
+  }
+
+  private touch(keys: readonly Column[], row: number): number {
+    const group = this.groups.add(keys, row);
+    if (this.groups.added) {
+      if (group >= this.flags.values.length && this.spec.over !== 'instants')
+        for (const column of this.shown) column.reserve(roomFor(group));
+      this.flags.set(group, 0);
+      this.sizes.set(group, 0);
+      this.accumulators.each.open(group);
+    }
+    if ((this.flags.values[group] & TOUCHED) === 0) {
+      this.flags.values[group] |= TOUCHED;
+      this.touched.push(group);
+    }
+    return group;
+  }
+
+  private closeBefore(time: number): void {
+    if (this.markerTime < time) {
+      // The marker counts as a row that never leaves, and that no aggregate sees.
+      if (this.instant < this.markerTime) this.report();
+      const group = this.touch([], 0);
+      this.sizes.values[group]++;
+      this.instant = this.markerTime;
+      this.markerTime = Infinity;
+    }
+    if (this.instant < time) this.report();
+  }
+
+  private report(): void {
+    const { touched, output, groups, instant, outputValues } = this;
+    const { each } = this.accumulators;
+    const perInstant = this.spec.over === 'instants';
+    for (let index = 0; index < touched.size; index++) {
+      const group = touched.values[index];
+      if (perInstant) each.write(group, outputValues, output.copy(groups.rows.columns, group, instant, instant + 1, 1));
+      else if (this.update(group)) continue;
+      each.close(group);
+      groups.remove(group);
+    }
+    touched.size = 0;
+  }
+
+  /** Gives whether the group still has rows. */
+  private update(group: number): boolean {
+    const { values, shown, fresh } = this;
+    const wasShown = (this.flags.values[group] & SHOWN) !== 0;
+    this.flags.values[group] = SHOWN;
+    if (this.sizes.values[group] === 0) {
+      if (wasShown) this.emit(group, -1);
+      values.clear(shown, group);
+      return false;
+    }
+    this.accumulators.each.write(group, fresh, 0);
+    if (wasShown && values.equals(fresh, 0, shown, group)) return true;
+    if (wasShown) this.emit(group, -1);
+    values.copy(shown, group, fresh, 0);
+    this.emit(group, 1);
+    return true;
+  }
+
+  private emit(group: number, weight: number): void {
+    const row = this.output.copy(this.groups.rows.columns, group, this.instant, Infinity, weight);
+    this.values.copy(this.outputValues, row, this.shown, group);
+  }
+}

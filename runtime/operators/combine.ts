@@ -1,0 +1,87 @@
+import type { SpecOf } from '../../planner/physical/plan.js';
+import { Accumulators } from '../aggregates/accumulators.js';
+import type { Batch } from '../batch/batch.js';
+import { BatchBuilder } from '../batch/batch-builder.js';
+import { type Column, layoutOf, NumberColumn } from '../batch/column.js';
+import { KeyTable } from '../state/key-table.js';
+import { TimeQueue } from '../state/time-queue.js';
+import { NOTHING, type Operator, type OperatorContext } from './operator.js';
+
+/** Fewer rows than this are passed on as they are. */
+const SMALLEST_COMBINED = 32;
+/** After a batch that shrinks by less than half, this many are passed on before trying again. */
+const BATCHES_SKIPPED = 32;
+
+/**
+ * The first phase of an aggregate. Its output has the form of its input, so it may merge as much or as little as
+ * pays. Under SLIDE, HOP and TUMBLE all rows of a step share one interval, so what it holds are panes.
+ */
+export class Combine implements Operator {
+  readonly saved = ['groups', 'accumulators', 'queue'];
+  /** By key, start and end. */
+  private readonly groups: KeyTable;
+  private readonly accumulators: Accumulators;
+  private readonly queue = new TimeQueue();
+  private readonly output: BatchBuilder;
+  private readonly outputValues: readonly Column[];
+  private skipping = 0;
+
+  constructor(
+    private readonly spec: SpecOf<'combine'>,
+    private readonly context: OperatorContext,
+  ) {
+    const layout = layoutOf(spec.types);
+    this.groups = new KeyTable([...layout.slice(0, spec.keys), 'number', 'number']);
+    this.accumulators = new Accumulators(spec.aggregates, spec.types, false, context.functions);
+    this.output = new BatchBuilder(layout, spec.keys);
+    this.outputValues = this.output.columns.slice(spec.keys);
+  }
+
+  get rowsStored(): number {
+    return this.groups.size;
+  }
+
+  accept([batch]: readonly Batch[]): Iterable<Batch> {
+    if (this.spec.holds) {
+      this.gather(batch);
+      return NOTHING;
+    }
+    if (batch.size < SMALLEST_COMBINED || this.skipping-- > 0) return [batch];
+    this.gather(batch);
+    if (2 * this.groups.size > batch.size) this.skipping = BATCHES_SKIPPED;
+    return this.advance(Infinity);
+  }
+
+  *advance(watermark: number): Iterable<Batch> {
+    while (this.queue.earliest < watermark) yield this.release(watermark);
+  }
+
+  private gather({ size, start, end, weight, columns }: Batch): void {
+    const { groups } = this;
+    const { each } = this.accumulators;
+    const keys = [...columns.slice(0, this.spec.keys), new NumberColumn(start), new NumberColumn(end)];
+    each.read(columns);
+    for (let row = 0; row < size; row++) {
+      const group = groups.add(keys, row);
+      if (groups.added) {
+        each.open(group);
+        this.queue.push(start[row], group);
+      }
+      each.add(group, row, weight[row]);
+    }
+  }
+
+  private release(watermark: number): Batch {
+    const { groups, queue, output } = this;
+    const { each } = this.accumulators;
+    const ends = (groups.rows.columns[this.spec.keys + 1] as NumberColumn).values;
+    while (queue.earliest < watermark && output.size < this.context.batchSize) {
+      const start = queue.earliest;
+      const group = queue.pop();
+      each.write(group, this.outputValues, output.copy(groups.rows.columns, group, start, ends[group], 1));
+      each.close(group);
+      groups.remove(group);
+    }
+    return output.flush();
+  }
+}

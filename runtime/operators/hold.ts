@@ -1,0 +1,53 @@
+import type { SpecOf } from '../../planner/physical/plan.js';
+import type { Batch } from '../batch/batch.js';
+import { BatchBuilder } from '../batch/batch-builder.js';
+import { layoutOf } from '../batch/column.js';
+import { RowStore } from '../state/row-store.js';
+import { TimeQueue } from '../state/time-queue.js';
+import { Floats } from '../state/vectors.js';
+import { NOTHING, type Operator, type OperatorContext } from './operator.js';
+
+/** Keeps rows that start in the future, and gives them in order when their time has come. */
+export class Hold implements Operator {
+  readonly saved = ['rows', 'ends', 'weights', 'queue'];
+  private readonly rows: RowStore;
+  private readonly ends = new Floats();
+  private readonly weights = new Floats();
+  private readonly queue = new TimeQueue();
+  private readonly output: BatchBuilder;
+
+  constructor(
+    { types }: SpecOf<'hold'>,
+    private readonly context: OperatorContext,
+  ) {
+    this.rows = new RowStore(layoutOf(types));
+    this.output = new BatchBuilder(layoutOf(types));
+  }
+
+  get rowsStored(): number {
+    return this.rows.size;
+  }
+
+  accept([batch]: readonly Batch[]): Iterable<Batch> {
+    for (let row = 0; row < batch.size; row++) {
+      const slot = this.rows.add(batch.columns, row);
+      this.ends.set(slot, batch.end[row]);
+      this.weights.set(slot, batch.weight[row]);
+      this.queue.push(batch.start[row], slot);
+    }
+    return NOTHING;
+  }
+
+  *advance(watermark: number): Iterable<Batch> {
+    const { queue, output, rows } = this;
+    while (queue.earliest < watermark) {
+      do {
+        const start = queue.earliest;
+        const slot = queue.pop();
+        output.copy(rows.columns, slot, start, this.ends.values[slot], this.weights.values[slot]);
+        rows.remove(slot);
+      } while (queue.earliest < watermark && output.size < this.context.batchSize);
+      yield output.flush();
+    }
+  }
+}

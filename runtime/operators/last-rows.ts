@@ -1,0 +1,67 @@
+import type { SpecOf } from '../../planner/physical/plan.js';
+import type { Batch } from '../batch/batch.js';
+import { BatchBuilder } from '../batch/batch-builder.js';
+import { layoutOf, pick } from '../batch/column.js';
+import { ascending, type Compare, comparator } from '../batch/row-code.js';
+import { orderWithinInstants } from '../batch/sorting.js';
+import { KeyedQueues } from '../state/keyed-queues.js';
+import { Ints } from '../state/vectors.js';
+import { InstantOperator } from './whole-instants.js';
+
+/** A ROWS window, and a table with a key: a row holds until enough later ones of its key have come. */
+export class LastRows extends InstantOperator {
+  readonly saved = ['instants', 'queues', 'waiting', 'firstWaiting'];
+  private readonly queues: KeyedQueues;
+  /** With SLIDE, the rows at the end of each queue that are not in the window yet. */
+  private readonly waiting = new Ints();
+  private readonly firstWaiting = new Ints();
+  private readonly compare: Compare;
+  private readonly output: BatchBuilder;
+
+  constructor(private readonly spec: SpecOf<'lastRows'>) {
+    const layout = layoutOf(spec.types);
+    super(layout);
+    this.queues = new KeyedQueues(layout, spec.partitionBy);
+    this.compare = comparator(layout, ascending(spec.ties));
+    this.output = new BatchBuilder(layout);
+  }
+
+  override get rowsStored(): number {
+    return this.queues.rows.size + this.instants.size;
+  }
+
+  protected process(batch: Batch): Iterable<Batch> {
+    const { queues, spec } = this;
+    const keys = pick(batch.columns, spec.partitionBy);
+    const deleted = spec.deleted === undefined ? undefined : batch.columns[spec.deleted];
+    for (const row of orderWithinInstants(batch, this.compare)) {
+      const queue = queues.open(keys, row);
+      if (queues.keys.added) this.waiting.set(queue, 0);
+      if (deleted?.get(row) === 1) {
+        this.slide(queue, 0, batch.start[row]);
+        queues.keys.remove(queue);
+        continue;
+      }
+      for (let copy = 0; copy < batch.weight[row]; copy++) {
+        const slot = queues.push(queue, batch.columns, row);
+        if (this.waiting.values[queue]++ === 0) this.firstWaiting.set(queue, slot);
+        if (this.waiting.values[queue] === spec.slide) this.slide(queue, spec.size, batch.start[row]);
+      }
+    }
+    return [this.output.flush()];
+  }
+
+  private slide(queue: number, size: number, time: number): void {
+    const { queues, output } = this;
+    const waiting = this.waiting.values[queue];
+    while (queues.size(queue) > size) {
+      if (queues.size(queue) > waiting) output.copy(queues.rows.columns, queues.first(queue), time, Infinity, -1);
+      queues.dropFirst(queue);
+    }
+    let slot = waiting > size ? queues.first(queue) : this.firstWaiting.values[queue];
+    for (let entering = Math.min(waiting, size); entering > 0; entering--, slot = queues.after(slot)) {
+      output.copy(queues.rows.columns, slot, time, Infinity, 1);
+    }
+    this.waiting.values[queue] = 0;
+  }
+}

@@ -1,0 +1,44 @@
+import type { Batch } from '../batch/batch.js';
+import type { UserModule } from '../expr/user-functions.js';
+import type { Durable } from '../state/durable.js';
+
+/**
+ * A synchronous state machine over batches. It has no timer, promise or clock, so its output is a function of its
+ * input. Its state can be saved between calls.
+ *
+ * Callers consume each returned iterable to its end before the next call. Outputs may be empty batches.
+ */
+export interface Operator extends Durable {
+  readonly rowsStored: number;
+  /**
+   * Takes one batch for each input. Unless the plan says that they may be early, rows come in order of their start,
+   * across inputs and calls, and one instant may span calls. Every row that starts before `complete` is in this
+   * call or an earlier one.
+   */
+  accept(inputs: readonly Batch[], complete: number): Iterable<Batch>;
+  /** No row that starts before `watermark` will follow. The operator gives all its output for those instants. */
+  advance(watermark: number): Iterable<Batch>;
+}
+
+export interface OperatorContext {
+  /** Operators that can give many rows for one stop near this size, so that backpressure can act. */
+  readonly batchSize: number;
+  readonly functions: UserModule;
+  /** Reports a row that failed. Throws if the query must stop. */
+  setAside(error: unknown, weight: number, describe?: () => string): void;
+  /** Counts a late row whose window had already closed. */
+  missedWindow(): void;
+}
+
+export const NOTHING: readonly Batch[] = [];
+
+export abstract class StatelessOperator implements Operator {
+  readonly saved = [];
+  readonly rowsStored = 0;
+
+  abstract accept(inputs: readonly Batch[]): Iterable<Batch>;
+
+  advance(): Iterable<Batch> {
+    return NOTHING;
+  }
+}

@@ -1,0 +1,73 @@
+import type { SpecOf, Step } from '../../planner/physical/plan.js';
+import type { Batch } from '../batch/batch.js';
+import { BatchBuilder } from '../batch/batch-builder.js';
+import { layoutOf } from '../batch/column.js';
+import { RowBag } from '../state/row-bag.js';
+import type { Operator, OperatorContext } from './operator.js';
+
+/** RSTREAM: gives a relation's rows as events at each step, from the query's first input row on. */
+export class Repeat implements Operator {
+  readonly saved = ['bag', 'next', 'first', 'latest'];
+  private readonly bag: RowBag;
+  private readonly output: BatchBuilder;
+  private readonly steps: readonly Step[];
+  /** The first instant that has not been given. */
+  private next = -Infinity;
+  private first: number;
+  private latest = -Infinity;
+
+  constructor(
+    { types, steps, marked }: SpecOf<'repeat'>,
+    private readonly context: OperatorContext,
+  ) {
+    this.bag = new RowBag(layoutOf(types));
+    this.output = new BatchBuilder(layoutOf(types));
+    this.steps = steps;
+    this.first = marked ? Infinity : -Infinity;
+  }
+
+  get rowsStored(): number {
+    return this.bag.size;
+  }
+
+  *accept([batch, markers]: readonly Batch[]): Iterable<Batch> {
+    if (markers?.size > 0) {
+      this.first = Math.min(this.first, markers.start[0]);
+      this.latest = Math.max(this.latest, markers.lastStart);
+    }
+    for (let row = 0; row < batch.size; row++) {
+      while (this.repeatBefore(batch.start[row])) yield this.output.flush();
+      this.bag.add(batch.columns, row, batch.weight[row]);
+      this.latest = Math.max(this.latest, batch.start[row]);
+    }
+    yield this.output.flush();
+  }
+
+  /** When the input has ended, the final result is given once and not for ever. */
+  *advance(watermark: number): Iterable<Batch> {
+    const until = watermark === Infinity ? this.stepFrom(this.latest) + 1 : watermark;
+    while (this.repeatBefore(until)) yield this.output.flush();
+    yield this.output.flush();
+  }
+
+  /** Gives true if it stopped early because the output is full. */
+  private repeatBefore(until: number): boolean {
+    if (this.next >= until) return false;
+    if (this.bag.size > 0) {
+      for (let time = this.stepFrom(Math.max(this.next, this.first)); time < until; time = this.stepFrom(time + 1)) {
+        this.bag.copyTo(this.output, time);
+        this.next = time + 1;
+        if (this.output.size >= this.context.batchSize) return true;
+      }
+    }
+    this.next = until;
+    return false;
+  }
+
+  private stepFrom(time: number): number {
+    let earliest = Infinity;
+    for (const { every, phase } of this.steps)
+      earliest = Math.min(earliest, Math.ceil((time - phase) / every) * every + phase + 0);
+    return earliest;
+  }
+}

@@ -1,0 +1,45 @@
+import type { SpecOf } from '../../planner/physical/plan.js';
+import { type Batch, filled, instantsAfter } from '../batch/batch.js';
+import type { NumberColumn } from '../batch/column.js';
+import { compileRowLoop, type RowLoop } from '../expr/kernels.js';
+import { failureReporter } from './calculate.js';
+import { type OperatorContext, StatelessOperator } from './operator.js';
+
+/** Every time window: it sets each row's interval, and stores nothing. */
+export class Retime extends StatelessOperator {
+  private readonly loop?: RowLoop;
+
+  constructor(
+    private readonly spec: SpecOf<'retime'>,
+    private readonly context: OperatorContext,
+  ) {
+    super();
+    const computed = [spec.timing.start, spec.timing.end].filter((edge) => typeof edge === 'object');
+    if (computed.length > 0) this.loop = compileRowLoop([], computed, context.functions);
+  }
+
+  accept([input]: readonly Batch[]): Iterable<Batch> {
+    const { timing, types } = this.spec;
+    const result = this.loop?.(input, failureReporter(input, types, this.context));
+    const batch = result ? input.keep(result.kept, result.count) : input;
+    const computed = (result?.outputs ?? []).map((column) => (column as NumberColumn).values);
+    const start = timing.start ? computed[0] : batch.start;
+    let end = computed[computed.length - 1];
+    if (timing.end === 'instant') end = instantsAfter(start, batch.size);
+    else if (timing.end === 'forever') end = filled(batch.size, Infinity);
+
+    const valuesOf = (position: number): Float64Array => (batch.columns[position] as NumberColumn).values;
+    const limit = timing.before === undefined ? end : valuesOf(timing.before);
+    let firstEmpty = 0;
+    while (firstEmpty < batch.size && start[firstEmpty] < limit[firstEmpty]) firstEmpty++;
+    if (firstEmpty === batch.size) return [batch.withTimes(start, end)];
+
+    const ownTime = timing.ownTime === undefined ? batch.start : valuesOf(timing.ownTime);
+    const holds = (row: number): boolean => {
+      if (start[row] < limit[row]) return true;
+      if (ownTime[row] < batch.start[row]) this.context.missedWindow();
+      return false;
+    };
+    return [batch.withTimes(start, end).filter(holds)];
+  }
+}

@@ -1,0 +1,90 @@
+import type { Column, Layout } from '../batch/column.js';
+import type { RowCode } from '../batch/row-code.js';
+import type { Durable } from './durable.js';
+import { RowStore } from './row-store.js';
+import { Ints, NONE } from './vectors.js';
+
+/** Gives each distinct key a small number, by open addressing. NULL equals NULL here. */
+export class KeyTable implements Durable {
+  readonly saved = ['rows', 'hashes', 'buckets'];
+  /** The keys, each in the slot that is its number. */
+  readonly rows: RowStore;
+  /** Whether the last `add` met a new key. */
+  added = false;
+  private readonly code: RowCode;
+  private readonly hashes = new Ints();
+  /** Pairs of a key's number plus one, and its hash. Zero is empty. */
+  private buckets = new Int32Array(16);
+
+  constructor(layout: Layout) {
+    this.rows = new RowStore(layout);
+    this.code = this.rows.code;
+  }
+
+  get size(): number {
+    return this.rows.size;
+  }
+
+  find(keys: readonly Column[], row: number): number {
+    return this.buckets[this.locate(keys, row, this.code.hash(keys, row))] - 1;
+  }
+
+  add(keys: readonly Column[], row: number): number {
+    const hash = this.code.hash(keys, row);
+    const at = this.locate(keys, row, hash);
+    const found = this.buckets[at] - 1;
+    this.added = found === NONE;
+    if (found !== NONE) return found;
+    const id = this.rows.add(keys, row);
+    this.hashes.set(id, hash);
+    this.buckets[at] = id + 1;
+    this.buckets[at + 1] = hash;
+    if (this.rows.size * 4 > this.buckets.length) this.grow();
+    return id;
+  }
+
+  /** Closes the gap by moving later entries back, so that no tombstones build up. */
+  remove(id: number): void {
+    const { buckets } = this;
+    const mask = buckets.length - 1;
+    let gap = (this.hashes.values[id] << 1) & mask;
+    while (buckets[gap] !== id + 1) gap = (gap + 2) & mask;
+    for (let at = (gap + 2) & mask; buckets[at] !== 0; at = (at + 2) & mask) {
+      const home = (buckets[at + 1] << 1) & mask;
+      if (((at - home) & mask) < ((at - gap) & mask)) continue;
+      buckets[gap] = buckets[at];
+      buckets[gap + 1] = buckets[at + 1];
+      gap = at;
+    }
+    buckets[gap] = 0;
+    this.rows.remove(id);
+  }
+
+  /** The bucket that has the key, or the empty one where it belongs. */
+  private locate(keys: readonly Column[], row: number, hash: number): number {
+    const { buckets } = this;
+    const mask = buckets.length - 1;
+    let at = (hash << 1) & mask;
+    while (
+      buckets[at] !== 0 &&
+      (buckets[at + 1] !== hash || !this.code.equals(keys, row, this.rows.columns, buckets[at] - 1))
+    ) {
+      at = (at + 2) & mask;
+    }
+    return at;
+  }
+
+  private grow(): void {
+    const old = this.buckets;
+    const buckets = new Int32Array(old.length * 2);
+    const mask = buckets.length - 1;
+    for (let from = 0; from < old.length; from += 2) {
+      if (old[from] === 0) continue;
+      let at = (old[from + 1] << 1) & mask;
+      while (buckets[at] !== 0) at = (at + 2) & mask;
+      buckets[at] = old[from];
+      buckets[at + 1] = old[from + 1];
+    }
+    this.buckets = buckets;
+  }
+}

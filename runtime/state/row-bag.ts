@@ -1,0 +1,55 @@
+import type { Batch } from '../batch/batch.js';
+import { BatchBuilder } from '../batch/batch-builder.js';
+import type { Column, Layout } from '../batch/column.js';
+import type { Durable } from './durable.js';
+import { KeyTable } from './key-table.js';
+import { Floats, IntStack, Ints } from './vectors.js';
+
+/** The rows that a sequence of changes leaves, each with its count. */
+export class RowBag implements Durable {
+  readonly saved = ['table', 'counts', 'members', 'places'];
+  private readonly table: KeyTable;
+  private readonly counts = new Floats();
+  /** Without gaps, so that listing takes as long as the bag is large now, not as it once was. */
+  private readonly members = new IntStack();
+  private readonly places = new Ints();
+
+  constructor(private readonly layout: Layout) {
+    this.table = new KeyTable(layout);
+  }
+
+  /** The number of distinct rows. */
+  get size(): number {
+    return this.members.size;
+  }
+
+  add(columns: readonly Column[], row: number, weight: number): void {
+    const id = this.table.add(columns, row);
+    if (this.table.added) {
+      this.counts.set(id, weight);
+      this.places.set(id, this.members.size);
+      this.members.push(id);
+      return;
+    }
+    this.counts.values[id] += weight;
+    if (this.counts.values[id] !== 0) return;
+    const moved = this.members.pop();
+    this.members.values[this.places.values[id]] = moved;
+    this.places.values[moved] = this.places.values[id];
+    this.table.remove(id);
+  }
+
+  /** Adds every row to `output` as an event at `time`. */
+  copyTo(output: BatchBuilder, time: number): void {
+    for (let place = 0; place < this.members.size; place++) {
+      const id = this.members.values[place];
+      output.copy(this.table.rows.columns, id, time, time + 1, this.counts.values[id]);
+    }
+  }
+
+  toBatch(): Batch {
+    const output = new BatchBuilder(this.layout);
+    this.copyTo(output, 0);
+    return output.flush();
+  }
+}

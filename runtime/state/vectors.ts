@@ -1,0 +1,59 @@
+/** Typed arrays that grow. An entry must be set before it is read. */
+import type { Durable } from './durable.js';
+
+/** No slot, node or key. */
+export const NONE = -1;
+
+export function grownInts(values: Int32Array, capacity: number): Int32Array {
+  const larger = new Int32Array(capacity);
+  larger.set(values);
+  return larger;
+}
+
+export function grownFloats(values: Float64Array, capacity: number): Float64Array {
+  const larger = new Float64Array(capacity);
+  larger.set(values);
+  return larger;
+}
+
+/** Doubles while small, then grows by half, so that large state wastes less. */
+export function roomFor(index: number): number {
+  return index < 65_536 ? Math.max(8, 2 * index) : Math.ceil(1.5 * index);
+}
+
+const VALUES = ['values'];
+
+export class Ints implements Durable {
+  readonly saved = VALUES;
+  values: Int32Array = new Int32Array(0);
+
+  set(index: number, value: number): void {
+    if (index >= this.values.length) this.values = grownInts(this.values, roomFor(index));
+    this.values[index] = value;
+  }
+}
+
+export class Floats implements Durable {
+  readonly saved = VALUES;
+  values: Float64Array = new Float64Array(0);
+
+  set(index: number, value: number): void {
+    if (index >= this.values.length) this.values = grownFloats(this.values, roomFor(index));
+    this.values[index] = value;
+  }
+}
+
+export class IntStack implements Durable {
+  readonly saved = ['values', 'size'];
+  values: Int32Array = new Int32Array(0);
+  size = 0;
+
+  push(value: number): void {
+    if (this.size === this.values.length) this.values = grownInts(this.values, roomFor(this.size));
+    this.values[this.size++] = value;
+  }
+
+  pop(): number {
+    return this.values[--this.size];
+  }
+}

@@ -1,0 +1,91 @@
+/** Gives decoded records their time, and turns away those that may not enter. */
+import type { Source, SourceField } from '../../planner/physical/plan.js';
+import { Batch, filled } from '../batch/batch.js';
+import { NumberColumn } from '../batch/column.js';
+import { type Records, type Reject, rejectAt } from '../formats/records.js';
+import { formatTimestamp } from '../values/timestamps.js';
+import type { StreamClock } from './stream-clock.js';
+
+/** An admitted batch has the columns that were decoded, and then these. */
+export const FACTS = ['time', 'partition', 'offset', 'deleted'] as const satisfies readonly SourceField[];
+
+/** The declared columns that must be decoded to serve these fields. */
+export function columnsToDecode(source: Source, fields: readonly SourceField[]): number[] {
+  const needed = new Set([...fields, source.timeColumn, source.deleteWhen]);
+  return [...source.columns.keys()].filter((column) => needed.has(column));
+}
+
+export interface Arrival {
+  readonly partition: number;
+  readonly now: number;
+  /** The times to use when the source has no time column, or a row no value in it. By default, `now`. */
+  readonly recordTimes?: Float64Array;
+}
+
+export interface Admitted {
+  /** Each row starts when it takes effect. The rows are in the order of the source. */
+  readonly batch: Batch;
+  readonly rejects: readonly Reject[];
+}
+
+/** Without a clock, every row takes effect at its own time. */
+export function admit(
+  source: Source,
+  records: Records,
+  { partition, now, recordTimes }: Arrival,
+  clock?: StreamClock,
+): Admitted {
+  const { size, columns, decoded } = records;
+  const valuesOf = (column?: number): Float64Array | undefined =>
+    column === undefined ? undefined : (columns[decoded.indexOf(column)] as NumberColumn).values;
+  const times = valuesOf(source.timeColumn) ?? recordTimes ?? filled(size, now);
+  const zeros = new Float64Array(size);
+  const flags = valuesOf(source.deleteWhen);
+  const deleted = flags
+    ? flags.map((flag, row) => Number(flag === 1 || records.deleted?.[row] === 1))
+    : (records.deleted ?? zeros);
+  const facts = [times, partition === 0 ? zeros : filled(size, partition), records.offsets, deleted].map(
+    (values) => new NumberColumn(values),
+  );
+  let batch = new Batch(size, times, zeros, filled(size, 1), [...columns, ...facts]);
+  if (source.kind === 'table' && source.timeColumn === undefined) return { batch, rejects: records.rejects };
+
+  const rejects = [...records.rejects];
+  const offsetsOf = (): Float64Array => (batch.columns[columns.length + 2] as NumberColumn).values;
+  const turnAway = (row: number, message: string): false => {
+    rejects.push(rejectAt(records, records.offsets.indexOf(offsetsOf()[row]), message));
+    return false;
+  };
+  const horizon = now + source.maxFuture;
+  let punctual = 0;
+  while (punctual < size && times[punctual] <= horizon) punctual++;
+  if (punctual < size) {
+    batch = batch.filter(
+      (row) =>
+        times[row] <= horizon ||
+        turnAway(row, `its time, ${formatTimestamp(times[row])}, is further ahead than max_future allows`),
+    );
+  }
+  if (!clock) return { batch, rejects };
+  const own = batch.start;
+  const start = clock.stamp(partition, own, batch.size, now);
+  batch = batch.withTimes(start, zeros);
+  if (source.onLate === 'reject')
+    batch = batch.filter((row) => own[row] === start[row] || turnAway(row, lateMessage(own[row], start[row])));
+  return { batch, rejects };
+}
+
+export function lateMessage(time: number, watermark: number): string {
+  return `it is late: its time, ${formatTimestamp(time)}, is before the watermark, ${formatTimestamp(watermark)}`;
+}
+
+export function factOf({ columns }: Batch, fact: (typeof FACTS)[number]): Float64Array {
+  return (columns[columns.length - FACTS.length + FACTS.indexOf(fact)] as NumberColumn).values;
+}
+
+export function countLate(batch: Batch): number {
+  const times = factOf(batch, 'time');
+  let late = 0;
+  for (let row = 0; row < batch.size; row++) if (times[row] < batch.start[row]) late++;
+  return late;
+}

@@ -1,0 +1,155 @@
+/** Patterns such as `DD/MM/YYYY HH24:MI`, for TO_CHAR, TO_TIMESTAMP and the `timestamp_format` option. */
+import { parseDigits, rescale } from './exact.js';
+import { fail, quoted } from './row-error.js';
+import {
+  checkTime,
+  DAY,
+  DAY_NAMES,
+  dayOf,
+  fractionMillis,
+  MONTH_NAMES,
+  monthNumber,
+  offsetMillis,
+  timeOfDay,
+} from './timestamps.js';
+
+const FIELD =
+  /"[^"]*"|'[^']*'|(?:FM)?(?:YYYY|YY|MONTH|MON|MM|DDD|DD|DAY|DY|HH24|HH12|HH|MI|SSS|SS|MS|US|AM|PM|OF|Q)|[\s\S]/gi;
+const STRFTIME = new Map(
+  Object.entries({
+    Y: 'YYYY',
+    y: 'YY',
+    m: 'MM',
+    d: 'DD',
+    H: 'HH24',
+    I: 'HH12',
+    M: 'MI',
+    S: 'SS',
+    f: 'US',
+    b: 'Mon',
+    B: 'Month',
+    p: 'AM',
+    z: 'OF',
+  }),
+);
+
+export function formatWithPattern(time: number, pattern: string): string {
+  const date = new Date(time);
+  const hour = date.getUTCHours();
+  return pattern.replace(FIELD, (written) => {
+    if (written.length > 1 && written[0] === '"') return written.slice(1, -1);
+    const padded = !/^FM./i.test(written);
+    const field = padded ? written : written.slice(2);
+    const digits = (value: number, width = 2): string => String(value).padStart(padded ? width : 0, '0');
+    const word = (name: string, width = 0): string => {
+      const cased =
+        field === field.toUpperCase() ? name.toUpperCase() : field === field.toLowerCase() ? name.toLowerCase() : name;
+      return cased.padEnd(padded ? width : 0);
+    };
+    const fields: Record<string, (() => string) | undefined> = {
+      YYYY: () => digits(date.getUTCFullYear(), 4),
+      YY: () => digits(date.getUTCFullYear() % 100),
+      Q: () => String(Math.floor(date.getUTCMonth() / 3) + 1),
+      MONTH: () => word(MONTH_NAMES[date.getUTCMonth()], 9),
+      MON: () => word(MONTH_NAMES[date.getUTCMonth()].slice(0, 3)),
+      MM: () => digits(date.getUTCMonth() + 1),
+      DDD: () => digits(Math.floor((time - dayOf(date.getUTCFullYear(), 1, 1)) / DAY) + 1, 3),
+      DD: () => digits(date.getUTCDate()),
+      DAY: () => word(DAY_NAMES[date.getUTCDay()], 9),
+      DY: () => word(DAY_NAMES[date.getUTCDay()].slice(0, 3)),
+      HH24: () => digits(hour),
+      HH12: () => digits(hour % 12 || 12),
+      HH: () => digits(hour % 12 || 12),
+      MI: () => digits(date.getUTCMinutes()),
+      SS: () => digits(date.getUTCSeconds()),
+      MS: () => digits(date.getUTCMilliseconds(), 3),
+      US: () => digits(date.getUTCMilliseconds() * 1000, 6),
+      AM: () => word(hour < 12 ? 'am' : 'pm'),
+      PM: () => word(hour < 12 ? 'am' : 'pm'),
+      OF: () => '+00',
+    };
+    return fields[field.toUpperCase()]?.() ?? written;
+  });
+}
+
+const READERS = new Map(
+  Object.entries({
+    YYYY: '(?<year>\\d{4})',
+    YY: '(?<shortYear>\\d\\d)',
+    MONTH: '(?<name>[a-z]{3,9})',
+    MON: '(?<name>[a-z]{3,9})',
+    MM: '(?<month>\\d\\d?)',
+    DD: '(?<day>\\d\\d?)',
+    DAY: '[a-z]{3,9}',
+    DY: '[a-z]{3}',
+    HH24: '(?<hour>\\d\\d?)',
+    HH12: '(?<hour>\\d\\d?)',
+    HH: '(?<hour>\\d\\d?)',
+    MI: '(?<minute>\\d\\d?)',
+    SS: '(?<second>\\d\\d?)',
+    SSS: '(?<fraction>\\d{1,9})',
+    MS: '(?<fraction>\\d{1,9})',
+    US: '(?<fraction>\\d{1,9})',
+    AM: '(?<half>[ap]m)',
+    PM: '(?<half>[ap]m)',
+    OF: '(?<zone>Z|[+-]\\d\\d(?::?\\d\\d)?)',
+  }),
+);
+const EPOCH_SCALES = new Map(
+  Object.entries({ epoch_seconds: 3, epoch_millis: 0, epoch_milliseconds: 0, epoch_micros: -3, epoch_nanos: -6 }),
+);
+const LONGEST_PATTERN = 100;
+
+/** Also takes `%d/%m/%Y` and `dd/MM/yyyy HH:mm`, since people know those from other tools. */
+export function patternReader(pattern: string): (text: string) => number {
+  const unfit = (text: string): never => fail(`${quoted(text)} does not fit the format ${quoted(pattern)}`);
+  const scale = EPOCH_SCALES.get(pattern.toLowerCase());
+  if (scale !== undefined) {
+    return (text) => {
+      const number = parseDigits(text) ?? unfit(text);
+      return checkTime(rescale(number.digits, number.scale, scale, 'floor'));
+    };
+  }
+  const expression = patternExpression(pattern);
+  return (text) => {
+    const {
+      year,
+      shortYear,
+      month,
+      name,
+      day = 1,
+      hour = 0,
+      minute = 0,
+      second = 0,
+      fraction = '',
+      half,
+      zone = '',
+    } = expression.exec(text)?.groups ?? unfit(text);
+    const fullYear = year ? Number(year) : Number(shortYear) + (Number(shortYear) < 70 ? 2000 : 1900);
+    const midnight = dayOf(fullYear, name ? monthNumber(name) : Number(month ?? 1), Number(day));
+    const time =
+      midnight +
+      timeOfDay(Number(hour), Number(minute), Number(second), half) +
+      fractionMillis(fraction) -
+      offsetMillis(zone);
+    return Number.isNaN(time) ? unfit(text) : time;
+  };
+}
+
+function patternExpression(pattern: string): RegExp {
+  const parts: string[] = [];
+  let afterHour = false;
+  const written = pattern.slice(0, LONGEST_PATTERN).replace(/%(\w)/g, (all, letter) => STRFTIME.get(letter) ?? all);
+  for (const field of written.match(FIELD) ?? []) {
+    const key = field.toUpperCase().replace(/^FM(?=.)/, '');
+    const reader = READERS.get(key === 'MM' && afterHour ? 'MI' : key);
+    if (reader) afterHour = key.startsWith('HH');
+    const text = field.length > 1 && /^["']/.test(field) ? field.slice(1, -1) : field;
+    parts.push(reader ?? text.replace(/[^\w\s]/g, '\\$&'));
+  }
+  const names = parts.flatMap((part) => /^\(\?<(\w+)/.exec(part)?.[1] ?? []);
+  if (new Set(names).size < names.length || !names.some((name) => /year/i.test(name))) {
+    fail(`${quoted(pattern)} is not a time format; write it like 'DD/MM/YYYY HH24:MI:SS', or use 'epoch_seconds'`);
+  }
+  return new RegExp(`^${parts.join('')}$`, 'i');
+}

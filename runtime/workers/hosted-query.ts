@@ -1,0 +1,201 @@
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { Batch } from '../batch/batch.js';
+import { packBatch, unpackBatch } from '../batch/packing.js';
+import { FileReader } from '../connectors/file-reader.js';
+import { KafkaReader } from '../connectors/kafka-reader.js';
+import type { Delivery, Reader } from '../connectors/reader.js';
+import { Inbox } from '../exchange/inbox.js';
+import { Outlet } from '../exchange/outbox.js';
+import { routerFor } from '../exchange/schemes.js';
+import { type ChannelPlan, channelsOf, type TaskAddress, workerOf } from '../exchange/wiring.js';
+import type { UserModule } from '../expr/user-functions.js';
+import { describeReject, type Reject, sample } from '../formats/records.js';
+import type { OperatorContext } from '../operators/operator.js';
+import { reasonOf } from '../values/row-error.js';
+import { Intake } from './intake.js';
+import {
+  MAIN,
+  type MessageBody,
+  RESULT_CHANNEL,
+  type RunOptions,
+  type WorkerSettings,
+  type WorkerStats,
+} from './messages.js';
+import { QueryFailure } from './query-failure.js';
+import { Task } from './task.js';
+
+/** Of the rows that are set aside together, this many are described; the rest are only counted. */
+const MOST_DESCRIBED = 100;
+
+export interface Surroundings {
+  readonly worker: number;
+  readonly settings: WorkerSettings;
+  readonly functions: UserModule;
+  send(to: number, message: MessageBody): void;
+  resume(work: () => void): void;
+}
+
+/** The part of one query that runs on one worker: its tasks there, and their ends of the channels. */
+export class HostedQuery {
+  readonly tasks: Task[] = [];
+  private intake?: Intake;
+  private readonly inlets = new Map<number, { readonly inbox: Inbox; readonly index: number }>();
+  private readonly outlets = new Map<number, Outlet>();
+  private readonly logReads = new Map<number, (delivery: Delivery) => void>();
+  private failed: Reject[] = [];
+  private unreported = 0;
+  private setAside = 0;
+  private missedWindow = 0;
+
+  constructor(
+    private readonly plan: PhysicalPlan,
+    private readonly home: number,
+    private readonly options: RunOptions,
+    private readonly around: Surroundings,
+  ) {
+    const channels = channelsOf(plan);
+    const context: OperatorContext = {
+      batchSize: plan.batchSize,
+      functions: around.functions,
+      setAside: (error, weight, describe) => this.noteFailure(reasonOf(error), weight, describe),
+      missedWindow: () => this.missedWindow++,
+    };
+    for (const component of plan.components) {
+      const arriving = channels.filter(({ to }) => to.component === component.id);
+      const leaving = channels.filter(({ from }) => from.component === component.id);
+      for (let index = 0; index < component.parallelism; index++) {
+        if (this.workerOf({ component: component.id, task: index }) !== around.worker) continue;
+        const inbox = component.feed ? new Inbox([0]) : this.openInbox(arriving.filter(({ to }) => to.task === index));
+        const task = new Task(component, index, inbox, context);
+        this.connect(
+          task,
+          leaving.filter(({ from }) => from.task === index),
+        );
+        this.tasks.push(task);
+      }
+    }
+  }
+
+  get stats(): WorkerStats {
+    const tasks = this.tasks.map(({ component, index, stats }) => ({ component: component.id, task: index, ...stats }));
+    return { tasks, setAside: this.setAside, missedWindow: this.missedWindow, ...this.intake?.stats };
+  }
+
+  receive(message: MessageBody): void {
+    if (message.type === 'rows')
+      this.deliver(message.channel, message.batch && unpackBatch(message.batch), message.frontier);
+    else if (message.type === 'credit') (this.outlets.get(message.channel) as Outlet).unconsumed -= message.amount;
+    else if (message.type === 'logDelivery')
+      this.logReads.get(message.source)?.({ ...message.delivery, batches: message.delivery.batches.map(unpackBatch) });
+    else if (message.type === 'askStats')
+      this.around.send(MAIN, { type: 'stats', worker: this.around.worker, stats: this.stats });
+    else if (message.type === 'begin') this.begin();
+  }
+
+  /** What is due after any work: more reading, and word of the rows that failed. */
+  tend(): void {
+    this.intake?.pump();
+    if (this.unreported === 0) return;
+    this.around.send(MAIN, { type: 'rejects', rejects: this.failed, count: this.unreported });
+    this.failed = [];
+    this.unreported = 0;
+  }
+
+  close(): void {
+    this.intake?.close();
+  }
+
+  private begin(): void {
+    const { plan, around } = this;
+    this.intake = new Intake(
+      plan,
+      this.tasks.filter(({ component }) => component.feed),
+      this.options,
+      {
+        open: (source, decoded) => this.openReader(source, decoded),
+        ended: (watermark) => around.send(MAIN, { type: 'lastWatermark', watermark }),
+        resume: (work) => around.resume(work),
+        rejected: (source, rejects) => {
+          around.send(MAIN, { type: 'rejects', source, rejects, count: rejects.length });
+          const { name, onError = plan.onError } = plan.sources[source];
+          if (onError === 'fail') throw new QueryFailure('row_failed', `${name}, ${describeReject(rejects[0])}`);
+        },
+      },
+    );
+  }
+
+  private openReader(index: number, decoded: readonly number[]): Reader {
+    const source = this.plan.sources[index];
+    const { connector } = source;
+    if (connector.kind === 'file') return new FileReader(source, connector, decoded);
+    if (connector.kind === 'kafka')
+      return new KafkaReader(source, connector, decoded, this.around.settings.brokers, this.options.bounded === true);
+    // The embedded log lives on the main thread, with the routes that write to it.
+    return {
+      read: () =>
+        new Promise((resolve) => {
+          this.logReads.set(index, resolve);
+          this.around.send(MAIN, { type: 'readLog', source: index, decoded });
+        }),
+      close: async () => undefined,
+    };
+  }
+
+  /** A row that failed as it came fails again as it is taken back, and is counted once. */
+  private noteFailure(message: string, weight: number, describe?: () => string): void {
+    if (weight < 0) return;
+    if (this.plan.onError === 'fail')
+      throw new QueryFailure('row_failed', describeReject({ message, record: describe && sample(describe()) }));
+    this.setAside += weight;
+    this.unreported += weight;
+    if (this.failed.length < MOST_DESCRIBED) this.failed.push({ message, record: describe && sample(describe()) });
+  }
+
+  private workerOf(address: TaskAddress): number {
+    return workerOf(this.plan, address, this.home, this.around.settings.workers);
+  }
+
+  private openInbox(channels: readonly ChannelPlan[]): Inbox {
+    const ports = channels.map(({ to, input }) => this.plan.components[to.component - 1].inputs[input].port);
+    const inbox = new Inbox(ports, (index, amount) => {
+      const credit = { type: 'credit', channel: channels[index].id, amount } as const;
+      const sender = this.workerOf(channels[index].from);
+      if (sender === this.around.worker) this.receive(credit);
+      else this.around.send(sender, credit);
+    });
+    for (const [index, { id }] of channels.entries()) this.inlets.set(id, { inbox, index });
+    return inbox;
+  }
+
+  private connect(task: Task, channels: readonly ChannelPlan[]): void {
+    const { components } = this.plan;
+    if (task.component.id === components.length)
+      task.outbox.connect((batch) => [batch], [this.openOutlet(RESULT_CHANNEL, MAIN)]);
+    for (const consumer of components) {
+      for (const [index, input] of consumer.inputs.entries()) {
+        if (input.from !== task.component.id) continue;
+        const edge = channels.filter((channel) => channel.to.component === consumer.id && channel.input === index);
+        task.outbox.connect(
+          routerFor(input, edge.length),
+          edge.map(({ id, to }) => this.openOutlet(id, this.workerOf(to))),
+        );
+      }
+    }
+  }
+
+  /** Within a worker a batch is handed over as it is. */
+  private openOutlet(channel: number, worker: number): Outlet {
+    const outlet = new Outlet((batch, frontier) => {
+      if (worker === this.around.worker) this.deliver(channel, batch, frontier);
+      else this.around.send(worker, { type: 'rows', channel, batch: batch && packBatch(batch), frontier });
+    });
+    this.outlets.set(channel, outlet);
+    return outlet;
+  }
+
+  private deliver(channel: number, batch: Batch | undefined, frontier: number): void {
+    const { inbox, index } = this.inlets.get(channel) as { inbox: Inbox; index: number };
+    if (batch) inbox.add(index, batch);
+    inbox.announce(index, frontier);
+  }
+}

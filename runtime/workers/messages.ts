@@ -1,0 +1,85 @@
+/** What the threads say to one another. Messages between two threads arrive in the order they were sent. */
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { Delivery } from '../connectors/reader.js';
+import type { Reject } from '../formats/records.js';
+import type { Failure } from './query-failure.js';
+
+/** The address of the main thread. Workers are numbered from 0. */
+export const MAIN = -1;
+/** The channel from a query's last task to the main thread. */
+export const RESULT_CHANNEL = -1;
+
+export interface RunOptions {
+  /** Read only what the sources hold now. */
+  readonly bounded?: boolean;
+  /** Stop after this instant. `end` is the last input row's, and `present` also covers what silence has added. */
+  readonly stopAfter?: number | 'end' | 'present';
+}
+
+export interface WorkerSettings {
+  readonly workers: number;
+  readonly brokers: readonly string[];
+  readonly functionsPath?: string;
+  /** Bytes of state that one query may have. Each worker allows it an equal share. */
+  readonly memoryLimit: number;
+}
+
+export interface TaskStats {
+  readonly rowsIn: number;
+  readonly rowsOut: number;
+  readonly rowsStored: number;
+  readonly stateBytes: number;
+}
+
+export interface InputStats {
+  readonly name: string;
+  readonly rows: number;
+  readonly late: number;
+  readonly setAside: number;
+  readonly watermark: number;
+  readonly caughtUp: boolean;
+  readonly problem?: string;
+  readonly notice?: string;
+}
+
+export interface WorkerStats {
+  readonly tasks: readonly (TaskStats & { readonly component: number; readonly task: number })[];
+  readonly setAside: number;
+  readonly missedWindow: number;
+  /** From the query's home worker only. */
+  readonly inputs?: readonly InputStats[];
+  readonly waitingFor?: readonly string[];
+}
+
+export type PackedDelivery = Omit<Delivery, 'batches'> & { readonly batches: readonly ArrayBuffer[] };
+
+type Between =
+  | { readonly type: 'rows'; readonly channel: number; readonly batch?: ArrayBuffer; readonly frontier: number }
+  | { readonly type: 'credit'; readonly channel: number; readonly amount: number };
+
+type FromMain =
+  | { readonly type: 'prepare'; readonly plan: PhysicalPlan; readonly home: number; readonly options: RunOptions }
+  /** Sent to the home worker once all are prepared, so that no rows reach a worker that does not know the query. */
+  | { readonly type: 'begin' }
+  | { readonly type: 'stop' }
+  | { readonly type: 'askStats' }
+  | { readonly type: 'logDelivery'; readonly source: number; readonly delivery: PackedDelivery };
+
+type ToMain =
+  | { readonly type: 'prepared' }
+  | { readonly type: 'readLog'; readonly source: number; readonly decoded: readonly number[] }
+  /** Without a source, the rows failed in an expression. */
+  | { readonly type: 'rejects'; readonly source?: number; readonly rejects: readonly Reject[]; readonly count: number }
+  | { readonly type: 'lastWatermark'; readonly watermark: number }
+  | { readonly type: 'stats'; readonly worker: number; readonly stats: WorkerStats }
+  | { readonly type: 'failed'; readonly failure: Failure };
+
+export type MessageBody = Between | FromMain | ToMain;
+export type Message = MessageBody & { readonly run: number };
+
+export type Post = (to: number, message: Message) => void;
+
+export function transferablesOf(message: Message): readonly ArrayBuffer[] {
+  if (message.type === 'logDelivery') return message.delivery.batches;
+  return message.type === 'rows' && message.batch ? [message.batch] : [];
+}

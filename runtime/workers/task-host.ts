@@ -1,0 +1,106 @@
+import type { UserModule } from '../expr/user-functions.js';
+import { HostedQuery } from './hosted-query.js';
+import { MAIN, type Message, type Post, type WorkerSettings } from './messages.js';
+import { failureOf, QueryFailure } from './query-failure.js';
+import type { Task } from './task.js';
+
+/** A query's memory is measured after this many steps. */
+const STEPS_BETWEEN_MEASURES = 64;
+
+export interface ReadyTask {
+  readonly run: number;
+  readonly task: Task;
+}
+
+/** Everything that one worker runs. It has no loop of its own: whoever drives it chooses which task steps next. */
+export class TaskHost {
+  private readonly queries = new Map<number, { query: HostedQuery; steps: number }>();
+  /** The queries to which something has happened since they last had nothing to do. */
+  private readonly stirred = new Set<number>();
+
+  /** `wake` is called when there may be work. */
+  constructor(
+    private readonly worker: number,
+    private readonly settings: WorkerSettings,
+    private readonly functions: UserModule,
+    private readonly post: Post,
+    private readonly wake: () => void,
+  ) {}
+
+  receive(message: Message): void {
+    const { run } = message;
+    if (message.type === 'stop') this.stop(run);
+    else if (message.type === 'prepare') this.prepare(message);
+    else this.resume(run, (query) => query.receive(message));
+  }
+
+  /** Consumers come before their producers, so that rows leave as early as they can. */
+  ready(): ReadyTask[] {
+    const ready: ReadyTask[] = [];
+    for (const run of this.stirred) {
+      const tasks = this.queries.get(run)?.query.tasks.filter((task) => task.isReady) ?? [];
+      if (tasks.length === 0) this.stirred.delete(run);
+      for (const task of tasks.reverse()) ready.push({ run, task });
+    }
+    return ready;
+  }
+
+  step({ run, task }: ReadyTask): void {
+    this.guarded(run, (query) => {
+      task.step();
+      const entry = this.queries.get(run);
+      if (entry && ++entry.steps % STEPS_BETWEEN_MEASURES === 0) this.checkMemory(query);
+    });
+  }
+
+  private prepare({ run, plan, home, options }: Extract<Message, { type: 'prepare' }>): void {
+    try {
+      const query = new HostedQuery(plan, home, options, {
+        worker: this.worker,
+        settings: this.settings,
+        functions: this.functions,
+        send: (to, body) => this.post(to, { ...body, run }),
+        resume: (work) => this.resume(run, work),
+      });
+      this.queries.set(run, { query, steps: 0 });
+      this.post(MAIN, { type: 'prepared', run });
+    } catch (error) {
+      this.post(MAIN, { type: 'failed', run, failure: failureOf(error) });
+    }
+  }
+
+  private resume(run: number, work: (query: HostedQuery) => void): void {
+    this.guarded(run, work);
+    this.stirred.add(run);
+    this.wake();
+  }
+
+  /** Whatever goes wrong in one query stops that query alone. */
+  private guarded(run: number, work: (query: HostedQuery) => void): void {
+    const query = this.queries.get(run)?.query;
+    if (!query) return;
+    try {
+      work(query);
+      query.tend();
+    } catch (error) {
+      this.post(MAIN, { type: 'stats', run, worker: this.worker, stats: query.stats });
+      this.post(MAIN, { type: 'failed', run, failure: failureOf(error) });
+      this.stop(run);
+    }
+  }
+
+  private stop(run: number): void {
+    this.queries.get(run)?.query.close();
+    this.queries.delete(run);
+  }
+
+  private checkMemory({ tasks }: HostedQuery): void {
+    const { memoryLimit, workers } = this.settings;
+    if (tasks.reduce((sum, task) => sum + task.stats.stateBytes, 0) <= memoryLimit / workers) return;
+    const limit = `${Math.round(memoryLimit / 2 ** 20)} MB`;
+    throw new QueryFailure(
+      'out_of_memory',
+      `The query's state outgrew its share of the memory limit of ${limit}. Shorten its windows, or raise --memory-limit.`,
+    );
+  }
+}

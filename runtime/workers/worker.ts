@@ -1,0 +1,50 @@
+/** The program of a worker thread. */
+import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
+import { loadUserModule } from '../expr/user-functions.js';
+import { Mailer } from './mailer.js';
+import { MAIN, type Message, type WorkerSettings } from './messages.js';
+import { TaskHost } from './task-host.js';
+
+export interface WorkerData {
+  readonly worker: number;
+  readonly settings: WorkerSettings;
+  /** A port to each other worker, by its number. */
+  readonly peers: readonly (MessagePort | undefined)[];
+}
+
+/** Tasks run for about this long before the thread turns to its messages and sockets. */
+const SLICE_MILLIS = 2;
+
+const { worker, settings, peers } = workerData as WorkerData;
+const mailer = new Mailer((address) => (address === MAIN ? parentPort : peers[address]) as MessagePort);
+const host = new TaskHost(
+  worker,
+  settings,
+  await loadUserModule(settings.functionsPath),
+  (to, message) => mailer.post(to, message),
+  wake,
+);
+let isScheduled = false;
+
+function wake(): void {
+  if (!isScheduled) setImmediate(runSlice);
+  isScheduled = true;
+}
+
+function runSlice(): void {
+  isScheduled = false;
+  const deadline = performance.now() + SLICE_MILLIS;
+  for (let ready = host.ready(); ready.length > 0; ready = host.ready()) {
+    for (const task of ready) host.step(task);
+    if (performance.now() < deadline) continue;
+    wake();
+    break;
+  }
+  mailer.flush();
+}
+
+for (const port of [parentPort, ...peers]) {
+  port?.on('message', (parcel: Message[]) => {
+    for (const message of parcel) host.receive(message);
+  });
+}

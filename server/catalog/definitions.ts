@@ -1,0 +1,19 @@
+/** The catalog as it is stored: the SQL that made each object, which is read again at every start. */
+import { z } from 'zod';
+
+const common = { sequence: z.number(), sql: z.string() };
+
+export const definitionSchema = z.discriminatedUnion('kind', [
+  /** `path` is where the file was found, since the SQL may name it relative to a script. */
+  z.object({ kind: z.literal('source'), ...common, path: z.string().optional() }),
+  z.object({
+    kind: z.literal('query'),
+    ...common,
+    id: z.string(),
+    name: z.string().optional(),
+    settings: z.record(z.string(), z.union([z.string(), z.number()])),
+  }),
+]);
+
+export type Definition = z.infer<typeof definitionSchema>;
+export type QueryDefinition = Extract<Definition, { kind: 'query' }>;

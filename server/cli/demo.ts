@@ -1,0 +1,55 @@
+/** `weir demo`: the server, with real flights replaying into an embedded stream. */
+import { readFile } from 'node:fs/promises';
+import { createRequire } from 'node:module';
+import { dirname, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { DAY, formatTimestamp, parseTimestamp } from '../../runtime/values/timestamps.js';
+import type { QueryEntry, SourceEntry } from '../catalog/catalog.js';
+import { decodeBody } from '../embedded/ingest.js';
+import { createPrinter } from './printers.js';
+import type { Server } from './serve.js';
+
+export const EXAMPLES = join(dirname(createRequire(import.meta.url).resolve('#package')), 'examples');
+
+const TICK_MILLIS = 200;
+/** An hour of flights passes in each second. */
+const SPEED = 3600;
+const TICKS_PER_PRINT = 10;
+/** The flights cover 90 days, and then come again with later dates. */
+const PERIOD = 90 * DAY;
+const HEAD_START = DAY / 2;
+
+export async function replayFlights({ service, url }: Server, signal: AbortSignal): Promise<void> {
+  const { source, log } = service.catalog.get('flights') as SourceEntry;
+  const written: { date: string }[] = JSON.parse(await readFile(join(EXAMPLES, 'data', 'flights-20k.json'), 'utf8'));
+  const flights = written.map((flight) => ({ ...flight, date: parseTimestamp(flight.date) }));
+  const flightAt = (index: number): { date: number } => {
+    const flight = flights[index % flights.length];
+    return { ...flight, date: flight.date + PERIOD * Math.floor(index / flights.length) };
+  };
+  let next = log?.counters.rows ?? 0;
+  let now = Math.max(flightAt(next).date + HEAD_START, log?.counters.watermark ?? 0);
+  for (let tick = 0; log && !signal.aborted; tick++, now += TICK_MILLIS * SPEED) {
+    const due = [];
+    while (flightAt(next).date < now) due.push(flightAt(next++));
+    await log.append(await decodeBody(Buffer.from(JSON.stringify(due)), { format: 'json' }, source));
+    await log.promise(now);
+    await sleep(TICK_MILLIS);
+    const busiest = service.catalog.get('busiest');
+    if (tick % TICKS_PER_PRINT === 2 && busiest?.kind === 'query') show(busiest, url);
+  }
+}
+
+function show({ query, name }: QueryEntry, url: string): void {
+  if (query.time === null) return;
+  if (process.stdout.isTTY) console.clear();
+  console.log(
+    `\nThe busiest airports of the last three hours, at ${formatTimestamp(query.time + 1)
+      .slice(0, 16)
+      .replace('T', ' ')}:\n`,
+  );
+  console.log(createPrinter('table', query.plan.columns, false).print(query.result.rows()));
+  console.log(`Weir is at ${url}, and Ctrl-C stops it. From another terminal, try:`);
+  console.log(`  curl ${url}/v1/queries/${name}/result`);
+  console.log(`  curl ${url}/v1/sql -d '{"sql": "SELECT MAX(delay) FROM flights WINDOW(RANGE 1 DAY)"}'`);
+}

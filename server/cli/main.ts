@@ -1,0 +1,112 @@
+/** The `weir` command. It exits with 0 on success, 1 for a failed statement or query, and 2 for wrong usage. */
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import { Command, CommanderError, InvalidArgumentError } from 'commander';
+import type { Settings } from '../../planner/logical/settings.js';
+import { parseTimestamp } from '../../runtime/values/timestamps.js';
+import { settingsFrom } from '../statements/options.js';
+import { WeirError } from '../weir-error.js';
+import { flag, list, wholeNumber, withEngineFlags } from './flags.js';
+import { FORMATS } from './printers.js';
+import type { RunFlags } from './run.js';
+import { describeError, readScript, type Script, UsageError } from './scripts.js';
+import type { ServeFlags, Server } from './serve.js';
+
+let script: Script | undefined;
+
+function instant(text: string): number | 'end' {
+  try {
+    return text.toLowerCase() === 'end' ? 'end' : parseTimestamp(text);
+  } catch {
+    throw new InvalidArgumentError('Use epoch milliseconds, a time like 2024-03-01T12:00:00Z, or end.');
+  }
+}
+
+function assignments(text: string, earlier: Record<string, string> = {}): Record<string, string> {
+  const pairs = text.split(',').map((pair) => /^\s*(\w+)\s*=\s*'?(.*?)'?\s*$/.exec(pair)?.slice(1));
+  if (pairs.some((pair) => !pair)) throw new InvalidArgumentError('Write it like parallelism=4.');
+  return { ...earlier, ...Object.fromEntries(pairs as string[][]) };
+}
+
+function withServerFlags(command: Command): Command {
+  return withEngineFlags(command)
+    .addOption(flag('--port <port>', 'the port to listen on; 0 picks a free one', wholeNumber(0, 65_535)).default(8470))
+    .addOption(
+      flag('--host <address>', 'the address to listen on; any but loopback needs WEIR_TOKEN').default('127.0.0.1'),
+    )
+    .addOption(flag('--allow-files <dir>', 'the directory whose files SQL from the network may read'))
+    .addOption(flag('--allow-hosts <names>', 'further host names under which the server is reached', list));
+}
+
+/** The server's modules are loaded only here, so that `weir run` starts without them. */
+async function serve(
+  flags: ServeFlags,
+  whileServing?: (server: Server, signal: AbortSignal) => Promise<void>,
+): Promise<void> {
+  const { startServer, untilInterrupted } = await import('./serve.js');
+  const interrupted = untilInterrupted();
+  const server = await startServer(script, flags, process.env.WEIR_TOKEN || undefined);
+  console.log(`Weir is ready at ${server.url}`);
+  const stopping = new AbortController();
+  await Promise.all([interrupted.then(() => stopping.abort()), whileServing?.(server, stopping.signal)]);
+  await server.close();
+}
+
+function usable(set: Record<string, string> | undefined): Settings {
+  try {
+    return settingsFrom(set);
+  } catch (error) {
+    throw new UsageError(`--set: ${describeError(error)}`);
+  }
+}
+
+const program = new Command('weir')
+  .description('Continuous SQL over streams of events.')
+  .version(createRequire(import.meta.url)('#package').version)
+  .exitOverride();
+
+withServerFlags(program.command('serve').description('run the service').argument('[script]', 'SQL to run first'))
+  .addOption(flag('--data-dir <dir>', 'where the catalog and embedded streams are kept').default('weir-data'))
+  .action(async (path: string | undefined, flags: ServeFlags) => {
+    script = path === undefined ? undefined : await readScript(path);
+    await serve(flags);
+  });
+
+withEngineFlags(
+  program
+    .command('run')
+    .description('run a script without a server, and print its last SELECT')
+    .argument('<script>', 'a file, or - for standard input'),
+)
+  .addOption(flag('--format <format>', 'how to print').choices(FORMATS).default('table'))
+  .addOption(flag('--at <time>', 'print the result at this instant, or at the end, instead of every change', instant))
+  .addOption(flag('--set <name=value>', 'a setting, such as parallelism=4; may be repeated', assignments))
+  .addOption(flag('--stats <file>', "write the query's final status to a file, as JSON"))
+  .action(async (path: string, flags: RunFlags & { set?: Record<string, string> }) => {
+    const settings = usable(flags.set);
+    script = await readScript(path);
+    const { run } = await import('./run.js');
+    await run(script, settings, flags);
+  });
+
+withServerFlags(program.command('demo').description('run the service with real flights replaying'))
+  .addOption(flag('--data-dir <dir>', 'keep the catalog and streams here (default: keep nothing)'))
+  .action(async (flags: ServeFlags) => {
+    const { EXAMPLES, replayFlights } = await import('./demo.js');
+    script = await readScript(join(EXAMPLES, 'demo.sql'));
+    await serve({ allowFiles: EXAMPLES, ...flags }, replayFlights);
+  });
+
+// Whoever was reading, such as `head`, has had enough.
+process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  if (!(error instanceof CommanderError)) console.error(describeError(error, script));
+  const isUsage =
+    error instanceof CommanderError ||
+    error instanceof UsageError ||
+    (error instanceof WeirError && error.code === 'token_required');
+  process.exitCode = error instanceof CommanderError && error.exitCode === 0 ? 0 : isUsage ? 2 : 1;
+}

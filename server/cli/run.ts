@@ -1,0 +1,152 @@
+/** `weir run`: a script on the same engine as the server, printing its last SELECT. */
+import { once } from 'node:events';
+import { writeFile } from 'node:fs/promises';
+import type { Settings } from '../../planner/logical/settings.js';
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { parseScript } from '../../planner/sql/statements.js';
+import { NO_ROWS } from '../../runtime/batch/batch.js';
+import { describeReject } from '../../runtime/formats/records.js';
+import type { RunOptions } from '../../runtime/workers/messages.js';
+import type { RejectList } from '../catalog/reject-list.js';
+import { CurrentResult, shownChanges } from '../queries/current-result.js';
+import { QueryRun } from '../queries/query-run.js';
+import { type QueryStatus, queryStatus } from '../queries/query-status.js';
+import { Service } from '../service.js';
+import type { Explanation, Listing } from '../statements/listings.js';
+import { Session } from '../statements/session.js';
+import { MemoryStore } from '../storage/store.js';
+import { WeirError } from '../weir-error.js';
+import { type EngineFlags, workerSettings } from './flags.js';
+import { createPrinter, type Format, Table } from './printers.js';
+import { printable, type Script } from './scripts.js';
+
+const REJECTS_SHOWN = 5;
+const TROUBLE_CHECK_MILLIS = 1000;
+
+export interface RunFlags extends EngineFlags {
+  readonly format: Format;
+  readonly at?: number | 'end';
+  readonly stats?: string;
+}
+
+export interface Select {
+  readonly sql: string;
+  readonly plan: PhysicalPlan;
+}
+
+export async function run(script: Script, settings: Settings, flags: RunFlags): Promise<void> {
+  const service = await Service.open({ ...workerSettings(flags), store: new MemoryStore(), runsNamedQueries: false });
+  try {
+    const { select, listings } = await runStatements(service, script, settings);
+    for (const listing of listings)
+      (select ? process.stderr : process.stdout).write(formatListing(listing, flags.format));
+    if (select) await print(service, select, flags);
+    else if (listings.length === 0) console.error('The script has no SELECT, so there is nothing to print.');
+  } finally {
+    await service.close();
+  }
+}
+
+/** The last SELECT is planned where it stands, but reads what the whole script writes. */
+export async function runStatements(
+  service: Service,
+  { text, base }: Pick<Script, 'text' | 'base'>,
+  settings: Settings,
+): Promise<{ select?: Select; listings: Listing[] }> {
+  const session = new Session(service, { base }, settings);
+  const listings: Listing[] = [];
+  let select: Select | undefined;
+  for (const statement of parseScript(text)) {
+    if (statement.kind === 'select') {
+      select = { sql: statement.text, plan: service.plan(statement.query, session.settings).plan };
+      continue;
+    }
+    const result = await session.run(statement);
+    if ('rows' in result) listings.push(result);
+  }
+  for (const { log } of service.catalog.sources) await log?.seal();
+  return { select, listings };
+}
+
+export function optionsFor({ kind }: PhysicalPlan, at: RunFlags['at']): RunOptions {
+  if (at === undefined) return {};
+  return { bounded: true, stopAfter: at === 'end' && kind === 'events' ? undefined : at };
+}
+
+async function print(service: Service, { sql, plan }: Select, { format, at, stats }: RunFlags): Promise<void> {
+  const printer = createPrinter(format, plan.columns, at === undefined);
+  const result = new CurrentResult(plan, Infinity);
+  const query = new QueryRun(service, plan, optionsFor(plan, at), {
+    rows: (batch) => (at === undefined ? write(printer.print(shownChanges(plan, batch))) : result.apply(batch)),
+  });
+  const status = (): Promise<QueryStatus> => queryStatus({ id: 'run', name: 'run', sql }, plan, query);
+  const stopWatching = watchForTrouble(status);
+  const interrupt = (): void => query.stop({ code: 'interrupted', message: 'Interrupted.' });
+  for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, interrupt);
+  await query.ended;
+  stopWatching();
+
+  const { failure } = query;
+  if (!failure)
+    for (const batch of [...(at === undefined ? [] : result.rows().chunks(50_000)), NO_ROWS])
+      await write(printer.print(batch));
+  const final = await status();
+  if (stats) await writeFile(stats, `${JSON.stringify(final, null, 2)}\n`);
+  report(service, plan, query, final);
+  if (failure && failure.code !== 'interrupted') throw new WeirError(500, failure.code, printable(failure.message));
+  const unread = final.inputs.find(({ rows, setAside }) => rows === 0 && setAside > 0);
+  if (unread) throw new WeirError(422, 'unreadable_source', `Not one record of ${unread.name} could be read.`);
+}
+
+let drained: Promise<void> | undefined;
+
+/** Gives a promise while standard output is behind, which holds the query back. */
+function write(text: string): Promise<void> | undefined {
+  if (process.stdout.write(text)) return undefined;
+  drained ??= once(process.stdout, 'drain').then(() => {
+    drained = undefined;
+  });
+  return drained;
+}
+
+/** A source that cannot be reached must not look like one with nothing to say. */
+function watchForTrouble(status: () => Promise<QueryStatus>): () => void {
+  let said: string | undefined;
+  const timer = setInterval(async () => {
+    const { status: state, message } = await status();
+    if (state === 'retrying' && message !== said) console.error(printable(message));
+    said = message;
+  }, TROUBLE_CHECK_MILLIS);
+  return () => clearInterval(timer);
+}
+
+function report(
+  service: Service,
+  plan: PhysicalPlan,
+  query: QueryRun,
+  { warnings, late, missedWindow }: QueryStatus,
+): void {
+  // Growth without limit is no concern where the input ends.
+  const endless = plan.sources.some(({ connector }) => connector.kind === 'kafka');
+  for (const warning of warnings.slice(endless ? 0 : plan.warnings.length))
+    console.error(`Warning: ${printable(warning)}`);
+  const summarize = (what: string, { count, kept }: RejectList): void => {
+    if (count === 0) return;
+    console.error(`${count} ${count === 1 ? 'row was' : 'rows were'} set aside ${what}:`);
+    for (const reject of kept.slice(0, REJECTS_SHOWN)) console.error(`  ${printable(describeReject(reject))}`);
+    if (count > REJECTS_SHOWN) console.error(`  and ${count - REJECTS_SHOWN} more`);
+  };
+  for (const source of plan.sources) summarize(`from ${source.name}`, service.entryOf(source).rejects);
+  summarize('by the query', query.rejects);
+  if (late > 0)
+    console.error(
+      `Late rows: ${late}, of which ${missedWindow} missed their window. A larger lateness would put them in order.`,
+    );
+}
+
+function formatListing(listing: Listing | Explanation, format: Format): string {
+  if (format === 'ndjson') return listing.rows.map((row) => `${JSON.stringify(row)}\n`).join('');
+  if ('text' in listing) return `${listing.text.split('\n').map(printable).join('\n')}\n`;
+  const names = listing.columns.map(({ name }) => name);
+  return new Table(names).print(listing.rows.map((row) => names.map((name) => row[name])));
+}

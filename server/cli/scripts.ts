@@ -1,0 +1,53 @@
+/** Reading a script, and showing what is wrong with it. */
+import { readFile } from 'node:fs/promises';
+import { dirname, resolve } from 'node:path';
+import { buffer } from 'node:stream/consumers';
+import { SqlError } from '../../planner/sql/sql-error.js';
+import { asUtf8 } from '../../runtime/formats/encodings.js';
+import { WeirError } from '../weir-error.js';
+
+const CONTEXT_WIDTH = 60;
+
+export interface Script {
+  readonly name: string;
+  readonly text: string;
+  /** What its paths are relative to. */
+  readonly base: string;
+}
+
+/** A command line that cannot be followed. */
+export class UsageError extends Error {}
+
+export async function readScript(path: string): Promise<Script> {
+  try {
+    const bytes = path === '-' ? await buffer(process.stdin) : await readFile(path);
+    const text = (await buffer(asUtf8([bytes], undefined))).toString();
+    return path === '-'
+      ? { name: 'standard input', text, base: process.cwd() }
+      : { name: path, text, base: dirname(resolve(path)) };
+  } catch (error) {
+    throw new UsageError(`The script ${path} cannot be read: ${(error as Error).message}`);
+  }
+}
+
+export function describeError(error: unknown, script?: Script): string {
+  if (error instanceof SqlError && script) {
+    const { line = 1, column = 1, message, hint } = error.locate(script.text);
+    const characters = [...script.text.split(/\r\n|\r|\n/)[line - 1].replaceAll('\t', ' ')];
+    const from = Math.max(0, column - 1 - CONTEXT_WIDTH);
+    const context = printable(characters.slice(from, column + CONTEXT_WIDTH).join(''));
+    return `${script.name}: line ${line}, column ${column}: ${message}${hint ? ` ${hint}` : ''}\n  ${context}\n  ${' '.repeat(column - 1 - from)}^`;
+  }
+  if (error instanceof WeirError) return `${error.message}${error.hint ? ` ${error.hint}` : ''}`;
+  const isExpected = error instanceof UsageError || (error instanceof Error && 'errno' in error);
+  return isExpected ? error.message : String((error as Error).stack ?? error);
+}
+
+/** Data must not be able to move a terminal's cursor or change its colours. */
+export function printable(text: string): string {
+  return text.replace(/\p{Cc}/gu, (control) =>
+    JSON.stringify(control)
+      .slice(1, -1)
+      .replace(/\p{Cc}/u, '\ufffd'),
+  );
+}

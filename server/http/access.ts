@@ -1,0 +1,73 @@
+/** Who may talk to the service. */
+import { createHash, timingSafeEqual } from 'node:crypto';
+import type { IncomingHttpHeaders } from 'node:http';
+import { isIP } from 'node:net';
+import { hostname } from 'node:os';
+import { WeirError } from '../weir-error.js';
+
+export const BEARER_PROTOCOL = 'bearer.';
+
+export interface AccessRules {
+  /** The address that the service listens on. */
+  readonly host: string;
+  readonly token?: string;
+  /** Further names under which it is reached, such as through a proxy. */
+  readonly allowHosts: readonly string[];
+}
+
+export function isLoopback(host: string): boolean {
+  return host === 'localhost' || host === '::1' || (isIP(host) === 4 && host.startsWith('127.'));
+}
+
+export function checkBinding({ host, token }: AccessRules): void {
+  if (token || isLoopback(host)) return;
+  const message = `Listening on ${host} would let anyone who can reach it run queries.`;
+  throw new WeirError(
+    400,
+    'token_required',
+    message,
+    'Set WEIR_TOKEN to a secret that clients must send, or leave --host at 127.0.0.1.',
+  );
+}
+
+/** A web page can make a browser send requests to any address, and can point a name of its own at this machine. */
+export function checkOrigin({ host = '', origin }: IncomingHttpHeaders, rules: AccessRules): void {
+  const name = host
+    .toLowerCase()
+    .replace(/:\d+$/, '')
+    .replace(/^\[(.*)\]$/, '$1');
+  const isOwnName =
+    !isLoopback(rules.host) && (isIP(name) !== 0 || name === hostname().toLowerCase() || name === rules.host);
+  if (!isLoopback(name) && !isOwnName && !rules.allowHosts.includes(name)) {
+    throw new WeirError(
+      403,
+      'unexpected_host',
+      'The Host header does not name this server.',
+      'If the name is right, start the server with --allow-hosts NAME.',
+    );
+  }
+  if (origin !== undefined && origin.toLowerCase().replace(/^https?:\/\//, '') !== host.toLowerCase()) {
+    throw new WeirError(
+      403,
+      'foreign_origin',
+      'Requests from pages of another origin are refused.',
+      'Serve the page and Weir under one origin, behind a proxy.',
+    );
+  }
+}
+
+export function checkToken(headers: IncomingHttpHeaders, { token }: AccessRules): void {
+  if (!token) return;
+  const protocols = (headers['sec-websocket-protocol'] ?? '').split(',').map((protocol) => protocol.trim());
+  const offered =
+    /^Bearer +(.+)$/i.exec(headers.authorization ?? '')?.[1] ??
+    protocols.find((each) => each.startsWith(BEARER_PROTOCOL))?.slice(BEARER_PROTOCOL.length);
+  const digest = (secret: string): Buffer => createHash('sha256').update(secret).digest();
+  if (offered !== undefined && timingSafeEqual(digest(offered), digest(token))) return;
+  throw new WeirError(
+    401,
+    'unauthorized',
+    offered === undefined ? 'This server needs a token.' : 'The token is wrong.',
+    'Send the header Authorization: Bearer TOKEN.',
+  );
+}

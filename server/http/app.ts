@@ -1,0 +1,68 @@
+import websocket from '@fastify/websocket';
+import Fastify, { type FastifyInstance, type FastifyReply } from 'fastify';
+import type { Service } from '../service.js';
+import { WeirError } from '../weir-error.js';
+import { type AccessRules, BEARER_PROTOCOL, checkOrigin, checkToken } from './access.js';
+import { errorReply, MAX_BODY_BYTES } from './errors.js';
+import { queryRoutes } from './query-routes.js';
+import { statementRoutes } from './statement-routes.js';
+import { streamRoutes } from './stream-routes.js';
+import { subscribeRoute } from './subscribe-route.js';
+
+export interface AppOptions extends AccessRules {
+  readonly allowFiles?: string;
+}
+
+/** These say nothing but that the server is up, so an orchestrator needs no token for them. */
+const PROBES = ['/healthz', '/readyz'];
+
+function sendError(error: unknown, reply: FastifyReply): void {
+  const { status, ...body } = errorReply(error);
+  if (status === 401) reply.header('www-authenticate', 'Bearer');
+  reply.code(status).send(body);
+}
+
+export async function createApp(service: Service, options: AppOptions): Promise<FastifyInstance> {
+  const app = Fastify({
+    bodyLimit: MAX_BODY_BYTES,
+    forceCloseConnections: true,
+    routerOptions: { maxParamLength: 2000, ignoreTrailingSlash: true },
+    frameworkErrors: (error, _request, reply) => sendError(error, reply as FastifyReply),
+  });
+  await app.register(websocket, {
+    // Subscribers have nothing to say, so what they send is kept small.
+    options: {
+      maxPayload: 4096,
+      handleProtocols: (offered) => [...offered].find((protocol) => protocol.startsWith(BEARER_PROTOCOL)) ?? false,
+    },
+    errorHandler: (_error, socket) => socket.terminate(),
+  });
+  app.removeAllContentTypeParsers();
+  app.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body));
+  app.addHook('onRequest', async ({ headers, routeOptions }) => {
+    checkOrigin(headers, options);
+    if (!PROBES.includes(routeOptions.url ?? '')) checkToken(headers, options);
+  });
+  app.setErrorHandler((error, _request, reply) => sendError(error, reply));
+  app.setNotFoundHandler(async ({ method, url }) => {
+    throw new WeirError(
+      404,
+      'not_found',
+      `There is no route ${method} ${url.split('?')[0].slice(0, 200)}.`,
+      'GET / shows where to start.',
+    );
+  });
+
+  app.get('/', async () => ({
+    name: 'weir',
+    statements: 'POST /v1/sql',
+    queries: 'GET /v1/queries',
+    streams: 'GET /v1/streams',
+  }));
+  for (const probe of PROBES) app.get(probe, async () => ({ status: 'ok' }));
+  statementRoutes(app, service, { allowed: options.allowFiles });
+  queryRoutes(app, service);
+  streamRoutes(app, service);
+  subscribeRoute(app, service);
+  return app;
+}

@@ -1,0 +1,41 @@
+/** Reading requests, and writing replies that hold rows. */
+import { Readable } from 'node:stream';
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import type { z } from 'zod';
+import type { Batch } from '../../runtime/batch/batch.js';
+import type { RowEncoder } from '../queries/row-encoder.js';
+import { WeirError } from '../weir-error.js';
+
+export function rawBody(request: FastifyRequest): Buffer {
+  return Buffer.isBuffer(request.body) ? request.body : Buffer.alloc(0);
+}
+
+/** The content type is not asked for, so that a plain `curl -d` works. `example` is shown when the body is wrong. */
+export function jsonBody<Body>(request: FastifyRequest, schema: z.ZodType<Body>, example: string): Body {
+  const refuse = (message: string): WeirError =>
+    new WeirError(400, 'invalid_request', message, `Send JSON like ${example}.`);
+  let json: unknown;
+  try {
+    json = JSON.parse(rawBody(request).toString().trim());
+  } catch (error) {
+    throw refuse(`The body is not JSON: ${(error as Error).message.slice(0, 200)}.`);
+  }
+  const parsed = schema.safeParse(json);
+  if (parsed.success) return parsed.data;
+  const [{ path, message }] = parsed.error.issues;
+  throw refuse(`${path.length > 0 ? path.join('.') : 'The body'}: ${message.slice(0, 200)}.`);
+}
+
+/** The JSON of `fields` with `rows` added, in pieces. */
+export function* withRows(fields: object, encoder: RowEncoder, batch: Batch): Generator<string> {
+  let separator = `${JSON.stringify(fields).slice(0, -1)},"rows":[`;
+  for (const rows of encoder.rows(batch)) {
+    yield separator + rows.join(',');
+    separator = ',';
+  }
+  yield ']}';
+}
+
+export function sendPieces(reply: FastifyReply, pieces: Iterable<string>): FastifyReply {
+  return reply.type('application/json; charset=utf-8').send(Readable.from(pieces));
+}

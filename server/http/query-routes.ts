@@ -1,0 +1,113 @@
+import type { FastifyInstance, FastifyRequest } from 'fastify';
+import { z } from 'zod';
+import { SqlError } from '../../planner/sql/sql-error.js';
+import { parseScript } from '../../planner/sql/statements.js';
+import { suggest } from '../../planner/sql/suggest.js';
+import type { QueryEntry } from '../catalog/catalog.js';
+import { type QueryStatus, queryStatus } from '../queries/query-status.js';
+import { describeColumns } from '../queries/row-encoder.js';
+import type { Service } from '../service.js';
+import { settingsFrom } from '../statements/options.js';
+import { Session } from '../statements/session.js';
+import { locatingErrors, WeirError } from '../weir-error.js';
+import { jsonBody, sendPieces, withRows } from './bodies.js';
+import { sqlRequest } from './statement-routes.js';
+
+export const queryRequest = sqlRequest.extend({ name: z.string().min(1).max(200).optional() });
+
+export function findQuery({ catalog }: Service, request: FastifyRequest): QueryEntry {
+  const { id } = request.params as { id: string };
+  const entry = catalog.get(id);
+  if (entry?.kind === 'query') return entry;
+  const otherwise = entry
+    ? `That is a ${entry.source.kind}. Start a query on it with POST /v1/queries.`
+    : 'GET /v1/queries lists them.';
+  throw new WeirError(
+    404,
+    'not_found',
+    `There is no query "${id}".`,
+    suggest(id, entry ? [] : catalog.queries.map(({ name }) => name), otherwise),
+  );
+}
+
+export function statusOf(entry: QueryEntry): Promise<QueryStatus> {
+  return queryStatus(entry, entry.query.plan, entry.query.run, entry.query.failure);
+}
+
+export function queryRoutes(app: FastifyInstance, service: Service): void {
+  app.post('/v1/queries', async (request, reply) => {
+    const body = jsonBody(request, queryRequest, '{"sql": "SELECT * FROM clicks"}');
+    const { id, name, query } = await locatingErrors(body.sql, () => service.turns.take(() => start(service, body)));
+    const { kind, columns, warnings } = query.plan;
+    return reply
+      .code(201)
+      .header('location', `/v1/queries/${id}`)
+      .send({ id, name, kind, columns: describeColumns(columns), warnings });
+  });
+
+  app.get('/v1/queries', () => Promise.all(service.catalog.queries.map(statusOf)));
+
+  app.get('/v1/queries/:id', (request) => statusOf(findQuery(service, request)));
+
+  app.get('/v1/queries/:id/result', (request, reply) => {
+    const { query } = findQuery(service, request);
+    if (query.failure)
+      throw new WeirError(
+        409,
+        query.failure.code,
+        `The query has failed. ${query.failure.message}`,
+        'Delete it, and start it again.',
+      );
+    return sendPieces(reply, withRows({ time: query.time }, query.encoder, query.result.rows()));
+  });
+
+  app.get('/v1/queries/:id/rejects', async (request) => {
+    const rejects = findQuery(service, request).query.run?.rejects;
+    return { count: rejects?.count ?? 0, rejects: rejects?.kept ?? [] };
+  });
+
+  app.patch('/v1/queries/:id', async (request) => {
+    findQuery(service, request);
+    throw new WeirError(
+      501,
+      'unsupported',
+      'A running query cannot be changed.',
+      'Delete it, and start it again with other options.',
+    );
+  });
+
+  app.delete('/v1/queries/:id', (request) =>
+    service.turns.take(async () => {
+      const entry = findQuery(service, request);
+      const dependents = service.catalog.dependentsOf(entry);
+      if (dependents.length > 0)
+        throw new WeirError(409, 'in_use', `${entry.name} is read by ${dependents.join(', ')}.`, 'Delete those first.');
+      await service.drop(entry);
+      return { id: entry.id, name: entry.name, status: 'deleted' };
+    }),
+  );
+}
+
+/** The text is one query, which SET statements may precede. */
+async function start(service: Service, { sql, name, options }: z.infer<typeof queryRequest>): Promise<QueryEntry> {
+  const session = new Session(service, { allowed: undefined }, settingsFrom(options));
+  const statements = parseScript(sql);
+  const last = statements.pop();
+  const refuse = (at: number): SqlError =>
+    new SqlError('invalid_query', 'This route takes one SELECT.', at, 'Send other statements to POST /v1/sql.');
+  for (const statement of statements) {
+    if (statement.kind !== 'set') throw refuse(statement.at);
+    await session.run(statement);
+  }
+  if (last?.kind !== 'select' && last?.kind !== 'createView') throw refuse(last?.at ?? 0);
+  const chosen = last.kind === 'createView' ? last.name.text : name;
+  if (chosen !== undefined && service.catalog.get(chosen)) {
+    throw new WeirError(
+      409,
+      'already_exists',
+      `There is already something called "${chosen}".`,
+      'Choose another name, or delete that first.',
+    );
+  }
+  return service.addQuery(last.text, last.query, chosen, session.settings);
+}

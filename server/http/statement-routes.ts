@@ -1,0 +1,48 @@
+import type { FastifyInstance } from 'fastify';
+import { z } from 'zod';
+import { parseScript } from '../../planner/sql/statements.js';
+import type { FileAccess } from '../catalog/source-checks.js';
+import { readOnce } from '../queries/one-off.js';
+import { describeColumns, RowEncoder } from '../queries/row-encoder.js';
+import type { Service } from '../service.js';
+import { settingsFrom } from '../statements/options.js';
+import { Session } from '../statements/session.js';
+import { locatingErrors, WeirError } from '../weir-error.js';
+import { jsonBody, sendPieces, withRows } from './bodies.js';
+
+export const sqlRequest = z.strictObject({ sql: z.string(), options: z.record(z.string(), z.unknown()).optional() });
+
+export function statementRoutes(app: FastifyInstance, service: Service, files: FileAccess): void {
+  app.post('/v1/sql', async (request, reply) => {
+    const { sql, options } = jsonBody(request, sqlRequest, '{"sql": "SHOW STREAMS"}');
+    const session = new Session(service, files, settingsFrom(options));
+    const abandoned = new AbortController();
+    reply.raw.once('close', () => abandoned.abort());
+    const results: Iterable<string>[] = [];
+    await locatingErrors(sql, async () => {
+      const statements = parseScript(sql);
+      if (statements.length === 0)
+        throw new WeirError(400, 'invalid_request', 'sql has no statement.', 'Try SHOW STREAMS.');
+      for (const statement of statements) {
+        if (statement.kind !== 'select') {
+          results.push([JSON.stringify(await session.run(statement))]);
+          continue;
+        }
+        const { plan } = service.plan(statement.query, session.settings);
+        const { rows, ...about } = await readOnce(service, plan, abandoned.signal);
+        results.push(
+          withRows({ columns: describeColumns(plan.columns), ...about }, new RowEncoder(plan.columns), rows),
+        );
+      }
+    });
+    return sendPieces(reply, listOf(results));
+  });
+}
+
+function* listOf(results: readonly Iterable<string>[]): Generator<string> {
+  for (const [index, pieces] of results.entries()) {
+    yield index === 0 ? '{"results":[' : ',';
+    yield* pieces;
+  }
+  yield ']}';
+}

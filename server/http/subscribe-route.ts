@@ -1,0 +1,50 @@
+import type { FastifyInstance, FastifyRequest } from 'fastify';
+import type { WebSocket } from 'ws';
+import type { Service } from '../service.js';
+import { WeirError } from '../weir-error.js';
+import { errorReply } from './errors.js';
+import { findQuery } from './query-routes.js';
+import { timeFrom } from './stream-routes.js';
+import { Subscription } from './subscription.js';
+
+export const MAX_SUBSCRIBERS = 10_000;
+
+export function subscribeRoute(app: FastifyInstance, service: Service): void {
+  let subscribers = 0;
+
+  async function serve(socket: WebSocket, request: FastifyRequest): Promise<void> {
+    subscribers++;
+    try {
+      if (subscribers > MAX_SUBSCRIBERS)
+        throw new WeirError(429, 'limit_exceeded', `A server has at most ${MAX_SUBSCRIBERS} subscribers.`);
+      await new Subscription(socket, findQuery(service, request).query).run(resumeTime(request));
+    } catch (error) {
+      // A browser cannot read the body of a refused upgrade, so the refusal is a frame.
+      socket.send(JSON.stringify({ type: 'error', ...errorReply(error).error }));
+      socket.close(1008);
+    } finally {
+      subscribers--;
+    }
+  }
+
+  app.route({
+    method: 'GET',
+    url: '/v1/queries/:id/subscribe',
+    wsHandler: serve,
+    handler: async (request) => {
+      findQuery(service, request);
+      throw new WeirError(
+        426,
+        'upgrade_required',
+        'This route is a WebSocket.',
+        'Connect with a WebSocket client, or GET …/result for the current rows.',
+      );
+    },
+  });
+}
+
+function resumeTime(request: FastifyRequest): number | undefined {
+  const { after } = request.query as { after?: string };
+  if (after === undefined || after === 'null') return undefined;
+  return after === 'start' ? -Infinity : timeFrom(after, 'after');
+}

@@ -1,0 +1,82 @@
+/**
+ * One subscriber. It reads the query's change log at the pace of its own socket, so a slow one holds nothing but its
+ * place. If the log moves past that place, it starts again from a snapshot.
+ */
+import type { WebSocket } from 'ws';
+import { describeColumns } from '../queries/row-encoder.js';
+import type { RunningQuery } from '../queries/running-query.js';
+
+/** Sending waits once this much is unsent. */
+const MOST_BUFFERED = 1024 * 1024;
+const IDLE_CHECK_MILLIS = 5000;
+
+export class Subscription {
+  /** The next piece of the log to send. */
+  private next: number;
+  /** The client has every change up to this time. */
+  private through = -Infinity;
+
+  constructor(
+    private readonly socket: WebSocket,
+    private readonly query: RunningQuery,
+  ) {
+    this.next = query.changes.first;
+  }
+
+  /** `after` is minus infinity for the query's first change. Resolves when the socket has closed. */
+  async run(after: number | undefined): Promise<void> {
+    const { query, socket } = this;
+    const { changes, plan } = query;
+    const resumes = after !== undefined && query.canResume(after);
+    await this.send(JSON.stringify({ type: 'schema', kind: plan.kind, columns: describeColumns(plan.columns) }));
+    if (resumes) this.through = after;
+    else await this.sendSnapshot();
+    let announced = -Infinity;
+    while (socket.readyState === socket.OPEN) {
+      if (this.next < changes.first && this.through >= changes.droppedThrough) this.next = changes.first;
+      if (this.next < changes.first) await this.sendSnapshot();
+      else if (this.next < changes.end) await this.sendPiece();
+      else if (query.time !== null && query.time > announced && query.time >= this.through) this.through = query.time;
+      else if (query.failure) return this.fail();
+      else await query.changed.wait(IDLE_CHECK_MILLIS);
+      if (this.through <= announced || this.through > (query.time ?? -Infinity)) continue;
+      announced = this.through;
+      await this.send(`{"type":"progress","time":${announced}}`);
+    }
+  }
+
+  private async sendPiece(): Promise<void> {
+    const { changes } = this.query;
+    const frames = changes.frames(this.next, this.through);
+    const time = changes.lastTimeOf(this.next++);
+    for (const frame of frames) await this.send(frame);
+    const isLatest = this.next === changes.end;
+    this.through = Math.max(this.through, isLatest ? (this.query.time ?? time) : time);
+  }
+
+  private async sendSnapshot(): Promise<void> {
+    const { time, result, encoder, changes } = this.query;
+    const lists = encoder.rows(result.rows());
+    this.next = changes.end;
+    this.through = time ?? -Infinity;
+    for (let list = lists.next(); !list.done && this.socket.readyState === this.socket.OPEN; ) {
+      const rows = list.value;
+      list = lists.next();
+      await this.send(`{"type":"snapshot","time":${time},"rows":[${rows}],"done":${list.done}}`);
+    }
+  }
+
+  private fail(): void {
+    const { code, message } = this.query.failure ?? {};
+    this.socket.send(JSON.stringify({ type: 'error', code, message }));
+    this.socket.close(code === 'query_dropped' ? 1000 : code === 'shutting_down' ? 1001 : 1011);
+  }
+
+  private send(frame: string | Buffer): Promise<unknown> | undefined {
+    const { socket } = this;
+    if (socket.bufferedAmount >= MOST_BUFFERED)
+      return new Promise((resolve) => socket.send(frame, { binary: false }, resolve));
+    socket.send(frame, { binary: false });
+    return undefined;
+  }
+}

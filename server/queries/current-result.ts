@@ -1,0 +1,95 @@
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { Batch } from '../../runtime/batch/batch.js';
+import { type Layout, layoutOf } from '../../runtime/batch/column.js';
+import { comparator, totalOrder } from '../../runtime/batch/row-code.js';
+import { concat, rowNumbers, sortRows } from '../../runtime/batch/sorting.js';
+import { netInstants } from '../../runtime/operators/net.js';
+import { bytesHeld } from '../../runtime/state/durable.js';
+import { RowBag } from '../../runtime/state/row-bag.js';
+
+const MOST_PIECES = 64;
+
+/** What a query's changes add up to: a relation's rows, or its latest events. */
+export class CurrentResult {
+  private readonly layout: Layout;
+  private readonly bag: RowBag;
+  private events: Batch[] = [];
+  private eventCount = 0;
+  private snapshot?: Batch;
+
+  constructor(
+    private readonly plan: PhysicalPlan,
+    private readonly eventsKept: number,
+  ) {
+    this.layout = layoutOf([...plan.columns.map(({ type }) => type), ...plan.unshown]);
+    this.bag = new RowBag(this.layout);
+  }
+
+  /** Equal rows may count as one. */
+  get size(): number {
+    return this.bag.size + this.eventCount;
+  }
+
+  get bytes(): number {
+    return bytesHeld(this.bag);
+  }
+
+  apply(batch: Batch): void {
+    this.snapshot = undefined;
+    if (this.plan.kind === 'relation') {
+      for (let row = 0; row < batch.size; row++) this.bag.add(batch.columns, row, batch.weight[row]);
+      return;
+    }
+    this.events.push(batch);
+    this.eventCount += batch.size;
+    while (this.eventCount - this.events[0].size >= this.eventsKept) this.eventCount -= this.events.shift()?.size ?? 0;
+    if (this.events.length > MOST_PIECES && this.eventsKept !== Infinity)
+      this.events = [this.trimmed(concat(this.events))];
+  }
+
+  /** In ORDER BY's order. Without one, events are in time order and a relation's rows in order of their values. */
+  rows(): Batch {
+    this.snapshot ??= this.sorted();
+    return this.snapshot;
+  }
+
+  private sorted(): Batch {
+    const { kind, orderBy } = this.plan;
+    const batch = kind === 'relation' ? this.bag.toBatch() : this.latestEvents();
+    const order = rowNumbers(batch.size);
+    sortRows(
+      order,
+      0,
+      batch.size,
+      batch.columns,
+      (kind === 'relation' ? totalOrder : comparator)(this.layout, orderBy),
+    );
+    return batch.gather(order);
+  }
+
+  private trimmed(all: Batch): Batch {
+    this.eventCount = Math.min(all.size, this.eventsKept);
+    return all.slice(all.size - this.eventCount, all.size);
+  }
+
+  private latestEvents(): Batch {
+    const all = concat(this.events);
+    const weight = all.weight.slice(0, all.size);
+    let from = all.size;
+    for (let room = this.eventsKept; room > 0 && from > 0; room -= weight[from]) {
+      from--;
+      weight[from] = Math.min(weight[from], room);
+    }
+    return all.withWeights(weight).slice(from, all.size);
+  }
+}
+
+/** Drops the columns that only ORDER BY needs. Rows that differed only there are netted again. */
+export function shownChanges(plan: PhysicalPlan, batch: Batch): Batch {
+  if (plan.unshown.length === 0) return batch;
+  const layout = layoutOf(plan.columns.map(({ type }) => type));
+  const shown = batch.withColumns(batch.columns.slice(0, layout.length));
+  const netted = netInstants(shown, totalOrder(layout, []));
+  // If nothing merged, ORDER BY's order within each instant can stay.
+  return netted.size === shown.size ? shown : netted;
+}

@@ -1,0 +1,58 @@
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { Batch } from '../../runtime/batch/batch.js';
+import { QueryFailure } from '../../runtime/workers/query-failure.js';
+import { WeirError } from '../weir-error.js';
+import { CurrentResult } from './current-result.js';
+import { type Host, QueryRun } from './query-run.js';
+
+export const MAX_ONE_OFF_ROWS = 1_000_000;
+
+export interface OneOffResult {
+  readonly rows: Batch;
+  readonly time: number | null;
+  readonly warnings: readonly string[];
+}
+
+/** Runs a query over what its sources hold now, and gives its result at the latest instant that they have reached. */
+export async function readOnce(host: Host, plan: PhysicalPlan, signal?: AbortSignal): Promise<OneOffResult> {
+  const result = new CurrentResult(plan, Infinity);
+  let count = 0;
+  const run = new QueryRun(
+    host,
+    plan,
+    { bounded: true, stopAfter: 'present' },
+    {
+      rows: (batch) => {
+        result.apply(batch);
+        for (let row = 0; row < batch.size; row++) count += batch.weight[row];
+        if (count <= MAX_ONE_OFF_ROWS) return;
+        throw new QueryFailure(
+          'limit_exceeded',
+          `The result has more than ${MAX_ONE_OFF_ROWS.toLocaleString('en-US')} rows. Add a LIMIT, or subscribe to it as a query.`,
+        );
+      },
+    },
+  );
+  const abandon = (): void => run.stop({ code: 'abandoned', message: 'The client went away.' });
+  signal?.addEventListener('abort', abandon);
+  await run.ended;
+  signal?.removeEventListener('abort', abandon);
+  if (run.failure)
+    throw new WeirError(
+      ['internal_error', 'worker_lost'].includes(run.failure.code) ? 500 : 422,
+      run.failure.code,
+      run.failure.message,
+    );
+
+  const unread = (await run.stats())
+    .flatMap(({ inputs = [] }) => inputs)
+    .flatMap(({ name, setAside, notice }) => [
+      ...(setAside > 0 ? [`${name}: ${setAside} of its records were set aside; its rejects say why.`] : []),
+      ...(notice ? [`${name}: ${notice}.`] : []),
+    ]);
+  const failed =
+    run.rejects.count > 0
+      ? [`${run.rejects.count} of the rows were set aside. The first: ${run.rejects.kept[0].message}.`]
+      : [];
+  return { rows: result.rows(), time: run.time, warnings: [...unread, ...failed] };
+}

@@ -1,0 +1,50 @@
+import { formatType } from '../../planner/logical/types.js';
+import type { ResultColumn } from '../../planner/physical/plan.js';
+import type { Batch } from '../../runtime/batch/batch.js';
+import type { Column } from '../../runtime/batch/column.js';
+import { Program } from '../../runtime/expr/program.js';
+import { jsonWriterFor } from '../../runtime/values/conversions.js';
+
+export function describeColumns(columns: readonly ResultColumn[]): { name: string; type: string }[] {
+  return columns.map(({ name, type }) => ({ name, type: type.kind === 'null' ? 'TEXT' : formatType(type) }));
+}
+
+/** Writes rows as JSON text directly, which keeps every digit of a BIGINT or DECIMAL. */
+export class RowEncoder {
+  private readonly encode: (columns: readonly Column[], row: number) => string;
+
+  constructor(columns: readonly ResultColumn[]) {
+    const program = new Program();
+    const members = columns.map(({ name, type }, index) => {
+      const key = program.constant(`${index === 0 ? '{' : ','}${JSON.stringify(name)}:`);
+      return `json += ${key} + (columns[${index}].isNull(row) ? 'null' : ${program.constant(jsonWriterFor(type))}(columns[${index}].get(row)));`;
+    });
+    this.encode = program.build(
+      'encode',
+      `return (columns, row) => { let json = '';\n${members.join('\n')}\nreturn json + '}'; };`,
+    );
+  }
+
+  changes({ size, start, weight, columns }: Batch): string[] {
+    return Array.from(
+      { length: size },
+      (_, row) => `{"time":${start[row]},"diff":${weight[row]},"row":${this.encode(columns, row)}}`,
+    );
+  }
+
+  /** Each row as often as it occurs, in lists of at most `most`. There is always a first list. */
+  *rows({ size, weight, columns }: Batch, most = 1000): Generator<string[]> {
+    let list: string[] = [];
+    for (let row = 0; row < size; row++) {
+      const json = this.encode(columns, row);
+      for (let copy = 0; copy < weight[row]; copy++) {
+        if (list.length === most) {
+          yield list;
+          list = [];
+        }
+        list.push(json);
+      }
+    }
+    yield list;
+  }
+}

@@ -1,0 +1,62 @@
+/** SHOW, DESCRIBE and EXPLAIN. */
+import { explain } from '../../planner/physical/explain.js';
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { Catalog, Entry } from '../catalog/catalog.js';
+import { type ComponentStatus, describeComponents, queryStatus } from '../queries/query-status.js';
+import { describeColumns } from '../queries/row-encoder.js';
+
+export interface Listing {
+  readonly columns: readonly { readonly name: string; readonly type: string }[];
+  readonly rows: readonly Readonly<Record<string, string>>[];
+}
+
+export interface Explanation extends Listing {
+  readonly text: string;
+  readonly plan: { readonly components: readonly ComponentStatus[] };
+  readonly warnings: readonly string[];
+}
+
+function listing<Name extends string>(names: readonly Name[], rows: readonly Record<Name, string>[]): Listing {
+  return { columns: names.map((name) => ({ name, type: 'TEXT' })), rows };
+}
+
+export async function show(what: 'streams' | 'tables' | 'queries', catalog: Catalog): Promise<Listing> {
+  if (what === 'queries') {
+    const statuses = await Promise.all(
+      catalog.queries.map((entry) => queryStatus(entry, entry.query.plan, entry.query.run, entry.query.failure)),
+    );
+    return listing(
+      ['id', 'name', 'kind', 'status', 'sql'],
+      statuses.map(({ id, name, kind, status, sql }) => ({ id, name, kind, status, sql })),
+    );
+  }
+  const declared = catalog.sources
+    .filter(({ source }) => `${source.kind}s` === what)
+    .map(({ name, source }) => ({ name, connector: source.connector.kind as string }));
+  const derived =
+    what === 'streams'
+      ? catalog.queries.filter(({ view }) => view).map(({ name }) => ({ name, connector: 'query' }))
+      : [];
+  return listing(['name', 'connector'], [...declared, ...derived]);
+}
+
+export function describe(entry: Entry): Listing {
+  const source = entry.kind === 'source' ? entry.source : undefined;
+  const rows = describeColumns(entry.kind === 'source' ? entry.source.columns : entry.query.plan.columns).map(
+    (column, index) => {
+      const roles = [
+        source?.primaryKey.includes(index) && 'PRIMARY KEY',
+        source?.timeColumn === index && 'ORDERED BY',
+        source?.validUntil === index && 'VALID UNTIL',
+      ].filter(Boolean);
+      return { ...column, role: roles.join(', ') || (source?.columns[index].notNull ? 'NOT NULL' : '') };
+    },
+  );
+  return listing(['name', 'type', 'role'], rows);
+}
+
+export function explanation(plan: PhysicalPlan): Explanation {
+  const text = explain(plan);
+  const lines = text.split('\n').map((line) => ({ plan: line }));
+  return { ...listing(['plan'], lines), text, plan: { components: describeComponents(plan) }, warnings: plan.warnings };
+}

@@ -1,0 +1,136 @@
+/** Runs statements one after another, under the settings that the earlier ones have made. */
+import { unknownRelation } from '../../planner/logical/bind/from.js';
+import { checkName, defineSource } from '../../planner/logical/define-source.js';
+import { type Settings, withSetting } from '../../planner/logical/settings.js';
+import { deletedRow, insertedRows } from '../../planner/logical/written-rows.js';
+import { newContext } from '../../planner/plan-query.js';
+import { SqlError } from '../../planner/sql/sql-error.js';
+import type { Name, Statement, StatementOf } from '../../planner/sql/syntax.js';
+import type { Entry } from '../catalog/catalog.js';
+import { checkSource, type FileAccess } from '../catalog/source-checks.js';
+import { writtenRecords } from '../embedded/ingest.js';
+import type { Service } from '../service.js';
+import { describe, explanation, type Listing, show } from './listings.js';
+
+/** What a SELECT does depends on who runs it, so that is left to the caller. */
+export type Command = Exclude<Statement, { kind: 'select' }>;
+
+export interface Done {
+  readonly message: string;
+  readonly warnings?: readonly string[];
+  readonly id?: string;
+  readonly accepted?: number;
+  readonly late?: number;
+  readonly rejected?: readonly { readonly index: number; readonly message: string }[];
+}
+
+export class Session {
+  constructor(
+    private readonly service: Service,
+    private readonly files: FileAccess,
+    public settings: Settings,
+  ) {}
+
+  /** With a `key`, an INSERT or DELETE that is run again writes nothing. */
+  async run(statement: Command, key?: string): Promise<Done | Listing> {
+    const { service } = this;
+    switch (statement.kind) {
+      case 'createSource':
+      case 'createView':
+        return service.turns.take(() => this.create(statement));
+      case 'drop':
+        return service.turns.take(() => this.drop(statement));
+      case 'insert':
+      case 'delete':
+        return this.write(statement, key);
+      case 'show':
+        return show(statement.what, service.catalog);
+      case 'describe':
+        return describe(this.find(statement.name));
+      case 'explain':
+        return explanation(service.plan(statement.query, this.settings).plan);
+      case 'set': {
+        const { name, value, valueAt } = statement.option;
+        const refuse = (message: string, hint: string): Error =>
+          new SqlError('invalid_option', message, message.includes('no setting') ? name.at : valueAt, hint);
+        this.settings = withSetting(this.settings, name.text, value, refuse);
+        return { message: `Set ${name.text} to ${value}.` };
+      }
+    }
+  }
+
+  private find(name: Name): Entry {
+    const { catalog } = this.service;
+    const entry = catalog.get(name.text);
+    if (!entry) throw unknownRelation(name, catalog.names());
+    return entry;
+  }
+
+  private async create(statement: StatementOf<'createSource' | 'createView'>): Promise<Done> {
+    const { service } = this;
+    const { name, text } = statement;
+    checkName(name);
+    if (service.catalog.get(name.text)) {
+      if (statement.ifNotExists) return { message: `${name.text} already exists.` };
+      throw new SqlError(
+        'already_exists',
+        `There is already something called "${name.text}".`,
+        name.at,
+        'DROP it first, or add IF NOT EXISTS.',
+      );
+    }
+    if (statement.kind === 'createView') {
+      const { id, query } = await service.addQuery(text, statement.query, name.text, this.settings);
+      return { message: `Started ${name.text}.`, id, warnings: query.plan.warnings };
+    }
+    const source = defineSource(statement, service.environment.evaluate);
+    await service.addSource(text, source, checkSource(source, statement, this.files, service.options.brokers));
+    return { message: `Created ${source.kind} ${source.name}.` };
+  }
+
+  private async drop({ name, ifExists }: StatementOf<'drop'>): Promise<Done> {
+    const { service } = this;
+    if (ifExists && !service.catalog.get(name.text)) return { message: `There is no ${name.text}.` };
+    const entry = this.find(name);
+    const dependents = service.catalog.dependentsOf(entry);
+    if (dependents.length > 0) {
+      throw new SqlError(
+        'in_use',
+        `${entry.name} is read by ${dependents.join(', ')}.`,
+        name.at,
+        `Drop those first: DROP QUERY ${dependents[0]}.`,
+      );
+    }
+    await service.drop(entry);
+    return { message: `Dropped ${entry.name}.` };
+  }
+
+  private async write(statement: StatementOf<'insert' | 'delete'>, key: string | undefined): Promise<Done> {
+    const entry = this.find(statement.name);
+    if (entry.kind !== 'source' || !entry.log) {
+      const origin =
+        entry.kind === 'query' ? 'its query' : entry.source.connector.kind === 'file' ? 'its file' : 'Kafka';
+      throw new SqlError(
+        'invalid_query',
+        `${entry.name} gets its rows from ${origin}.`,
+        statement.name.at,
+        'Only a stream or table without a connector can be written to.',
+      );
+    }
+    const { source, log } = entry;
+    const context = newContext(this.service.environment, this.settings);
+    const deletes = statement.kind === 'delete';
+    const rows = deletes ? [deletedRow(statement, source, context)] : insertedRows(statement, source, context);
+    const { accepted, late, rejects, isRepeat } = await log.append([writtenRecords(source, rows, deletes)], key);
+    if (!isRepeat) entry.rejects.add(rejects);
+    const message = deletes
+      ? `Deleted the key from ${entry.name}.`
+      : `Inserted ${accepted} row${accepted === 1 ? '' : 's'} into ${entry.name}.`;
+    return {
+      message: accepted === 0 ? 'Nothing was written.' : message,
+      accepted,
+      late,
+      rejected: rejects.map(({ offset = 0, message }) => ({ index: offset, message })),
+    };
+  }
+}
