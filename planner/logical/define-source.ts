@@ -226,7 +226,7 @@ class Options {
   duration(name: string): number | undefined {
     const option = this.get(name);
     const interval = option && intervalFromText(option.value);
-    if (option && (!interval || interval.months !== 0 || interval.millis < 0))
+    if (option && (interval?.months !== 0 || interval.millis < 0))
       throw invalid(option, "Write a length of time, like '5 seconds'.");
     return interval?.millis;
   }

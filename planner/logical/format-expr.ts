@@ -36,6 +36,9 @@ export function formatExpr(expr: Expr, around = 0): string {
 }
 
 function formatCall({ fn, args, type }: Call): [text: string, level: number] {
+  const [time, by] = args;
+  if (fn === 'time_plus' && by.kind === 'literal' && Number(by.value) < 0)
+    return [`${formatExpr(time, 6)} - ${-Number(by.value)}`, 6];
   const infix = INFIX.get(fn);
   if (infix) {
     const [symbol, level] = infix;

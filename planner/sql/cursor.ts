@@ -151,8 +151,9 @@ export function unexpectedToken(
   }
   if (previous.key === ',' && token !== previous)
     return error(token.at, 'Remove the comma before it, or finish the list.');
-  if (RESERVED.has(token.key)) return error(token.at, `${token.key} is a keyword; as a name it needs double quotes.`);
-  return error(token.at, `Put ${expected} here, or look for a missing comma or parenthesis before it.`);
+  if (RESERVED.has(token.key) && /name|alias|expression|table/.test(expected))
+    return error(token.at, `${token.key} is a keyword; as a name it needs double quotes.`);
+  return error(token.at, 'Check the text just before it, for a missing word, comma or parenthesis.');
 }
 
 function quoteSymbol(key: string): string {

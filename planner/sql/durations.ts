@@ -76,7 +76,7 @@ export function parseDuration(cursor: Cursor, followers: readonly string[] = [],
   const { millis, months } = parseInterval(cursor);
   const stray = cursor.peek();
   if (stray.kind === 'word' && cursor.peek(-1).kind === 'number' && !followers.includes(stray.key)) {
-    const units = ['MILLISECONDS', 'SECONDS', 'MINUTES', 'HOURS', 'DAYS', 'WEEKS', ...followers];
+    const units = ['MILLISECOND', 'SECOND', 'MINUTE', 'HOUR', 'DAY', 'WEEK', ...followers];
     throw new SqlError('syntax_error', `"${stray.text}" is not a unit of time.`, stray.at, suggest(stray.text, units));
   }
   if (months !== 0)

@@ -103,7 +103,7 @@ class Lifter {
       if (index > 0 && link === undefined) {
         if (this.pass('ON')) this.liftExpression();
         else if (cursor.accept('USING')) this.tables[index] = { ...table, using: parseNames(cursor) };
-        else throw cursor.unexpected('ON or USING (or CROSS JOIN, to pair every row)', ['USING']);
+        else throw cursor.unexpected('ON or USING', ['USING']);
       }
       const token = cursor.peek();
       at = token.at;

@@ -6,6 +6,7 @@ import { fail } from '../values/row-error.js';
 import type { Program } from './program.js';
 
 const SYMBOLS: Record<string, string> = { add: '+', subtract: '-', multiply: '*' };
+const EXACT: Record<string, unknown> = { add: exact.add, subtract: exact.subtract, multiply: exact.multiply };
 
 function divideDoubles(a: number, b: number): number {
   return b === 0 && !Number.isNaN(a) ? fail('division by zero') : a / b;
@@ -29,7 +30,7 @@ export function arithmeticCode({ fn, args, type }: Call, [a, b]: readonly string
     if (type.kind === 'interval') return checked(use(roundHalfEven, result));
     return checked(fn === 'divide' && type.kind !== 'double' ? `Math.trunc(${result})` : result);
   }
-  if (fn !== 'divide') return checked(use(exact[fn as 'add' | 'subtract' | 'multiply'], a, b));
+  if (fn !== 'divide') return checked(use(EXACT[fn], a, b));
   if (type.kind === 'bigint') return checked(use(exact.divide, a, b, "'trunc'"));
   const shift = exact.powerOfTen(scaleOf(type) + scaleOf(args[1].type) - scaleOf(args[0].type));
   return use(exact.divide, use(exact.multiply, a, program.constant(shift)), b, "'round'");

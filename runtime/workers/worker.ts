@@ -46,5 +46,6 @@ function runSlice(): void {
 for (const port of [parentPort, ...peers]) {
   port?.on('message', (parcel: Message[]) => {
     for (const message of parcel) host.receive(message);
+    wake();
   });
 }

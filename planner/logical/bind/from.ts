@@ -28,7 +28,12 @@ export function bindTable(reference: TableReference, context: Context, preceding
   const { source, alias, columnAliases, window } = reference;
   const bound = bindTableSource(source, context, preceding, alias);
   const table = (alias ?? nameOf(source))?.text;
-  const fields = renamed(bound.fields, columnAliases).map((field) => ({ ...field, table }));
+  // The alias goes into the column's name too, so that EXPLAIN tells the sides of a self-join apart.
+  const fields = renamed(bound.fields, columnAliases).map((field) => ({
+    ...field,
+    table,
+    column: alias ? { ...field.column, name: `${alias.text}.${field.name}` } : field.column,
+  }));
   return window ? applyWindow({ ...bound, fields }, window, context) : { ...bound, fields };
 }
 

@@ -147,7 +147,7 @@ function bindSignature({ typing, name, args, at }: Invocation, signatures: reado
   }
   const { fn, parameters, returns } = signature;
   const converted = args.map((arg, index) => typing.convert(arg, parameters[index], name));
-  const expr = typing.call(fn, fn === 'date_part' ? typeOfPart(converted[0]) : returns, converted, at);
+  const expr = typing.call(fn, name === 'date_part' ? typeOfPart(converted[0]) : returns, converted, at);
   const subject = fn.startsWith('regexp_')
     ? [literal('', TEXT)]
     : parameters.map((type) => (type.kind === 'timestamp' || type.kind === 'interval' ? literal(1, type) : undefined));

@@ -21,10 +21,8 @@ const MAX_VALUES_ROWS = 1000;
 /** `standsForValue` is true of a subquery in an expression. */
 export function bindQuery(query: Query, around: Context, standsForValue = false): BoundQuery {
   if (around.depth > MAX_NESTING) throw tooComplex(query.at);
-  const context = query.with.reduce<Context>(
-    (before, each) => ({ ...before, named: [{ ...each, context: before }, ...before.named] }),
-    { ...around, depth: around.depth + 1 },
-  );
+  let context: Context = { ...around, depth: around.depth + 1 };
+  for (const each of query.with) context = { ...context, named: [{ ...each, context }, ...context.named] };
   const { body, orderBy } = query;
   const ordered =
     body.kind === 'select'

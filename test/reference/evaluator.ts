@@ -1,0 +1,141 @@
+/**
+ * The reference evaluator. It is naive on purpose, and shares no code with Weir: for each instant it works out what
+ * each window contains, and asks PostgreSQL for the answer.
+ *
+ * A *timeline* is a list with the bag of rows at each instant from 0 to HORIZON. An event's row may also have its own
+ * time, `own`, if it was late, and its place in its stream, `seq`.
+ */
+import { PGlite } from '@electric-sql/pglite';
+
+export const HORIZON = 56;
+export const INSTANTS = Array.from({ length: HORIZON + 1 }, (_, instant) => instant);
+
+let database: Promise<PGlite> | undefined;
+
+export function postgres() {
+  database ??= PGlite.create();
+  return database;
+}
+
+/** The rows of a timeline, each with its instant `t`. */
+export function eventsOf(timeline) {
+  return timeline.flatMap((rows, t) => rows.map((row) => ({ own: t, ...row, t })));
+}
+
+export function timelineOf(events) {
+  return INSTANTS.map((instant) => events.filter(({ t }) => t === instant));
+}
+
+/** `sql` gives rows with their instant `t`, from the tables in0, in1, … which are the timelines given. */
+export async function ask(sql, timelines) {
+  const columns = 't int, own int, seq int, k int, v int, s text, window_start int, window_end int';
+  const tables = timelines.map(
+    (_, index) =>
+      `in${index} AS MATERIALIZED (SELECT * FROM json_to_recordset($${index + 1}::text::json) AS r(${columns}))`,
+  );
+  const parameters = timelines.map((timeline) => JSON.stringify(eventsOf(timeline)));
+  const { rows } = await (await postgres()).query(`WITH ${tables.join(', ')} ${sql}`, parameters).catch((error) => {
+    throw new Error(`PostgreSQL refused ${sql}: ${error.message}`);
+  });
+  return timelineOf(rows);
+}
+
+/** Runs ordinary SQL once for each instant. It reads a timeline's rows at that instant as `atInstant(index)`. */
+export function askAtEachInstant(sql, timelines) {
+  return ask(`SELECT now.t, answer.* FROM generate_series(0, ${HORIZON}) now(t), LATERAL (${sql}) answer`, timelines);
+}
+
+export function atInstant(index, columns = 'k, v, s') {
+  return `(SELECT ${columns} FROM in${index} WHERE t = now.t)`;
+}
+
+/** A row takes effect at its own time or at the watermark, whichever is later. */
+export function arrivals(rows, lateness) {
+  return timelineOf(
+    rows.map((row, seq) => ({
+      ...row,
+      own: row.ts,
+      seq,
+      t: Math.max(row.ts, ...rows.slice(0, seq).map(({ ts }) => ts - lateness)),
+    })),
+  );
+}
+
+/** Between steps, which are at slide − 1, 2 × slide − 1, …, the window shows what it did at the last one. */
+export function rangeWindow(timeline, size, slide = 1) {
+  const events = eventsOf(timeline);
+  return INSTANTS.map((instant) => {
+    const step = Math.floor((instant + 1) / slide) * slide - 1;
+    return events.filter(({ t, own }) => t <= step && own > step - size);
+  });
+}
+
+const nullsLast = (a, b) => (a === b ? 0 : a === null ? 1 : b === null ? -1 : a < b ? -1 : 1);
+
+export function rowsWindow(timeline, size, slide, keyOf) {
+  const events = eventsOf(timeline).sort(
+    (a, b) => a.t - b.t || a.seq - b.seq || nullsLast(a.k, b.k) || nullsLast(a.v, b.v) || nullsLast(a.s, b.s),
+  );
+  return INSTANTS.map((instant) =>
+    [...new Set(events.map(keyOf))].flatMap((key) => {
+      const arrived = events.filter((event) => event.t <= instant && keyOf(event) === key);
+      return arrived.slice(0, Math.floor(arrived.length / slide) * slide).slice(-size);
+    }),
+  );
+}
+
+export function granular(timeline, every) {
+  return INSTANTS.map((instant) => timeline[Math.floor(instant / every) * every]);
+}
+
+export function validUntil(timeline) {
+  return INSTANTS.map((instant) =>
+    eventsOf(timeline).filter(({ t, until }) => t <= instant && (until === null || instant < until)),
+  );
+}
+
+export function keyedTable(timeline) {
+  return rowsWindow(timeline, 1, 1, ({ k }) => k).map((rows) => rows.filter(({ gone }) => !gone));
+}
+
+export const valuesOf = ({ k, v, s }) => ({ k, v, s });
+
+function without(rows, others) {
+  const left = others.map((row) => JSON.stringify(valuesOf(row)));
+  return rows.map(valuesOf).filter((row) => {
+    const match = left.indexOf(JSON.stringify(row));
+    if (match >= 0) left.splice(match, 1);
+    return match < 0;
+  });
+}
+
+export const inserted = (timeline) => timeline.map((rows, t) => without(rows, timeline[t - 1] ?? []));
+export const deleted = (timeline) => timeline.map((rows, t) => without(timeline[t - 1] ?? [], rows));
+
+/** A row is in a window if it took effect before the window closed. */
+export function hops(timeline, slide, size) {
+  const starts = Array.from({ length: 2 * HORIZON }, (_, index) => (index - HORIZON) * slide);
+  return timelineOf(
+    eventsOf(timeline).flatMap((event) =>
+      starts
+        .filter((start) => start <= event.own && event.t < start + size)
+        .map((start) => ({ ...valuesOf(event), window_start: start, window_end: start + size, t: start + size - 1 })),
+    ),
+  );
+}
+
+export function sessions(timeline, gap) {
+  const found = [];
+  for (const event of eventsOf(timeline).filter(({ t, own }) => t < own + gap)) {
+    const open = found.find(({ k, rows }) => k === event.k && rows.some(({ own }) => event.t < own + gap));
+    if (open) open.rows.push(event);
+    else found.push({ k: event.k, rows: [event] });
+  }
+  return timelineOf(
+    found.flatMap(({ rows }) => {
+      const times = rows.map(({ own }) => own);
+      const end = Math.max(...times) + gap;
+      return rows.map((row) => ({ ...valuesOf(row), window_start: Math.min(...times), window_end: end, t: end - 1 }));
+    }),
+  );
+}

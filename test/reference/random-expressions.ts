@@ -1,0 +1,130 @@
+/** Random expressions over rows of (k, v, s). `«a¦b»` is spelled a for Weir and b for PostgreSQL. */
+
+export const forWeir = (sql) => sql.replace(/«([^¦]*)¦[^»]*»/g, '$1');
+export const forPostgres = (sql) => sql.replace(/«[^¦]*¦([^»]*)»/g, '$1');
+
+export function expressions({ between, oneIn, pick }) {
+  const column = (tables, names) => `${pick(tables)}.${pick(names)}`;
+  const comparison = () => pick(['=', '=', '<>', '<', '<=', '>', '>=']);
+
+  function number(tables, depth = 1) {
+    if (depth === 0 || oneIn(2)) return oneIn(6) ? String(between(0, 4)) : column(tables, ['k', 'v']);
+    const inner = () => number(tables, depth - 1);
+    return pick([
+      () => `(${inner()} ${pick(['+', '-'])} ${inner()})`,
+      () => `(${inner()} * ${inner()} % 11)`,
+      () => `(${inner()} / NULLIF(${inner()}, 0))`,
+      () => `COALESCE(${inner()}, ${inner()})`,
+      () => `${pick(['GREATEST', 'LEAST'])}(${inner()}, ${inner()})`,
+      () => `ABS(${inner()})`,
+      () => `LENGTH(${text(tables, 0)})`,
+      () => `CASE WHEN ${condition(tables, depth - 1)} THEN ${inner()}${oneIn(2) ? ` ELSE ${inner()}` : ''} END`,
+    ])();
+  }
+
+  function text(tables, depth = 1) {
+    const plain = column(tables, ['s']);
+    if (depth === 0 || !oneIn(3)) return plain;
+    return pick([
+      `LEFT(${plain} || ${column(tables, ['s'])}, 3)`,
+      `COALESCE(${plain}, 'z')`,
+      `CAST(ABS(${column(tables, ['k'])}) % 10 AS TEXT)`,
+      `NULLIF(${plain}, 'a')`,
+    ]);
+  }
+
+  function condition(tables, depth = 1) {
+    const operand = () => number(tables, Math.min(depth, 1));
+    if (depth > 0 && oneIn(3)) {
+      const inner = () => condition(tables, depth - 1);
+      return pick([
+        () => `(${inner()} OR ${inner()} AND ${inner()})`,
+        () => `(${inner()} AND ${inner()})`,
+        () => `NOT (${inner()})`,
+        () => `(${inner()}) IS NOT TRUE`,
+      ])();
+    }
+    return pick([
+      () => `${column(tables, ['k', 'v'])} ${comparison()} ${operand()}`,
+      () => `${column(tables, ['v'])} ${pick(['<', '>=', '<>'])} ${between(1, 5)}`,
+      () => `${text(tables, 0)} ${comparison()} ${pick(["'ab'", text(tables, depth)])}`,
+      () => `${column(tables, ['k', 'v', 's'])} IS ${pick(['NOT ', 'NOT ', ''])}NULL`,
+      () => `${operand()} ${pick(['', 'NOT '])}IN (1, 2, ${pick(['0', 'NULL', operand()])})`,
+      () => `${operand()} ${pick(['', 'NOT '])}BETWEEN 0 AND ${operand()}`,
+      () => `${operand()} IS ${pick(['', 'NOT '])}DISTINCT FROM ${operand()}`,
+      () => `${text(tables, 0)} ${pick(['', 'NOT '])}LIKE ${pick(["'a%'", "'%b'", "'_'"])}`,
+    ])();
+  }
+
+  /** Mostly an equality, so that joins have matches and keys. */
+  function link(left, right) {
+    const main = pick([
+      `${left}.k = ${right}.k`,
+      `${left}.k = ${right}.k`,
+      `${right}.k = ${left}.v`,
+      `${left}.s = ${right}.s`,
+      `${left}.k + 1 = ${right}.k`,
+      `${left}.v < ${right}.v`,
+      `${left}.k IS NOT DISTINCT FROM ${right}.k`,
+    ]);
+    return oneIn(3) ? `${main} ${pick(['AND', 'AND', 'OR'])} ${condition([left, right])}` : main;
+  }
+
+  // Doubles are compared as whole hundredths, just clear of the values at which rounding could differ.
+  const hundredths = (value) => `CAST(FLOOR(${value} * 100 + 0.00137) AS INT) % 97`;
+
+  /** `over` is an OVER clause, or nothing. */
+  function numberAggregate(tables, over = '') {
+    const value = number(tables);
+    const filter = oneIn(5) ? ` FILTER (WHERE ${condition(tables, 0)})` : '';
+    const of = (name, argument = value) =>
+      `${name}(${!over && argument !== '*' && oneIn(5) ? 'DISTINCT ' : ''}${argument})${filter}${over}`;
+    const everywhere = [
+      () => `CAST(${of('COUNT', '*')} AS INT)`,
+      () => `CAST(${of('COUNT')} AS INT)`,
+      () => `CAST(${of('SUM')} AS INT) % 97`,
+      () => `CAST(${of('SUM', `${value} * 0.25`)} * 4 AS INT) % 97`,
+      () => `CAST(${of('SUM', `CAST(${value} AS FLOAT) / 8`)} * 8 AS INT) % 97`,
+      () => of(pick(['MIN', 'MAX'])),
+      () => hundredths(of('AVG')),
+      () => hundredths(of(pick(['STDDEV', 'STDDEV_POP', 'VARIANCE', 'VAR_POP']))),
+      () => `CAST(${of(pick(['BOOL_AND', 'BOOL_OR']), condition(tables, 0))} AS INT)`,
+    ];
+    const key = column(tables, ['v']);
+    const direction = pick(['MIN', 'MAX']);
+    const grouped = [
+      () => hundredths(`«MEDIAN(${key})¦PERCENTILE_CONT(0.5) WITHIN GROUP (ORDER BY ${key})»${filter}`),
+      () => hundredths(`PERCENTILE_CONT(0.3) WITHIN GROUP (ORDER BY ${key}${pick(['', ' DESC'])})${filter}`),
+      () => `PERCENTILE_DISC(${pick([0, 0.25, 0.5, 1])}) WITHIN GROUP (ORDER BY ${key})${filter}`,
+      () =>
+        `«ARG_${direction}(${tables[0]}.k, ${key})¦(ARRAY_AGG(${tables[0]}.k ORDER BY ${key} ${direction === 'MAX' ? 'DESC' : ''}, ${tables[0]}.k) FILTER (WHERE ${key} IS NOT NULL))[1]»`,
+    ];
+    return pick(over ? everywhere : [...everywhere, ...everywhere, ...grouped])();
+  }
+
+  function textAggregate(tables) {
+    const value = column(tables, ['s']);
+    return pick([
+      `MIN(${value})`,
+      `MAX(${value})`,
+      `LEFT(STRING_AGG(DISTINCT ${value}, '' ORDER BY ${value}), 6)`,
+      `LEFT(STRING_AGG(${value}, '' ORDER BY ${tables[0]}.v DESC, ${value}), 6)`,
+    ]);
+  }
+
+  /** An order under which only equal rows tie. */
+  function totalOrder(table) {
+    return pick([
+      ['v', 'k', 's'],
+      ['s', 'v', 'k'],
+      ['k', 's', 'v'],
+    ])
+      .map((name) => `${table}.${name}${pick(['', ' DESC', ' NULLS FIRST'])}`)
+      .join(', ');
+  }
+
+  const row = (tables) =>
+    `${oneIn(4) ? number(tables) : column(tables, ['k'])} AS k, ${number(tables, 2)} AS v, ${text(tables)} AS s`;
+
+  return { number, text, condition, comparison, link, numberAggregate, textAggregate, totalOrder, row };
+}

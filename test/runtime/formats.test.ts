@@ -1,0 +1,170 @@
+import fc from 'fast-check';
+import iconv from 'iconv-lite';
+import { expect, test } from 'vitest';
+import { defineSource } from '../../planner/logical/define-source.js';
+import { parseScript } from '../../planner/sql/statements.js';
+import { isNull } from '../../runtime/batch/column.js';
+import { evaluator } from '../../runtime/expr/kernels.js';
+import { openDocument } from '../../runtime/formats/documents.js';
+
+const sourceOf = (columns, options = "format = 'json'") =>
+  defineSource(parseScript(`CREATE STREAM s (${columns}) WITH (${options})`)[0], evaluator(new Map()));
+
+async function decode(source, input, chunkSize = Infinity) {
+  const bytes = Buffer.from(input);
+  const chunks = [];
+  for (let at = 0; at < bytes.length; at += chunkSize) chunks.push(bytes.subarray(at, at + chunkSize));
+  const [rows, rejects] = [[], []];
+  for await (const records of openDocument(chunks, source.format, source, [...source.columns.keys()]).records) {
+    for (let row = 0; row < records.size; row++)
+      rows.push(
+        records.columns.map((column) =>
+          isNull(column.get(row)) ? null : column.get(row) || column.get(row) + (column.storage === 'text' ? '' : 0),
+        ),
+      );
+    rejects.push(...records.rejects);
+  }
+  return { rows, rejects };
+}
+
+test('the fast JSON path reads just what the complete one does', async () => {
+  const source = sourceOf(
+    'i INT, b BIGINT, d DECIMAL(8,2), x DOUBLE, f BOOLEAN, s TEXT, t TIMESTAMP, day DATE, j JSON',
+  );
+  const numbers = fc.oneof(
+    fc.stringMatching(/^-?\d{1,18}(\.\d{1,17})?([eE][+-]?\d{1,3})?$/),
+    fc.stringMatching(/^-?[1-9]\d{0,5}(\.\d{0,3})?$/),
+  );
+  const times = fc.stringMatching(
+    /^"[12]\d{3}[-/][01]\d[-/][0-3]\d([T ][0-2]\d:[0-6]\d(:[0-6]\d(\.\d{0,5})?)?(Z|\+01)?)?"$/,
+  );
+  const texts = fc.string({ unit: 'grapheme' }).map((text) => JSON.stringify(text));
+  const anything = fc.oneof(
+    numbers,
+    times,
+    texts,
+    fc.json({ maxDepth: 2 }),
+    fc.constantFrom('true', 'false', 'null', 'nul', '"12"', '[1, 2]', '{"a": 1}', '"a\tb"'),
+  );
+  const fitting = {
+    i: numbers,
+    b: numbers,
+    d: numbers,
+    x: numbers,
+    f: fc.constantFrom('true', 'false'),
+    s: texts,
+    t: times,
+    DAY: times,
+    j: anything,
+    other: anything,
+  };
+  const member = fc.oneof(
+    ...Object.entries(fitting).map(([key, value]) =>
+      fc
+        .tuple(
+          fc.constantFrom(':', ': '),
+          fc.oneof({ arbitrary: value, weight: 5 }, { arbitrary: anything, weight: 1 }),
+        )
+        .map((parts) => `"${key}"${parts.join('')}`),
+    ),
+  );
+  const damage = fc.option(fc.tuple(fc.nat(40), fc.constantFrom('', '"', ',', '}', '0', ' ', '\\')), { freq: 2 });
+  const line = fc.tuple(fc.array(member, { maxLength: 3 }), damage).map(([members, edit]) => {
+    const text = [...`{${members.join(',')}}`];
+    return (edit ? text.toSpliced(1 + edit[0], 1, edit[1]) : text).join('');
+  });
+  let accepted = 0;
+  await fc.assert(
+    fc.asyncProperty(fc.array(line, { maxLength: 20 }), async (lines) => {
+      // The fast path takes no record that starts with a blank.
+      const [fast, complete] = await Promise.all(
+        ['', ' '].map((blank) => decode(source, ['{}', ...lines].map((each) => `${blank}${each}\n`).join(''))),
+      );
+      expect(fast).toEqual(complete);
+      accepted += fast.rows.length - 1;
+    }),
+    { seed: 1, numRuns: 2000 },
+  );
+  expect(accepted).toBeGreaterThan(3000);
+});
+
+const COLUMNS = 'ts TIMESTAMP, dep_delay DOUBLE, city TEXT';
+const ROWS = [
+  [Date.UTC(2024, 2, 1, 13, 5), 1234.5, 'Köln, "Bonn"'],
+  [Date.UTC(2024, 2, 2), null, 'Nice'],
+];
+const CSV = 'ts,dep_delay,city\n2024-03-01T13:05:00Z,1234.5,"Köln, ""Bonn"""\n2024-03-02,,Nice\n';
+const OBJECTS = [
+  { ts: '2024-03-01 13:05', dep_delay: 1234.5, city: 'Köln, "Bonn"' },
+  { CITY: 'Nice', extra: [{ '}': '[' }], Ts: 1709337600000 },
+];
+const LINES = OBJECTS.map((object) => JSON.stringify(object)).join('\n');
+
+test.each([
+  ['csv', 'as it is', CSV],
+  ['csv', 'with a byte-order mark and Windows line ends', `\ufeff${CSV.replaceAll('\n', '\r\n')}`],
+  ['csv', 'with old Mac line ends', CSV.replaceAll('\n', '\r')],
+  ['csv', 'in UTF-16', iconv.encode(CSV, 'utf-16le', { addBOM: true })],
+  ['csv', 'in UTF-16 without a mark', iconv.encode(CSV, 'utf-16be')],
+  ['csv', 'in a named code page', iconv.encode(CSV, 'windows-1252'), "encoding = 'windows-1252'"],
+  ['csv', 'with a title and empty rows', `Delays "by city\n\n${CSV.replace('\n2024-03-02', '\n,,\n\n2024-03-02')}\n`],
+  [
+    'csv',
+    'from a German spreadsheet',
+    'sep=;\n City ;Dep Delay;TS;\n"Köln, ""Bonn""";1.234,5;01.03.2024 13:05;\nNice;NULL;02.03.2024;\n',
+  ],
+  [
+    'csv',
+    'with tabs and month names',
+    'ts\tdep_delay\tcity\nMar 1, 2024 1:05 PM\t1,234.5\t"Köln, ""Bonn"""\n2-Mar-2024\t\tNice',
+  ],
+  [
+    'csv',
+    'with a named date format',
+    CSV.replace('2024-03-01T13:05:00Z', '1/3/2024 13:05').replace('2024-03-02', '02/03/2024 00:00'),
+    "timestamp_format = 'dd/MM/yyyy HH:mm'",
+  ],
+  [
+    'csv',
+    'with epoch seconds',
+    CSV.replace('2024-03-01T13:05:00Z', '1709298300').replace('2024-03-02', '1709337600.0'),
+    "timestamp_format = 'epoch_seconds'",
+  ],
+  ['json', 'in lines', LINES],
+  [
+    'json',
+    'in lines with blanks and quoted numbers',
+    `\ufeff\r\n ${LINES.replace('\n', '\r\n\r\n').replace('1234.5', '"1234.5"')}\r\n`,
+  ],
+  ['json', 'as an array', JSON.stringify(OBJECTS)],
+  [
+    'json',
+    'as an indented array in UTF-16',
+    iconv.encode(JSON.stringify(OBJECTS, null, 2), 'utf-16le', { addBOM: true }),
+  ],
+  ['json', 'as indented objects', OBJECTS.map((object) => JSON.stringify(object, null, 2)).join('\n')],
+])("%s %s gives the clean file's rows", async (format, _, input, option = "on_late = 'count'") => {
+  const source = sourceOf(COLUMNS, `format = '${format}', ${option}`);
+  expect(await decode(source, input)).toEqual({ rows: ROWS, rejects: [] });
+  expect(await decode(source, input, 61)).toEqual({ rows: ROWS, rejects: [] });
+});
+
+test.each([
+  ['01/03/2024,1,x', 'could have the day or the month first'],
+  ['2024-02-30,1,x', 'is not on the calendar'],
+  ['2024-03-01,"1,234",x', 'set decimal_separator'],
+  ['2024-03-01,1,Paris,Texas', 'it has 4 fields, and the header has 3'],
+])('the CSV row %s is set aside with its cause', async (row, cause) => {
+  expect(await decode(sourceOf(COLUMNS, "format = 'csv'"), `${CSV}${row}\n`)).toMatchObject({
+    rows: ROWS,
+    rejects: [{ line: 4, message: expect.stringContaining(cause) }],
+  });
+});
+
+test.each([
+  [iconv.encode(CSV, 'windows-1252'), 'line 2 is not UTF-8'],
+  [`${CSV}2024-03-03,1,"open\n`, 'never closed'],
+  [Buffer.from([0x1f, 0x8b, 8, 0]), 'gzip'],
+])('a CSV file that cannot be read is refused with its cause (case %#)', async (input, cause) => {
+  await expect(decode(sourceOf(COLUMNS, "format = 'csv'"), input)).rejects.toThrow(cause);
+});

@@ -1,0 +1,95 @@
+import { rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { afterAll, expect, test } from 'vitest';
+import { DiskStore } from '../../server/storage/disk-store.js';
+import { FUNCTIONS } from '../support/engine.js';
+import { startWeir, weir } from '../support/server.js';
+import { temporaryDirectory } from '../support/tools.js';
+
+const directory = temporaryDirectory();
+afterAll(() => rmSync(directory, { recursive: true }));
+
+test('the catalog and acknowledged events survive kill -9, and the script changes nothing the second time', async () => {
+  writeFileSync(join(directory, 'names.csv'), 'v,name\n1,one\n');
+  writeFileSync(
+    join(directory, 'setup.sql'),
+    `CREATE STREAM s (ts BIGINT, v INT) ORDERED BY ts WITH (idle_timeout = '1 hour');
+    CREATE TABLE names (v INT, name TEXT) WITH (path = 'names.csv');
+    CREATE STREAM dropped (v INT);
+    INSERT INTO s VALUES (1, 1); INSERT INTO s VALUES (1, 1);
+    SET default_window = 'now';
+    CREATE STREAM counted AS SELECT name, COUNT(*) AS n FROM s JOIN names USING (v) GROUP BY name;`,
+  );
+  const args = ['serve', join(directory, 'setup.sql'), '--data-dir', join(directory, 'data')];
+  const first = await startWeir(args);
+  const { id } = await first.query('SELECT SUM(v) AS total FROM s WINDOW(RANGE 10)', { options: { parallelism: 3 } });
+  await first.sql('DROP STREAM dropped');
+  await first.post(
+    '/v1/streams/s/events',
+    [
+      { ts: 5, v: 10 },
+      { ts: 2, v: 100 },
+    ],
+    { 'idempotency-key': 'k' },
+  );
+  await first.post('/v1/streams/s/watermark', { time: 8 });
+  const before = await first.subscribe(id, '?after=start');
+  await before.reach(7);
+  expect(await weir([...args, '--port', '0'])).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining(`Another server, process ${first.pid}`),
+  });
+  await first.stop('SIGKILL');
+
+  const second = await startWeir(args);
+  expect((await second.get('/v1/streams')).map(({ name }) => name)).toEqual(['s', 'names', 'counted']);
+  expect(await second.post('/v1/streams/s/events', [], { 'idempotency-key': 'k' })).toMatchObject({
+    accepted: 2,
+    late: 1,
+  });
+  expect(await second.post('/v1/streams/s/events', { ts: 7, v: 1000 })).toMatchObject({ late: 1 });
+  await second.post('/v1/streams/s/watermark', { time: 13 });
+  const [after, counted] = [await second.subscribe(id, '?after=7'), await second.subscribe('counted', '?after=start')];
+  await Promise.all([after.reach(12), counted.reach(12)]);
+  const gains = [...before.changes(), ...after.changes()].filter(({ diff }) => diff > 0);
+  expect(gains.map(({ time, row }) => [time, row.total])).toEqual([
+    [1, 2],
+    [5, 112],
+    [8, 1112],
+    [11, 1110],
+    [12, 1010],
+  ]);
+  expect(counted.frames[0].kind).toBe('events');
+  expect(counted.changes()).toEqual([{ time: 1, diff: 1, row: { name: 'one', n: 2 } }]);
+  expect(await second.stop()).toBe(0);
+  expect(after.frames.at(-1)).toMatchObject({ type: 'error', code: 'shutting_down' });
+});
+
+test('a query whose function is missing at a restart is kept, and says why it does not run', async () => {
+  const args = ['serve', '--data-dir', join(directory, 'functions')];
+  const statusWith = async (flags, sql) => {
+    const server = await startWeir([...args, ...flags]);
+    if (sql) await server.sql(sql);
+    const { status, message } = await server.get('/v1/queries/euros');
+    await server.stop();
+    return status === 'failed' ? message : status;
+  };
+  expect(
+    await statusWith(
+      ['--functions', FUNCTIONS],
+      'CREATE STREAM s (x DOUBLE); CREATE STREAM euros AS SELECT DolToEuro(x) FROM s',
+    ),
+  ).toBe('running');
+  expect(await statusWith([])).toContain('There is no function "doltoeuro"');
+  expect(await statusWith(['--functions', FUNCTIONS])).toBe('running');
+});
+
+test('data in a newer format is refused', async () => {
+  const store = await DiskStore.open(join(directory, 'newer'));
+  await store.write({ put: [[['format'], 99]] });
+  await store.close();
+  expect(await weir(['serve', '--port', '0', '--data-dir', join(directory, 'newer')])).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('has data format 99'),
+  });
+});

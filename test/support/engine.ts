@@ -1,0 +1,88 @@
+/** Runs SQL on the real engine, inside the test's process. */
+import { resolve } from 'node:path';
+import { parseScript } from '../../planner/sql/statements.js';
+import { optionsFor } from '../../server/cli/run.js';
+import { CurrentResult, shownChanges } from '../../server/queries/current-result.js';
+import { QueryRun } from '../../server/queries/query-run.js';
+import { queryStatus } from '../../server/queries/query-status.js';
+import { RowEncoder } from '../../server/queries/row-encoder.js';
+import { Service } from '../../server/service.js';
+import { settingsFrom } from '../../server/statements/options.js';
+import { Session } from '../../server/statements/session.js';
+import { MemoryStore } from '../../server/storage/store.js';
+import { locatingErrors } from '../../server/weir-error.js';
+
+export const ROOT = resolve(import.meta.dirname, '../..');
+export const SHARED_DATA = resolve(ROOT, '../shared/data');
+export const FUNCTIONS = resolve(ROOT, 'examples/functions.js');
+
+export async function openEngine(options = {}) {
+  const service = await Service.open({
+    workers: 2,
+    brokers: [],
+    memoryLimit: 2 ** 32,
+    store: new MemoryStore(),
+    runsNamedQueries: false,
+    ...options,
+  });
+  const session = new Session(service, { base: options.base ?? ROOT }, settingsFrom());
+
+  const execute = (sql) =>
+    locatingErrors(sql, async () => {
+      const results = [];
+      for (const statement of parseScript(sql)) results.push(await session.run(statement));
+      return results;
+    });
+
+  const plan = (sql, settings = {}) =>
+    locatingErrors(
+      sql,
+      () => service.plan(parseScript(sql)[0].query, settingsFrom({ ...session.settings, ...settings })).plan,
+    );
+
+  /** `changes` and `rows()` are JSON text, as users get them. */
+  function start(physical, runOptions) {
+    const encoder = new RowEncoder(physical.columns);
+    const result = new CurrentResult(physical, Infinity);
+    const changes = [];
+    const run = new QueryRun(service, physical, runOptions, {
+      rows: (batch) => {
+        result.apply(batch);
+        for (const change of encoder.changes(shownChanges(physical, batch))) changes.push(change);
+      },
+    });
+    const query = {
+      plan: physical,
+      run,
+      changes,
+      rows: () => [...encoder.rows(result.rows())].flat(),
+      status: () => queryStatus({ id: 'test', name: 'test', sql: '' }, physical, run),
+      finished: async () => {
+        await run.ended;
+        if (run.failure) throw new Error(run.failure.message);
+        return query;
+      },
+    };
+    return query;
+  }
+
+  /** Reads what the sources hold now as if they then ended: to the end of time, or to the instant `at`. */
+  async function query(sql, { at, settings } = {}) {
+    const physical = await plan(sql, settings);
+    return start(physical, { ...optionsFor(physical, at), bounded: true }).finished();
+  }
+
+  const rows = async (sql, options = {}) =>
+    (await query(sql, { at: 'end', ...options })).rows().map((row) => JSON.parse(row));
+  const seal = () => Promise.all(service.catalog.sources.map(({ log }) => log?.seal()));
+  return { service, session, execute, plan, start, query, rows, seal, close: () => service.close() };
+}
+
+export async function until(condition, what = 'a condition') {
+  for (let tries = 0; tries < 3000; tries++) {
+    const value = await condition();
+    if (value) return value;
+    await new Promise((done) => setTimeout(done, 20));
+  }
+  throw new Error(`Gave up waiting for ${what}.`);
+}

@@ -1,0 +1,104 @@
+/** Drives the real `weir` command, as a user would. */
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { join } from 'node:path';
+import { text } from 'node:stream/consumers';
+import WebSocket from 'ws';
+import { ROOT, until } from './engine.js';
+
+function start(args, { env = {}, cwd = ROOT } = {}) {
+  return spawn(process.execPath, [join(ROOT, 'bin/weir.js'), ...args], { cwd, env: { ...process.env, ...env } });
+}
+
+export async function weir(args, options = {}) {
+  const child = start(args, options);
+  child.stdin.end(options.input);
+  const [stdout, stderr, [code]] = await Promise.all([text(child.stdout), text(child.stderr), once(child, 'exit')]);
+  return { code, stdout, stderr };
+}
+
+export const jsonLines = (output) =>
+  output
+    .split('\n')
+    .filter(Boolean)
+    .map((line) => JSON.parse(line));
+
+export async function startWeir(args, options = {}) {
+  const child = start([...args, '--port', '0'], options);
+  const exited = once(child, 'exit');
+  const output = { stdout: '', stderr: '' };
+  for (const name of ['stdout', 'stderr']) {
+    child[name].on('data', (chunk) => {
+      output[name] += chunk;
+    });
+  }
+  await until(() => output.stdout.includes('\n') || child.exitCode !== null, 'the server to start');
+  const url = /http:\S+/.exec(output.stdout)?.[0];
+  if (!url) throw new Error(output.stderr);
+
+  async function request(method, path, body, headers = {}) {
+    const isText = typeof body === 'string' || body instanceof Uint8Array;
+    const type = body === undefined ? {} : { 'content-type': 'application/json' };
+    const response = await fetch(url + path, {
+      method,
+      body: isText ? body : JSON.stringify(body),
+      headers: { ...type, ...headers },
+    });
+    const raw = await response.text();
+    return { status: response.status, raw, body: JSON.parse(raw) };
+  }
+
+  async function succeed(...call) {
+    const { status, raw, body } = await request(...call);
+    if (status >= 300) throw new Error(raw);
+    return body;
+  }
+
+  return {
+    url,
+    output,
+    pid: child.pid,
+    request,
+    get: (path) => succeed('GET', path),
+    post: (path, body, headers) => succeed('POST', path, body, headers),
+    sql: async (sql) => (await succeed('POST', '/v1/sql', { sql })).results,
+    query: (sql, more = {}) => succeed('POST', '/v1/queries', { sql, ...more }),
+    subscribe: (id, search = '', protocols = []) =>
+      subscribe(`${url.replace('http', 'ws')}/v1/queries/${id}/subscribe${search}`, protocols),
+    async stop(signal = 'SIGTERM') {
+      child.kill(signal);
+      return (await exited)[0];
+    },
+  };
+}
+
+/** A plain client that keeps every frame. */
+async function subscribe(url, protocols) {
+  const socket = new WebSocket(url, protocols);
+  const frames = [];
+  socket.on('message', (data) => frames.push(JSON.parse(data.toString())));
+  const closed = new Promise((resolve) => socket.on('close', resolve));
+  await once(socket, 'open');
+  const progress = () => frames.findLast(({ type, done }) => type === 'progress' || done)?.time ?? -Infinity;
+  return {
+    socket,
+    frames,
+    closed,
+    progress,
+    changes: () => frames.flatMap((frame) => frame.changes ?? []),
+    reach: (time) =>
+      until(() => progress() >= time, `progress to ${time}, after ${JSON.stringify(frames.at(-1))?.slice(0, 200)}`),
+  };
+}
+
+/** The rows that changes leave at an instant, as sorted JSON texts. */
+export function fold(changes, instant = Infinity, rows = []) {
+  const counts = new Map();
+  for (const { time, diff, row } of [...rows.map((each) => ({ time: -Infinity, diff: 1, row: each })), ...changes]) {
+    if (time > instant) break;
+    const key = JSON.stringify(row);
+    counts.set(key, (counts.get(key) ?? 0) + diff);
+    if (counts.get(key) === 0) counts.delete(key);
+  }
+  return [...counts].flatMap(([row, count]) => Array(count).fill(row)).sort();
+}

@@ -1,0 +1,64 @@
+/**
+ * The real tasks on one thread, under a seeded scheduler. It delivers the workers' messages in a shuffled order, steps
+ * tasks in a shuffled order, and now and then replaces a task's operators by ones restored from its saved state.
+ */
+import { deserialize, serialize } from 'node:v8';
+import { MAIN } from '../../runtime/workers/messages.js';
+import { TaskHost } from '../../runtime/workers/task-host.js';
+import { seededRandom } from './random.js';
+
+export function simulatedPool({ seed = 1, restoreOneIn = 0, functions = new Map(), onRestore = () => {} } = {}) {
+  return (settings, listener) => {
+    const random = seededRandom(seed);
+    const links = new Map();
+    let isScheduled = false;
+    let isClosed = false;
+
+    const wake = () => {
+      if (!isScheduled) setImmediate(work);
+      isScheduled = true;
+    };
+    const post = (from, to, message) => {
+      const name = `${from}>${to}`;
+      if (!links.has(name)) links.set(name, { to, queue: [] });
+      links.get(name).queue.push(message);
+      wake();
+    };
+    const hosts = Array.from(
+      { length: settings.workers },
+      (_, worker) => new TaskHost(worker, settings, functions, (to, message) => post(worker, to, message), wake),
+    );
+
+    function step(host, ready) {
+      const { task } = ready;
+      if (restoreOneIn > 0 && task.isBetweenSteps && random(restoreOneIn) === 0) {
+        task.restore(deserialize(serialize(task.save())));
+        onRestore(task);
+      }
+      host.step(ready);
+    }
+
+    function work() {
+      isScheduled = false;
+      for (let turns = 1 + random(200); turns > 0 && !isClosed; turns--) {
+        const deliveries = [...links.values()]
+          .filter(({ queue }) => queue.length > 0)
+          .map(({ to, queue }) => () => {
+            for (const message of queue.splice(0, 1 + random(queue.length)))
+              (to === MAIN ? listener : hosts[to]).receive(message);
+          });
+        const moves = [...deliveries, ...hosts.flatMap((host) => host.ready().map((ready) => () => step(host, ready)))];
+        if (moves.length === 0) return;
+        moves[random(moves.length)]();
+      }
+      if (!isClosed) wake();
+    }
+
+    return {
+      post: (worker, message) => post(MAIN, worker, message),
+      close: async () => {
+        isClosed = true;
+      },
+    };
+  };
+}
