@@ -4,7 +4,8 @@ import { writeFile } from 'node:fs/promises';
 import type { Settings } from '../../planner/logical/settings.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { parseScript } from '../../planner/sql/statements.js';
-import { NO_ROWS } from '../../runtime/batch/batch.js';
+import type { Batch } from '../../runtime/batch/batch.js';
+import { concat } from '../../runtime/batch/sorting.js';
 import { describeReject } from '../../runtime/formats/records.js';
 import type { RunOptions } from '../../runtime/workers/messages.js';
 import type { RejectList } from '../catalog/reject-list.js';
@@ -21,6 +22,7 @@ import { createPrinter, type Format, Table } from './printers.js';
 import { printable, type Script } from './scripts.js';
 
 const REJECTS_SHOWN = 5;
+const ROWS_ALIGNED = 1000;
 const TROUBLE_CHECK_MILLIS = 1000;
 
 export interface RunFlags extends EngineFlags {
@@ -76,8 +78,16 @@ export function optionsFor({ kind }: PhysicalPlan, at: RunFlags['at']): RunOptio
 async function print(service: Service, { sql, plan }: Select, { format, at, stats }: RunFlags): Promise<void> {
   const printer = createPrinter(format, plan.columns, at === undefined);
   const result = new CurrentResult(plan, Infinity);
+  // A table's first rows wait for one another, so that its columns line up. With a topic they might wait for ever.
+  const first: Batch[] = [];
+  let toGather = format === 'table' && !isEndless(plan) ? ROWS_ALIGNED : 0;
+  const printChanges = (batch: Batch): Promise<void> | undefined => {
+    first.push(batch);
+    toGather -= batch.size;
+    return toGather > 0 ? undefined : write(printer.print(concat(first.splice(0))));
+  };
   const query = new QueryRun(service, plan, optionsFor(plan, at), {
-    rows: (batch) => (at === undefined ? write(printer.print(shownChanges(plan, batch))) : result.apply(batch)),
+    rows: (batch) => (at === undefined ? printChanges(shownChanges(plan, batch)) : result.apply(batch)),
   });
   const status = (): Promise<QueryStatus> => queryStatus({ id: 'run', name: 'run', sql }, plan, query);
   const stopWatching = watchForTrouble(status);
@@ -87,15 +97,19 @@ async function print(service: Service, { sql, plan }: Select, { format, at, stat
   stopWatching();
 
   const { failure } = query;
-  if (!failure)
-    for (const batch of [...(at === undefined ? [] : result.rows().chunks(50_000)), NO_ROWS])
-      await write(printer.print(batch));
+  for (const batch of at === undefined || failure ? [] : result.rows().chunks(50_000))
+    await write(printer.print(batch));
+  if (!failure || first.length > 0) await write(printer.print(concat(first)));
   const final = await status();
   if (stats) await writeFile(stats, `${JSON.stringify(final, null, 2)}\n`);
   report(service, plan, query, final);
   if (failure && failure.code !== 'interrupted') throw new WeirError(500, failure.code, printable(failure.message));
   const unread = final.inputs.find(({ rows, setAside }) => rows === 0 && setAside > 0);
   if (unread) throw new WeirError(422, 'unreadable_source', `Not one record of ${unread.name} could be read.`);
+}
+
+function isEndless({ sources }: PhysicalPlan): boolean {
+  return sources.some(({ connector }) => connector.kind === 'kafka');
 }
 
 let drained: Promise<void> | undefined;
@@ -127,8 +141,7 @@ function report(
   { warnings, late, missedWindow }: QueryStatus,
 ): void {
   // Growth without limit is no concern where the input ends.
-  const endless = plan.sources.some(({ connector }) => connector.kind === 'kafka');
-  for (const warning of warnings.slice(endless ? 0 : plan.warnings.length))
+  for (const warning of warnings.slice(isEndless(plan) ? 0 : plan.warnings.length))
     console.error(`Warning: ${printable(warning)}`);
   const summarize = (what: string, { count, kept }: RejectList): void => {
     if (count === 0) return;

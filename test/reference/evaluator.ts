@@ -13,7 +13,11 @@ export const INSTANTS = Array.from({ length: HORIZON + 1 }, (_, instant) => inst
 let database: Promise<PGlite> | undefined;
 
 export function postgres() {
-  database ??= PGlite.create();
+  database ??= PGlite.create().then(async (created) => {
+    await created.exec(`SET timezone = 'UTC';
+      CREATE FUNCTION count_char(text, text) RETURNS int RETURN length($1) - length(replace($1, $2, ''))`);
+    return created;
+  });
   return database;
 }
 

@@ -17,9 +17,25 @@ export function expressions({ between, oneIn, pick }) {
       () => `COALESCE(${inner()}, ${inner()})`,
       () => `${pick(['GREATEST', 'LEAST'])}(${inner()}, ${inner()})`,
       () => `ABS(${inner()})`,
+      () => `CAST(${otherType(inner(), tables)} AS INT)`,
       () => `LENGTH(${text(tables, 0)})`,
       () => `CASE WHEN ${condition(tables, depth - 1)} THEN ${inner()}${oneIn(2) ? ` ELSE ${inner()}` : ''} END`,
     ])();
+  }
+
+  /** A small whole number, by way of the other types and their functions. */
+  function otherType(value, tables) {
+    const time = `(TIMESTAMP '2024-03-09 20:00' + ${value} * INTERVAL '7' HOUR)`;
+    return pick([
+      `CAST(${value} % 100 AS BIGINT) * 40000000000000001 / 7 % 11`,
+      `ROUND(${value} / 3.0, 1) * 10 % 11`,
+      `EXTRACT(DAY FROM DATE '2024-02-27' + ${value} + INTERVAL '1' MONTH)`,
+      `EXTRACT(HOUR FROM ${time}::TIMESTAMPTZ AT TIME ZONE 'America/New_York')`,
+      `TO_CHAR(DATE_TRUNC('week', ${time}), 'DD')`,
+      `CAST('{"a":[0,' || ${value} || ']}' AS JSON) -> 'a' ->> 1`,
+      `LENGTH(REGEXP_REPLACE(${text(tables, 0)}, 'a|c$', 'xy', 'g'))`,
+      `count_char(${text(tables, 0)}, 'a')`,
+    ]);
   }
 
   function text(tables, depth = 1) {
@@ -93,6 +109,7 @@ export function expressions({ between, oneIn, pick }) {
     const key = column(tables, ['v']);
     const direction = pick(['MIN', 'MAX']);
     const grouped = [
+      () => `CAST(«sum_of_squares(${key})¦SUM(${key} * ${key})»${filter} % 97 AS INT)`,
       () => hundredths(`«MEDIAN(${key})¦PERCENTILE_CONT(0.5) WITHIN GROUP (ORDER BY ${key})»${filter}`),
       () => hundredths(`PERCENTILE_CONT(0.3) WITHIN GROUP (ORDER BY ${key}${pick(['', ' DESC'])})${filter}`),
       () => `PERCENTILE_DISC(${pick([0, 0.25, 0.5, 1])}) WITHIN GROUP (ORDER BY ${key})${filter}`,

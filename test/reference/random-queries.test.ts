@@ -1,7 +1,8 @@
 /** RANDOM_CASES and RANDOM_SEED choose a longer or another run. */
 import fc from 'fast-check';
 import { afterAll, expect, test } from 'vitest';
-import { openEngine } from '../support/engine.js';
+import { loadUserModule } from '../../runtime/expr/user-functions.js';
+import { FUNCTIONS, openEngine } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
 import { simulatedPool } from '../support/simulated-pool.js';
 import { HORIZON, INSTANTS, valuesOf } from './evaluator.js';
@@ -30,20 +31,24 @@ function timelineFrom(changes, kind) {
   });
 }
 
+function declarations(data, { used, views }) {
+  const sources = [...used].map((name) => `CREATE ${data[name].declaration.replace('$', name)};`);
+  return [...sources, ...views.map(([name, sql]) => `CREATE STREAM ${name} AS ${sql};`)];
+}
+
 /** Some rows are there before the query starts, and the rest arrive in pieces while it runs. */
 async function runCase(engine, { data, query, settings, random }) {
   const names = [...query.used];
-  await engine.execute(
-    names
-      .map((name) => `DROP STREAM IF EXISTS ${name}; CREATE ${data[name].declaration.replace('$', name)};`)
-      .join('\n'),
-  );
+  await engine.execute(declarations(data, query).join('\n'));
   const waiting = Object.fromEntries(names.map((name) => [name, [...data[name].rows]]));
   const send = async (name, count) =>
     waiting[name].length > 0 && count > 0 && engine.execute(insertStatement(name, waiting[name].splice(0, count)));
   for (const name of names) await send(name, name === 't' ? Infinity : random(8));
   const plan = await engine.plan(query.sql, settings);
-  const running = engine.start(plan, query.sql.includes('RSTREAM') ? { stopAfter: HORIZON } : {});
+  const running = engine.start(
+    plan,
+    [query.sql, ...query.views].join().includes('RSTREAM') ? { stopAfter: HORIZON } : {},
+  );
   while (names.some((name) => waiting[name].length > 0)) {
     await send(names[random(names.length)], 1 + random(4));
     await new Promise(setImmediate);
@@ -51,11 +56,18 @@ async function runCase(engine, { data, query, settings, random }) {
   await engine.seal();
   await running.finished();
   expect(running.run.rejects.kept).toEqual([]);
+  await engine.execute(
+    [...names, ...query.views.map(([name]) => name)]
+      .reverse()
+      .map((name) => `DROP STREAM ${name};`)
+      .join(''),
+  );
   return running;
 }
 
 const seen = { features: new Set(), restored: new Set(), nonEmpty: 0 };
-const threads = await openEngine();
+const threads = await openEngine({ functionsPath: FUNCTIONS });
+const functions = await loadUserModule(FUNCTIONS);
 afterAll(() => threads.close());
 
 async function checkCase(seed) {
@@ -69,12 +81,14 @@ async function checkCase(seed) {
   };
   const simulated = await openEngine({
     workers: 1 + random(3),
-    createPool: simulatedPool({ seed, restoreOneIn: 6, onRestore }),
+    functionsPath: FUNCTIONS,
+    createPool: simulatedPool({ seed, functions, restoreOneIn: 6, onRestore }),
   });
   const [first, second] = [choose.pick(SHAPES), choose.pick(SHAPES)];
-  const script = [...query.used].map(
-    (name) => `CREATE ${data[name].declaration.replace('$', name)};\n${insertStatement(name, data[name].rows)}`,
-  );
+  const script = [
+    ...declarations(data, query),
+    ...[...query.used].map((name) => insertStatement(name, data[name].rows)),
+  ];
   try {
     const shuffled = await runCase(simulated, {
       data,

@@ -11,6 +11,7 @@ export function randomQuery(choose, data) {
   const e = expressions(choose);
   const used = new Set();
   const features = new Set();
+  const views = [];
   const among = (makers) => {
     const name = pick(Object.keys(makers));
     features.add(name);
@@ -288,6 +289,17 @@ export function randomQuery(choose, data) {
         over(
           `SELECT x.k, x.v, ${pick(['x.s', "'a' AS s"])} FROM $0 x ORDER BY ${e.totalOrder('x')} LIMIT ${between(0, 3)}${pick(['', '', ' OFFSET 1'])}`,
         ),
+      UNNEST: () =>
+        over(
+          `SELECT x.k, CAST(e.part ->> 'n' AS INT) + CAST(e.place AS INT) AS v, x.s FROM $0 x,
+          «UNNEST¦JSON_ARRAY_ELEMENTS»(CAST('[{"n":1},{"n":' || x.v || '}]' AS JSON)) WITH ORDINALITY e (part, place)`,
+        ),
+      'derived stream': () => {
+        const inner = query(Math.max(0, depth - 1));
+        const name = `derived${views.length}`;
+        views.push([name, inner.sql]);
+        return { ...inner, sql: `SELECT * FROM ${name}` };
+      },
       'GROUP BY': () => groupBy(item(depth)),
       'GROUP BY again': () => groupBy(item(depth)),
       join: () => join(depth),
@@ -307,5 +319,5 @@ export function randomQuery(choose, data) {
     });
   }
 
-  return { ...query(between(0, 2)), used, features };
+  return { ...query(between(0, 2)), used, views, features };
 }

@@ -1,0 +1,31 @@
+// Measures one job on a built checkout of Weir, in a process of its own so that its peak memory is its own.
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+
+const { root, sql, base, runs, ...settings } = JSON.parse(readFileSync(process.argv[2], 'utf8'));
+const load = (path) => import(pathToFileURL(join(root, 'dist/server', path)).href);
+const [{ Service }, { MemoryStore }, { runStatements }, { QueryRun }, { settingsFrom }] = await Promise.all(
+  ['service.js', 'storage/store.js', 'cli/run.js', 'queries/query-run.js', 'statements/options.js'].map(load),
+);
+
+const service = await Service.open({
+  brokers: [],
+  memoryLimit: 2 ** 35,
+  store: new MemoryStore(),
+  runsNamedQueries: false,
+  ...settings,
+});
+const { select } = await runStatements(service, { text: sql, base }, settingsFrom());
+const measured = [];
+for (let run = 0; run < runs; run++) {
+  const [began, cpuBefore] = [performance.now(), process.cpuUsage()];
+  // Every column of every change is computed and brought to this thread, and then dropped.
+  const query = new QueryRun(service, select.plan, { bounded: true }, { rows: () => undefined });
+  await query.ended;
+  if (query.failure) throw new Error(query.failure.message);
+  const { user, system } = process.cpuUsage(cpuBefore);
+  measured.push({ seconds: (performance.now() - began) / 1000, cpuSeconds: (user + system) / 1e6 });
+}
+await service.close();
+console.log(JSON.stringify({ runs: measured, peakBytes: 1024 * process.resourceUsage().maxRSS }));
