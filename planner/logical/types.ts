@@ -78,6 +78,10 @@ export function isInteger(type: SqlType): boolean {
   return type.kind === 'int' || type.kind === 'bigint';
 }
 
+export function isText(type: SqlType): boolean {
+  return type.kind === 'text' || type.kind === 'json';
+}
+
 export function isTemporal(type: SqlType): boolean {
   return type.kind === 'date' || type.kind === 'timestamp';
 }

@@ -104,7 +104,8 @@ function partialOf({ fn, args, filter }: AggregateCall): Expr {
 
 export function framedFlow(input: Flow, node: PlanOf<'over' | 'running'>, context: AggregateContext): Flow {
   const placed = context.graph.partitioned(input, node.partitionBy);
-  const flow = node.kind === 'over' ? netted(asChanges(placed)) : placed;
+  const changes = node.kind === 'over' ? asChanges(placed) : placed;
+  const flow = changes.retracts ? netted(changes) : changes;
   if (node.kind === 'over' || node.frame.from !== null) requireRemovable(node.aggregates, node.at, context);
   const framed = {
     partitionBy: positionsOf(flow, node.partitionBy),

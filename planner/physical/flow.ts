@@ -1,7 +1,8 @@
 /** A component while it is being built, and the steps that every kind of operator builds it with. */
 import type { Source } from '../logical/catalog.js';
 import { type Column, type Expr, idsOf, transformExpr } from '../logical/expr.js';
-import type { AggregateCall, SortKey } from '../logical/plan.js';
+import { type AggregateCall, ascending, type SortKey } from '../logical/plan.js';
+import { isText } from '../logical/types.js';
 import type { AggregateSpec, Component, ComponentInput, OperatorBody, Ordering, Scheme } from './plan.js';
 
 /** What is known of the rows on an edge. It decides which operators are needed, and how cheap they can be. */
@@ -76,7 +77,8 @@ export function asChanges(flow: Flow): Flow {
     : append(inOrder(flow), { kind: 'expire' }, 'take rows back as they expire', CHANGES);
 }
 
-export function netted(flow: Flow, orderBy: readonly SortKey[] = []): Flow {
+/** Where no order is asked for, numbers are compared before text, which mostly spares comparing that at all. */
+export function netted(flow: Flow, orderBy = flow.columns.filter(({ type }) => !isText(type)).map(ascending)): Flow {
   return append(inOrder(flow), { kind: 'net', orderBy: orderingsOf(flow, orderBy) }, 'net each instant');
 }
 

@@ -38,7 +38,8 @@ export function parseSelect(cursor: Cursor): Select {
     kind: 'select',
     at,
     hint,
-    distinct: clauses.distinct,
+    distinct: clauses.distinct && lifter.distinctOn.length === 0,
+    distinctOn: lifter.distinctOn,
     items,
     from: clauses.from.length > 0 ? lifter.assembleFrom(clauses) : undefined,
     where: expression(clauses.where),
@@ -59,6 +60,7 @@ export function parseJoinChain(cursor: Cursor): From {
 
 class Lifter {
   readonly skeleton = new Skeleton();
+  distinctOn: Expression[] = [];
   readonly items: SelectItem[] = [];
   readonly aliases: Name[] = [];
   readonly expressions: Expression[] = [];
@@ -70,9 +72,8 @@ class Lifter {
     const { cursor } = this;
     this.pass('SELECT');
     if (!this.pass('DISTINCT')) cursor.accept('ALL');
-    if (cursor.sees('ON')) {
-      const hint = 'Keep the rows where ROW_NUMBER() OVER (PARTITION BY … ORDER BY …) is 1.';
-      throw new SqlError('unsupported', 'DISTINCT ON is not supported.', cursor.peek().at, hint);
+    if (cursor.peek(-1).key === 'DISTINCT' && cursor.accept('ON')) {
+      this.distinctOn = cursor.parenthesized(() => cursor.list(() => parseExpression(cursor)));
     }
     do {
       const item = this.lift(this.items, MAX_ITEMS, () => parseItem(cursor));

@@ -127,6 +127,7 @@ export interface Select {
   readonly at: number;
   readonly hint?: string;
   readonly distinct: boolean;
+  readonly distinctOn?: readonly Expression[];
   readonly items: readonly SelectItem[];
   readonly from?: From;
   readonly where?: Expression;

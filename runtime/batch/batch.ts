@@ -1,4 +1,4 @@
-import type { Column } from './column.js';
+import { type Column, TextColumn } from './column.js';
 import { gatherFloats } from './number-column.js';
 
 /**
@@ -93,6 +93,14 @@ const NO_VALUES = new Float64Array(0);
 
 /** It has no columns, whatever the layout around it. */
 export const NO_ROWS = new Batch(0, NO_VALUES, NO_VALUES, NO_VALUES, []);
+
+/** What its rows take, leaving out any memory that it only shares. */
+export function bytesOf({ size, columns }: Batch): number {
+  return columns.reduce(
+    (sum, column) => sum + 8 * size + (column instanceof TextColumn ? column.byteLength(size) : 0),
+    24 * size,
+  );
+}
 
 export function filled(size: number, value: number): Float64Array {
   return new Float64Array(size).fill(value);

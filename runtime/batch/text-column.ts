@@ -4,10 +4,12 @@ import { NULL_HASH } from './hash.js';
 
 const SAVED = ['bytes', 'starts', 'lengths', 'used'];
 const NO_BYTES = Buffer.alloc(0);
+const NO_WORDS = wordsOf(NO_BYTES);
 const NO_ROWS = new Int32Array(0);
 const MAX_BYTES = 2 ** 31 - 1;
-/** Below this many bytes a loop is faster than a call into the runtime. */
-const SHORT = 48;
+/** Up to these many bytes, a loop is faster than a call into the runtime. */
+const SHORT_STRING = 48;
+const SHORT_COPY = 256;
 
 /**
  * UTF-8 bytes, with a start and a length for each row. A negative length is NULL.
@@ -16,6 +18,9 @@ const SHORT = 48;
  * left, the live values move to a new buffer.
  */
 export class TextColumn implements Column {
+  private view = NO_WORDS;
+  private viewed: Buffer = NO_BYTES;
+
   /** `used` is where new text may be written. It starts at the end, since the bytes may be someone else's. */
   constructor(
     public bytes: Buffer,
@@ -34,6 +39,15 @@ export class TextColumn implements Column {
 
   get saved(): readonly string[] {
     return SAVED;
+  }
+
+  /** The bytes, to read four at a time. */
+  private get words(): DataView {
+    if (this.viewed !== this.bytes) {
+      this.view = wordsOf(this.bytes);
+      this.viewed = this.bytes;
+    }
+    return this.view;
   }
 
   /** Lets the caller point rows into bytes that it already has. */
@@ -55,7 +69,7 @@ export class TextColumn implements Column {
     if (this.used + 3 * value.length > this.bytes.length) this.makeRoom(row, Buffer.byteLength(value));
     const { bytes, used } = this;
     let length = 0;
-    if (value.length < SHORT) {
+    if (value.length < SHORT_STRING) {
       while (length < value.length && value.charCodeAt(length) < 128) bytes[used + length] = value.charCodeAt(length++);
     }
     if (length < value.length) length = bytes.write(value, used);
@@ -75,10 +89,10 @@ export class TextColumn implements Column {
   copy(row: number, from: TextColumn, fromRow: number): void {
     const length = from.lengths[fromRow];
     if (length > 0) {
-      const source = from.bytes;
+      const source = from.words;
       const start = from.starts[fromRow];
       this.makeRoom(row, length);
-      copyBytes(source, start, this.bytes, this.used, length);
+      copyBytes(source, start, this.words, this.used, length);
       this.starts[row] = this.used;
       this.used += length;
     }
@@ -86,11 +100,17 @@ export class TextColumn implements Column {
   }
 
   hash(row: number): number {
-    const { bytes } = this;
     const length = this.lengths[row];
     if (length < 0) return NULL_HASH;
-    let hash = 0x811c9dc5 | 0;
-    for (let at = this.starts[row], end = at + length; at < end; at++) hash = Math.imul(hash ^ bytes[at], 0x01000193);
+    const { words } = this;
+    let hash = length;
+    let at = this.starts[row];
+    const end = at + length;
+    for (; at + 4 <= end; at += 4) {
+      hash = Math.imul(hash ^ words.getInt32(at, true), 0x9e3779b1);
+      hash ^= hash >>> 15;
+    }
+    for (; at < end; at++) hash = Math.imul(hash ^ words.getUint8(at), 0x01000193);
     return hash;
   }
 
@@ -101,13 +121,15 @@ export class TextColumn implements Column {
 
   /** The order of UTF-8 bytes is the order of code points. */
   compare(row: number, other: TextColumn, otherRow: number): number {
-    const a = this.bytes;
-    const b = other.bytes;
+    const a = this.words;
+    const b = other.words;
     const from = this.starts[row];
     const otherFrom = other.starts[otherRow];
     const shared = Math.min(this.lengths[row], other.lengths[otherRow]);
-    for (let index = 0; index < shared; index++) {
-      const difference = a[from + index] - b[otherFrom + index];
+    let index = 0;
+    while (index + 4 <= shared && a.getInt32(from + index, true) === b.getInt32(otherFrom + index, true)) index += 4;
+    for (; index < shared; index++) {
+      const difference = a.getUint8(from + index) - b.getUint8(otherFrom + index);
       if (difference !== 0) return difference;
     }
     return this.lengths[row] - other.lengths[otherRow];
@@ -149,6 +171,7 @@ export class TextColumn implements Column {
 
   /** Lays the first `count` values end to end in `target`, and notes where in `starts`. Gives the offset after them. */
   copyTo(target: Buffer, offset: number, starts: Int32Array, count: number): number {
+    const [source, destination] = [this.words, wordsOf(target)];
     let at = offset;
     for (let row = 0; row < count; ) {
       // Values that are already neighbours move in one piece.
@@ -158,7 +181,7 @@ export class TextColumn implements Column {
         starts[row] = at + length;
         length += Math.max(0, this.lengths[row++]);
       } while (row < count && this.starts[row] === from + length);
-      copyBytes(this.bytes, from, target, at, length);
+      copyBytes(source, from, destination, at, length);
       at += length;
     }
     return at;
@@ -180,7 +203,18 @@ export class TextColumn implements Column {
   }
 }
 
-function copyBytes(source: Buffer, from: number, target: Buffer, at: number, length: number): void {
-  if (length < SHORT) for (let index = 0; index < length; index++) target[at + index] = source[from + index];
-  else target.set(new Uint8Array(source.buffer, source.byteOffset + from, length), at);
+function wordsOf(bytes: Buffer): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+function copyBytes(source: DataView, from: number, target: DataView, at: number, length: number): void {
+  if (length > SHORT_COPY) {
+    new Uint8Array(target.buffer, target.byteOffset + at, length).set(
+      new Uint8Array(source.buffer, source.byteOffset + from, length),
+    );
+    return;
+  }
+  let index = 0;
+  for (; index + 4 <= length; index += 4) target.setInt32(at + index, source.getInt32(from + index, true), true);
+  for (; index < length; index++) target.setUint8(at + index, source.getUint8(from + index));
 }

@@ -2,7 +2,7 @@ import type { Call } from '../../planner/physical/plan.js';
 import { roundHalfEven, scaleOf } from '../values/conversions.js';
 import { checkInt, type Exact, multiply, rescale } from '../values/exact.js';
 import { fail, quoted } from '../values/row-error.js';
-import { formatWithPattern, patternReader } from '../values/time-patterns.js';
+import { patternReader, patternWriter } from '../values/time-patterns.js';
 import { checkTime, DAY, dayOf, daysInMonth, floorTo, timeOfDay } from '../values/timestamps.js';
 import { lastResult } from './pattern-functions.js';
 import { toLocalTime, toUtc } from './time-zones.js';
@@ -93,7 +93,6 @@ export const TIME_FUNCTIONS = {
     stride > 0 ? checkTime(floorTo(time - origin, stride) + origin) : fail('the stride of DATE_BIN must be positive'),
   timezone: toLocalTime,
   to_utc: (time: number, zone: string) => toUtc(zone, time),
-  to_char: formatWithPattern,
   to_timestamp: (seconds: number) => checkTime(roundHalfEven(seconds * 1000)),
   make_date: (year: number, month: number, day: number) => real(dayOf(year, month, day)),
   make_timestamp: (year: number, month: number, day: number, hour: number, minute: number, second: number) =>
@@ -118,6 +117,10 @@ export const TIME_FUNCTION_MAKERS = {
       // Within a day the offset stays, so an hour that a clock change repeats stays two hours.
       return /^(?:[hs]|mi)/i.test(unit) ? time + truncate(local) - local : toUtc(zone, truncate(local));
     };
+  },
+  to_char: () => {
+    const writer = lastResult(patternWriter);
+    return (time: number, pattern: string) => writer(pattern, '')(time);
   },
   parse_timestamp: () => {
     const reader = lastResult(patternReader);

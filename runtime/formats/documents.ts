@@ -9,7 +9,7 @@ import type { Records } from './records.js';
 export interface Document {
   /** Throws a FormatError if the input as a whole cannot be read. */
   readonly records: AsyncGenerator<Records>;
-  readonly decoder: { readonly unseenColumns: readonly string[] };
+  readonly decoder: { readonly unseenColumns?: readonly string[] };
 }
 
 export function openDocument(

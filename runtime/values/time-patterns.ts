@@ -6,6 +6,7 @@ import {
   DAY,
   DAY_NAMES,
   dayOf,
+  floorTo,
   fractionMillis,
   MONTH_NAMES,
   monthNumber,
@@ -33,43 +34,67 @@ const STRFTIME = new Map(
   }),
 );
 
-export function formatWithPattern(time: number, pattern: string): string {
-  const date = new Date(time);
-  const hour = date.getUTCHours();
-  return pattern.replace(FIELD, (written) => {
-    if (written.length > 1 && written[0] === '"') return written.slice(1, -1);
-    const padded = !/^FM./i.test(written);
-    const field = padded ? written : written.slice(2);
-    const digits = (value: number, width = 2): string => String(value).padStart(padded ? width : 0, '0');
-    const word = (name: string, width = 0): string => {
-      const cased =
-        field === field.toUpperCase() ? name.toUpperCase() : field === field.toLowerCase() ? name.toLowerCase() : name;
-      return cased.padEnd(padded ? width : 0);
+interface Field {
+  /** Times within one such unit are written alike. */
+  readonly unit: number;
+  readonly width: number;
+  readonly read: (date: Date) => number | string;
+}
+
+const field = (unit: number, width: number, read: Field['read']): Field => ({ unit, width, read });
+const HOUR = 3_600_000;
+const twelveHours = field(HOUR, 2, (date) => date.getUTCHours() % 12 || 12);
+const halfOfDay = field(HOUR, 0, (date) => (date.getUTCHours() < 12 ? 'am' : 'pm'));
+
+const WRITERS = new Map(
+  Object.entries({
+    YYYY: field(DAY, 4, (date) => date.getUTCFullYear()),
+    YY: field(DAY, 2, (date) => date.getUTCFullYear() % 100),
+    Q: field(DAY, 1, (date) => Math.floor(date.getUTCMonth() / 3) + 1),
+    MONTH: field(DAY, 9, (date) => MONTH_NAMES[date.getUTCMonth()]),
+    MON: field(DAY, 0, (date) => MONTH_NAMES[date.getUTCMonth()].slice(0, 3)),
+    MM: field(DAY, 2, (date) => date.getUTCMonth() + 1),
+    DDD: field(DAY, 3, (date) => Math.floor((date.getTime() - dayOf(date.getUTCFullYear(), 1, 1)) / DAY) + 1),
+    DD: field(DAY, 2, (date) => date.getUTCDate()),
+    DAY: field(DAY, 9, (date) => DAY_NAMES[date.getUTCDay()]),
+    DY: field(DAY, 0, (date) => DAY_NAMES[date.getUTCDay()].slice(0, 3)),
+    HH24: field(HOUR, 2, (date) => date.getUTCHours()),
+    HH12: twelveHours,
+    HH: twelveHours,
+    MI: field(60_000, 2, (date) => date.getUTCMinutes()),
+    SS: field(1000, 2, (date) => date.getUTCSeconds()),
+    MS: field(1, 3, (date) => date.getUTCMilliseconds()),
+    US: field(1, 6, (date) => date.getUTCMilliseconds() * 1000),
+    AM: halfOfDay,
+    PM: halfOfDay,
+    OF: field(DAY, 0, () => '+00'),
+  }),
+);
+
+/** Rows come in time order, so the last text is kept for as long as it stays right. */
+export function patternWriter(pattern: string): (time: number) => string {
+  let unit = DAY;
+  const parts = (pattern.match(FIELD) ?? []).map((written): ((date: Date) => string) => {
+    const name = written.replace(/^FM(?=.)/i, '');
+    const writer = WRITERS.get(name.toUpperCase());
+    if (!writer) return () => (written.length > 1 && written[0] === '"' ? written.slice(1, -1) : written);
+    unit = Math.min(unit, writer.unit);
+    const width = name === written ? writer.width : 0;
+    return (date) => {
+      const value = writer.read(date);
+      if (typeof value === 'number') return String(value).padStart(width, '0');
+      return (
+        name === name.toUpperCase() ? value.toUpperCase() : name === name.toLowerCase() ? value.toLowerCase() : value
+      ).padEnd(width);
     };
-    const fields: Record<string, (() => string) | undefined> = {
-      YYYY: () => digits(date.getUTCFullYear(), 4),
-      YY: () => digits(date.getUTCFullYear() % 100),
-      Q: () => String(Math.floor(date.getUTCMonth() / 3) + 1),
-      MONTH: () => word(MONTH_NAMES[date.getUTCMonth()], 9),
-      MON: () => word(MONTH_NAMES[date.getUTCMonth()].slice(0, 3)),
-      MM: () => digits(date.getUTCMonth() + 1),
-      DDD: () => digits(Math.floor((time - dayOf(date.getUTCFullYear(), 1, 1)) / DAY) + 1, 3),
-      DD: () => digits(date.getUTCDate()),
-      DAY: () => word(DAY_NAMES[date.getUTCDay()], 9),
-      DY: () => word(DAY_NAMES[date.getUTCDay()].slice(0, 3)),
-      HH24: () => digits(hour),
-      HH12: () => digits(hour % 12 || 12),
-      HH: () => digits(hour % 12 || 12),
-      MI: () => digits(date.getUTCMinutes()),
-      SS: () => digits(date.getUTCSeconds()),
-      MS: () => digits(date.getUTCMilliseconds(), 3),
-      US: () => digits(date.getUTCMilliseconds() * 1000, 6),
-      AM: () => word(hour < 12 ? 'am' : 'pm'),
-      PM: () => word(hour < 12 ? 'am' : 'pm'),
-      OF: () => '+00',
-    };
-    return fields[field.toUpperCase()]?.() ?? written;
   });
+  let [from, text] = [Number.NaN, ''];
+  return (time) => {
+    if (time >= from && time < from + unit) return text;
+    const date = new Date(time);
+    [from, text] = [floorTo(time, unit), parts.map((part) => part(date)).join('')];
+    return text;
+  };
 }
 
 const READERS = new Map(

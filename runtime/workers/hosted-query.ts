@@ -1,9 +1,6 @@
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { packBatch, unpackBatch } from '../batch/packing.js';
-import { FileReader } from '../connectors/file-reader.js';
-import { KafkaReader } from '../connectors/kafka-reader.js';
-import type { Delivery, Reader } from '../connectors/reader.js';
 import { Inbox } from '../exchange/inbox.js';
 import { Outlet } from '../exchange/outbox.js';
 import { routerFor } from '../exchange/schemes.js';
@@ -22,6 +19,7 @@ import {
   type WorkerStats,
 } from './messages.js';
 import { QueryFailure } from './query-failure.js';
+import { Readers } from './readers.js';
 import { Task } from './task.js';
 
 /** Of the rows that are set aside together, this many are described; the rest are only counted. */
@@ -41,7 +39,7 @@ export class HostedQuery {
   private intake?: Intake;
   private readonly inlets = new Map<number, { readonly inbox: Inbox; readonly index: number }>();
   private readonly outlets = new Map<number, Outlet>();
-  private readonly logReads = new Map<number, (delivery: Delivery) => void>();
+  private readonly readers: Readers;
   private failed: Reject[] = [];
   private unreported = 0;
   private setAside = 0;
@@ -53,6 +51,7 @@ export class HostedQuery {
     private readonly options: RunOptions,
     private readonly around: Surroundings,
   ) {
+    this.readers = new Readers(plan.sources, home, options, around);
     const channels = channelsOf(plan);
     const context: OperatorContext = {
       batchSize: plan.batchSize,
@@ -85,11 +84,10 @@ export class HostedQuery {
     if (message.type === 'rows')
       this.deliver(message.channel, message.batch && unpackBatch(message.batch), message.frontier);
     else if (message.type === 'credit') (this.outlets.get(message.channel) as Outlet).unconsumed -= message.amount;
-    else if (message.type === 'logDelivery')
-      this.logReads.get(message.source)?.({ ...message.delivery, batches: message.delivery.batches.map(unpackBatch) });
     else if (message.type === 'askStats')
       this.around.send(MAIN, { type: 'stats', worker: this.around.worker, stats: this.stats });
     else if (message.type === 'begin') this.begin();
+    else this.readers.receive(message);
   }
 
   /** What is due after any work: more reading, and word of the rows that failed. */
@@ -112,7 +110,7 @@ export class HostedQuery {
       this.tasks.filter(({ component }) => component.feed),
       this.options,
       {
-        open: (source, decoded) => this.openReader(source, decoded),
+        open: (source, decoded) => this.readers.open(source, decoded),
         ended: (watermark) => around.send(MAIN, { type: 'lastWatermark', watermark }),
         resume: (work) => around.resume(work),
         rejected: (source, rejects) => {
@@ -122,23 +120,6 @@ export class HostedQuery {
         },
       },
     );
-  }
-
-  private openReader(index: number, decoded: readonly number[]): Reader {
-    const source = this.plan.sources[index];
-    const { connector } = source;
-    if (connector.kind === 'file') return new FileReader(source, connector, decoded);
-    if (connector.kind === 'kafka')
-      return new KafkaReader(source, connector, decoded, this.around.settings.brokers, this.options.bounded === true);
-    // The embedded log lives on the main thread, with the routes that write to it.
-    return {
-      read: () =>
-        new Promise((resolve) => {
-          this.logReads.set(index, resolve);
-          this.around.send(MAIN, { type: 'readLog', source: index, decoded });
-        }),
-      close: async () => undefined,
-    };
   }
 
   /** A row that failed as it came fails again as it is taken back, and is counted once. */

@@ -1,5 +1,6 @@
 /** What the threads say to one another. Messages between two threads arrive in the order they were sent. */
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { DecodedRange } from '../connectors/line-ranges.js';
 import type { Delivery } from '../connectors/reader.js';
 import type { Reject } from '../formats/records.js';
 import type { Failure } from './query-failure.js';
@@ -55,7 +56,9 @@ export type PackedDelivery = Omit<Delivery, 'batches'> & { readonly batches: rea
 
 type Between =
   | { readonly type: 'rows'; readonly channel: number; readonly batch?: ArrayBuffer; readonly frontier: number }
-  | { readonly type: 'credit'; readonly channel: number; readonly amount: number };
+  | { readonly type: 'credit'; readonly channel: number; readonly amount: number }
+  | { readonly type: 'decode'; readonly source: number; readonly decoded: readonly number[]; readonly range: number }
+  | { readonly type: 'decoded'; readonly source: number; readonly range: number; readonly result: DecodedRange };
 
 type FromMain =
   | { readonly type: 'prepare'; readonly plan: PhysicalPlan; readonly home: number; readonly options: RunOptions }
@@ -80,6 +83,7 @@ export type Message = MessageBody & { readonly run: number };
 export type Post = (to: number, message: Message) => void;
 
 export function transferablesOf(message: Message): readonly ArrayBuffer[] {
+  if (message.type === 'decoded') return [message.result.batch];
   if (message.type === 'logDelivery') return message.delivery.batches;
   return message.type === 'rows' && message.batch ? [message.batch] : [];
 }

@@ -1,5 +1,5 @@
 /** The program of a worker thread. */
-import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
+import { MessageChannel, type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { loadUserModule } from '../expr/user-functions.js';
 import { Mailer } from './mailer.js';
 import { MAIN, type Message, type WorkerSettings } from './messages.js';
@@ -16,7 +16,11 @@ export interface WorkerData {
 const SLICE_MILLIS = 2;
 
 const { worker, settings, peers } = workerData as WorkerData;
-const mailer = new Mailer((address) => (address === MAIN ? parentPort : peers[address]) as MessagePort);
+// Messages to itself take their turn behind the tasks, as those from others do.
+const ownPorts = new MessageChannel();
+const mailer = new Mailer(
+  (address) => (address === MAIN ? parentPort : (peers[address] ?? ownPorts.port1)) as MessagePort,
+);
 const host = new TaskHost(
   worker,
   settings,
@@ -43,7 +47,7 @@ function runSlice(): void {
   mailer.flush();
 }
 
-for (const port of [parentPort, ...peers]) {
+for (const port of [parentPort, ownPorts.port2, ...peers]) {
   port?.on('message', (parcel: Message[]) => {
     for (const message of parcel) host.receive(message);
     wake();

@@ -2,13 +2,15 @@ import type { FastifyInstance } from 'fastify';
 import { z } from 'zod';
 import { parseScript } from '../../planner/sql/statements.js';
 import type { FileAccess } from '../catalog/source-checks.js';
-import { readOnce } from '../queries/one-off.js';
+import { newBudget, readOnce } from '../queries/one-off.js';
 import { describeColumns, RowEncoder } from '../queries/row-encoder.js';
 import type { Service } from '../service.js';
 import { settingsFrom } from '../statements/options.js';
 import { Session } from '../statements/session.js';
 import { locatingErrors, WeirError } from '../weir-error.js';
 import { jsonBody, sendPieces, withRows } from './bodies.js';
+
+const MAX_STATEMENTS = 10_000;
 
 export const sqlRequest = z.strictObject({ sql: z.string(), options: z.record(z.string(), z.unknown()).optional() });
 
@@ -19,17 +21,25 @@ export function statementRoutes(app: FastifyInstance, service: Service, files: F
     const abandoned = new AbortController();
     reply.raw.once('close', () => abandoned.abort());
     const results: Iterable<string>[] = [];
+    const budget = newBudget();
     await locatingErrors(sql, async () => {
       const statements = parseScript(sql);
       if (statements.length === 0)
         throw new WeirError(400, 'invalid_request', 'sql has no statement.', 'Try SHOW STREAMS.');
+      if (statements.length > MAX_STATEMENTS)
+        throw new WeirError(
+          413,
+          'limit_exceeded',
+          `A request has at most ${MAX_STATEMENTS} statements.`,
+          'One INSERT can have many rows.',
+        );
       for (const statement of statements) {
         if (statement.kind !== 'select') {
           results.push([JSON.stringify(await session.run(statement))]);
           continue;
         }
         const { plan } = service.plan(statement.query, session.settings);
-        const { rows, ...about } = await readOnce(service, plan, abandoned.signal);
+        const { rows, ...about } = await readOnce(service, plan, budget, abandoned.signal);
         results.push(
           withRows({ columns: describeColumns(plan.columns), ...about }, new RowEncoder(plan.columns), rows),
         );

@@ -1,12 +1,12 @@
-import type { Batch } from '../../runtime/batch/batch.js';
-import { bytesHeld } from '../../runtime/state/durable.js';
+import { type Batch, bytesOf } from '../../runtime/batch/batch.js';
 import type { RowEncoder } from './row-encoder.js';
 
 export const RETAINED_BYTES = 64 * 1024 * 1024;
 const PIECE_OVERHEAD = 2048;
 const CHANGES_PER_FRAME = 2000;
-/** An instant is split over frames only beyond this size. */
+/** An instant is split over frames only beyond these sizes. */
 const LARGEST_FRAME = 20_000;
+const FRAME_BYTES = 4 * 1024 * 1024;
 /** The newest pieces keep their frames, so that subscribers who keep up share one encoding. */
 const PIECES_CACHED = 16;
 
@@ -37,7 +37,7 @@ export class ChangeLog {
 
   append(batch: Batch): void {
     if (batch.size === 0) return;
-    const bytes = PIECE_OVERHEAD + 24 * batch.size + bytesHeld(batch.columns);
+    const bytes = PIECE_OVERHEAD + bytesOf(batch);
     const older = this.pieces.get(this.end - PIECES_CACHED);
     if (older) older.frames = undefined;
     this.pieces.set(this.end, { batch, bytes });
@@ -70,11 +70,9 @@ export class ChangeLog {
 
   private encode(batch: Batch): Buffer[] {
     const frames: Buffer[] = [];
+    const most = Math.min(LARGEST_FRAME, Math.ceil((FRAME_BYTES * batch.size) / bytesOf(batch)));
     for (let from = 0, to = 0; from < batch.size; from = to) {
-      to = Math.min(
-        from + LARGEST_FRAME,
-        batch.countThrough(batch.start[Math.min(from + CHANGES_PER_FRAME, batch.size) - 1]),
-      );
+      to = Math.min(from + most, batch.countThrough(batch.start[Math.min(from + CHANGES_PER_FRAME, batch.size) - 1]));
       frames.push(Buffer.from(`{"type":"changes","changes":[${this.encoder.changes(batch.slice(from, to))}]}`));
     }
     return frames;

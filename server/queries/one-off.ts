@@ -1,11 +1,22 @@
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
-import type { Batch } from '../../runtime/batch/batch.js';
+import { type Batch, bytesOf } from '../../runtime/batch/batch.js';
 import { QueryFailure } from '../../runtime/workers/query-failure.js';
 import { WeirError } from '../weir-error.js';
 import { CurrentResult } from './current-result.js';
 import { type Host, QueryRun } from './query-run.js';
 
-export const MAX_ONE_OFF_ROWS = 1_000_000;
+const MAX_ONE_OFF_ROWS = 1_000_000;
+const MAX_ONE_OFF_BYTES = 512 * 1024 * 1024;
+
+/** What the results of one request may still hold. */
+export interface Budget {
+  rows: number;
+  bytes: number;
+}
+
+export function newBudget(): Budget {
+  return { rows: MAX_ONE_OFF_ROWS, bytes: MAX_ONE_OFF_BYTES };
+}
 
 export interface OneOffResult {
   readonly rows: Batch;
@@ -14,9 +25,13 @@ export interface OneOffResult {
 }
 
 /** Runs a query over what its sources hold now, and gives its result at the latest instant that they have reached. */
-export async function readOnce(host: Host, plan: PhysicalPlan, signal?: AbortSignal): Promise<OneOffResult> {
+export async function readOnce(
+  host: Host,
+  plan: PhysicalPlan,
+  budget: Budget,
+  signal: AbortSignal,
+): Promise<OneOffResult> {
   const result = new CurrentResult(plan, Infinity);
-  let count = 0;
   const run = new QueryRun(
     host,
     plan,
@@ -24,19 +39,21 @@ export async function readOnce(host: Host, plan: PhysicalPlan, signal?: AbortSig
     {
       rows: (batch) => {
         result.apply(batch);
-        for (let row = 0; row < batch.size; row++) count += batch.weight[row];
-        if (count <= MAX_ONE_OFF_ROWS) return;
+        for (let row = 0; row < batch.size; row++) budget.rows -= batch.weight[row];
+        if (plan.kind === 'events') budget.bytes -= bytesOf(batch);
+        if (budget.rows >= 0 && result.bytes <= budget.bytes) return;
         throw new QueryFailure(
           'limit_exceeded',
-          `The result has more than ${MAX_ONE_OFF_ROWS.toLocaleString('en-US')} rows. Add a LIMIT, or subscribe to it as a query.`,
+          `The result has more than ${MAX_ONE_OFF_ROWS.toLocaleString('en-US')} rows or ${MAX_ONE_OFF_BYTES / 2 ** 20} MB. Add a LIMIT, or subscribe to it as a query.`,
         );
       },
     },
   );
   const abandon = (): void => run.stop({ code: 'abandoned', message: 'The client went away.' });
-  signal?.addEventListener('abort', abandon);
+  signal.addEventListener('abort', abandon);
   await run.ended;
-  signal?.removeEventListener('abort', abandon);
+  budget.bytes -= result.bytes;
+  signal.removeEventListener('abort', abandon);
   if (run.failure)
     throw new WeirError(
       ['internal_error', 'worker_lost'].includes(run.failure.code) ? 500 : 422,

@@ -5,6 +5,9 @@ import type { Column } from '../../runtime/batch/column.js';
 import { Program } from '../../runtime/expr/program.js';
 import { jsonWriterFor } from '../../runtime/values/conversions.js';
 
+const ROWS_PER_LIST = 1000;
+const CHARACTERS_PER_LIST = 1024 * 1024;
+
 export function describeColumns(columns: readonly ResultColumn[]): { name: string; type: string }[] {
   return columns.map(({ name, type }) => ({ name, type: type.kind === 'null' ? 'TEXT' : formatType(type) }));
 }
@@ -32,17 +35,19 @@ export class RowEncoder {
     );
   }
 
-  /** Each row as often as it occurs, in lists of at most `most`. There is always a first list. */
-  *rows({ size, weight, columns }: Batch, most = 1000): Generator<string[]> {
+  /** Each row as often as it occurs, in lists of a size fit to send. There is always a first list. */
+  *rows({ size, weight, columns }: Batch): Generator<string[]> {
     let list: string[] = [];
+    let length = 0;
     for (let row = 0; row < size; row++) {
       const json = this.encode(columns, row);
       for (let copy = 0; copy < weight[row]; copy++) {
-        if (list.length === most) {
+        if (list.length === ROWS_PER_LIST || length >= CHARACTERS_PER_LIST) {
           yield list;
-          list = [];
+          [list, length] = [[], 0];
         }
         list.push(json);
+        length += json.length;
       }
     }
     yield list;

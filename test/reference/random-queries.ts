@@ -284,6 +284,7 @@ export function randomQuery(choose, data) {
     return among({
       select: () => over(`SELECT ${e.row(['x'])} FROM $0 x${where(['x'])}`),
       DISTINCT: () => over(`SELECT DISTINCT x.k, ${e.number(['x'])} % 2 AS v, x.s FROM $0 x`),
+      'DISTINCT ON': () => over(`SELECT DISTINCT ON (x.k) x.k, x.v, x.s FROM $0 x ORDER BY x.k, ${e.totalOrder('x')}`),
       WITH: () => over(`WITH w AS (SELECT * FROM $0 x${where(['x'])}) SELECT * FROM w UNION ALL SELECT v, k, s FROM w`),
       LIMIT: () =>
         over(

@@ -5,7 +5,7 @@ import type { UserFunction } from '../catalog.js';
 import type { Columns, Operands } from '../columns.js';
 import { allOf, type Column, call, type Expr, literal, predicate } from '../expr.js';
 import type { AggregateCall, AggregateFn, SortKey } from '../plan.js';
-import { BIGINT, BOOLEAN, DOUBLE, decimal, INTERVAL, isInteger, type SqlType, scaleOf, TEXT } from '../types.js';
+import { BIGINT, BOOLEAN, DOUBLE, decimal, INTERVAL, type SqlType, scaleOf, TEXT } from '../types.js';
 import { bindArithmetic } from './arithmetic.js';
 import type { ExpressionBinder } from './expressions.js';
 import { checkCount, numeric, userArguments } from './functions.js';
@@ -187,7 +187,7 @@ function mean(invocation: Invocation): Expr {
   const { typing, at, maintain } = invocation;
   const value = summable(invocation);
   const total = { expr: sum(invocation), at };
-  const dividend = isInteger(value.type) ? { expr: typing.cast(total, DOUBLE), at } : total;
+  const dividend = value.type.kind === 'int' ? { expr: typing.cast(total, DOUBLE), at } : total;
   return bindArithmetic(typing, '/', dividend, { expr: maintain('count', BIGINT, [value]), at }, at);
 }
 

@@ -8,9 +8,8 @@ import { filter, inputsOf, keep, type Plan, project, type Step } from '../plan.j
 import { MAX_PLAN_SIZE, planSize } from '../properties.js';
 import { BIGINT, INT } from '../types.js';
 import { ExpressionBinder } from './expressions.js';
+import { firstRows } from './first-rows.js';
 import { ONE_ROW } from './from.js';
-import { gathered } from './grouping.js';
-import { ROWS_SO_FAR } from './over.js';
 import { type BoundQuery, type Context, NO_ARRIVAL, visible } from './scope.js';
 import { bindSelect } from './select.js';
 import { referencedItem } from './select-list.js';
@@ -131,18 +130,6 @@ function orderResult(query: BoundQuery, order: readonly OrderItem[], context: Co
 function limited(query: BoundQuery, { limit, offset = 0, at }: Query, { columns }: Context): BoundQuery {
   if (limit === undefined && offset === 0) return query;
   const position = columns.create('position', BIGINT);
-  const { time, order } = query.arrival;
-  const ranked: Plan = {
-    kind: 'over',
-    input: gathered(query.plan, [], query.bare, limit === undefined),
-    partitionBy: [],
-    orderBy: query.orderBy,
-    ties: time ? [time, ...order] : order,
-    frame: ROWS_SO_FAR,
-    aggregates: [],
-    positions: [{ column: position, fn: 'row_number', args: [] }],
-    limit: limit === undefined ? undefined : limit + offset,
-    at,
-  };
+  const ranked = firstRows(query, [], limit === undefined ? undefined : limit + offset, position, at);
   return { ...query, plan: filter(ranked, offset > 0 ? [predicate('gt', position, literal(offset, BIGINT))] : []) };
 }

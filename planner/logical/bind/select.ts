@@ -5,8 +5,10 @@ import { type Column, columnsIn, conjuncts, distinctColumns, type Expr, idsOf, k
 import { type Assignment, columnsOf, filter, keep, type Plan, project, type SortKey } from '../plan.js';
 import { clockOf } from '../properties.js';
 import { withSetting } from '../settings.js';
+import { BIGINT } from '../types.js';
 import { isAggregate } from './aggregates.js';
 import { type Clause, ExpressionBinder } from './expressions.js';
+import { firstRows } from './first-rows.js';
 import { bindFrom, namesWindow, ONE_ROW } from './from.js';
 import { Grouping, gathered } from './grouping.js';
 import type { JoinRules } from './joins.js';
@@ -60,7 +62,9 @@ export function bindSelect(
     new ExpressionBinder(context, havingScope, { ...grouped, name: 'HAVING', subqueries: havingSubqueries }).condition(
       select.having,
     );
-  const { orderBy, unshown } = bindOrder(order, shown, binder, select.distinct);
+  const onKeys = (select.distinctOn ?? []).map((expression) => ({ expression, descending: false, nullsFirst: false }));
+  const { orderBy: keys, unshown } = bindOrder([...order, ...onKeys], shown, binder, select.distinct);
+  const orderBy = keys.slice(0, order.length);
 
   if (grouping) {
     const conditions = having ? conjuncts(inlineAliases(having, shown)) : [];
@@ -77,6 +81,16 @@ export function bindSelect(
   const carried = distinctColumns([...(arrival.time ? [arrival.time] : []), ...arrival.order]);
   plan = project(plan, [...shown, ...unshown, ...carried.map(keep)]);
   if (select.distinct) plan = distinct(plan, history, select.at);
+  if (onKeys.length > 0) {
+    const partitionBy = keys.slice(order.length).map(({ column }) => column);
+    plan = firstRows(
+      { plan, arrival, orderBy, bare: history },
+      partitionBy,
+      1,
+      columns.create('position', BIGINT),
+      select.at,
+    );
+  }
   // A join between streams has moved the row to another time.
   const time = arrival.time && clockOf(plan, arrival.time)?.exact ? arrival.time : undefined;
   return {

@@ -5,7 +5,7 @@ import { KeyTable } from '../../state/key-table.js';
 import { SortedForest } from '../../state/sorted-forest.js';
 import { InstantOperator } from '../whole-instants.js';
 
-/** Keeps each partition of a relation in order. Its input is netted changes, so no count is ever negative. */
+/** Keeps each partition of a relation in order. Its input is netted if it takes rows back, so no count is ever negative. */
 export abstract class SortedPartitions extends InstantOperator {
   readonly saved = ['instants', 'partitions', 'forest'];
   protected readonly forest: SortedForest;

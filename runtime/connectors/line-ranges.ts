@@ -1,0 +1,127 @@
+/**
+ * Decoding one file of JSON lines on every worker. The file is cut into byte ranges, and a line belongs to the range
+ * that it starts in. Each worker has a few ranges in hand and gets the next as it returns one, so a worker that is
+ * busy with tasks decodes less.
+ */
+import { closeSync, openSync, readSync } from 'node:fs';
+import type { Source } from '../../planner/physical/plan.js';
+import { Batch } from '../batch/batch.js';
+import { packBatch, unpackBatch } from '../batch/packing.js';
+import { JsonDecoder } from '../formats/json-decoder.js';
+import { NEWLINE } from '../formats/lines.js';
+import { FormatError, MAX_RECORD_BYTES, type Records, type Reject } from '../formats/records.js';
+
+export const RANGE_BYTES = 1024 * 1024;
+const RANGES_IN_HAND = 2;
+/** For each worker, how far decoding may run ahead of the range that is wanted next. */
+const RANGES_AHEAD = 4;
+/** How much more is read at first, to find the end of the last line. */
+const OVERHANG = 16 * 1024;
+
+/** Offsets and lines are counted from the start of the range. The batch has them in place of its times. */
+export interface DecodedRange {
+  readonly batch: ArrayBuffer;
+  readonly rejects: readonly Reject[];
+  readonly records: number;
+  readonly lines: number;
+  readonly unseenColumns: readonly string[];
+}
+
+export interface RangeWorkers {
+  readonly count: number;
+  decode(worker: number, range: number): Promise<DecodedRange>;
+}
+
+/** One for each thread, since packing copies out all that is needed. */
+let buffer = Buffer.alloc(0);
+
+export class RangeDecoder {
+  private readonly decoder: JsonDecoder;
+  private rowsExpected = 1024;
+
+  constructor(
+    source: Source,
+    private readonly path: string,
+    decoded: readonly number[],
+  ) {
+    this.decoder = new JsonDecoder(source, decoded);
+  }
+
+  decode(range: number): DecodedRange {
+    const { decoder } = this;
+    decoder.open(this.linesStartingIn(range), this.rowsExpected);
+    const counts = decoder.lines(0, 1);
+    const { size, offsets, lines, columns, rejects } = decoder.close();
+    this.rowsExpected = Math.ceil(1.1 * size);
+    return {
+      ...counts,
+      batch: packBatch(new Batch(size, offsets, lines, lines, columns)),
+      rejects,
+      unseenColumns: decoder.unseenColumns,
+    };
+  }
+
+  /** Reading starts one byte early, to see whether the range starts with a line. */
+  private linesStartingIn(range: number): Buffer {
+    const position = Math.max(0, range * RANGE_BYTES - 1);
+    const last = (range + 1) * RANGE_BYTES - 1 - position;
+    const file = openSync(this.path, 'r');
+    try {
+      for (let wanted = RANGE_BYTES + OVERHANG; wanted <= 8 * MAX_RECORD_BYTES; wanted *= 2) {
+        if (buffer.length < wanted) buffer = Buffer.allocUnsafeSlow(wanted);
+        const bytes = buffer.subarray(0, readSync(file, buffer, 0, wanted, position));
+        const from = range === 0 ? 0 : bytes.indexOf(NEWLINE) + 1;
+        if (range > 0 && (from === 0 || from > last)) return bytes.subarray(0, 0);
+        const to = bytes.indexOf(NEWLINE, last) + 1;
+        if (to > 0 || bytes.length < wanted) return bytes.subarray(from, to || bytes.length);
+      }
+      throw new FormatError('it has a line longer than 64 MB');
+    } finally {
+      closeSync(file);
+    }
+  }
+}
+
+/** The file's records in their order. `found` learns which columns no record has had. */
+export async function* decodeInRanges(
+  size: number,
+  decoded: readonly number[],
+  workers: RangeWorkers,
+  found: { unseenColumns?: readonly string[] },
+): AsyncGenerator<Records> {
+  const ranges = Math.ceil(size / RANGE_BYTES);
+  const asked: Promise<DecodedRange>[] = [];
+  const inHand = Array<number>(workers.count).fill(0);
+  let next = 0;
+  const handOut = (): void => {
+    while (next < ranges && asked.length < RANGES_AHEAD * workers.count && Math.min(...inHand) < RANGES_IN_HAND) {
+      const worker = inHand.indexOf(Math.min(...inHand));
+      inHand[worker]++;
+      const answer = workers.decode(worker, next++);
+      asked.push(answer);
+      void answer.then(() => {
+        inHand[worker]--;
+        handOut();
+      });
+    }
+  };
+  let [firstOffset, linesBefore] = [0, 0];
+  for (handOut(); asked.length > 0; handOut()) {
+    const range = await asked[0];
+    asked.shift();
+    const { size: rows, start: offsets, end: lines, columns } = unpackBatch(range.batch);
+    for (let row = 0; row < rows; row++) {
+      offsets[row] += firstOffset;
+      lines[row] += linesBefore;
+    }
+    const rejects = range.rejects.map((reject) => ({
+      ...reject,
+      offset: (reject.offset ?? 0) + firstOffset,
+      line: (reject.line ?? 0) + linesBefore,
+    }));
+    found.unseenColumns = range.unseenColumns.filter((name) => found.unseenColumns?.includes(name) ?? true);
+    firstOffset += range.records;
+    linesBefore += range.lines;
+    yield { size: rows, decoded, columns, offsets, lines, rejects };
+  }
+}
