@@ -84,7 +84,7 @@ function combined(
     holds: rows.early,
   } as const;
   return {
-    flow: append(rows, body, rows.early ? 'pre-aggregate each pane' : 'pre-aggregate where keys repeat', {
+    flow: append(rows, body, rows.early ? 'pre-aggregate until each step' : 'pre-aggregate where keys repeat', {
       early: false,
     }),
     // The marker row alone gives a sum of nothing, where a count must be 0.

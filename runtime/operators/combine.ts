@@ -14,7 +14,7 @@ const BATCHES_SKIPPED = 32;
 
 /**
  * The first phase of an aggregate. Its output has the form of its input, so it may merge as much or as little as
- * pays. Under SLIDE, HOP and TUMBLE all rows of a step share one interval, so what it holds are panes.
+ * pays. Under SLIDE, HOP and TUMBLE all rows of a step share one interval, so it holds one row for each key and window.
  */
 export class Combine implements Operator {
   readonly saved = ['groups', 'accumulators', 'queue'];

@@ -51,9 +51,10 @@ export function admit(
   if (source.kind === 'table' && source.timeColumn === undefined) return { batch, rejects: records.rejects };
 
   const rejects = [...records.rejects];
-  const offsetsOf = (): Float64Array => (batch.columns[columns.length + 2] as NumberColumn).values;
+  let rowsByOffset: Map<number, number> | undefined;
   const turnAway = (row: number, message: string): false => {
-    rejects.push(rejectAt(records, records.offsets.indexOf(offsetsOf()[row]), message));
+    rowsByOffset ??= new Map(Array.from({ length: size }, (_, each) => [records.offsets[each], each]));
+    rejects.push(rejectAt(records, rowsByOffset.get(factOf(batch, 'offset')[row]) as number, message));
     return false;
   };
   const horizon = now + source.maxFuture;

@@ -100,6 +100,14 @@ export function streamQueries({ choose, e, among, source, derived, relational, f
       );
     return among({
       'interval join': () => overEvents(`SELECT ${columns} FROM p x, q y WHERE ${match('ts')}`, pairs, inputs),
+      'chain of interval joins': () => {
+        const [type, anchor, width] = [pick(['JOIN', 'LEFT JOIN']), pick(['x', 'y']), between(0, 4)];
+        const third = (time) => `z.k = y.k AND ABS(z.${time} - ${anchor}.${time}) <= ${width}`;
+        const all = `FROM in0 x JOIN in1 y ON ${match('t')} JOIN in0 z ON ${third('t')}`;
+        // The WHERE leaves only matches, so the outer join's bound must lose none of them.
+        const sql = `SELECT x.k, y.v, z.s FROM p x JOIN q y ON ${match('ts')} ${type} p z ON ${third('ts')} WHERE z.ts IS NOT NULL`;
+        return overEvents(sql, `SELECT GREATEST(x.t, y.t, z.t) AS t, x.k, y.v, z.s ${all}`, inputs);
+      },
       'left interval join': () => joined('LEFT', pairs, alone('x', 'y', after)),
       'right interval join': () => joined('RIGHT', pairs, alone('y', 'x', before)),
       'full interval join': () => joined('FULL', pairs, alone('x', 'y', after), alone('y', 'x', before)),

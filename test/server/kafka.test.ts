@@ -9,7 +9,7 @@ import { kafkaClient } from '../support/kafka-broker.js';
 import { answerOf, comparable, inAnyOrder, loadTable } from '../support/postgres.js';
 import { seededRandom } from '../support/random.js';
 import { fold, jsonLines, startWeir, weir } from '../support/server.js';
-import { freePort, temporaryDirectory } from '../support/tools.js';
+import { freePort, runProgram, temporaryDirectory } from '../support/tools.js';
 
 const brokers = inject('brokers');
 const DATA = join(ROOT, 'examples/data');
@@ -128,6 +128,22 @@ describe.skipIf(!brokers)('with a real Kafka broker', () => {
       const joining = status.plan.components.find(({ strategy }) => strategy === 'hash');
       expect(joining.tasks.map(({ rowsIn }) => rowsIn > 1000)).toEqual([true, true, true, true]);
     }
+  });
+
+  test('the Kafka example ends on the result of the file example', async () => {
+    const topic = topicNamed('example');
+    runProgram(process.execPath, [join(ROOT, 'examples/produce-flights.js'), brokers, topic]);
+    const script = readFileSync(join(ROOT, 'examples/kafka.sql'), 'utf8').replace(
+      "topic = 'flights'",
+      `topic = '${topic}'`,
+    );
+    const flags = ['--at', 'end', '--format', 'ndjson'];
+    const fromKafka = await weir(['run', '-', '--brokers', brokers, ...flags], {
+      input: `${script} SELECT * FROM delays`,
+      cwd: join(ROOT, 'examples'),
+    });
+    expect(jsonLines(fromKafka.stdout).length).toBeGreaterThan(5);
+    expect(fromKafka).toEqual(await weir(['run', 'examples/delays.sql', ...flags]));
   });
 
   test('a missing topic shows in the status, and is read once it exists; bad records are set aside', async () => {

@@ -1,5 +1,6 @@
-import { rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { gunzipSync } from 'node:zlib';
 import { afterAll, expect, test } from 'vitest';
 import { DiskStore } from '../../server/storage/disk-store.js';
 import { FUNCTIONS } from '../support/engine.js';
@@ -82,6 +83,25 @@ test('a query whose function is missing at a restart is kept, and says why it do
   ).toBe('running');
   expect(await statusWith([])).toContain('There is no function "doltoeuro"');
   expect(await statusWith(['--functions', FUNCTIONS])).toBe('running');
+});
+
+test('a data directory written in format 1 opens whole', async () => {
+  const stored = join(directory, 'format-1');
+  mkdirSync(stored);
+  writeFileSync(
+    join(stored, 'weir.mdb'),
+    gunzipSync(readFileSync(join(import.meta.dirname, 'stored/format-1.mdb.gz'))),
+  );
+  const server = await startWeir(['serve', '--data-dir', stored]);
+  await (await server.subscribe('priced')).reach(29);
+  const { raw } = await server.request('GET', '/v1/queries/priced/result');
+  const repeated = await server.post('/v1/streams/s/events', [], { 'idempotency-key': 'once' });
+  const stream = await server.get('/v1/streams/s');
+  await server.stop();
+  expect(raw).toBe(
+    '{"time":29,"rows":[{"big":9223372036854775807,"note":"é😀","price":1.50},{"big":1,"note":null,"price":null},{"big":2,"note":"late","price":3.00},{"big":3,"note":null,"price":null}]}',
+  );
+  expect([repeated.accepted, stream]).toMatchObject([1, { rows: 4, late: 1, watermark: 30 }]);
 });
 
 test('data in a newer format is refused', async () => {
