@@ -26,6 +26,14 @@ export function parseCall(cursor: Cursor): Call {
     call = { ...call, filter: parseExpression(cursor) };
     cursor.expect(')');
   }
+  if (cursor.sees('OVER') && cursor.seesName(1)) {
+    throw new SqlError(
+      'unsupported',
+      'OVER cannot use a named window.',
+      cursor.peek(1).at,
+      'Write it out: OVER (PARTITION BY … ORDER BY …).',
+    );
+  }
   if (cursor.accept('OVER')) call = { ...call, over: cursor.parenthesized(() => parseOver(cursor)) };
   return call;
 }

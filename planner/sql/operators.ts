@@ -1,6 +1,6 @@
 /** Operators and their precedence, which is PostgreSQL's. */
 import type { Cursor } from './cursor.js';
-import { parsePrimary, parseTypeName } from './primaries.js';
+import { parsePrimary, parseTypeName, refuseForeignSyntax } from './primaries.js';
 import { parseQuery, seesQuery } from './queries.js';
 import type { Expression } from './syntax.js';
 
@@ -112,7 +112,10 @@ function parseInfix(cursor: Cursor, left: Expression, level: number): Expression
   }
   const quantifier = level === Level.compare ? cursor.acceptAny(['ANY', 'SOME', 'ALL']) : undefined;
   if (!quantifier) return operation(key, at, left, parseExpression(cursor, level));
-  const query = cursor.parenthesized(() => parseQuery(cursor));
+  const query = cursor.parenthesized(() => {
+    refuseForeignSyntax(cursor);
+    return parseQuery(cursor);
+  });
   if (quantifier !== 'ALL') return { kind: 'any', operator: key, operand: left, query, at };
   return operation('NOT', at, { kind: 'any', operator: OPPOSITES[key], operand: left, query, at });
 }

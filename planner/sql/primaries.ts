@@ -4,6 +4,7 @@ import type { Cursor } from './cursor.js';
 import { parseInterval } from './durations.js';
 import { operation, parseExpression } from './operators.js';
 import { parseQuery, seesQuery } from './queries.js';
+import { SqlError } from './sql-error.js';
 import type { Expression, TypeName } from './syntax.js';
 
 const TYPED_LITERALS = ['DATE', 'TIMESTAMP', 'TIMESTAMPTZ', 'JSON', 'JSONB', 'DECIMAL', 'NUMERIC'];
@@ -20,6 +21,7 @@ export function parsePrimary(cursor: Cursor): Expression {
   if (key === '(') return parseParenthesized(cursor, at);
 
   const following = cursor.peek(1);
+  refuseForeignSyntax(cursor);
   if (key === 'INTERVAL' && (following.kind === 'string' || following.kind === 'number')) {
     cursor.next();
     return { kind: 'interval', ...parseInterval(cursor), at };
@@ -39,6 +41,34 @@ export function parsePrimary(cursor: Cursor): Expression {
     parts.push(cursor.label());
   }
   return { kind: 'name', parts, at };
+}
+
+const USE_UNION = ['Grouping sets are not supported.', 'Write one SELECT for each grouping, joined by UNION ALL.'];
+const USE_FROM = [
+  'A window of time belongs in FROM.',
+  "Write FROM TUMBLE(stream, ts, INTERVAL '1' MINUTE) GROUP BY window_start.",
+];
+
+/** What people bring from other dialects, by its first two tokens, and what to write here. */
+const FOREIGN = new Map(
+  Object.entries({
+    'ARRAY [': ['Weir has no ARRAY type.', "Use IN (…) for a list of values, or a JSON array like '[1, 2]'."],
+    'ROLLUP (': USE_UNION,
+    'CUBE (': USE_UNION,
+    'GROUPING SETS': USE_UNION,
+    'TUMBLE (': USE_FROM,
+    'TUMBLE_START (': USE_FROM,
+    'TUMBLE_END (': USE_FROM,
+    'HOP (': USE_FROM,
+    'SESSION (': USE_FROM,
+    'E string': ["E'…' text is not supported.", 'Put the character itself between the quotes, or use CHR(10).'],
+  }),
+);
+
+export function refuseForeignSyntax(cursor: Cursor): void {
+  const [first, second] = [cursor.peek(), cursor.peek(1)];
+  const [message, hint] = FOREIGN.get(`${first.key} ${second.key || second.kind}`) ?? [];
+  if (message) throw new SqlError('unsupported', message, first.at, hint);
 }
 
 function parseParenthesized(cursor: Cursor, at: number): Expression {

@@ -41,7 +41,8 @@ export async function replayFlights({ service, url }: Server, signal: AbortSigna
 }
 
 function show({ query, name }: QueryEntry, url: string): void {
-  if (query.time === null) return;
+  // The airports come at time 0, before any flight.
+  if (query.time === null || query.time <= 0) return;
   if (process.stdout.isTTY) console.clear();
   console.log(
     `\nThe busiest airports of the last three hours, at ${formatTimestamp(query.time + 1)

@@ -43,7 +43,7 @@ export function randomQuery(choose, data) {
   }
 
   /** Ordinary SQL over items, which `sql` calls $0, $1, … */
-  function relational(sql, items, isEvents, { onlyPostgres = '', columns = 'k, v, s' } = {}) {
+  function relational(sql, items, isEvents, { onlyPostgres = () => '', columns = 'k, v, s' } = {}) {
     const fill = (text, write) => text.replace(/\$(\d)/g, (_, index) => write(Number(index)));
     return {
       sql: fill(forWeir(sql), (index) => items[index].sql),
@@ -53,7 +53,7 @@ export function randomQuery(choose, data) {
         const timelines = [];
         for (const { timeline } of items) timelines.push(await timeline());
         return reference.askAtEachInstant(
-          fill(forPostgres(sql), (index) => reference.atInstant(index, columns)) + onlyPostgres,
+          fill(forPostgres(sql), (index) => reference.atInstant(index, columns)) + onlyPostgres(),
           timelines,
         );
       },
@@ -107,17 +107,12 @@ export function randomQuery(choose, data) {
   function groupBy(input) {
     const { isEvents } = input;
     if (oneIn(3)) {
-      const all = relational(
-        `SELECT ${e.numberAggregate(['x'])} AS k, ${e.numberAggregate(['x'])} AS v, ${e.textAggregate(['x'])} AS s FROM $0 x${where(['x'])}`,
-        [input],
-        isEvents,
-        {
-          onlyPostgres: isEvents ? ' HAVING COUNT(*) > 0' : '',
-        },
-      );
-      return derived(all, all.sql, isEvents, (timeline) =>
-        timeline.map((rows, t) => (input.timeless || t >= firstInput() ? rows : [])),
-      );
+      const sql = `SELECT ${e.numberAggregate(['x'])} AS k, ${e.numberAggregate(['x'])} AS v, ${e.textAggregate(['x'])} AS s FROM $0 x${where(['x'])}`;
+      // From when there is a row even for no input.
+      const from = () => (isEvents ? Infinity : input.timeless ? 0 : firstInput());
+      return relational(sql, [input], isEvents, {
+        onlyPostgres: () => ` HAVING COUNT(*) > 0 OR now.t >= ${Math.min(from(), 1e6)}`,
+      });
     }
     const key = pick(['x.k', 'x.k', 'x.v % 3', 'LENGTH(x.s)']);
     const [text, keys] = oneIn(3) ? ['x.s', `${pick([key, '1'])}, x.s`] : [e.textAggregate(['x']), pick([key, '1'])];
