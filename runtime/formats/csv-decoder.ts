@@ -8,6 +8,9 @@ import { wholeLines } from './lines.js';
 import { FormatError, MAX_RECORD_BYTES, type Records, RecordsBuilder, RowReader, sample } from './records.js';
 
 const NO_VALUE = /^(?:null|na|n\/a|#n\/a|nan|none|\\N)$/i;
+const DECIMAL_COMMA = /(?:^|[;\t|])"?-?[\d.]+,(?:\d\d?|\d{4,})"?(?:[;\t|]|$)/m;
+/** The one form in which a mark may stand before the fraction or between thousands. */
+const THREE_PLACES = /^[+-]?[1-9]\d{0,2}([.,])\d{3}$/;
 const NUMERIC: readonly SqlType['kind'][] = ['int', 'bigint', 'double', 'decimal'];
 
 export class CsvDecoder {
@@ -16,6 +19,8 @@ export class CsvDecoder {
   private builder: RecordsBuilder;
   private offset = 0;
   private lastLine = 0;
+  /** Whether its first rows have numbers that can only be read with a decimal comma. */
+  private showsDecimalComma = false;
 
   constructor(
     private readonly source: Source,
@@ -34,6 +39,7 @@ export class CsvDecoder {
         const header = findHeader(bytes, this.source);
         parser = this.open(header);
         bytes = bytes.subarray(header.end);
+        this.showsDecimalComma = header.delimiter !== ',' && DECIMAL_COMMA.test(bytes.toString('latin1'));
       }
       const writing = parser;
       await new Promise((resolve) => writing.write(bytes, resolve));
@@ -94,9 +100,14 @@ export class CsvDecoder {
   private textOf(field: string, column: number, { delimiter }: Header): string | null {
     const { kind } = this.source.columns[column].type;
     if (field === '' || (kind !== 'text' && NO_VALUE.test(field))) return null;
-    return NUMERIC.includes(kind)
-      ? plainNumber(field, this.source.format.decimalSeparator, delimiter, kind === 'int' || kind === 'bigint')
-      : field;
+    if (!NUMERIC.includes(kind)) return field;
+    const shown = this.showsDecimalComma && THREE_PLACES.test(field) ? ',' : undefined;
+    return plainNumber(
+      field,
+      this.source.format.decimalSeparator ?? shown,
+      delimiter,
+      kind === 'int' || kind === 'bigint',
+    );
   }
 
   private flush(): Records {
@@ -124,7 +135,7 @@ function plainNumber(written: string, declared: '.' | ',' | undefined, delimiter
 }
 
 function guessSeparator(field: string, delimiter: string, isWhole: boolean): '.' | ',' {
-  const mark = /^[+-]?[1-9]\d{0,2}([.,])\d{3}$/.exec(field)?.[1];
+  const mark = THREE_PLACES.exec(field)?.[1];
   // Files separated by semicolons come from places that write a decimal comma, so there 1.234 may be a thousand.
   if (mark === (delimiter === ';' ? '.' : ',') && isWhole) return mark === '.' ? ',' : '.';
   if (mark === ',' && delimiter !== ';')

@@ -168,3 +168,12 @@ test.each([
 ])('a CSV file that cannot be read is refused with its cause (case %#)', async (input, cause) => {
   await expect(decode(sourceOf(COLUMNS, "format = 'csv'"), input)).rejects.toThrow(cause);
 });
+
+test.each([
+  ['x;y\n1.234;0\n2,5;0\n', [1234, 2.5]],
+  ['x;y\n1.234;0\n2.5;0\n', [1.234, 2.5]],
+  ['x\ty\n1,234\t0\n2,5\t0\n', [1.234, 2.5]],
+])("a mark before three digits is read as the file's other numbers show (case %#)", async (input, values) => {
+  const { rows } = await decode(sourceOf('x DOUBLE, y INT', "format = 'csv'"), input);
+  expect(rows.map(([x]) => x)).toEqual(values);
+});
