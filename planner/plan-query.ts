@@ -36,7 +36,7 @@ export function planQuery(query: Query, environment: Environment, settings: Sett
   const shownIds = idsOf(shown);
   const unshown = distinctColumns(bound.orderBy.map(({ column }) => column).filter(({ id }) => !shownIds.has(id)));
   const outputs = [...shown, ...unshown].map(keep);
-  const logical = optimize(project(bound.plan, outputs));
+  const logical = optimize(project(bound.plan, outputs), context.columns);
 
   const graph = new Graph(
     settings.parallelism === 'auto' ? Math.min(environment.workers, MAX_PARALLELISM) : settings.parallelism,
@@ -44,7 +44,7 @@ export function planQuery(query: Query, environment: Environment, settings: Sett
   const rows = buildFlow(logical, { graph, settings, columns: context.columns, functions: environment.functions });
   const gathered = graph.partitioned(projectFlow(rows, outputs), []);
   const kind = isEvents(bound.plan) ? 'events' : 'relation';
-  graph.seal(netted(kind === 'events' ? gathered : asChanges(gathered), [...bound.orderBy]));
+  graph.seal(netted(kind === 'events' ? gathered : asChanges(gathered), bound.orderBy));
   checkChannels(graph, query.at);
 
   const names = uniqueNames(fields.map(({ name }) => name));

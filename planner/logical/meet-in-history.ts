@@ -12,9 +12,9 @@
  */
 import { formatDuration } from '../sql/durations.js';
 import { padded } from './columns.js';
-import { type Column, conjuncts, type Expr, isCall } from './expr.js';
+import { type Column, conjuncts, type Expr } from './expr.js';
 import { type Clock, columnsOf, type Plan, type PlanOf } from './plan.js';
-import { clocksOf, type LinearForm, linearForm, linearSum } from './properties.js';
+import { clocksOf, upperBounds } from './properties.js';
 import { allHistory, latest, ROW_START, shifted } from './time-windows.js';
 
 type Join = PlanOf<'join'>;
@@ -182,26 +182,4 @@ function deadlineOf(side: Plan, other: Plan, conditions: readonly Expr[]): Deadl
       return [{ column, clock, after: theirs.lag - constant, bounded: theirs }];
     });
   return deadlines.sort((a, b) => a.after - a.clock.lag - (b.after - b.clock.lag))[0];
-}
-
-/** Sums that the condition forces to be at most zero. */
-function upperBounds(condition: Expr): LinearForm[] {
-  if (condition.kind !== 'call' || condition.args.length !== 2) return [];
-  const [a, b] = condition.args;
-  const atMost = (low: Expr, high: Expr, gap: number): LinearForm[] => {
-    if (isCall(low, 'abs')) {
-      const [inside, limit] = [linearForm(low.args[0]), linearForm(high)];
-      if (!inside || !limit || limit.factors.size > 0) return [];
-      return [1, -1].map((sign) => ({
-        factors: new Map([...inside.factors].map(([id, factor]) => [id, sign * factor])),
-        constant: sign * inside.constant - limit.constant + gap,
-      }));
-    }
-    const difference = linearSum(low, -1, high);
-    return difference ? [{ ...difference, constant: difference.constant + gap }] : [];
-  };
-  if (condition.fn === 'eq') return [...atMost(a, b, 0), ...atMost(b, a, 0)];
-  if (condition.fn === 'le' || condition.fn === 'lt') return atMost(a, b, condition.fn === 'lt' ? 1 : 0);
-  if (condition.fn === 'ge' || condition.fn === 'gt') return atMost(b, a, condition.fn === 'gt' ? 1 : 0);
-  return [];
 }

@@ -33,6 +33,13 @@ export interface Step {
   readonly phase: number;
 }
 
+export interface Hop {
+  readonly time: Column;
+  readonly size: number;
+  readonly slide: number;
+  readonly bounds: readonly [Column, Column];
+}
+
 export type AggregateFn =
   | 'count'
   | 'sum'
@@ -100,6 +107,10 @@ export type Plan =
       readonly before?: Column;
       /** The row's own time, by which a dropped row is known to have been late. */
       readonly ownTime?: Column;
+      /** How many late rows a dropped one counts as. */
+      readonly standsFor?: Column;
+      /** Set where its input has a copy of each row for each of several windows. */
+      readonly hop?: Hop;
       readonly clocks?: readonly Clock[];
       readonly step?: Step;
       /** Set where Weir chose to keep all history: how the user can avoid that. */
@@ -223,6 +234,13 @@ function addedColumns(plan: Plan): readonly Column[] {
   }
 }
 
+/** A sum of doubles is left out: rounding its parts would make the result depend on how rows were batched. */
+export function isDecomposable({ fn, distinct, column }: AggregateCall): boolean {
+  return (
+    !distinct && (fn === 'count' || fn === 'min' || fn === 'max' || (fn === 'sum' && column.type.kind !== 'double'))
+  );
+}
+
 export function argumentsOf(aggregate: AggregateCall): Column[] {
   return [
     ...aggregate.args,
@@ -240,7 +258,7 @@ export function columnsRead(plan: Plan): readonly Column[] {
     case 'project':
       return plan.assignments.flatMap(({ expr }) => columnsIn(expr));
     case 'retime':
-      return [plan.start, plan.end, plan.before, plan.ownTime].flatMap((expr) =>
+      return [plan.start, plan.end, plan.before, plan.ownTime, plan.standsFor].flatMap((expr) =>
         typeof expr === 'object' ? columnsIn(expr) : [],
       );
     case 'lastRows':

@@ -27,7 +27,7 @@ export type Settings = { readonly [Name in keyof typeof SETTINGS]: z.output<(typ
 export const DEFAULT_SETTINGS: Settings = {
   parallelism: 'auto',
   join_strategy: 'auto',
-  batch_size: 4096,
+  batch_size: 16_384,
   default_window: 'history',
   on_error: 'set_aside',
   migration: 'auto',

@@ -1,8 +1,9 @@
 /** Windows as formulas for a row's interval, after Krämer (2007), §8.2, §17.1 and §20.4. */
 import { formatDuration } from '../sql/durations.js';
+import type { Columns } from './columns.js';
 import { type Column, call, type Expr, literal } from './expr.js';
-import type { Plan, Step } from './plan.js';
-import { DOUBLE } from './types.js';
+import { type Clock, extend, type Hop, type Plan, type PlanOf, type Step } from './plan.js';
+import { DOUBLE, INT } from './types.js';
 
 /** When the row takes effect. For a late row this is after its own time. */
 export const ROW_START = call('row_start', DOUBLE);
@@ -37,6 +38,41 @@ export function granularity(input: Plan, every: number): Plan {
   const step = { every, phase: 0 };
   const label = `GRANULARITY ${formatDuration(every)}`;
   return { kind: 'retime', input, label, step, start: nextStep(ROW_START, step), end: nextStep(ROW_END, step) };
+}
+
+/** Each row is an event at the last instant of each window that it falls in. A TUMBLE is a HOP whose slide is its size. */
+export function hoppingWindow(input: Plan, hop: Hop, columns: Columns): PlanOf<'retime'> {
+  const { time, size, slide, bounds } = hop;
+  const [start, end] = bounds;
+  const earliest = nextStep(shifted(time, 1 - size), { every: slide, phase: 0 });
+  let rows = input;
+  let from = earliest;
+  if (size !== slide) {
+    const count = columns.assign('windows', call('hop_count', INT, time, instant(slide), instant(size)));
+    const ordinal = columns.create('hop', INT);
+    rows = { kind: 'copies', input: extend(input, [count]), count: count.column, ordinal };
+    from = call('time_plus', DOUBLE, earliest, call('multiply', DOUBLE, ordinal, instant(slide)));
+  }
+  const bounded = extend(rows, [
+    { column: start, expr: call('retype', start.type, from) },
+    { column: end, expr: call('retype', end.type, shifted(from, size)) },
+  ]);
+  const clocks: Clock[] = [
+    { id: start.id, lag: size - 1, exact: true, bucket: true },
+    { id: end.id, lag: -1, exact: true, bucket: true },
+    { id: time.id, lag: size - 1, exact: false, bucket: false },
+  ];
+  return {
+    kind: 'retime',
+    input: bounded,
+    label: `HOP ${formatDuration(size)} EVERY ${formatDuration(slide)}`,
+    start: latest(ROW_START, shifted(end, -1)),
+    end: 'instant',
+    before: end,
+    ownTime: time,
+    clocks,
+    hop: size > slide ? hop : undefined,
+  };
 }
 
 export function validUntil(input: Plan, ownTime: Column, until: Column): Plan {

@@ -2,7 +2,7 @@
 import type { UserFunction } from '../logical/catalog.js';
 import type { Columns } from '../logical/columns.js';
 import { allOf, call, type Expr, literal, predicate } from '../logical/expr.js';
-import { type AggregateCall, aggregateCall, keep, type PlanOf, type SortKey } from '../logical/plan.js';
+import { type AggregateCall, aggregateCall, isDecomposable, keep, type PlanOf, type SortKey } from '../logical/plan.js';
 import { BIGINT } from '../logical/types.js';
 import { SqlError } from '../sql/sql-error.js';
 import type { Frame } from '../sql/syntax.js';
@@ -20,6 +20,9 @@ import {
   orderingsOf,
   positionsOf,
 } from './flow.js';
+
+/** Up to this limit a ranking is kept in a plain list, and beyond it in a tree. */
+const LONGEST_LIST = 32;
 
 export interface AggregateContext {
   readonly graph: Graph;
@@ -57,13 +60,6 @@ export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: A
   const text = `${what} ${namesOf(keys)}`.trimEnd() + (perInstant ? ', within each instant' : '');
   const shape = perInstant ? EVENTS : { ...CHANGES, retracts: flow.retracts || aggregates.length > 0 };
   return append(flow, body, text, { ...shape, columns: [...keys, ...aggregates.map(({ column }) => column)] });
-}
-
-/** A sum of doubles is left out: rounding its parts would make the result depend on how rows were batched. */
-function isDecomposable({ fn, distinct, column }: AggregateCall): boolean {
-  return (
-    !distinct && (fn === 'count' || fn === 'min' || fn === 'max' || (fn === 'sum' && column.type.kind !== 'double'))
-  );
 }
 
 /** The first phase of two: each row becomes a partial result, and those that can be merged are, before they travel or wait. */
@@ -133,6 +129,14 @@ export function framedFlow(input: Flow, node: PlanOf<'over' | 'running'>, contex
     node.limit === undefined
       ? `${calls.join(', ')}${where}, ${describeFrame(node.frame)}`
       : `top ${node.limit}${where}`;
+  const { limit = 0, aggregates, positions } = node;
+  const onlyNumbers =
+    aggregates.length === 0 && positions.length <= 1 && positions.every(({ fn }) => fn === 'row_number');
+  if (!flow.retracts && onlyNumbers && limit >= 1 && limit <= LONGEST_LIST) {
+    const { partitionBy, orderBy, ties } = framed;
+    const body = { kind: 'bestRows', partitionBy, orderBy, ties, limit, numbered: positions.length > 0 } as const;
+    return append(flow, body, text, { ...CHANGES, columns });
+  }
   return netted(
     append(flow, { kind: 'over', ...framed, limit: node.limit, retracts: flow.retracts }, text, {
       ...CHANGES,

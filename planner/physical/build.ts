@@ -1,10 +1,11 @@
 /** Turns a logical plan into components: chains of fused operators, joined by exchanges. */
 import type { Source } from '../logical/catalog.js';
+import type { Expr } from '../logical/expr.js';
 import { columnsOf, keep, type Plan, type PlanOf } from '../logical/plan.js';
 import { isEvents } from '../logical/properties.js';
 import { formatDuration } from '../sql/durations.js';
 import { type AggregateContext, aggregateFlow, framedFlow } from './aggregates.js';
-import { filterFlow, projectFlow, retimeFlow } from './calculate.js';
+import { filterFlow, isCostly, projectFlow, retimeFlow } from './calculate.js';
 import {
   append,
   asChanges,
@@ -31,15 +32,23 @@ export function buildFlow(plan: Plan, context: BuildContext): Flow {
 function buildNode(plan: Plan, context: BuildContext): Flow {
   const { graph } = context;
   const build = (input: Plan): Flow => buildFlow(input, context);
+  const spreadFor = (exprs: readonly Expr[], input: Plan): Flow =>
+    exprs.some(isCostly) ? graph.dealt(build(input)) : build(input);
   switch (plan.kind) {
     case 'scan':
       return scanFlow(plan, graph.sourceIndex(plan.source));
     case 'marker':
       return markerFlow('always');
     case 'filter':
-      return filterFlow(build(plan.input), plan.conditions);
+      return filterFlow(spreadFor(plan.conditions, plan.input), plan.conditions);
     case 'project':
-      return projectFlow(build(plan.input), plan.assignments);
+      return projectFlow(
+        spreadFor(
+          plan.assignments.map(({ expr }) => expr),
+          plan.input,
+        ),
+        plan.assignments,
+      );
     case 'retime':
       return retimeFlow(build(plan.input), plan);
     case 'join':

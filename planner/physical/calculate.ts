@@ -2,8 +2,18 @@
 import { allOf, type Expr } from '../logical/expr.js';
 import { formatExpr } from '../logical/format-expr.js';
 import type { Assignment, PlanOf } from '../logical/plan.js';
+import { isText } from '../logical/types.js';
 import { append, type Flow, positional, positionOf } from './flow.js';
 import type { Timing } from './plan.js';
+
+const ON_BYTES = new Set(['eq', 'ne', 'lt', 'le', 'gt', 'ge', 'is_null', 'in']);
+
+/** Whether it makes strings for each row, which costs more than sending the row to another worker. */
+export function isCostly(expr: Expr): boolean {
+  if (expr.kind !== 'call') return false;
+  const readsText = expr.args.some((arg) => arg.kind === 'column' && isText(arg.type));
+  return expr.fn === 'user' || (readsText && !ON_BYTES.has(expr.fn)) || expr.args.some(isCostly);
+}
 
 export function filterFlow(flow: Flow, conditions: readonly Expr[]): Flow {
   const body = { kind: 'calculate', conditions: conditions.map((each) => positional(flow, each)) } as const;
@@ -48,12 +58,13 @@ export function projectFlow(flow: Flow, assignments: readonly Assignment[], expl
   return append(flow, { kind: 'calculate', conditions: [], outputs }, text, changed);
 }
 
-export function retimeFlow(flow: Flow, { start, end, before, ownTime, label }: PlanOf<'retime'>): Flow {
+export function retimeFlow(flow: Flow, { start, end, before, ownTime, standsFor, label }: PlanOf<'retime'>): Flow {
   const timing: Timing = {
     start: start && positional(flow, start),
     end: typeof end === 'string' ? end : positional(flow, end),
     before: before && positionOf(flow, before),
     ownTime: ownTime && positionOf(flow, ownTime),
+    standsFor: standsFor && positionOf(flow, standsFor),
   };
   const ends = end === 'instant' ? end : end === 'forever' || flow.ends === 'never' ? 'never' : 'known';
   return append(flow, { kind: 'retime', timing }, `window ${label}`, {

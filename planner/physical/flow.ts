@@ -78,7 +78,10 @@ export function asChanges(flow: Flow): Flow {
 }
 
 /** Where no order is asked for, numbers are compared before text, which mostly spares comparing that at all. */
-export function netted(flow: Flow, orderBy = flow.columns.filter(({ type }) => !isText(type)).map(ascending)): Flow {
+export function netted(
+  flow: Flow,
+  orderBy: readonly SortKey[] = flow.columns.filter(({ type }) => !isText(type)).map(ascending),
+): Flow {
   return append(inOrder(flow), { kind: 'net', orderBy: orderingsOf(flow, orderBy) }, 'net each instant');
 }
 
@@ -125,6 +128,14 @@ export class Graph {
       parallelism,
       partitionedBy: keys.map(({ id }) => id),
     };
+  }
+
+  /** Deals a source's batches out to all tasks. Any other flow is left as it is. */
+  dealt(flow: Flow): Flow {
+    const { feed, columns, ends, retracts, early } = flow;
+    if (feed?.kind !== 'scan' || this.tasks === 1 || retracts || early) return flow;
+    const inputs = [this.edge(flow, 'round_robin', [])];
+    return { columns, ends, retracts, early, operators: [], inputs, parallelism: this.tasks };
   }
 
   isPartitioned({ parallelism, partitionedBy }: Flow, keys: readonly Column[]): boolean {

@@ -15,6 +15,7 @@ import { columnsOf, type Plan, type PlanOf } from '../logical/plan.js';
 import { isEvents, readsOnlyTimeless } from '../logical/properties.js';
 import type { Settings } from '../logical/settings.js';
 import { SqlError } from '../sql/sql-error.js';
+import { bandOf } from './bands.js';
 import {
   append,
   asChanges,
@@ -22,6 +23,7 @@ import {
   EVENTS,
   type Flow,
   type Graph,
+  namesOf,
   netted,
   positional,
   positionOf,
@@ -63,10 +65,12 @@ export function joinFlow(written: Join, { graph, columns, settings, build }: Joi
 
   const both = { columns: flows.flatMap((flow) => flow.columns) };
   const outputs = columnsOf(written);
+  const band = bandOf(left, right, rest);
   const [leftSide, rightSide] = flows.map(
     (flow, side): JoinSide => ({
       types: flow.columns.map(({ type }) => type),
-      keys: positionsOf(flow, keys[side]),
+      keys: positionsOf(flow, band ? [...keys[side], band.columns[side]] : keys[side]),
+      band: band && (side === 0 ? { low: band.low, high: band.high } : { low: 0 - band.high, high: 0 - band.low }),
       retracts: flow.retracts,
     }),
   );
@@ -75,7 +79,7 @@ export function joinFlow(written: Join, { graph, columns, settings, build }: Joi
     method,
     type: join.type,
     sides: [leftSide, rightSide],
-    nullsMatch,
+    nullsMatch: band ? [...nullsMatch, false] : nullsMatch,
     condition: rest.length > 0 ? positional(both, allOf(rest)) : undefined,
     outputs: outputs.map((column) => positionOf(both, column)),
   } as const;
@@ -83,7 +87,7 @@ export function joinFlow(written: Join, { graph, columns, settings, build }: Joi
   const joined = append(
     { inputs, operators: [], parallelism: graph.tasks, strategy, columns: flows[0].columns, ...shapeOf(method, flows) },
     body,
-    `${join.type} join${on}, ${METHOD_TEXT[method]}`,
+    `${join.type} join${on}, ${METHOD_TEXT[method]}${band ? `, indexed by band of ${namesOf(band.columns)}` : ''}`,
     { columns: outputs, partitionedBy: strategy === 'hash' ? keys[0].map(({ id }) => id) : undefined },
   );
   // A row whose match comes later in the same instant is sent and taken back. Later operators must not compute on it.

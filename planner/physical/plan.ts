@@ -46,6 +46,7 @@ export interface Timing {
   readonly end: Expr | 'instant' | 'forever';
   readonly before?: number;
   readonly ownTime?: number;
+  readonly standsFor?: number;
 }
 
 interface Framed {
@@ -60,6 +61,8 @@ interface Framed {
 export interface JoinSide {
   readonly types: readonly SqlType[];
   readonly keys: readonly number[];
+  /** If set, its last key need not equal the other side's, but exceeds it by from `low` through `high`. */
+  readonly band?: { readonly low: number; readonly high: number };
   readonly retracts: boolean;
 }
 
@@ -112,6 +115,12 @@ export type OperatorBody =
       readonly holds: boolean;
     }
   | (Framed & { readonly kind: 'over'; readonly limit?: number; readonly retracts: boolean })
+  /** The first `limit` rows of each partition, where no row leaves. If `numbered`, it adds their ROW_NUMBER. */
+  | (Pick<Framed, 'partitionBy' | 'orderBy' | 'ties'> & {
+      readonly kind: 'bestRows';
+      readonly limit: number;
+      readonly numbered: boolean;
+    })
   | (Framed & { readonly kind: 'running'; readonly lag: number });
 
 /** `types` are those of its first input, and `text` is its line in EXPLAIN, if it needs one. */
@@ -119,8 +128,8 @@ export type OperatorSpec = OperatorBody & { readonly types: readonly SqlType[]; 
 
 export type SpecOf<Kind extends OperatorSpec['kind']> = Extract<OperatorSpec, { kind: Kind }>;
 
-/** `forward` keeps a row on the task with the same number. */
-export type Scheme = 'hash' | 'broadcast' | 'single' | 'forward';
+/** `forward` keeps a row on the task with the same number. `round_robin` deals out whole batches. */
+export type Scheme = 'hash' | 'broadcast' | 'single' | 'forward' | 'round_robin';
 
 export interface ComponentInput {
   readonly from: number;

@@ -5,7 +5,7 @@ import type { UserModule } from '../expr/user-functions.js';
 import type { Durable } from '../state/durable.js';
 import type { Accumulator } from './accumulator.js';
 import { Count, ExactSum } from './counts-and-sums.js';
-import { Distinct } from './distinct.js';
+import { DistinctValues, type Leaving, MOST_SHARING } from './distinct.js';
 import { DoubleSum, Variance } from './float-sums.js';
 import { BestSoFar, SortedValues } from './ordered.js';
 import { UserAccumulator } from './user-aggregate.js';
@@ -21,36 +21,64 @@ interface Compiled {
 
 /** All the aggregates of one operator. `each` is compiled, so that every accumulator has call sites of its own. */
 export class Accumulators implements Durable {
-  readonly saved = ['accumulators'];
+  readonly saved = ['accumulators', 'distinctValues'];
   readonly each: Compiled;
   private readonly accumulators: readonly Accumulator[];
+  private readonly distinctValues: readonly DistinctValues[];
 
-  constructor(specs: readonly AggregateSpec[], types: readonly SqlType[], retracts: boolean, functions: UserModule) {
-    this.accumulators = specs.map((spec) => {
-      const accumulator = create(spec, types, retracts, functions);
-      return spec.distinct ? new Distinct(accumulator, spec, layoutOf(types)) : accumulator;
-    });
+  constructor(specs: readonly AggregateSpec[], types: readonly SqlType[], leaving: Leaving, functions: UserModule) {
+    this.accumulators = specs.map((spec) => create(spec, types, leaving === 'singly', functions));
+    const sharers = distinctSharers(specs);
+    this.distinctValues = sharers.map(
+      (indexes) => new DistinctValues(distinctPositions(specs[indexes[0]]), layoutOf(types), indexes.length, leaving),
+    );
     const program = new Program();
     const names = this.accumulators.map((accumulator) => program.constant(accumulator));
-    const all = (line: (name: string, index: number) => string): string => names.map(line).join('\n');
+    const seen = this.distinctValues.map((values) => program.constant(values));
+    const all = (call: string): string => [...names, ...seen].map((name) => `${name}.${call};`).join('\n');
     const passes = (index: number): string =>
-      specs[index].filter === undefined ? '' : `if (input[${specs[index].filter}].values[row] === 1) `;
+      specs[index].filter === undefined ? 'true' : `input[${specs[index].filter}].values[row] === 1`;
+    const adds = names.flatMap((name, index) =>
+      specs[index].distinct ? [] : `if (${passes(index)}) ${name}.add(group, row, weight);`,
+    );
+    const distinctAdds = sharers.flatMap((indexes, set) => [
+      `${seen[set]}.add(group, row, weight, ${indexes.map((index, bit) => `(${passes(index)}) << ${bit}`).join(' | ')});`,
+      ...indexes.map(
+        (index, bit) =>
+          `if ((${seen[set]}.entered | ${seen[set]}.left) & ${1 << bit}) ${names[index]}.add(group, row, ${seen[set]}.left & ${1 << bit} ? -1 : 1);`,
+      ),
+    ]);
     this.each = program.build<Compiled>(
       'aggregate',
       `let input;
       return {
-        read(columns) { input = columns;\n${all((name) => `${name}.read(columns);`)} },
-        open(group) {\n${all((name) => `${name}.open(group);`)} },
-        add(group, row, weight) {\n${all((name, index) => `${passes(index)}${name}.add(group, row, weight);`)} },
-        write(group, into, row) {\n${all((name, index) => `${name}.write(group, into[${index}], row);`)} },
-        close(group) {\n${all((name) => `${name}.close?.(group);`)} },
+        read(columns) { input = columns;\n${all('read(columns)')} },
+        open(group) {\n${all('open(group)')} },
+        add(group, row, weight) {\n${[...adds, ...distinctAdds].join('\n')} },
+        write(group, into, row) {\n${names.map((name, index) => `${name}.write(group, into[${index}], row);`).join('\n')} },
+        close(group) {\n${all('close?.(group)')} },
       };`,
     );
   }
 
   get rowsStored(): number {
-    return this.accumulators.reduce((sum, { rowsStored = 0 }) => sum + rowsStored, 0);
+    return [...this.accumulators, ...this.distinctValues].reduce((sum, { rowsStored = 0 }) => sum + rowsStored, 0);
   }
+}
+
+function distinctPositions({ args, orderBy }: AggregateSpec): number[] {
+  return [...new Set([...args, ...orderBy.map(({ column }) => column)])];
+}
+
+/** The DISTINCT aggregates, in sets that can share one table of values. */
+function distinctSharers(specs: readonly AggregateSpec[]): number[][] {
+  const sets: number[][] = [];
+  const keyOf = (index: number): string => distinctPositions(specs[index]).join();
+  for (const index of [...specs.keys()].filter((each) => specs[each].distinct)) {
+    const shared = sets.find((set) => set.length < MOST_SHARING && keyOf(set[0]) === keyOf(index));
+    if (!shared?.push(index)) sets.push([index]);
+  }
+  return sets;
 }
 
 function create(spec: AggregateSpec, types: readonly SqlType[], retracts: boolean, functions: UserModule): Accumulator {

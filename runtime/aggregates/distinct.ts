@@ -1,72 +1,97 @@
-import type { AggregateSpec } from '../../planner/physical/plan.js';
 import { type Column, type Layout, NumberColumn, pick } from '../batch/column.js';
+import type { Durable } from '../state/durable.js';
 import { KeyTable } from '../state/key-table.js';
 import { Floats, Ints, NONE, roomFor } from '../state/vectors.js';
-import type { Accumulator } from './accumulator.js';
 
-/** Passes a value on to another accumulator only as it first comes to a group, and as it last goes. */
-export class Distinct implements Accumulator {
-  readonly saved = ['inner', 'seen', 'counts', 'heads', 'next', 'previous'];
+/** How rows leave: never, only with their whole group, or one by one. */
+export type Leaving = 'never' | 'together' | 'singly';
+
+/** One bit for each. */
+export const MOST_SHARING = 30;
+
+/**
+ * The values that each group has seen, for all the DISTINCT aggregates that have the same arguments. Each aggregate
+ * is a bit in a mask, since their FILTERs may differ.
+ */
+export class DistinctValues implements Durable {
+  readonly saved = ['seen', 'masks', 'counts', 'heads', 'next', 'previous'];
+  /** After `add`, the aggregates for which the value has just come. */
+  entered = 0;
+  /** And those for which it has just gone. */
+  left = 0;
   private readonly seen: KeyTable;
+  private readonly masks = new Ints();
+  /** If rows leave singly, `sharing` counts for each value. */
   private readonly counts = new Floats();
   /** Each group's values are linked, so that a group can be closed while it still has some. */
   private readonly heads = new Ints();
   private readonly next = new Ints();
   private readonly previous = new Ints();
   private readonly groups = new NumberColumn(new Float64Array(0));
-  private readonly positions: readonly number[];
   private keys: readonly Column[] = [];
 
   constructor(
-    private readonly inner: Accumulator,
-    spec: AggregateSpec,
+    private readonly positions: readonly number[],
     layout: Layout,
+    private readonly sharing: number,
+    private readonly leaving: Leaving,
   ) {
-    this.positions = [...new Set([...spec.args, ...spec.orderBy.map(({ column }) => column)])];
-    this.seen = new KeyTable(['number', ...pick(layout, this.positions)]);
+    this.seen = new KeyTable(['number', ...pick(layout, positions)]);
   }
 
   get rowsStored(): number {
-    return this.seen.size + (this.inner.rowsStored ?? 0);
+    return this.seen.size;
   }
 
   read(columns: readonly Column[]): void {
-    this.inner.read(columns);
     this.keys = [this.groups, ...pick(columns, this.positions)];
   }
 
   open(group: number): void {
-    this.inner.open(group);
     this.heads.set(group, NONE);
   }
 
-  add(group: number, row: number, weight: number): void {
+  /** `passing` has the aggregates whose FILTER the row passes. */
+  add(group: number, row: number, weight: number, passing: number): void {
+    this.entered = 0;
+    this.left = 0;
+    if (passing === 0) return;
     if (row >= this.groups.values.length) this.groups.reserve(roomFor(row));
     this.groups.values[row] = group;
     const id = this.seen.add(this.keys, row);
-    if (this.seen.added) {
-      const head = this.heads.values[group];
-      this.counts.set(id, weight);
-      this.next.set(id, head);
-      this.previous.set(id, NONE);
-      if (head !== NONE) this.previous.values[head] = id;
-      this.heads.values[group] = id;
-      this.inner.add(group, row, 1);
-      return;
-    }
-    this.counts.values[id] += weight;
-    if (this.counts.values[id] !== 0) return;
-    this.forget(group, id);
-    this.inner.add(group, row, -1);
-  }
-
-  write(group: number, into: Column, row: number): void {
-    this.inner.write(group, into, row);
+    if (this.seen.added) this.remember(group, id);
+    const before = this.masks.values[id];
+    const after = this.leaving === 'singly' ? this.count(id, weight, passing) : before | passing;
+    this.masks.values[id] = after;
+    this.entered = after & ~before;
+    this.left = before & ~after;
+    if (after === 0) this.forget(group, id);
   }
 
   close(group: number): void {
     while (this.heads.values[group] !== NONE) this.forget(group, this.heads.values[group]);
-    this.inner.close?.(group);
+  }
+
+  private count(id: number, weight: number, passing: number): number {
+    const counts = this.counts.values;
+    let present = 0;
+    for (let bit = 0, at = this.sharing * id; bit < this.sharing; bit++, at++) {
+      if ((passing >> bit) & 1) counts[at] += weight;
+      if (counts[at] !== 0) present |= 1 << bit;
+    }
+    return present;
+  }
+
+  private remember(group: number, id: number): void {
+    this.masks.set(id, 0);
+    if (this.leaving === 'never') return;
+    if (this.leaving === 'singly')
+      for (let bit = 0; bit < this.sharing; bit++) this.counts.set(this.sharing * id + bit, 0);
+    const head = this.heads.values[group];
+    this.next.set(id, head);
+    this.previous.set(id, NONE);
+    if (head !== NONE) this.previous.values[head] = id;
+    this.heads.values[group] = id;
   }
 
   private forget(group: number, id: number): void {

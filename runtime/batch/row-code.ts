@@ -1,8 +1,8 @@
 /** Hashing, comparing and copying whole rows, compiled for each layout so that every call site sees one class. */
 import type { Ordering } from '../../planner/physical/plan.js';
 import { Program } from '../expr/program.js';
-import type { Column, Layout } from './column.js';
-import { mix } from './hash.js';
+import type { Column, Layout, Storage } from './column.js';
+import { hashNumber, mix } from './hash.js';
 
 type Columns = readonly Column[];
 
@@ -18,7 +18,7 @@ export interface RowCode {
 const MOST_CACHED = 2000;
 const compiled = new Map<string, unknown>();
 
-function cached<Code>(key: string, compile: () => Code): Code {
+export function cached<Code>(key: string, compile: () => Code): Code {
   if (compiled.size >= MOST_CACHED) compiled.clear();
   if (!compiled.has(key)) compiled.set(key, compile());
   return compiled.get(key) as Code;
@@ -27,34 +27,60 @@ function cached<Code>(key: string, compile: () => Code): Code {
 export function rowCode(layout: Layout): RowCode {
   return cached(layout.join(), () => {
     const program = new Program();
-    const scramble = program.constant(mix);
-    const each = (line: (column: number) => string): string => layout.map((_, column) => line(column)).join('\n');
+    const [scramble, hashOf] = [program.constant(mix), program.constant(hashNumber)];
+    const each = (number: (column: number) => string, text: (column: number) => string): string =>
+      layout.map((storage, column) => (storage === 'text' ? text : number)(column)).join('\n');
+    const mixIn = (code: string): string => `h = Math.imul(((h << 13) | (h >>> 19)) ^ (${code}), 0x9e3779b1);`;
+    const clear = (c: number): string => `a[${c}].clear(i);`;
+    // Numbers are handled in place, except the rare ones that are too large for a double.
     return program.build<RowCode>(
       'rows',
       `return {
-        hash(a, i) { let h = 0;\n${each((c) => `h = ${scramble}((h + a[${c}].hash(i) + 0x3c6ef372) | 0);`)}\nreturn h; },
-        equals(a, i, b, j) {\n${each((c) => `if (!a[${c}].equals(i, b[${c}], j)) return false;`)}\nreturn true; },
-        copy(a, i, b, j) {\n${each((c) => `a[${c}].copy(i, b[${c}], j);`)} },
-        clear(a, i) {\n${each((c) => `a[${c}].clear(i);`)} },
+        hash(a, i) { let h = 0x3c6ef372, x;
+          ${each(
+            (c) => `x = a[${c}].values[i]; ${mixIn(`x === Infinity ? a[${c}].hash(i) : ${hashOf}(x)`)}`,
+            (c) => mixIn(`a[${c}].hash(i)`),
+          )}
+          return ${scramble}(h); },
+        equals(a, i, b, j) {
+          ${each(
+            (c) => `if (a[${c}].values[i] - b[${c}].values[j] !== 0 && !a[${c}].equals(i, b[${c}], j)) return false;`,
+            (c) => `if (!a[${c}].equals(i, b[${c}], j)) return false;`,
+          )}
+          return true; },
+        copy(a, i, b, j) {
+          ${layout.map((storage, c) => copyCode(storage, `a[${c}]`, 'i', `b[${c}]`, 'j')).join('\n')} },
+        clear(a, i) {\n${each(clear, clear)} },
       };`,
     );
   });
 }
 
-export function comparator(layout: Layout, orderBy: readonly Ordering[]): Compare {
-  return cached(JSON.stringify([layout, orderBy]), () => {
-    const steps = orderBy.map(({ column, descending, nullsFirst }) => {
-      const nulls = nullsFirst ? -1 : 1;
-      return `x = a[${column}]; y = b[${column}];
-        if (x.isNull(i)) { if (!y.isNull(j)) return ${nulls}; }
-        else if (y.isNull(j)) return ${-nulls};
-        else if ((order = x.compare(i, y, j)) !== 0) return ${descending ? '-' : ''}order;`;
-    });
-    return new Program().build<Compare>(
-      'compare',
-      `return (a, i, b, j) => { let x, y, order;\n${steps.join('\n')}\nreturn 0; };`,
-    );
+export function copyCode(storage: Storage, to: string, row: string, from: string, fromRow: string): string {
+  const general = `${to}.copy(${row}, ${from}, ${fromRow});`;
+  return storage === 'text'
+    ? general
+    : `if ((${to}.values[${row}] = ${from}.values[${fromRow}]) === Infinity) ${general}`;
+}
+
+/** The body of a `Compare` whose parameters are `a, i, b, j`. */
+export function comparisonCode(layout: Layout, orderBy: readonly Ordering[]): string {
+  const steps = orderBy.map(({ column, descending, nullsFirst }) => {
+    const [nulls, sign] = [nullsFirst ? -1 : 1, descending ? '-' : ''];
+    const general = `if (x.isNull(i)) { if (!y.isNull(j)) return ${nulls}; }
+      else if (y.isNull(j)) return ${-nulls};
+      else if ((order = x.compare(i, y, j)) !== 0) return ${sign}order;`;
+    const finite = `const difference = x.values[i] - y.values[j];
+      if (difference !== 0) { if (Math.abs(difference) < Infinity) return ${sign}(difference < 0 ? -1 : 1); ${general} }`;
+    return `{ const x = a[${column}], y = b[${column}]; ${layout[column] === 'text' ? general : finite} }`;
   });
+  return `let order;\n${steps.join('\n')}\nreturn 0;`;
+}
+
+export function comparator(layout: Layout, orderBy: readonly Ordering[]): Compare {
+  return cached(JSON.stringify([layout, orderBy]), () =>
+    new Program().build<Compare>('compare', `return (a, i, b, j) => { ${comparisonCode(layout, orderBy)} };`),
+  );
 }
 
 export function ascending(columns: readonly number[]): Ordering[] {
@@ -62,7 +88,11 @@ export function ascending(columns: readonly number[]): Ordering[] {
 }
 
 /** `orderBy`, then every other column, so that only equal rows tie. */
-export function totalOrder(layout: Layout, orderBy: readonly Ordering[]): Compare {
+export function withoutTies(layout: Layout, orderBy: readonly Ordering[]): Ordering[] {
   const others = [...layout.keys()].filter((column) => !orderBy.some((key) => key.column === column));
-  return comparator(layout, [...orderBy, ...ascending(others)]);
+  return [...orderBy, ...ascending(others)];
+}
+
+export function totalOrder(layout: Layout, orderBy: readonly Ordering[]): Compare {
+  return comparator(layout, withoutTies(layout, orderBy));
 }

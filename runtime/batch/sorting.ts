@@ -1,6 +1,8 @@
-import { Batch, NO_ROWS } from './batch.js';
-import { type Column, NumberColumn, TextColumn } from './column.js';
-import type { Compare } from './row-code.js';
+import type { Ordering } from '../../planner/physical/plan.js';
+import { Program } from '../expr/program.js';
+import type { Batch } from './batch.js';
+import type { Column, Layout } from './column.js';
+import { cached, comparisonCode } from './row-code.js';
 
 export function rowNumbers(count: number): Int32Array {
   const rows = new Int32Array(count);
@@ -8,55 +10,85 @@ export function rowNumbers(count: number): Int32Array {
   return rows;
 }
 
-const FEW = 12;
-let scratch = new Int32Array(1024);
+/** Sorts the rows of one set of columns. */
+export interface Sorter {
+  /** Stable. It takes linear time on input that is nearly in order. */
+  sort(rows: Int32Array, from: number, to: number): void;
+  compare(row: number, otherRow: number): number;
+}
 
-/** A stable merge sort of `rows[from..to)`. It takes linear time on input that is nearly in order. */
-export function sortRows(
-  rows: Int32Array,
-  from: number,
-  to: number,
-  columns: readonly Column[],
-  compare: Compare,
-): void {
-  if (to - from <= FEW) {
-    for (let next = from + 1; next < to; next++) {
-      const row = rows[next];
-      let at = next;
-      for (; at > from && compare(columns, rows[at - 1], columns, row) > 0; at--) rows[at] = rows[at - 1];
-      rows[at] = row;
-    }
-    return;
-  }
-  const middle = (from + to) >>> 1;
-  sortRows(rows, from, middle, columns, compare);
-  sortRows(rows, middle, to, columns, compare);
-  if (compare(columns, rows[middle - 1], columns, rows[middle]) <= 0) return;
-  const size = middle - from;
-  if (scratch.length < size) scratch = new Int32Array(size);
-  const first = scratch;
-  for (let index = 0; index < size; index++) first[index] = rows[from + index];
-  for (let a = 0, b = middle, at = from; a < size; at++) {
-    rows[at] = b < to && compare(columns, rows[b], columns, first[a]) < 0 ? rows[b++] : first[a++];
-  }
+export type Sorting = (columns: readonly Column[]) => Sorter;
+
+/** A merge sort, compiled together with its comparison, which is most of its cost. */
+export function sorting(layout: Layout, orderBy: readonly Ordering[]): Sorting {
+  return cached(JSON.stringify(['sort', layout, orderBy]), () => {
+    const leading = orderBy.slice(0, 3);
+    const numbers = leading.slice(
+      0,
+      [...leading, undefined].findIndex((key) => !key || layout[key.column] === 'text'),
+    );
+    // NULLs and whole numbers too large for a double are left to the full comparison.
+    const quickly = numbers.map(
+      ({ column, descending }) => `difference = v${column}[i] - v${column}[j];
+        if (difference !== 0) return Math.abs(difference) < Infinity ? difference ${descending ? '>' : '<'} 0 : compare(i, j) < 0;`,
+    );
+    const arrays = [...new Set(numbers.map(({ column }) => `const v${column} = a[${column}].values;`))];
+    return new Program().build<Sorting>(
+      'sort',
+      `let spare = new Int32Array(256);
+      const order = (a, i, b, j) => { ${comparisonCode(layout, orderBy)} };
+      return (a) => {
+        ${arrays.join(' ')}
+        const compare = (i, j) => order(a, i, a, j);
+        const precedes = (i, j) => { let difference; ${quickly.join('\n')} return compare(i, j) < 0; };
+        function sort(rows, from, to) {
+          if (to - from <= 12) {
+            for (let next = from + 1; next < to; next++) {
+              const row = rows[next];
+              let at = next;
+              for (; at > from && precedes(row, rows[at - 1]); at--) rows[at] = rows[at - 1];
+              rows[at] = row;
+            }
+            return;
+          }
+          const middle = (from + to) >>> 1, size = middle - from;
+          sort(rows, from, middle);
+          sort(rows, middle, to);
+          if (compare(rows[middle], rows[middle - 1]) >= 0) return;
+          if (spare.length < size) spare = new Int32Array(size);
+          const first = spare;
+          for (let index = 0; index < size; index++) first[index] = rows[from + index];
+          for (let low = 0, high = middle, at = from; low < size; at++)
+            rows[at] = high < to && precedes(rows[high], first[low]) ? rows[high++] : first[low++];
+        }
+        return { sort, compare };
+      };`,
+    );
+  });
+}
+
+export function sortedRows({ size, columns }: Batch, order: Sorting): Int32Array {
+  const rows = rowNumbers(size);
+  if (size > 1) order(columns).sort(rows, 0, size);
+  return rows;
 }
 
 /** The rows of a batch in time order, with each instant's in the given order. */
-export function orderWithinInstants(batch: Batch, compare: Compare): Int32Array {
+export function orderWithinInstants(batch: Batch, order: Sorting): Int32Array {
   const rows = rowNumbers(batch.size);
+  const sorter = order(batch.columns);
   for (let from = 0, to = 0; from < batch.size; from = to) {
     to = batch.endOfInstant(from);
-    sortRows(rows, from, to, batch.columns, compare);
+    sorter.sort(rows, from, to);
   }
   return rows;
 }
 
-/** Stable, and quick for a few sorted runs laid end to end. */
-export function sortByStart(batch: Batch): Batch {
-  const { size, start } = batch;
+/** Stable, and quick for a few sorted runs laid end to end. Gives nothing if the rows are in order already. */
+export function orderByStart(start: Float64Array, size: number): Int32Array | undefined {
   let bounds = [0];
   for (let row = 1; row < size; row++) if (start[row] < start[row - 1]) bounds.push(row);
-  if (bounds.length === 1) return batch;
+  if (bounds.length === 1) return undefined;
   let rows = rowNumbers(size);
   let merged: Int32Array = new Int32Array(size);
   while (bounds.length > 1) {
@@ -70,54 +102,5 @@ export function sortByStart(batch: Batch): Batch {
     bounds = bounds.filter((_, run) => run % 2 === 0);
     [rows, merged] = [merged, rows];
   }
-  return batch.gather(rows);
-}
-
-export function concat(parts: readonly Batch[]): Batch {
-  const batches = parts.filter(({ size }) => size > 0);
-  if (batches.length <= 1) return batches[0] ?? NO_ROWS;
-  const size = batches.reduce((sum, batch) => sum + batch.size, 0);
-  const floats = (of: (batch: Batch) => Float64Array): Float64Array => {
-    const values = new Float64Array(size);
-    let at = 0;
-    for (const batch of batches) {
-      const part = of(batch);
-      values.set(part.length === batch.size ? part : part.subarray(0, batch.size), at);
-      at += batch.size;
-    }
-    return values;
-  };
-  const columns = batches[0].columns.map((first, index): Column => {
-    if (first.storage === 'text') return concatText(batches, index, size);
-    const column = new NumberColumn(floats((batch) => (batch.columns[index] as NumberColumn).values));
-    let at = 0;
-    for (const batch of batches) {
-      const part = batch.columns[index] as NumberColumn;
-      if (part.wide) for (let row = 0; row < batch.size; row++) column.copy(at + row, part, row);
-      at += batch.size;
-    }
-    return column;
-  });
-  return new Batch(
-    size,
-    floats(({ start }) => start),
-    floats(({ end }) => end),
-    floats(({ weight }) => weight),
-    columns,
-  );
-}
-
-function concatText(batches: readonly Batch[], index: number, size: number): TextColumn {
-  const parts = batches.map(({ columns }) => columns[index] as TextColumn);
-  const bytes = Buffer.allocUnsafeSlow(parts.reduce((sum, part, each) => sum + part.byteLength(batches[each].size), 0));
-  const [starts, lengths] = [new Int32Array(size), new Int32Array(size)];
-  let row = 0;
-  let at = 0;
-  for (const [each, part] of parts.entries()) {
-    const count = batches[each].size;
-    lengths.set(part.lengths.subarray(0, count), row);
-    at = part.copyTo(bytes, at, starts.subarray(row), count);
-    row += count;
-  }
-  return new TextColumn(bytes, starts, lengths);
+  return rows;
 }

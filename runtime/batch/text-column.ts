@@ -10,6 +10,15 @@ const MAX_BYTES = 2 ** 31 - 1;
 /** Up to these many bytes, a loop is faster than a call into the runtime. */
 const SHORT_STRING = 48;
 const SHORT_COPY = 256;
+/** One move of a stretch of bytes is much faster than a move for each value, and is worth this much waste. */
+const MOST_WASTE = 0.25;
+
+/** How some first rows' text is best copied: as the one stretch that starts at `from`, or else value by value. */
+export interface Extent {
+  readonly rows: number;
+  readonly length: number;
+  readonly from?: number;
+}
 
 /**
  * UTF-8 bytes, with a start and a length for each row. A negative length is NULL.
@@ -20,6 +29,12 @@ const SHORT_COPY = 256;
 export class TextColumn implements Column {
   private view = NO_WORDS;
   private viewed: Buffer = NO_BYTES;
+  private last = '';
+  private lastIn: Buffer = NO_BYTES;
+  private lastStart = 0;
+  private lastLength = 0;
+  /** Whether it may point into another column's bytes instead of copying them, and so keep all those alive. */
+  borrows = false;
 
   /** `used` is where new text may be written. It starts at the end, since the bytes may be someone else's. */
   constructor(
@@ -41,19 +56,13 @@ export class TextColumn implements Column {
     return SAVED;
   }
 
-  /** The bytes, to read four at a time. */
+  /** The bytes, to read several at a time. */
   private get words(): DataView {
     if (this.viewed !== this.bytes) {
       this.view = wordsOf(this.bytes);
       this.viewed = this.bytes;
     }
     return this.view;
-  }
-
-  /** Lets the caller point rows into bytes that it already has. */
-  borrow(bytes: Buffer): void {
-    this.bytes = bytes;
-    this.used = bytes.length;
   }
 
   get(row: number): string | null {
@@ -66,16 +75,10 @@ export class TextColumn implements Column {
       this.clear(row);
       return;
     }
-    if (this.used + 3 * value.length > this.bytes.length) this.makeRoom(row, Buffer.byteLength(value));
-    const { bytes, used } = this;
-    let length = 0;
-    if (value.length < SHORT_STRING) {
-      while (length < value.length && value.charCodeAt(length) < 128) bytes[used + length] = value.charCodeAt(length++);
-    }
-    if (length < value.length) length = bytes.write(value, used);
-    this.starts[row] = used;
-    this.lengths[row] = length;
-    this.used += length;
+    // A value that repeats, such as the day of a time, is stored once.
+    if (value !== this.last || this.lastIn !== this.bytes) this.write(row, value);
+    this.starts[row] = this.lastStart;
+    this.lengths[row] = this.lastLength;
   }
 
   isNull(row: number): boolean {
@@ -89,12 +92,11 @@ export class TextColumn implements Column {
   copy(row: number, from: TextColumn, fromRow: number): void {
     const length = from.lengths[fromRow];
     if (length > 0) {
-      const source = from.words;
-      const start = from.starts[fromRow];
-      this.makeRoom(row, length);
-      copyBytes(source, start, this.words, this.used, length);
-      this.starts[row] = this.used;
-      this.used += length;
+      if (this.bytes === NO_BYTES && this.borrows) {
+        this.bytes = from.bytes;
+        this.used = from.bytes.length;
+      }
+      this.starts[row] = this.bytes === from.bytes ? from.starts[fromRow] : this.append(row, from, fromRow);
     }
     this.lengths[row] = length;
   }
@@ -116,7 +118,8 @@ export class TextColumn implements Column {
 
   equals(row: number, other: TextColumn, otherRow: number): boolean {
     const length = this.lengths[row];
-    return length === other.lengths[otherRow] && (length <= 0 || this.compare(row, other, otherRow) === 0);
+    if (length !== other.lengths[otherRow]) return false;
+    return length <= 0 || this.compare(row, other, otherRow) === 0;
   }
 
   /** The order of UTF-8 bytes is the order of code points. */
@@ -126,7 +129,7 @@ export class TextColumn implements Column {
     const from = this.starts[row];
     const otherFrom = other.starts[otherRow];
     const shared = Math.min(this.lengths[row], other.lengths[otherRow]);
-    let index = 0;
+    let index = from === otherFrom && this.bytes === other.bytes ? shared : 0;
     while (index + 4 <= shared && a.getInt32(from + index, true) === b.getInt32(otherFrom + index, true)) index += 4;
     for (; index < shared; index++) {
       const difference = a.getUint8(from + index) - b.getUint8(otherFrom + index);
@@ -140,11 +143,15 @@ export class TextColumn implements Column {
     this.lengths = grownInts(this.lengths, capacity);
   }
 
-  /** The unused end of the buffer stays, for the rows to come. */
+  /** Unless it borrows, the unused end of the buffer stays, for the rows to come. */
   detach(): TextColumn {
     const contents = new TextColumn(this.bytes, this.starts, this.lengths);
     this.starts = NO_ROWS;
     this.lengths = NO_ROWS;
+    if (this.borrows) {
+      this.bytes = NO_BYTES;
+      this.used = 0;
+    }
     return contents;
   }
 
@@ -169,36 +176,77 @@ export class TextColumn implements Column {
     return total;
   }
 
-  /** Lays the first `count` values end to end in `target`, and notes where in `starts`. Gives the offset after them. */
-  copyTo(target: Buffer, offset: number, starts: Int32Array, count: number): number {
+  extent(rows: number, waste = MOST_WASTE): Extent {
+    const { starts, lengths } = this;
+    let [from, to, total] = [MAX_BYTES, 0, 0];
+    for (let row = 0; row < rows; row++) {
+      const length = lengths[row];
+      if (length <= 0) continue;
+      from = Math.min(from, starts[row]);
+      to = Math.max(to, starts[row] + length);
+      total += length;
+    }
+    return total > 0 && to - from <= (1 + waste) * total ? { rows, length: to - from, from } : { rows, length: total };
+  }
+
+  /** Copies the text of an extent to `target`, and notes in `moved` where each value starts. Gives the offset after it. */
+  copyTo({ rows, length, from }: Extent, target: Buffer, offset: number, moved: Int32Array): number {
+    const { starts, lengths } = this;
+    if (from !== undefined) {
+      this.bytes.copy(target, offset, from, from + length);
+      for (let row = 0; row < rows; row++) moved[row] = lengths[row] > 0 ? starts[row] + offset - from : 0;
+      return offset + length;
+    }
     const [source, destination] = [this.words, wordsOf(target)];
     let at = offset;
-    for (let row = 0; row < count; ) {
-      // Values that are already neighbours move in one piece.
-      const from = this.starts[row];
-      let length = 0;
-      do {
-        starts[row] = at + length;
-        length += Math.max(0, this.lengths[row++]);
-      } while (row < count && this.starts[row] === from + length);
-      copyBytes(source, from, destination, at, length);
-      at += length;
+    for (let row = 0; row < rows; row++) {
+      const bytes = lengths[row];
+      if (bytes > 0) copyBytes(source, starts[row], destination, at, bytes);
+      moved[row] = at;
+      if (bytes > 0) at += bytes;
     }
     return at;
+  }
+
+  private write(row: number, value: string): void {
+    if (this.used + 3 * value.length > this.bytes.length) this.makeRoom(row, Buffer.byteLength(value));
+    const { bytes, used } = this;
+    let length = 0;
+    if (value.length < SHORT_STRING) {
+      while (length < value.length && value.charCodeAt(length) < 128) bytes[used + length] = value.charCodeAt(length++);
+    }
+    if (length < value.length) length = bytes.write(value, used);
+    this.last = value;
+    this.lastIn = bytes;
+    this.lastStart = used;
+    this.lastLength = length;
+    this.used += length;
+  }
+
+  /** Gives where the copy starts. */
+  private append(row: number, from: TextColumn, fromRow: number): number {
+    const length = from.lengths[fromRow];
+    this.makeRoom(row, length);
+    copyBytes(from.words, from.starts[fromRow], this.words, this.used, length);
+    this.used += length;
+    return this.used - length;
   }
 
   /** Makes room for `extra` bytes that will replace the value at `row`. */
   private makeRoom(row: number, extra: number): void {
     if (this.used + extra <= this.bytes.length) return;
     this.lengths[row] = -1;
-    const rows = this.lengths.length;
-    const needed = this.byteLength(rows) + extra;
+    const extent = this.extent(this.lengths.length);
+    const needed = extent.length + extra;
     if (needed > MAX_BYTES) throw new RangeError('one task holds more than 2 GB of text in a column');
     // Never less than a few bytes a row, or sparse columns would be walked too often.
     const bytes = Buffer.allocUnsafeSlow(
-      Math.min(MAX_BYTES, Math.max(2 * needed, 8 * rows, Math.min(this.bytes.length, 1 << 18), 64)),
+      Math.min(MAX_BYTES, Math.max(2 * needed, 8 * extent.rows, Math.min(this.bytes.length, 1 << 18), 64)),
     );
-    this.used = this.copyTo(bytes, 0, this.starts, rows);
+    this.used = this.copyTo(extent, bytes, 0, this.starts);
+    this.last = '';
+    this.lastIn = NO_BYTES;
+    this.lastLength = 0;
     this.bytes = bytes;
   }
 }
@@ -207,14 +255,18 @@ function wordsOf(bytes: Buffer): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
+/** No eight bytes of UTF-8 spell a NaN, so they pass through a double unchanged. The last move may overlap. */
 function copyBytes(source: DataView, from: number, target: DataView, at: number, length: number): void {
   if (length > SHORT_COPY) {
     new Uint8Array(target.buffer, target.byteOffset + at, length).set(
       new Uint8Array(source.buffer, source.byteOffset + from, length),
     );
-    return;
+  } else if (length >= 8) {
+    const last = length - 8;
+    for (let index = 0; index < last; index += 8)
+      target.setFloat64(at + index, source.getFloat64(from + index, true), true);
+    target.setFloat64(at + last, source.getFloat64(from + last, true), true);
+  } else {
+    for (let index = 0; index < length; index++) target.setUint8(at + index, source.getUint8(from + index));
   }
-  let index = 0;
-  for (; index + 4 <= length; index += 4) target.setInt32(at + index, source.getInt32(from + index, true), true);
-  for (; index < length; index++) target.setUint8(at + index, source.getUint8(from + index));
 }

@@ -13,6 +13,7 @@ import { decodeInRanges, RANGE_BYTES, type RangeWorkers } from './line-ranges.js
 import { type Delivery, NO_NEWS, type Reader } from './reader.js';
 
 const CHUNK_BYTES = 1024 * 1024;
+const HEAD_BYTES = 256 * 1024;
 
 /** Each chunk ends at a line end if it has one, so that decoding need not join chunks. The next is read meanwhile. */
 async function* chunksOf(path: string): AsyncGenerator<Buffer> {
@@ -35,6 +36,12 @@ async function* chunksOf(path: string): AsyncGenerator<Buffer> {
   }
 }
 
+async function headOf(path: string): Promise<Buffer> {
+  const file = await open(path);
+  const { buffer, bytesRead } = await file.read(Buffer.alloc(HEAD_BYTES), 0, HEAD_BYTES, 0).finally(() => file.close());
+  return buffer.subarray(0, bytesRead);
+}
+
 /** A large file of plain JSON lines is decoded by all the workers, and any other by this one. */
 async function openFile(
   source: Source,
@@ -44,13 +51,11 @@ async function openFile(
 ): Promise<Document> {
   const { size } = await stat(path);
   if (source.format.format === 'json' && size > 2 * RANGE_BYTES) {
-    const chunks = chunksOf(path);
-    const { value: head } = await chunks.next();
-    await chunks.return(undefined);
+    const head = await headOf(path);
     const { name, markLength } = detectEncoding(head, source.format.encoding);
     if (name === 'utf-8' && markLength === 0 && head.includes(NEWLINE) && !spansLines(head)) {
       const decoder = {};
-      return { records: decodeInRanges(size, decoded, workers, decoder), decoder };
+      return { records: decodeInRanges(size, workers, decoder), decoder };
     }
   }
   return openDocument(chunksOf(path), source.format, source, decoded);

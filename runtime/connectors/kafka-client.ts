@@ -3,40 +3,32 @@
  * consumer groups do not allow, so this uses the cluster object beneath them. The version is pinned for that reason.
  */
 import { createRequire } from 'node:module';
-import type { Broker, Cluster } from 'kafkajs';
+import type { Cluster } from 'kafkajs';
+import { decodeFetchReply, type FetchReply, type PartitionReply } from './kafka-fetch.js';
 
-export interface KafkaRecord {
-  readonly offset: number;
-  readonly timestamp: number;
-  readonly key: Buffer | null;
-  readonly value: Buffer | null;
+export interface Fetched extends PartitionReply {
+  /** The offset that was asked for. */
+  readonly from: number;
+  readonly answeredAt: number;
 }
 
-export interface Fetched {
-  readonly partition: number;
-  /** Committed records only. */
-  readonly records: readonly KafkaRecord[];
-  readonly nextOffset: number;
-  /** Where the committed records end for now. */
-  readonly endOffset: number;
+interface ProtocolRequest {
+  readonly request: { readonly apiVersion: number };
 }
 
-interface LibraryMessage {
-  readonly offset: string;
-  readonly timestamp: string;
-  readonly key: Buffer | null;
-  readonly value: Buffer | null;
+/** What a kafkajs Broker has beneath its `fetch`, which would make an object of every record. */
+interface BrokerInternals {
+  lookupRequest(apiKey: number, definitions: unknown): (request: object) => ProtocolRequest;
+  readonly connectionPool: { send(request: ProtocolRequest & { response: object }): Promise<FetchReply> };
 }
 
-interface LibraryPartition {
-  readonly partition: number;
-  readonly lastStableOffset: string;
-  readonly messages: readonly LibraryMessage[];
-}
+export const OFFSET_OUT_OF_RANGE = 1;
 
 const require = createRequire(import.meta.url);
 const READ_COMMITTED = 1;
-const BYTES_PER_PARTITION = 1024 * 1024;
+const FETCH = 1;
+const BYTES_PER_FETCH = 8 * 1024 * 1024;
+const BYTES_PER_PARTITION = { least: 256 * 1024, most: 4 * 1024 * 1024 };
 
 /** kafkajs 2.2.4 sets a timer again and again even when no request waits, which keeps an idle connection busy. */
 function stopIdleTimer(): void {
@@ -51,6 +43,9 @@ function stopIdleTimer(): void {
 
 export class KafkaClient {
   private readonly cluster: Cluster;
+  /** The request that each broker has yet to answer, or whose answer has yet to be taken. */
+  private readonly asked = new Map<string, { readonly answer: Promise<Fetched[]>; isSettled: boolean }>();
+  private requests = 0;
 
   constructor(
     brokers: readonly string[],
@@ -90,47 +85,67 @@ export class KafkaClient {
     return new Map(found.partitions.map(({ partition, offset }) => [partition, Number(offset)]));
   }
 
+  /** Gives what has come once any broker answers, so that one with idle partitions delays no other. */
   async fetch(offsets: ReadonlyMap<number, number>, waitMillis: number): Promise<Fetched[]> {
+    const { asked } = this;
     const leaders = this.cluster.findLeaderForPartitions(this.topic, [...offsets.keys()]);
-    const answers = await Promise.all(
-      Object.entries(leaders).map(async ([nodeId, partitions]) => {
-        const broker: Broker = await this.cluster.findBroker({ nodeId });
-        const wanted = partitions.map((partition) => ({
-          partition,
-          fetchOffset: String(offsets.get(partition)),
-          maxBytes: BYTES_PER_PARTITION,
-        }));
-        const request = {
-          isolationLevel: READ_COMMITTED,
-          maxWaitTime: waitMillis,
-          topics: [{ topic: this.topic, partitions: wanted }],
-        };
-        const { responses } = (await broker.fetch(request)) as { responses: { partitions: LibraryPartition[] }[] };
-        return responses.flatMap((response) => response.partitions);
-      }),
-    );
-    return answers.flat().map((answer) => this.committed(answer, offsets.get(answer.partition) ?? 0));
+    for (const [nodeId, partitions] of Object.entries(leaders)) {
+      if (asked.has(nodeId)) continue;
+      const wanted = new Map(partitions.map((partition) => [partition, offsets.get(partition) ?? 0]));
+      const request = { answer: this.fetchFrom(nodeId, wanted, waitMillis), isSettled: false };
+      const settle = (): void => {
+        request.isSettled = true;
+      };
+      request.answer.then(settle, settle);
+      asked.set(nodeId, request);
+    }
+    if (asked.size === 0) throw new Error('none of its partitions has a leader');
+    await Promise.race([...asked.values()].map(({ answer }) => answer));
+    const settled = [...asked].filter(([, { isSettled }]) => isSettled);
+    for (const [nodeId] of settled) asked.delete(nodeId);
+    return (await Promise.all(settled.map(([, { answer }]) => answer))).flat();
   }
 
   async close(): Promise<void> {
     await this.cluster.disconnect();
   }
 
-  private committed(answer: LibraryPartition, from: number): Fetched {
-    const LibraryBatch = require('kafkajs/src/consumer/batch');
-    const { messages } = new LibraryBatch(this.topic, String(from), answer) as { messages: LibraryMessage[] };
-    const last = answer.messages.at(-1);
-    return {
-      partition: answer.partition,
-      records: messages.map(({ offset, timestamp, key, value }) => ({
-        offset: Number(offset),
-        timestamp: Number(timestamp),
-        key,
-        value,
-      })),
-      nextOffset: last ? Math.max(from, Number(last.offset)) + 1 : from,
-      endOffset: Number(answer.lastStableOffset),
-    };
+  private async fetchFrom(
+    nodeId: string,
+    offsets: ReadonlyMap<number, number>,
+    waitMillis: number,
+  ): Promise<Fetched[]> {
+    const broker = (await this.cluster.findBroker({ nodeId })) as unknown as BrokerInternals;
+    const { least, most } = BYTES_PER_PARTITION;
+    const maxBytes = Math.max(least, Math.min(most, Math.floor(BYTES_PER_FETCH / offsets.size)));
+    const all = [...offsets].map(([partition, offset]) => ({ partition, fetchOffset: String(offset), maxBytes }));
+    // A broker fills its answer in the order asked, so each partition gets its turn at the front.
+    const partitions = [...all.splice(this.requests++ % all.length), ...all];
+    const request = broker.lookupRequest(
+      FETCH,
+      require('kafkajs/src/protocol/requests').requests.Fetch,
+    )({
+      replicaId: -1,
+      isolationLevel: READ_COMMITTED,
+      maxWaitTime: waitMillis,
+      minBytes: 1,
+      maxBytes: BYTES_PER_FETCH,
+      topics: [{ topic: this.topic, partitions }],
+    });
+    const decode = (bytes: Buffer): FetchReply => decodeFetchReply(bytes, request.request.apiVersion);
+    const reply = await broker.connectionPool.send({
+      ...request,
+      response: { decode, parse: (data: unknown) => data },
+    });
+    const failure = [reply, ...reply.partitions].find(
+      ({ errorCode }) => errorCode !== 0 && errorCode !== OFFSET_OUT_OF_RANGE,
+    );
+    if (failure) throw require('kafkajs/src/protocol/error').createErrorFromCode(failure.errorCode);
+    return reply.partitions.map((each) => ({
+      ...each,
+      from: offsets.get(each.partition) ?? 0,
+      answeredAt: Date.now(),
+    }));
   }
 }
 

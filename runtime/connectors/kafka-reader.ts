@@ -2,10 +2,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Source } from '../../planner/physical/plan.js';
 import { unseenNotice } from '../formats/documents.js';
 import { JsonDecoder } from '../formats/json-decoder.js';
+import { inputSpace } from '../formats/json-fast-path.js';
 import { type Admitted, admit } from '../time/admission.js';
 import { type Progress, StreamClock } from '../time/stream-clock.js';
 import { jsonToText } from '../values/json.js';
-import { describeKafkaError, type Fetched, KafkaClient, type KafkaRecord } from './kafka-client.js';
+import { QueryFailure } from '../workers/query-failure.js';
+import { describeKafkaError, type Fetched, KafkaClient, OFFSET_OUT_OF_RANGE } from './kafka-client.js';
+import { KafkaRecords } from './kafka-records.js';
 import { type Delivery, NO_NEWS, POLL_MILLIS, type Reader } from './reader.js';
 
 const METADATA_MILLIS = 5000;
@@ -23,6 +26,8 @@ export class KafkaReader implements Reader {
   private progress: Progress = NO_NEWS;
   private metadataAt = -Infinity;
   private failures = 0;
+  /** Offsets that retention removed before they were read. */
+  private lost = 0;
   private hasRows = false;
   private isClosed = false;
 
@@ -55,7 +60,7 @@ export class KafkaReader implements Reader {
       };
     }
     const now = Date.now();
-    const admitted = fetched.map((partition) => this.take(partition, now));
+    const admitted = fetched.flatMap((partition) => this.take(partition, now));
     this.progress = this.clock.progress(now);
     const caughtUp = [...this.initialEnds].every(([partition, end]) => (this.positions.get(partition) ?? 0) >= end);
     return {
@@ -64,13 +69,19 @@ export class KafkaReader implements Reader {
       rejects: admitted.flatMap(({ rejects }) => rejects),
       caughtUp,
       ended: caughtUp && this.bounded,
-      notice: this.hasRows ? unseenNotice(this.decoder.unseenColumns) : undefined,
+      notice: this.notice,
     };
   }
 
   close(): Promise<void> {
     this.isClosed = true;
     return this.disconnect();
+  }
+
+  private get notice(): string | undefined {
+    if (this.lost > 0)
+      return `${this.lost} offsets of topic "${this.topic.topic}" were deleted before they could be read`;
+    return this.hasRows ? unseenNotice(this.decoder.unseenColumns) : undefined;
   }
 
   private async disconnect(): Promise<void> {
@@ -85,7 +96,28 @@ export class KafkaReader implements Reader {
     const { client } = this;
     if (Date.now() - this.metadataAt > METADATA_MILLIS) await this.discover(client);
     const wanted = [...this.positions].filter(([partition]) => !onlyHolding || this.clock.isHolding(partition));
-    return client.fetch(new Map(wanted), this.bounded ? 0 : POLL_MILLIS);
+    const answers = await client.fetch(
+      new Map(wanted.length > 0 ? wanted : this.positions),
+      this.bounded ? 0 : POLL_MILLIS,
+    );
+    // A partition that changed its leader may have been asked for twice.
+    const fresh = new Map(
+      answers
+        .filter(({ partition, from }) => from === this.positions.get(partition))
+        .map((each) => [each.partition, each]),
+    );
+    for (const { partition, from, errorCode } of fresh.values()) {
+      if (errorCode !== OFFSET_OUT_OF_RANGE) continue;
+      fresh.delete(partition);
+      const earliest = (await client.offsets([partition], 'earliest')).get(partition) ?? 0;
+      if (earliest <= from)
+        throw new Error(
+          `partition ${partition} ends before offset ${from}, which was already reached; was the topic made anew?`,
+        );
+      this.lost += earliest - from;
+      this.positions.set(partition, earliest);
+    }
+    return [...fresh.values()];
   }
 
   /** Partitions that appear later are read from their start. */
@@ -104,28 +136,43 @@ export class KafkaReader implements Reader {
     this.metadataAt = Date.now();
   }
 
-  private take({ partition, records: all, nextOffset, endOffset }: Fetched, now: number): Admitted {
-    const { decoder } = this;
+  private take({ partition, recordSet, from, aborted, endOffset, answeredAt }: Fetched, now: number): Admitted[] {
     const end = this.bounded ? (this.initialEnds.get(partition) ?? 0) : Infinity;
-    const records = all.filter(({ offset }) => offset < end);
-    decoder.open(Buffer.concat(records.flatMap(({ value }) => value ?? [])), records.length);
-    const recordTimes = new Float64Array(records.length);
-    let [at, rows] = [0, 0];
-    for (const record of records) {
-      const length = record.value?.length ?? 0;
-      if (record.value ? decoder.record(at, at + length, record.offset, 0) : this.tombstone(record))
-        recordTimes[rows++] = record.timestamp;
-      at += length;
+    let admitted: Admitted[] = [];
+    let nextOffset = from;
+    try {
+      const records = new KafkaRecords(recordSet, from, aborted);
+      if (records.count > 0) admitted = [this.decode(records, partition, end, now)];
+      nextOffset = records.nextOffset;
+    } catch (error) {
+      const where = `partition ${partition} of topic "${this.topic.topic}" cannot be unpacked after offset ${from}`;
+      throw new QueryFailure('unreadable_source', `${this.source.name}: ${where} (${(error as Error).message}).`);
+    }
+    this.positions.set(partition, nextOffset);
+    if (nextOffset >= Math.min(end, endOffset)) this.clock.drained(partition, this.bounded ? Infinity : answeredAt);
+    return admitted;
+  }
+
+  private decode(records: KafkaRecords, partition: number, end: number, now: number): Admitted {
+    const { decoder } = this;
+    const space = inputSpace(records.byteLength);
+    records.copyTo(space);
+    const bytes = decoder.open(space, records.count);
+    const recordTimes = new Float64Array(records.count);
+    let rows = 0;
+    for (records.open(bytes); records.next() && records.offset < end; ) {
+      const { valueAt, valueLength, offset } = records;
+      if (valueLength >= 0 ? decoder.record(valueAt, valueAt + valueLength, offset, 0) : this.tombstone(records, bytes))
+        recordTimes[rows++] = records.timestamp;
     }
     this.hasRows ||= rows > 0;
     const { batch, rejects } = admit(this.source, decoder.close(), { partition, now, recordTimes }, this.clock);
-    this.positions.set(partition, nextOffset);
-    if (nextOffset >= Math.min(end, endOffset)) this.clock.drained(partition, this.bounded ? Infinity : now);
     return { batch, rejects: rejects.map((reject) => ({ ...reject, partition })) };
   }
 
   /** The key is a JSON object with the key's columns or, for a key of one column, just its value. */
-  private tombstone({ key, offset, timestamp }: KafkaRecord): boolean {
+  private tombstone({ keyAt, keyLength, offset, timestamp }: KafkaRecords, bytes: Buffer): boolean {
+    const key = keyLength < 0 ? null : bytes.subarray(keyAt, keyAt + keyLength);
     const { decoder, source } = this;
     if (source.primaryKey.length === 0 || key === null) {
       decoder.reject(

@@ -5,23 +5,20 @@
  */
 import { closeSync, openSync, readSync } from 'node:fs';
 import type { Source } from '../../planner/physical/plan.js';
-import { Batch } from '../batch/batch.js';
-import { packBatch, unpackBatch } from '../batch/packing.js';
 import { JsonDecoder } from '../formats/json-decoder.js';
+import { inputSpace } from '../formats/json-fast-path.js';
 import { NEWLINE } from '../formats/lines.js';
-import { FormatError, MAX_RECORD_BYTES, type Records, type Reject } from '../formats/records.js';
+import { FormatError, MAX_RECORD_BYTES, type PackedRecords, type Records, unpackRecords } from '../formats/records.js';
 
-export const RANGE_BYTES = 1024 * 1024;
+export const RANGE_BYTES = 4 * 1024 * 1024;
 const RANGES_IN_HAND = 2;
 /** For each worker, how far decoding may run ahead of the range that is wanted next. */
 const RANGES_AHEAD = 4;
 /** How much more is read at first, to find the end of the last line. */
 const OVERHANG = 16 * 1024;
 
-/** Offsets and lines are counted from the start of the range. The batch has them in place of its times. */
-export interface DecodedRange {
-  readonly batch: ArrayBuffer;
-  readonly rejects: readonly Reject[];
+/** Offsets and lines are counted from the start of the range. */
+export interface DecodedRange extends PackedRecords {
   readonly records: number;
   readonly lines: number;
   readonly unseenColumns: readonly string[];
@@ -32,12 +29,8 @@ export interface RangeWorkers {
   decode(worker: number, range: number): Promise<DecodedRange>;
 }
 
-/** One for each thread, since packing copies out all that is needed. */
-let buffer = Buffer.alloc(0);
-
 export class RangeDecoder {
   private readonly decoder: JsonDecoder;
-  private rowsExpected = 1024;
 
   constructor(
     source: Source,
@@ -49,16 +42,8 @@ export class RangeDecoder {
 
   decode(range: number): DecodedRange {
     const { decoder } = this;
-    decoder.open(this.linesStartingIn(range), this.rowsExpected);
-    const counts = decoder.lines(0, 1);
-    const { size, offsets, lines, columns, rejects } = decoder.close();
-    this.rowsExpected = Math.ceil(1.1 * size);
-    return {
-      ...counts,
-      batch: packBatch(new Batch(size, offsets, lines, lines, columns)),
-      rejects,
-      unseenColumns: decoder.unseenColumns,
-    };
+    decoder.open(this.linesStartingIn(range));
+    return { ...decoder.lines(0, 1), ...decoder.pack(), unseenColumns: decoder.unseenColumns };
   }
 
   /** Reading starts one byte early, to see whether the range starts with a line. */
@@ -68,7 +53,7 @@ export class RangeDecoder {
     const file = openSync(this.path, 'r');
     try {
       for (let wanted = RANGE_BYTES + OVERHANG; wanted <= 8 * MAX_RECORD_BYTES; wanted *= 2) {
-        if (buffer.length < wanted) buffer = Buffer.allocUnsafeSlow(wanted);
+        const buffer = inputSpace(wanted);
         const bytes = buffer.subarray(0, readSync(file, buffer, 0, wanted, position));
         const from = range === 0 ? 0 : bytes.indexOf(NEWLINE) + 1;
         if (range > 0 && (from === 0 || from > last)) return bytes.subarray(0, 0);
@@ -85,7 +70,6 @@ export class RangeDecoder {
 /** The file's records in their order. `found` learns which columns no record has had. */
 export async function* decodeInRanges(
   size: number,
-  decoded: readonly number[],
   workers: RangeWorkers,
   found: { unseenColumns?: readonly string[] },
 ): AsyncGenerator<Records> {
@@ -109,7 +93,8 @@ export async function* decodeInRanges(
   for (handOut(); asked.length > 0; handOut()) {
     const range = await asked[0];
     asked.shift();
-    const { size: rows, start: offsets, end: lines, columns } = unpackBatch(range.batch);
+    const records = unpackRecords(range);
+    const { size: rows, offsets, lines } = records;
     for (let row = 0; row < rows; row++) {
       offsets[row] += firstOffset;
       lines[row] += linesBefore;
@@ -122,6 +107,6 @@ export async function* decodeInRanges(
     found.unseenColumns = range.unseenColumns.filter((name) => found.unseenColumns?.includes(name) ?? true);
     firstOffset += range.records;
     linesBefore += range.lines;
-    yield { size: rows, decoded, columns, offsets, lines, rejects };
+    yield { ...records, rejects };
   }
 }

@@ -13,7 +13,7 @@ import type { Batch } from '../batch/batch.js';
 import { TimeBuffer } from './time-buffer.js';
 
 /** In rows. A small batch counts for more than its size, since it costs more to hold. */
-export const CHANNEL_CAPACITY = 32_768;
+export const CHANNEL_CAPACITY = 65_536;
 
 export function costOf(batch: Batch): number {
   return Math.max(batch.size, 64);

@@ -14,7 +14,13 @@ export function receiversOf({ scheme }: ComponentInput, sender: number, tasks: n
 
 export function routerFor({ scheme, keys }: ComponentInput, receivers: number): Router {
   if (scheme === 'hash' && receivers > 1) return hashRouter(keys, receivers);
+  if (scheme === 'round_robin') return roundRobin(receivers);
   return (batch) => (scheme === 'broadcast' ? Array.from({ length: receivers }, () => batch) : [batch]);
+}
+
+function roundRobin(tasks: number): Router {
+  let dealt = 0;
+  return (batch) => Array<Batch | undefined>(tasks).with(dealt++ % tasks, batch);
 }
 
 function hashRouter(keys: readonly number[], tasks: number): Router {

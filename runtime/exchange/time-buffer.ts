@@ -1,5 +1,5 @@
 import type { Batch } from '../batch/batch.js';
-import { concat, sortByStart } from '../batch/sorting.js';
+import { merge } from '../batch/merging.js';
 
 const SMALL_RUN = 256;
 const MOST_SMALL_RUNS = 64;
@@ -16,7 +16,7 @@ export class TimeBuffer {
     if (run.size >= SMALL_RUN || ++this.smallRuns < MOST_SMALL_RUNS) return;
     // A trickle of single rows must not leave a batch's overhead for each.
     const small = this.runs.filter(({ size }) => size < SMALL_RUN);
-    this.runs = [...this.runs.filter(({ size }) => size >= SMALL_RUN), sortByStart(concat(small))];
+    this.runs = [...this.runs.filter(({ size }) => size >= SMALL_RUN), merge(small)];
     this.smallRuns = 0;
   }
 
@@ -46,6 +46,6 @@ export class TimeBuffer {
     this.runs = left;
     this.smallRuns = Math.min(this.smallRuns, left.length);
     const overlap = taken.some((run, index) => index > 0 && run.start[0] < taken[index - 1].lastStart);
-    return overlap || taken.filter(({ size }) => size < SMALL_RUN).length > 2 ? [sortByStart(concat(taken))] : taken;
+    return overlap || taken.filter(({ size }) => size < SMALL_RUN).length > 2 ? [merge(taken)] : taken;
   }
 }

@@ -11,8 +11,8 @@ import type { Program } from './program.js';
 import { compareText } from './text-functions.js';
 import { type UserModule, userScalar } from './user-functions.js';
 
-/** Source text for the column object at a position, and for the row in it. */
-export type Locate = (position: number) => { column: string; row: string };
+/** Source text for the column object at a position, for the row in it, and for a faster source of its strings. */
+export type Locate = (position: number) => { column: string; row: string; strings?: string };
 
 const OPPOSITES: Record<string, string | undefined> = { eq: 'ne', ne: 'eq', lt: 'ge', le: 'gt', gt: 'le', ge: 'lt' };
 const SYMBOLS: Record<string, string> = { eq: '===', lt: '<', le: '<=', gt: '>', ge: '>=' };
@@ -102,8 +102,9 @@ export class ExpressionCompiler {
 
   private compute(expr: Exclude<Expr, { kind: 'literal' }>): string {
     if (expr.kind === 'column') {
-      const { column, row } = this.locate(expr.id);
-      return isText(expr) || isExact(expr.type) ? `${column}.get(${row})` : `${column}.values[${row}]`;
+      const { column, row, strings = column } = this.locate(expr.id);
+      if (isText(expr)) return `${strings}.get(${row})`;
+      return isExact(expr.type) ? `${column}.get(${row})` : `${column}.values[${row}]`;
     }
     if (ARITHMETIC.has(expr.fn))
       return arithmeticCode(
@@ -204,7 +205,7 @@ export class ExpressionCompiler {
       case 'row_start':
         return 'start[i]';
       case 'row_end':
-        return 'end[i]';
+        return 'batch.end[i]';
       case 'time_plus':
         return this.named(args, (time, by) => `${time} + ${by}`);
       case 'time_max':

@@ -1,7 +1,8 @@
 /** The loops that compiled expressions run in. */
 import type { Evaluate, Expr } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
-import { type Column, newColumn, storageOf, type Value } from '../batch/column.js';
+import { type Column, newColumn, storageOf, TextColumn, type Value } from '../batch/column.js';
+import { Strings } from '../batch/strings.js';
 import { toLiteral } from '../values/conversions.js';
 import { reasonOf } from '../values/row-error.js';
 import { ExpressionCompiler } from './compiler.js';
@@ -23,16 +24,20 @@ export function compileRowLoop(conditions: readonly Expr[], outputs: readonly Ex
   const read = new Set<number>();
   const locate = (position: number) => {
     read.add(position);
-    return { column: `c${position}`, row: 'i' };
+    return { column: `c${position}`, row: 'i', strings: `s${position}` };
   };
   const compiler = new ExpressionCompiler(program, locate, functions, [...conditions, ...outputs]);
   const tests = conditions.map((condition) => `if (!${compiler.holds(condition)}) continue;`);
   const stores = outputs.map((output, index) => `o${index}.set(count, ${compiler.value(output)});`);
   const create = program.constant(newColumn);
+  const strings = program.constant((column: Column, size: number) =>
+    column instanceof TextColumn ? new Strings(column, size) : undefined,
+  );
   return program.build<RowLoop>(
     'calculate',
-    `return ({ size, start, end, columns }, onFailure) => {
-      ${[...read].map((position) => `const c${position} = columns[${position}];`).join(' ')}
+    `return (batch, onFailure) => {
+      const { size, start, columns } = batch;
+      ${[...read].map((position) => `const c${position} = columns[${position}], s${position} = ${strings}(c${position}, size);`).join(' ')}
       ${outputs.map(({ type }, index) => `const o${index} = ${create}('${storageOf(type)}', size);`).join(' ')}
       const kept = new Int32Array(size);
       let count = 0;

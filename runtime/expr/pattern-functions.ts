@@ -2,6 +2,7 @@
 import { createRequire } from 'node:module';
 import type { RE2JS } from 're2js';
 import { fail, quoted } from '../values/row-error.js';
+import { type SimplePattern, simplePattern } from './simple-patterns.js';
 import { checkLength } from './text-functions.js';
 
 const MAX_PATTERN_LENGTH = 2000;
@@ -56,31 +57,42 @@ function checkPattern(pattern: string): void {
   if (pattern.length > MAX_PATTERN_LENGTH) fail(`a pattern has at most ${MAX_PATTERN_LENGTH} characters`);
 }
 
-function compileRegex(pattern: string, flags: string): RE2JS {
+interface Regex {
+  readonly general: RE2JS;
+  readonly simple?: SimplePattern;
+}
+
+function compileRegex(pattern: string, flags: string): Regex {
   checkPattern(pattern);
   if (/[^gic]/.test(flags)) fail(`${quoted(flags)} is not a list of the flags g, i and c`);
   // Loaded on first use, to keep it out of the time to start.
   const { RE2JS: engine } = createRequire(import.meta.url)('re2js') as typeof import('re2js');
   try {
-    return engine.compile(pattern, engine.DOTALL | (flags.includes('i') ? engine.CASE_INSENSITIVE : 0));
+    const general = engine.compile(pattern, engine.DOTALL | (flags.includes('i') ? engine.CASE_INSENSITIVE : 0));
+    return { general, simple: flags.includes('i') ? undefined : simplePattern(pattern) };
   } catch (error) {
     return fail(`${quoted(pattern)} is not a regular expression in RE2 syntax (${(error as Error).message})`);
   }
 }
 
-type Compile = (pattern: string, flags: string) => RE2JS;
+type Compile = (pattern: string, flags: string) => Regex;
 
 function withRegex<Fn>(make: (compile: Compile) => Fn): () => Fn {
   return () => make(lastResult(compileRegex));
 }
 
-function group(regex: RE2JS, text: string, index: number): string | null {
-  if (index < 0 || index > regex.groupCount()) fail(`the pattern has no group ${index}`);
-  const matcher = regex.matcher(text);
+function test({ general, simple }: Regex, text: string): boolean {
+  return simple && text.length <= simple.longestText ? simple.regex.test(text) : general.test(text);
+}
+
+function group({ general, simple }: Regex, text: string, index: number): string | null {
+  if (index < 0 || index > general.groupCount()) fail(`the pattern has no group ${index}`);
+  if (simple && text.length <= simple.longestText) return simple.regex.exec(text)?.[index] ?? null;
+  const matcher = general.matcher(text);
   return matcher.find() ? matcher.group(index) : null;
 }
 
-function replace(regex: RE2JS, text: string, replacement: string, all: boolean): string {
+function replace({ general: regex }: Regex, text: string, replacement: string, all: boolean): string {
   const matcher = regex.matcher(text);
   let result = '';
   let at = 0;
@@ -104,7 +116,7 @@ export const PATTERN_FUNCTIONS = {
   regexp_like: withRegex(
     (compile) =>
       (text: string, pattern: string, flags = '') =>
-        Number(compile(pattern, flags).test(text)),
+        Number(test(compile(pattern, flags), text)),
   ),
   regexp_substr: withRegex((compile) => (text: string, pattern: string) => group(compile(pattern, ''), text, 0)),
   regexp_extract: withRegex(
@@ -114,7 +126,7 @@ export const PATTERN_FUNCTIONS = {
   ),
   regexp_first: withRegex((compile) => (text: string, pattern: string) => {
     const regex = compile(pattern, '');
-    return group(regex, text, Math.min(1, regex.groupCount()));
+    return group(regex, text, Math.min(1, regex.general.groupCount()));
   }),
   regexp_replace: withRegex(
     (compile) =>
@@ -122,7 +134,7 @@ export const PATTERN_FUNCTIONS = {
         replace(compile(pattern, flags), text, replacement, flags.includes('g')),
   ),
   regexp_count: withRegex((compile) => (text: string, pattern: string) => {
-    const matcher = compile(pattern, '').matcher(text);
+    const matcher = compile(pattern, '').general.matcher(text);
     let count = 0;
     while (matcher.find()) count++;
     return count;

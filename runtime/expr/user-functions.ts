@@ -1,6 +1,5 @@
 /** Functions from the operator's JavaScript module, and how values cross into it. */
 import { pathToFileURL } from 'node:url';
-import { z } from 'zod';
 import type { SqlType, UserFunction } from '../../planner/physical/plan.js';
 import { nullOf, type Value } from '../batch/column.js';
 import { formatterFor, parserFor } from '../values/conversions.js';
@@ -8,28 +7,31 @@ import { fail, RowError } from '../values/row-error.js';
 
 type Callable = (...args: unknown[]) => unknown;
 
-const callable = z.custom<Callable>((value) => typeof value === 'function', 'must be a function');
-const typed = { args: z.array(z.string()), returns: z.string() };
-const definition = z.union([
-  z.object({ ...typed, compute: callable }),
-  z.object({ ...typed, start: callable, add: callable, remove: callable.optional(), result: callable }),
-]);
+interface Typed {
+  readonly args: readonly string[];
+  readonly returns: string;
+}
 
-export type Definition = z.infer<typeof definition>;
-export type UserAggregate = Extract<Definition, { start: Callable }>;
+export interface UserAggregate extends Typed {
+  readonly start: Callable;
+  readonly add: Callable;
+  readonly remove?: Callable;
+  readonly result: Callable;
+}
+
+export type Definition = UserAggregate | (Typed & { readonly compute: Callable });
 /** By lower-case name. */
 export type UserModule = ReadonlyMap<string, Definition>;
 
-export async function loadUserModule(path: string | undefined): Promise<UserModule> {
+/** `check` is for the first thread that loads it. The workers can trust what that has accepted. */
+export async function loadUserModule(
+  path: string | undefined,
+  check = (value: unknown, _name: string): Definition => value as Definition,
+): Promise<UserModule> {
   if (path === undefined) return new Map();
   const { default: fallback, ...named } = await import(pathToFileURL(path).href);
   return new Map(
-    Object.entries({ ...fallback, ...named }).map(([name, value]) => {
-      const parsed = definition.safeParse(value);
-      if (parsed.success) return [name.toLowerCase(), parsed.data];
-      const forms = '{ args, returns, compute } or { args, returns, start, add, remove, result }';
-      throw new Error(`its export "${name}" is not a function definition. Export ${forms}.`);
-    }),
+    Object.entries({ ...fallback, ...named }).map(([name, value]) => [name.toLowerCase(), check(value, name)]),
   );
 }
 

@@ -1,76 +1,89 @@
 /** Decodes JSON objects: by the fast path where a record is written the usual way, and else by the complete one. */
 import { isUtf8 } from 'node:buffer';
 import type { Source } from '../../planner/physical/plan.js';
-import { TextColumn, type Value } from '../batch/column.js';
+import type { Value } from '../batch/column.js';
 import { checkJson, jsonToText, jsonType, partsOfJson } from '../values/json.js';
 import { fail, reasonOf } from '../values/row-error.js';
-import { compileFastPath, type FastPath } from './json-fast-path.js';
-import { JsonKeys, UNDECLARED } from './json-keys.js';
-import { FAILED, JsonScanner } from './json-scanner.js';
-import { MAX_RECORD_BYTES, type Records, RecordsBuilder, RowReader, sample } from './records.js';
+import { FastPath } from './json-fast-path.js';
+import { NEWLINE } from './lines.js';
+import {
+  MAX_RECORD_BYTES,
+  type PackedRecords,
+  packRecords,
+  type Records,
+  type Reject,
+  RowReader,
+  sample,
+  unpackRecords,
+} from './records.js';
 
-const NEWLINE = 10;
+const UNDECLARED = -1;
 
+/** From `open` to `close` or `pack`, no other decoder may run. */
 export class JsonDecoder {
-  private readonly scanner = new JsonScanner();
-  private readonly keys: JsonKeys;
   private readonly fastPath: FastPath;
   private readonly rows: RowReader;
-  private builder: RecordsBuilder;
-  private isValidText = true;
-  /** Rows from the complete path. They are stored last, because storing text moves a column off the input's bytes. */
+  private readonly columns: ReadonlyMap<string, number>;
+  private readonly seen = new Set<number>();
+  private bytes: Buffer = Buffer.alloc(0);
+  private size = 0;
+  private offsets = new Float64Array(0);
+  private lineNumbers = new Float64Array(0);
+  private deleted?: Float64Array;
+  private rejects: Reject[] = [];
+  /** Rows from the complete path, which are stored last. */
   private deferred: [row: number, values: readonly Value[]][] = [];
 
   constructor(
     private readonly source: Source,
     private readonly decoded: readonly number[],
   ) {
-    this.keys = new JsonKeys(source, this.scanner);
-    this.fastPath = compileFastPath(source, decoded, this.scanner, this.keys);
+    this.fastPath = new FastPath(source, decoded);
     this.rows = new RowReader(source);
-    this.builder = new RecordsBuilder(source, decoded);
+    this.columns = new Map(source.columns.map(({ name }, index) => [name.toLowerCase(), index]));
   }
 
+  /** The declared columns that no record has had a field for. */
   get unseenColumns(): string[] {
-    return this.keys.unseen;
+    return this.source.columns.filter((_, index) => !this.seen.has(index)).map(({ name }) => name);
   }
 
-  /** Starts on a buffer that holds whole records, and that will not be changed. */
-  open(bytes: Buffer, expectedRows: number): void {
-    this.scanner.open(bytes);
-    this.isValidText = isUtf8(bytes);
-    this.builder = new RecordsBuilder(this.source, this.decoded, Math.max(1, expectedRows));
-    for (const column of this.builder.columns) if (column instanceof TextColumn) column.borrow(bytes);
+  /**
+   * Starts on a buffer that holds whole records: at most `mostRecords`, or else one on each line. Gives the
+   * bytes as they can be read until `close`.
+   */
+  open(bytes: Buffer, mostRecords?: number): Buffer {
+    const capacity = this.fastPath.open(bytes, mostRecords);
+    if (capacity > this.offsets.length) {
+      this.offsets = new Float64Array(capacity);
+      this.lineNumbers = new Float64Array(capacity);
+    }
+    this.bytes = this.fastPath.bytes;
+    this.size = 0;
+    this.deleted = undefined;
+    this.rejects = [];
+    return this.bytes;
   }
 
   /** Gives whether it could be read. */
   record(from: number, to: number, offset: number, line: number): boolean {
-    const { builder } = this;
-    builder.reserve();
-    const isValid = this.isValidText || isUtf8(this.scanner.bytes.subarray(from, to));
-    if (!isValid || to - from > MAX_RECORD_BYTES || this.fastPath(from, builder.columns, builder.size) !== to)
-      return this.complete(from, to, offset, line, isValid);
-    builder.commit(offset, line);
+    if (to - from > MAX_RECORD_BYTES || !this.fastPath.record(from, to, this.size))
+      return this.complete(from, to, offset, line);
+    this.commit(offset, line);
     return true;
   }
 
   /** Reads the whole buffer as one record on each line, and gives how many records and lines it had. */
   lines(firstOffset: number, firstLine: number): { records: number; lines: number } {
-    const { builder, fastPath, isValidText } = this;
-    const { bytes } = this.scanner;
+    const { fastPath, bytes } = this;
     let offset = firstOffset;
     let line = firstLine;
     for (let at = 0; at < bytes.length; line++) {
-      builder.reserve();
-      let end = isValidText ? fastPath(at, builder.columns, builder.size) : FAILED;
-      if (end !== FAILED && bytes[end] === 13) end++;
-      if (end !== FAILED && bytes[end] === NEWLINE) {
-        builder.commit(offset++, line);
-      } else {
-        end = bytes.indexOf(NEWLINE, at);
-        if (end < 0) end = bytes.length;
-        if (!isBlank(bytes, at, end)) this.record(at, end, offset++, line);
-      }
+      at = fastPath.lines(at, this.size);
+      for (let count = fastPath.linesRead; count > 0; count--) this.commit(offset++, line++);
+      if (at === bytes.length) break;
+      const end = bytes.indexOf(NEWLINE, at) < 0 ? bytes.length : bytes.indexOf(NEWLINE, at);
+      if (!isBlank(bytes, at, end)) this.record(at, end, offset++, line);
       at = end + 1;
     }
     return { records: offset - firstOffset, lines: line - firstLine };
@@ -79,23 +92,31 @@ export class JsonDecoder {
   /** A row that deletes a key. `textOf` gives the fields of the key, and the time. */
   deletion(textOf: (column: number) => string | null, time: number, offset: number): boolean {
     try {
-      const values = this.rows.readKey(textOf, time);
-      this.builder.markDeleted(this.defer(values, offset, 0));
-      return true;
+      this.deferred.push([this.size, this.rows.readKey(textOf, time)]);
     } catch (error) {
       this.reject(`the key of a tombstone cannot be read: ${reasonOf(error)}`, offset);
       return false;
     }
+    this.deleted ??= new Float64Array(this.offsets.length);
+    this.deleted[this.size] = 1;
+    this.commit(offset, 0);
+    return true;
   }
 
   reject(message: string, offset: number, line = 0, record?: string): void {
-    this.builder.rejects.push({ message, offset, line: line || undefined, record: record && sample(record) });
+    this.rejects.push({ message, offset, line: line || undefined, record: record && sample(record) });
+  }
+
+  pack(): PackedRecords {
+    const { size, decoded, offsets, lineNumbers: lines, deleted, rejects } = this;
+    const columns = this.fastPath.columns(size);
+    for (const [row, values] of this.deferred.splice(0))
+      for (const [index, column] of columns.entries()) column.set(row, values[decoded[index]]);
+    return packRecords({ size, decoded, columns, offsets, lines, deleted, rejects });
   }
 
   close(): Records {
-    for (const [row, values] of this.deferred) this.builder.fill(row, values);
-    this.deferred = [];
-    return this.builder.finish();
+    return unpackRecords(this.pack());
   }
 
   /** The text of each declared column's field in a JSON object. */
@@ -105,7 +126,7 @@ export class JsonDecoder {
     const parts = partsOfJson(text);
     const fields: (string | undefined)[] = [];
     for (let at = 0; at < parts.length; at += 2) {
-      const column = this.keys.columnOf(jsonToText(parts[at]) ?? '');
+      const column = this.columnOf(parts[at]);
       if (column !== UNDECLARED) fields[column] = parts[at + 1];
     }
     return (column) => {
@@ -114,26 +135,32 @@ export class JsonDecoder {
     };
   }
 
-  private complete(from: number, to: number, offset: number, line: number, isValid: boolean): boolean {
-    const text = this.scanner.bytes.toString('utf8', from, Math.min(to, from + MAX_RECORD_BYTES)).trim();
+  private columnOf(key: string): number {
+    const name = (jsonToText(key) ?? '').toLowerCase();
+    const column = this.columns.get(name) ?? this.columns.get(name.trim()) ?? UNDECLARED;
+    this.seen.add(column);
+    this.fastPath.learn(key, column);
+    return column;
+  }
+
+  private commit(offset: number, line: number): void {
+    this.offsets[this.size] = offset;
+    this.lineNumbers[this.size++] = line;
+  }
+
+  private complete(from: number, to: number, offset: number, line: number): boolean {
+    const text = this.bytes.toString('utf8', from, Math.min(to, from + MAX_RECORD_BYTES)).trim();
     try {
       if (to - from > MAX_RECORD_BYTES) fail('the record is larger than 16 MB');
-      if (!isValid)
+      if (!isUtf8(this.bytes.subarray(from, to)))
         fail("the record is not UTF-8 text; if it has another encoding, name that, as in encoding = 'windows-1252'");
-      this.defer(this.rows.read(this.fieldsOf(text)), offset, line);
-      return true;
+      this.deferred.push([this.size, this.rows.read(this.fieldsOf(text))]);
     } catch (error) {
       this.reject(reasonOf(error), offset, line, text);
       return false;
     }
-  }
-
-  private defer(values: readonly Value[], offset: number, line: number): number {
-    const { builder } = this;
-    builder.reserve();
-    for (const column of builder.columns) column.clear(builder.size);
-    this.deferred.push([builder.size, values]);
-    return builder.commit(offset, line);
+    this.commit(offset, line);
+    return true;
   }
 }
 

@@ -21,13 +21,12 @@ export async function* decodeJson(chunks: AsyncGenerator<Buffer>, decoder: JsonD
 }
 
 async function* decodeLines(chunks: AsyncIterable<Buffer>, decoder: JsonDecoder): AsyncGenerator<Records> {
-  let [offset, line, bytesPerRecord] = [0, 1, 200];
+  let [offset, line] = [0, 1];
   for await (const bytes of wholeLines(chunks)) {
-    decoder.open(bytes, Math.ceil((1.1 * bytes.length) / bytesPerRecord));
+    decoder.open(bytes);
     const read = decoder.lines(offset, line);
     offset += read.records;
     line += read.lines;
-    bytesPerRecord = bytes.length / Math.max(1, read.records);
     yield decoder.close();
   }
 }
@@ -38,7 +37,7 @@ async function* decodeNested(chunks: AsyncIterable<Buffer>, decoder: JsonDecoder
   let [offset, line, inArray] = [0, 1, false];
   for await (const chunk of chunks) {
     const bytes = rest.length > 0 ? Buffer.concat([rest, chunk]) : chunk;
-    decoder.open(bytes, bytes.length >> 7);
+    const found: [from: number, to: number, line: number][] = [];
     let at = 0;
     while (at < bytes.length) {
       const byte = bytes[at];
@@ -50,13 +49,15 @@ async function* decodeNested(chunks: AsyncIterable<Buffer>, decoder: JsonDecoder
       }
       const { end, lines } = endOfValue(bytes, at);
       if (end < 0) break;
-      decoder.record(at, end, offset++, line);
+      found.push([at, end, line]);
       line += lines;
       at = end;
     }
     rest = bytes.subarray(at);
     if (rest.length > MAX_RECORD_BYTES)
       throw new FormatError(`the record at line ${line} is larger than 16 MB, or lacks a closing bracket or quote`);
+    decoder.open(bytes, found.length);
+    for (const [from, to, firstLine] of found) decoder.record(from, to, offset++, firstLine);
     yield decoder.close();
   }
   if (rest.length === 0 && !inArray) return;

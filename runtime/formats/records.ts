@@ -1,6 +1,8 @@
 /** What decoders give: columns for the records that could be read, and a reason for each that could not. */
 import type { Source } from '../../planner/physical/plan.js';
+import { Batch } from '../batch/batch.js';
 import { type Column, isNull, newColumn, nullOf, storageOf, type Value } from '../batch/column.js';
+import { packForTransfer, unpackBatch } from '../batch/packing.js';
 import { grownFloats } from '../state/vectors.js';
 import { parserFor } from '../values/conversions.js';
 import { fail, reasonOf } from '../values/row-error.js';
@@ -30,6 +32,21 @@ export interface Records {
   readonly lines: Float64Array;
   readonly deleted?: Float64Array;
   readonly rejects: readonly Reject[];
+}
+
+/** Records in a buffer of their own, which can be transferred. */
+export interface PackedRecords extends Pick<Records, 'decoded' | 'rejects'> {
+  readonly buffer: ArrayBuffer;
+}
+
+/** They travel as a batch that has their offsets, lines and deletions in place of its times and weights. */
+export function packRecords({ size, decoded, columns, offsets, lines, deleted, rejects }: Records): PackedRecords {
+  return { buffer: packForTransfer(new Batch(size, offsets, lines, deleted ?? 'once', columns)), decoded, rejects };
+}
+
+export function unpackRecords({ buffer, decoded, rejects }: PackedRecords): Records {
+  const { size, start: offsets, end: lines, weights, columns } = unpackBatch(buffer);
+  return { size, decoded, columns, offsets, lines, deleted: weights === 'once' ? undefined : weights, rejects };
 }
 
 /** The input as a whole cannot be read. */
@@ -127,31 +144,13 @@ export class RecordsBuilder {
     this.columns = decoded.map((column) => newColumn(storageOf(source.columns[column].type), 0));
   }
 
-  /** Makes room for one more row, at `size`. */
-  reserve(): void {
-    if (this.size < this.offsets.length) return;
-    const capacity = Math.max(this.expected, 2 * this.size);
-    this.offsets = grownFloats(this.offsets, capacity);
-    this.lines = grownFloats(this.lines, capacity);
-    this.deleted &&= grownFloats(this.deleted, capacity);
-    for (const column of this.columns) column.reserve(capacity);
-  }
-
-  /** Keeps the row at `size`. */
-  commit(offset: number, line: number): number {
-    this.offsets[this.size] = offset;
-    this.lines[this.size] = line;
-    return this.size++;
-  }
-
-  fill(row: number, values: readonly Value[]): void {
-    for (const [index, column] of this.columns.entries()) column.set(row, values[this.decoded[index]]);
-  }
-
   add(values: readonly Value[], offset: number, line: number): number {
-    this.reserve();
-    this.fill(this.size, values);
-    return this.commit(offset, line);
+    const row = this.size++;
+    if (row === this.offsets.length) this.reserve(Math.max(this.expected, 2 * row));
+    for (const [index, column] of this.columns.entries()) column.set(row, values[this.decoded[index]]);
+    this.offsets[row] = offset;
+    this.lines[row] = line;
+    return row;
   }
 
   markDeleted(row: number): void {
@@ -162,5 +161,12 @@ export class RecordsBuilder {
   finish(): Records {
     const { size, decoded, columns, offsets, lines, deleted, rejects } = this;
     return { size, decoded, columns, offsets, lines, deleted, rejects };
+  }
+
+  private reserve(capacity: number): void {
+    this.offsets = grownFloats(this.offsets, capacity);
+    this.lines = grownFloats(this.lines, capacity);
+    this.deleted &&= grownFloats(this.deleted, capacity);
+    for (const column of this.columns) column.reserve(capacity);
   }
 }

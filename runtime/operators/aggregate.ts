@@ -10,6 +10,7 @@ import type { Operator, OperatorContext } from './operator.js';
 
 const TOUCHED = 1;
 const SHOWN = 2;
+const LEAVING = { inserts: 'never', instants: 'together', changes: 'singly' } as const;
 
 /** GROUP BY and DISTINCT. It applies all of an instant's rows, then reports the groups whose result changed. */
 export class Aggregate implements Operator {
@@ -35,11 +36,11 @@ export class Aggregate implements Operator {
     const keyLayout = pick(layoutOf(spec.types), spec.keys);
     const valueLayout = layoutOf(spec.aggregates.map(({ type }) => type));
     this.groups = new KeyTable(keyLayout);
-    this.accumulators = new Accumulators(spec.aggregates, spec.types, spec.over === 'changes', context.functions);
+    this.accumulators = new Accumulators(spec.aggregates, spec.types, LEAVING[spec.over], context.functions);
     this.shown = valueLayout.map((storage) => newColumn(storage, 0));
     this.fresh = valueLayout.map((storage) => newColumn(storage, 1));
     this.values = rowCode(valueLayout);
-    this.output = new BatchBuilder([...keyLayout, ...valueLayout], keyLayout.length);
+    this.output = new BatchBuilder([...keyLayout, ...valueLayout], keyLayout.length).borrowing();
     this.outputValues = this.output.columns.slice(keyLayout.length);
   }
 

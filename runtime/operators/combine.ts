@@ -32,7 +32,7 @@ export class Combine implements Operator {
   ) {
     const layout = layoutOf(spec.types);
     this.groups = new KeyTable([...layout.slice(0, spec.keys), 'number', 'number']);
-    this.accumulators = new Accumulators(spec.aggregates, spec.types, false, context.functions);
+    this.accumulators = new Accumulators(spec.aggregates, spec.types, 'together', context.functions);
     this.output = new BatchBuilder(layout, spec.keys);
     this.outputValues = this.output.columns.slice(spec.keys);
   }

@@ -12,6 +12,7 @@ import { SymmetricJoin } from './joins/symmetric-join.js';
 import { LastRows } from './last-rows.js';
 import { Net } from './net.js';
 import type { Operator, OperatorContext } from './operator.js';
+import { BestRows } from './over/best-rows.js';
 import { RunningRange, RunningRows } from './over/running-functions.js';
 import { TopRows } from './over/top-rows.js';
 import { WindowFunctions } from './over/window-functions.js';
@@ -56,6 +57,8 @@ export function createOperator(spec: OperatorSpec, context: OperatorContext): Op
       return spec.limit !== undefined && spec.positions.length === 0
         ? new TopRows(spec, spec.limit)
         : new WindowFunctions(spec, context);
+    case 'bestRows':
+      return new BestRows(spec);
     case 'running':
       return spec.frame.unit === 'rows' ? new RunningRows(spec, context) : new RunningRange(spec, context);
   }

@@ -18,7 +18,9 @@ export class Copies extends StatelessOperator {
   *accept([batch]: readonly Batch[]): Iterable<Batch> {
     const counts = (batch.columns[this.spec.count] as NumberColumn).values;
     if (!this.spec.numbered) {
-      yield batch.withWeights(batch.weight.map((weight, row) => weight * counts[row])).filter((row) => counts[row] > 0);
+      yield batch
+        .withWeights(batch.weight.subarray(0, batch.size).map((weight, row) => weight * counts[row]))
+        .filter((row) => counts[row] > 0);
       return;
     }
     let remaining = 0;

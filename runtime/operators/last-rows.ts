@@ -2,8 +2,8 @@ import type { SpecOf } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import { layoutOf, pick } from '../batch/column.js';
-import { ascending, type Compare, comparator } from '../batch/row-code.js';
-import { orderWithinInstants } from '../batch/sorting.js';
+import { ascending } from '../batch/row-code.js';
+import { orderWithinInstants, type Sorting, sorting } from '../batch/sorting.js';
 import { KeyedQueues } from '../state/keyed-queues.js';
 import { Ints } from '../state/vectors.js';
 import { InstantOperator } from './whole-instants.js';
@@ -15,14 +15,14 @@ export class LastRows extends InstantOperator {
   /** With SLIDE, the rows at the end of each queue that are not in the window yet. */
   private readonly waiting = new Ints();
   private readonly firstWaiting = new Ints();
-  private readonly compare: Compare;
+  private readonly order: Sorting;
   private readonly output: BatchBuilder;
 
   constructor(private readonly spec: SpecOf<'lastRows'>) {
     const layout = layoutOf(spec.types);
     super(layout);
     this.queues = new KeyedQueues(layout, spec.partitionBy);
-    this.compare = comparator(layout, ascending(spec.ties));
+    this.order = sorting(layout, ascending(spec.ties));
     this.output = new BatchBuilder(layout);
   }
 
@@ -34,7 +34,7 @@ export class LastRows extends InstantOperator {
     const { queues, spec } = this;
     const keys = pick(batch.columns, spec.partitionBy);
     const deleted = spec.deleted === undefined ? undefined : batch.columns[spec.deleted];
-    for (const row of orderWithinInstants(batch, this.compare)) {
+    for (const row of orderWithinInstants(batch, this.order)) {
       const queue = queues.open(keys, row);
       if (queues.keys.added) this.waiting.set(queue, 0);
       if (deleted?.get(row) === 1) {

@@ -1,38 +1,40 @@
 import type { SpecOf } from '../../planner/physical/plan.js';
-import type { Batch } from '../batch/batch.js';
+import { type Batch, weightsOf } from '../batch/batch.js';
 import { layoutOf } from '../batch/column.js';
-import { type Compare, totalOrder } from '../batch/row-code.js';
-import { rowNumbers, sortRows } from '../batch/sorting.js';
+import { withoutTies } from '../batch/row-code.js';
+import { rowNumbers, type Sorting, sorting } from '../batch/sorting.js';
 import { InstantOperator } from './whole-instants.js';
 
 /** Adds up the equal rows of each instant. The order that it leaves depends on nothing but the rows themselves. */
 export class Net extends InstantOperator {
   readonly saved = ['instants'];
-  private readonly compare: Compare;
+  private readonly order: Sorting;
 
   constructor({ types, orderBy }: SpecOf<'net'>) {
-    super(layoutOf(types));
-    this.compare = totalOrder(layoutOf(types), orderBy);
+    const layout = layoutOf(types);
+    super(layout);
+    this.order = sorting(layout, withoutTies(layout, orderBy));
   }
 
   protected process(batch: Batch): Iterable<Batch> {
-    return [netInstants(batch, this.compare)];
+    return [netInstants(batch, this.order)];
   }
 }
 
 /** `batch` holds whole instants. Within each, losses come before gains. */
-export function netInstants(batch: Batch, compare: Compare): Batch {
-  const { size, columns, weight } = batch;
+export function netInstants(batch: Batch, order: Sorting): Batch {
+  const { size, weight } = batch;
+  const sorter = order(batch.columns);
   const rows = rowNumbers(size);
-  const sums = new Float64Array(size);
   const kept = new Int32Array(size);
+  const sums = new Float64Array(size);
   const weights = new Float64Array(size);
   let count = 0;
   for (let from = 0, to = 0; from < size; from = to) {
     to = batch.endOfInstant(from);
-    sortRows(rows, from, to, columns, compare);
+    sorter.sort(rows, from, to);
     for (let at = from, first = from; at < to; at++) {
-      if (at > first && compare(columns, rows[first], columns, rows[at]) !== 0) first = at;
+      if (at > first && sorter.compare(rows[first], rows[at]) !== 0) first = at;
       sums[first] += weight[rows[at]];
     }
     for (let sign = -1; sign <= 1; sign += 2) {
@@ -45,5 +47,6 @@ export function netInstants(batch: Batch, compare: Compare): Batch {
   }
   let unmoved = 0;
   while (unmoved < count && kept[unmoved] === unmoved) unmoved++;
-  return (unmoved === size ? batch : batch.gather(kept, count)).withWeights(weights);
+  const netted = unmoved === size ? batch : batch.withWeights('once').gather(kept, count);
+  return netted.withWeights(weightsOf(weights, count));
 }

@@ -26,8 +26,8 @@ export interface OperatorContext {
   readonly functions: UserModule;
   /** Reports a row that failed. Throws if the query must stop. */
   setAside(error: unknown, weight: number, describe?: () => string): void;
-  /** Counts a late row whose window had already closed. */
-  missedWindow(): void;
+  /** Counts late rows whose window had already closed. */
+  missedWindow(rows: number): void;
 }
 
 export const NOTHING: readonly Batch[] = [];

@@ -1,5 +1,5 @@
 import type { SpecOf } from '../../planner/physical/plan.js';
-import { type Batch, filled, instantsAfter } from '../batch/batch.js';
+import { type Batch, endsOf } from '../batch/batch.js';
 import type { NumberColumn } from '../batch/column.js';
 import { compileRowLoop, type RowLoop } from '../expr/kernels.js';
 import { failureReporter } from './calculate.js';
@@ -24,22 +24,25 @@ export class Retime extends StatelessOperator {
     const batch = result ? input.keep(result.kept, result.count) : input;
     const computed = (result?.outputs ?? []).map((column) => (column as NumberColumn).values);
     const start = timing.start ? computed[0] : batch.start;
-    let end = computed[computed.length - 1];
-    if (timing.end === 'instant') end = instantsAfter(start, batch.size);
-    else if (timing.end === 'forever') end = filled(batch.size, Infinity);
+    const end = computed[computed.length - 1];
+    const ends =
+      timing.end === 'forever' ? 'never' : timing.end === 'instant' ? 'instant' : endsOf(start, end, batch.size);
+    const timed = batch.withTimes(start, ends);
+    if (timing.before === undefined && !timing.start && typeof ends === 'string') return [timed];
 
     const valuesOf = (position: number): Float64Array => (batch.columns[position] as NumberColumn).values;
-    const limit = timing.before === undefined ? end : valuesOf(timing.before);
+    const limit = timing.before === undefined ? timed.end : valuesOf(timing.before);
     let firstEmpty = 0;
     while (firstEmpty < batch.size && start[firstEmpty] < limit[firstEmpty]) firstEmpty++;
-    if (firstEmpty === batch.size) return [batch.withTimes(start, end)];
+    if (firstEmpty === batch.size) return [timed];
 
     const ownTime = timing.ownTime === undefined ? batch.start : valuesOf(timing.ownTime);
     const holds = (row: number): boolean => {
       if (start[row] < limit[row]) return true;
-      if (ownTime[row] < batch.start[row]) this.context.missedWindow();
+      if (ownTime[row] < batch.start[row])
+        this.context.missedWindow(timing.standsFor === undefined ? 1 : valuesOf(timing.standsFor)[row]);
       return false;
     };
-    return [batch.withTimes(start, end).filter(holds)];
+    return [timed.filter(holds)];
   }
 }

@@ -39,7 +39,7 @@ export class Sessions implements Operator {
       while (this.closeThrough(batch.start[row])) yield this.output.flush();
       const end = times[row] + spec.gap;
       if (end <= batch.start[row]) {
-        this.context.missedWindow();
+        this.context.missedWindow(1);
         continue;
       }
       const session = queues.open(keys, row);

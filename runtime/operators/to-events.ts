@@ -1,5 +1,5 @@
 import type { SpecOf } from '../../planner/physical/plan.js';
-import { type Batch, instantsAfter } from '../batch/batch.js';
+import type { Batch } from '../batch/batch.js';
 import { StatelessOperator } from './operator.js';
 
 /** ISTREAM and DSTREAM, over netted changes. */
@@ -12,7 +12,8 @@ export class ToEvents extends StatelessOperator {
   }
 
   accept([changes]: readonly Batch[]): Iterable<Batch> {
-    const kept = changes.filter((row) => changes.weight[row] * this.sign > 0);
-    return [kept.withTimes(kept.start, instantsAfter(kept.start, kept.size)).withWeights(kept.weight.map(Math.abs))];
+    const { weight } = changes;
+    const kept = changes.filter((row) => weight[row] * this.sign > 0);
+    return [kept.withTimes(kept.start, 'instant').withWeights(kept.weight.subarray(0, kept.size).map(Math.abs))];
   }
 }

@@ -1,6 +1,6 @@
 /** Gives decoded records their time, and turns away those that may not enter. */
 import type { Source, SourceField } from '../../planner/physical/plan.js';
-import { Batch, filled } from '../batch/batch.js';
+import { Batch, constant, filled } from '../batch/batch.js';
 import { NumberColumn } from '../batch/column.js';
 import { type Records, type Reject, rejectAt } from '../formats/records.js';
 import { formatTimestamp } from '../values/timestamps.js';
@@ -39,15 +39,12 @@ export function admit(
   const valuesOf = (column?: number): Float64Array | undefined =>
     column === undefined ? undefined : (columns[decoded.indexOf(column)] as NumberColumn).values;
   const times = valuesOf(source.timeColumn) ?? recordTimes ?? filled(size, now);
-  const zeros = new Float64Array(size);
   const flags = valuesOf(source.deleteWhen);
   const deleted = flags
     ? flags.map((flag, row) => Number(flag === 1 || records.deleted?.[row] === 1))
-    : (records.deleted ?? zeros);
-  const facts = [times, partition === 0 ? zeros : filled(size, partition), records.offsets, deleted].map(
-    (values) => new NumberColumn(values),
-  );
-  let batch = new Batch(size, times, zeros, filled(size, 1), [...columns, ...facts]);
+    : (records.deleted ?? constant(size, 0));
+  const facts = [times, constant(size, partition), records.offsets, deleted].map((values) => new NumberColumn(values));
+  let batch = new Batch(size, times, 'instant', 'once', [...columns, ...facts]);
   if (source.kind === 'table' && source.timeColumn === undefined) return { batch, rejects: records.rejects };
 
   const rejects = [...records.rejects];
@@ -70,7 +67,7 @@ export function admit(
   if (!clock) return { batch, rejects };
   const own = batch.start;
   const start = clock.stamp(partition, own, batch.size, now);
-  batch = batch.withTimes(start, zeros);
+  batch = batch.withTimes(start, 'instant');
   if (source.onLate === 'reject')
     batch = batch.filter((row) => own[row] === start[row] || turnAway(row, lateMessage(own[row], start[row])));
   return { batch, rejects };

@@ -1,7 +1,7 @@
 /** Runs physical plans on a pool of workers. This side lives on the main thread. */
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
-import { packBatch, unpackBatch } from '../batch/packing.js';
+import { packForTransfer, unpackBatch } from '../batch/packing.js';
 import type { Reader } from '../connectors/reader.js';
 import { costOf } from '../exchange/inbox.js';
 import { workerOf } from '../exchange/wiring.js';
@@ -177,7 +177,7 @@ export class Execution {
       this.send(this.home, {
         type: 'logDelivery',
         source,
-        delivery: { ...delivery, batches: delivery.batches.map(packBatch) },
+        delivery: { ...delivery, batches: delivery.batches.map(packForTransfer) },
       });
   }
 

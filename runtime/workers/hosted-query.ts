@@ -1,6 +1,6 @@
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
-import { packBatch, unpackBatch } from '../batch/packing.js';
+import { packForTransfer, unpackBatch } from '../batch/packing.js';
 import { Inbox } from '../exchange/inbox.js';
 import { Outlet } from '../exchange/outbox.js';
 import { routerFor } from '../exchange/schemes.js';
@@ -57,7 +57,9 @@ export class HostedQuery {
       batchSize: plan.batchSize,
       functions: around.functions,
       setAside: (error, weight, describe) => this.noteFailure(reasonOf(error), weight, describe),
-      missedWindow: () => this.missedWindow++,
+      missedWindow: (rows) => {
+        this.missedWindow += rows;
+      },
     };
     for (const component of plan.components) {
       const arriving = channels.filter(({ to }) => to.component === component.id);
@@ -168,7 +170,7 @@ export class HostedQuery {
   private openOutlet(channel: number, worker: number): Outlet {
     const outlet = new Outlet((batch, frontier) => {
       if (worker === this.around.worker) this.deliver(channel, batch, frontier);
-      else this.around.send(worker, { type: 'rows', channel, batch: batch && packBatch(batch), frontier });
+      else this.around.send(worker, { type: 'rows', channel, batch: batch && packForTransfer(batch), frontier });
     });
     this.outlets.set(channel, outlet);
     return outlet;

@@ -6,9 +6,9 @@
  * column holds the query only until it is loaded, and its later changes take effect at the query's watermark.
  */
 import type { PhysicalPlan, Source, SourceField } from '../../planner/physical/plan.js';
-import { Batch, filled, instantsAfter } from '../batch/batch.js';
+import { Batch, filled } from '../batch/batch.js';
 import { pick } from '../batch/column.js';
-import { sortByStart } from '../batch/sorting.js';
+import { merge } from '../batch/merging.js';
 import { type Delivery, NO_NEWS, type Reader } from '../connectors/reader.js';
 import type { Reject } from '../formats/records.js';
 import { columnsToDecode, countLate, FACTS, factOf, lateMessage } from '../time/admission.js';
@@ -17,7 +17,7 @@ import { QueryFailure } from './query-failure.js';
 import type { Task } from './task.js';
 
 /** An input with more rows than this waiting is read only if the query needs it to go on. */
-const MOST_WAITING = 32_768;
+const MOST_WAITING = 65_536;
 /** A bounded read gives up on a source after this many failures in a row. */
 const MOST_FAILURES = 5;
 
@@ -58,12 +58,9 @@ class Input {
   feed(batch: Batch): void {
     if (batch.size === 0) return;
     const stays = this.source.kind === 'table' && this.source.primaryKey.length === 0;
-    const rows = batch.withTimes(
-      batch.start,
-      stays ? filled(batch.size, Infinity) : instantsAfter(batch.start, batch.size),
-    );
+    const rows = batch.withTimes(batch.start, stays ? 'never' : 'instant');
     for (const { task, columns } of this.scans)
-      task.inbox.add(0, sortByStart(rows.withColumns(pick(rows.columns, columns))));
+      task.inbox.add(0, merge([rows.withColumns(pick(rows.columns, columns))]));
   }
 }
 
@@ -201,7 +198,7 @@ export class Intake {
     } else if (first < watermark) {
       batch = batch.withTimes(
         batch.start.map((start) => Math.max(start, watermark)),
-        batch.end,
+        'instant',
       );
     }
     if (batch.size === 0) return batch;
@@ -263,11 +260,11 @@ export class Intake {
   private mark(kinds: readonly string[], time: number): void {
     for (const { component, inbox } of this.tasks) {
       if (component.feed?.kind !== 'marker' || !kinds.includes(component.feed.from)) continue;
-      inbox.add(0, new Batch(1, filled(1, time), filled(1, Infinity), filled(1, 1), []));
+      inbox.add(0, new Batch(1, filled(1, time), 'never', 'once', []));
     }
   }
 }
 
 function startingAt(batch: Batch, time: number): Batch {
-  return batch.withTimes(filled(batch.size, time), batch.end);
+  return batch.withTimes(filled(batch.size, time), 'instant');
 }

@@ -83,7 +83,7 @@ export type Message = MessageBody & { readonly run: number };
 export type Post = (to: number, message: Message) => void;
 
 export function transferablesOf(message: Message): readonly ArrayBuffer[] {
-  if (message.type === 'decoded') return [message.result.batch];
+  if (message.type === 'decoded') return [message.result.buffer];
   if (message.type === 'logDelivery') return message.delivery.batches;
   return message.type === 'rows' && message.batch ? [message.batch] : [];
 }

@@ -1,6 +1,6 @@
 import type { Component } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
-import { concat } from '../batch/sorting.js';
+import { concat } from '../batch/merging.js';
 import type { Inbox, Work } from '../exchange/inbox.js';
 import { Outbox } from '../exchange/outbox.js';
 import { createOperator } from '../operators/create.js';

@@ -1,4 +1,5 @@
 import { createRequire } from 'node:module';
+import { setFlagsFromString } from 'node:v8';
 import { MessageChannel, type MessagePort, Worker } from 'node:worker_threads';
 import { Mailer } from './mailer.js';
 import type { Message, WorkerSettings } from './messages.js';
@@ -18,6 +19,13 @@ export interface Pool {
 
 export type CreatePool = (settings: WorkerSettings, listener: PoolListener) => Pool;
 
+/**
+ * V8 collects a whole heap each time some 64 MB of buffers have been made, which here is many times a second. State is
+ * not on the heap, so one short pause costs a quarter of what marking in steps does. The larger budget spares compiling
+ * code that runs only once for each batch.
+ */
+const ENGINE_FLAGS = ['--no-incremental-marking', '--interrupt-budget=500000'];
+
 /** Worker threads, each with a direct port to every other, so that rows never pass through the main thread. */
 export class ThreadPool implements Pool {
   private threads: Worker[] = [];
@@ -28,6 +36,7 @@ export class ThreadPool implements Pool {
     private readonly settings: WorkerSettings,
     private readonly listener: PoolListener,
   ) {
+    for (const flag of ENGINE_FLAGS) setFlagsFromString(flag);
     this.spawn();
   }
 

@@ -1,5 +1,5 @@
 /** The output formats of `weir run`. */
-import { isNumeric } from '../../planner/logical/types.js';
+import { isNumeric, isText } from '../../planner/logical/types.js';
 import type { ResultColumn } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { formatterFor } from '../../runtime/values/conversions.js';
@@ -36,17 +36,14 @@ export function createPrinter(format: Format, columns: readonly ResultColumn[], 
     }).flat();
 
   if (format === 'csv') {
-    const isText = [
-      ...lead.map(() => false),
-      ...columns.map(({ type }) => type.kind === 'text' || type.kind === 'json'),
-    ];
+    const holdsText = [...lead.map(() => false), ...columns.map(({ type }) => isText(type))];
     const header = [names.map((name) => csvField(name, true)).join(',')];
     return {
       print: (batch) =>
         lines([
           ...header.splice(0),
           ...cellsOf(batch, String, String).map((cells) =>
-            cells.map((cell, index) => csvField(cell, isText[index])).join(','),
+            cells.map((cell, index) => csvField(cell, holdsText[index])).join(','),
           ),
         ]),
     };

@@ -5,7 +5,7 @@ import type { Settings } from '../../planner/logical/settings.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import type { Batch } from '../../runtime/batch/batch.js';
-import { concat } from '../../runtime/batch/sorting.js';
+import { concat } from '../../runtime/batch/merging.js';
 import { describeReject } from '../../runtime/formats/records.js';
 import type { RunOptions } from '../../runtime/workers/messages.js';
 import type { RejectList } from '../catalog/reject-list.js';

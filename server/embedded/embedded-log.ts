@@ -7,8 +7,8 @@
 import type { Source } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { pick } from '../../runtime/batch/column.js';
+import { concat } from '../../runtime/batch/merging.js';
 import { packBatch, unpackBatch } from '../../runtime/batch/packing.js';
-import { concat } from '../../runtime/batch/sorting.js';
 import { type Delivery, NO_NEWS, POLL_MILLIS, type Reader } from '../../runtime/connectors/reader.js';
 import type { Records, Reject } from '../../runtime/formats/records.js';
 import { admit, countLate, FACTS, factOf } from '../../runtime/time/admission.js';

@@ -29,7 +29,7 @@ export async function decodeBody(
   source: Source,
 ): Promise<Records[]> {
   const columns = [...source.columns.keys()];
-  // A decoder is compiled once. Requests can share it, since it opens and closes each buffer in one step.
+  // A decoder learns how keys are spelled. Requests can share it, since it opens and closes each buffer in one step.
   const json = decoders.get(source) ?? new JsonDecoder(source, columns);
   decoders.set(source, json);
   const format = { format: options.format, encoding: options.encoding ?? source.format.encoding };

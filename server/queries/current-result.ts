@@ -1,8 +1,9 @@
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { type Layout, layoutOf } from '../../runtime/batch/column.js';
-import { comparator, totalOrder } from '../../runtime/batch/row-code.js';
-import { concat, rowNumbers, sortRows } from '../../runtime/batch/sorting.js';
+import { concat } from '../../runtime/batch/merging.js';
+import { withoutTies } from '../../runtime/batch/row-code.js';
+import { sortedRows, sorting } from '../../runtime/batch/sorting.js';
 import { netInstants } from '../../runtime/operators/net.js';
 import { bytesHeld } from '../../runtime/state/durable.js';
 import { RowBag } from '../../runtime/state/row-bag.js';
@@ -56,15 +57,8 @@ export class CurrentResult {
   private sorted(): Batch {
     const { kind, orderBy } = this.plan;
     const batch = kind === 'relation' ? this.bag.toBatch() : this.latestEvents();
-    const order = rowNumbers(batch.size);
-    sortRows(
-      order,
-      0,
-      batch.size,
-      batch.columns,
-      (kind === 'relation' ? totalOrder : comparator)(this.layout, orderBy),
-    );
-    return batch.gather(order);
+    const keys = kind === 'relation' ? withoutTies(this.layout, orderBy) : orderBy;
+    return batch.gather(sortedRows(batch, sorting(this.layout, keys)));
   }
 
   private trimmed(all: Batch): Batch {
@@ -89,7 +83,7 @@ export function shownChanges(plan: PhysicalPlan, batch: Batch): Batch {
   if (plan.unshown.length === 0) return batch;
   const layout = layoutOf(plan.columns.map(({ type }) => type));
   const shown = batch.withColumns(batch.columns.slice(0, layout.length));
-  const netted = netInstants(shown, totalOrder(layout, []));
+  const netted = netInstants(shown, sorting(layout, withoutTies(layout, [])));
   // If nothing merged, ORDER BY's order within each instant can stay.
   return netted.size === shown.size ? shown : netted;
 }

@@ -5,7 +5,7 @@ import { QueryRun } from '../../server/queries/query-run.js';
 import { openEngine, until } from '../support/engine.js';
 import { temporaryDirectory } from '../support/tools.js';
 
-const ROWS = 1_000_000;
+const ROWS = 2_000_000;
 const base = temporaryDirectory();
 writeFileSync(join(base, 's.json'), Array.from({ length: ROWS }, (_, ts) => `{"ts":${ts},"k":${ts % 100}}\n`).join(''));
 const engine = await openEngine({ base, memoryLimit: 16 * 2 ** 20 });

@@ -3,11 +3,11 @@ import { formatDuration } from '../../sql/durations.js';
 import { SqlError } from '../../sql/sql-error.js';
 import type { Bucketing, Expression, Window } from '../../sql/syntax.js';
 import { Operands } from '../columns.js';
-import { type Column, call, distinctColumns, type Expr, literal } from '../expr.js';
-import { type Clock, extend, type Plan } from '../plan.js';
+import { type Column, distinctColumns } from '../expr.js';
+import type { Hop, Plan } from '../plan.js';
 import { clockOf, clocksOf, isEvents } from '../properties.js';
-import { granularity, latest, nextStep, ROW_START, rangeWindow, shifted } from '../time-windows.js';
-import { BIGINT, DOUBLE, INT, TIMESTAMP } from '../types.js';
+import { granularity, hoppingWindow, rangeWindow } from '../time-windows.js';
+import { BIGINT, TIMESTAMP } from '../types.js';
 import { ExpressionBinder } from './expressions.js';
 import { type Context, type Relation, resolve, visible } from './scope.js';
 
@@ -54,50 +54,19 @@ export function applyBucketing(input: Relation, bucketing: Bucketing, context: C
   };
 }
 
-/** A TUMBLE is a HOP whose slide is its size. */
 function hops(
   input: Plan,
   time: Column,
   { kind, size, slide, at }: Bucketing,
-  [start, end]: readonly [Column, Column],
+  bounds: Hop['bounds'],
   context: Context,
 ): Plan {
-  const { columns } = context;
   if (size / slide > MAX_HOPS) {
     const hint = 'The slide comes before the size. For a smooth window use WINDOW(RANGE …).';
     throw new SqlError('limit_exceeded', `This HOP puts each row in more than ${MAX_HOPS} windows.`, at, hint);
   }
-  const millis = (value: number): Expr => literal(value, DOUBLE);
-  const earliest = nextStep(shifted(time, 1 - size), { every: slide, phase: 0 });
-  let rows = input;
-  let from = earliest;
-  if (size !== slide) {
-    const count = columns.assign('windows', call('hop_count', INT, time, millis(slide), millis(size)));
-    const ordinal = columns.create('hop', INT);
-    rows = { kind: 'copies', input: extend(input, [count]), count: count.column, ordinal };
-    from = call('time_plus', DOUBLE, earliest, call('multiply', DOUBLE, ordinal, millis(slide)));
-  }
-  const bounded = extend(rows, [
-    { column: start, expr: call('retype', start.type, from) },
-    { column: end, expr: call('retype', end.type, shifted(from, size)) },
-  ]);
-  const clocks: Clock[] = [
-    { id: start.id, lag: size - 1, exact: true, bucket: true },
-    { id: end.id, lag: -1, exact: true, bucket: true },
-    { id: time.id, lag: size - 1, exact: false, bucket: false },
-  ];
-  const label =
-    kind === 'hop' ? `HOP ${formatDuration(size)} EVERY ${formatDuration(slide)}` : `TUMBLE ${formatDuration(size)}`;
-  return {
-    kind: 'retime',
-    input: bounded,
-    label,
-    start: latest(ROW_START, shifted(end, -1)),
-    end: 'instant',
-    before: end,
-    ownTime: time,
-    clocks,
-  };
+  const window = hoppingWindow(input, { time, size, slide, bounds }, context.columns);
+  return kind === 'hop' ? window : { ...window, label: `TUMBLE ${formatDuration(size)}` };
 }
 
 function keyed(

@@ -15,7 +15,7 @@ export class CountingJoin extends TwoSidedJoin {
     const { right, matcher } = this;
     let count = 0;
     if (!matcher.isUnmatchable(keys, row)) {
-      for (let slot = right.first(keys, row); slot !== NONE; slot = right.next.values[slot]) {
+      for (let slot = right.first(keys, row); slot !== NONE; slot = right.after(slot)) {
         const product = weight[row] * right.weights.values[slot];
         if (!matcher.matches(columns, row, right.rows.columns, slot, product)) continue;
         count += right.weights.values[slot];
@@ -30,7 +30,7 @@ export class CountingJoin extends TwoSidedJoin {
     const { left, matcher } = this;
     if (matcher.isUnmatchable(keys, row)) return;
     const counts = this.counts.values;
-    for (let slot = left.first(keys, row); slot !== NONE; slot = left.next.values[slot]) {
+    for (let slot = left.first(keys, row); slot !== NONE; slot = left.after(slot)) {
       const copies = left.weights.values[slot];
       if (!matcher.matches(left.rows.columns, slot, columns, row, copies * weight[row])) continue;
       if (this.givesPairs)

@@ -63,7 +63,7 @@ export class LookupJoin implements Operator {
     const { type } = this.spec;
     right.expire(start[row]);
     let isMatched = false;
-    for (let slot = right.first(keys, row); slot !== NONE; slot = right.next.values[slot]) {
+    for (let slot = right.first(keys, row); slot !== NONE; slot = right.after(slot)) {
       const product = weight[row] * right.weights.values[slot];
       if (!matcher.matches(columns, row, right.rows.columns, slot, product)) continue;
       isMatched = true;

@@ -1,6 +1,7 @@
 import type { SpecOf } from '../../../planner/physical/plan.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { type Column, layoutOf, pick } from '../../batch/column.js';
+import { copyCode } from '../../batch/row-code.js';
 import { compilePairTest, type PairTest } from '../../expr/kernels.js';
 import { Program } from '../../expr/program.js';
 import type { OperatorContext } from '../operator.js';
@@ -26,7 +27,8 @@ export class Matcher {
     private readonly context: OperatorContext,
   ) {
     const width = sides[0].types.length;
-    this.output = new BatchBuilder(pick(layoutOf([...sides[0].types, ...sides[1].types]), outputs));
+    const layout = layoutOf([...sides[0].types, ...sides[1].types]);
+    this.output = new BatchBuilder(pick(layout, outputs)).borrowing();
     this.test =
       condition &&
       compilePairTest(condition, width, context.functions, (error, weight) => context.setAside(error, weight));
@@ -35,7 +37,9 @@ export class Matcher {
       outputs
         .map((column, index) => {
           const target = program.constant(this.output.columns[index]);
-          return column < width ? `${target}.copy(row, a[${column}], i);` : fromRight(target, column - width);
+          return column < width
+            ? copyCode(layout[column], target, 'row', `a[${column}]`, 'i')
+            : fromRight(target, column);
         })
         .join('\n');
     const nullTests = nullsMatch.flatMap((matches, key) => (matches ? [] : `keys[${key}].isNull(i)`));
@@ -44,7 +48,7 @@ export class Matcher {
     >(
       'join-output',
       `return [
-        (row, a, i, b, j) => {\n${copies((target, column) => `${target}.copy(row, b[${column}], j);`)} },
+        (row, a, i, b, j) => {\n${copies((target, column) => copyCode(layout[column], target, 'row', `b[${column - width}]`, 'j'))} },
         (row, a, i) => {\n${copies((target) => `${target}.clear(row);`)} },
         (keys, i) => ${nullTests.join(' || ') || 'false'},
       ];`,

@@ -7,43 +7,35 @@ import { TwoSidedJoin } from './two-sided-join.js';
 export class SymmetricJoin extends TwoSidedJoin {
   readonly saved = ['left', 'right'];
 
-  protected onLeft({ start, end, weight, columns }: Batch, keys: readonly Column[], row: number): void {
-    const { right, matcher } = this;
-    if (matcher.isUnmatchable(keys, row)) return;
-    right.expire(start[row]);
-    for (let slot = right.first(keys, row); slot !== NONE; slot = right.next.values[slot]) {
-      const product = weight[row] * right.weights.values[slot];
-      if (!matcher.matches(columns, row, right.rows.columns, slot, product)) continue;
-      matcher.emitPair(
-        columns,
-        row,
-        right.rows.columns,
-        slot,
-        start[row],
-        Math.min(end[row], right.ends.values[slot]),
-        product,
-      );
-    }
-    this.left.add(row, end[row], weight[row]);
+  protected onLeft(batch: Batch, keys: readonly Column[], row: number): void {
+    this.meet(batch, keys, row, true);
   }
 
-  protected onRight({ start, end, weight, columns }: Batch, keys: readonly Column[], row: number): void {
-    const { left, matcher } = this;
+  protected onRight(batch: Batch, keys: readonly Column[], row: number): void {
+    this.meet(batch, keys, row, false);
+  }
+
+  private meet(batch: Batch, keys: readonly Column[], row: number, isLeft: boolean): void {
+    const { matcher } = this;
     if (matcher.isUnmatchable(keys, row)) return;
-    left.expire(start[row]);
-    for (let slot = left.first(keys, row); slot !== NONE; slot = left.next.values[slot]) {
-      const product = weight[row] * left.weights.values[slot];
-      if (!matcher.matches(left.rows.columns, slot, columns, row, product)) continue;
-      matcher.emitPair(
-        left.rows.columns,
-        slot,
-        columns,
-        row,
-        start[row],
-        Math.min(end[row], left.ends.values[slot]),
-        product,
-      );
+    const own = isLeft ? this.left : this.right;
+    const other = isLeft ? this.right : this.left;
+    const start = batch.start[row];
+    const end = batch.end[row];
+    const weight = batch.weight[row];
+    const stored = own.add(row, end, weight);
+    // If all of a side's text comes from its store, the output can point there and copy none.
+    const columns = weight > 0 && own.weights.values[stored] > 0 ? own.rows.columns : batch.columns;
+    const at = columns === batch.columns ? row : stored;
+    const lefts = isLeft ? columns : other.rows.columns;
+    const rights = isLeft ? other.rows.columns : columns;
+    other.expire(start);
+    for (let slot = other.first(keys, row); slot !== NONE; slot = other.after(slot)) {
+      const product = weight * other.weights.values[slot];
+      const left = isLeft ? at : slot;
+      const right = isLeft ? slot : at;
+      if (matcher.matches(lefts, left, rights, right, product))
+        matcher.emitPair(lefts, left, rights, right, start, Math.min(end, other.ends.values[slot]), product);
     }
-    this.right.add(row, end[row], weight[row]);
   }
 }

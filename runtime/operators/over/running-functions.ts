@@ -3,8 +3,8 @@ import { Accumulators } from '../../aggregates/accumulators.js';
 import type { Batch } from '../../batch/batch.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { type Column, layoutOf, pick } from '../../batch/column.js';
-import { ascending, type Compare, comparator, totalOrder } from '../../batch/row-code.js';
-import { orderWithinInstants } from '../../batch/sorting.js';
+import { ascending, comparator, withoutTies } from '../../batch/row-code.js';
+import { orderWithinInstants, type Sorting, sorting } from '../../batch/sorting.js';
 import { KeyedQueues } from '../../state/keyed-queues.js';
 import { TimeQueue } from '../../state/time-queue.js';
 import { Floats, Ints } from '../../state/vectors.js';
@@ -17,7 +17,7 @@ abstract class RunningFunctions extends InstantOperator {
   protected readonly accumulators: Accumulators;
   /** How many rows each key's frame has. */
   protected readonly framed = new Floats();
-  protected readonly order: Compare;
+  protected readonly order: Sorting;
   protected readonly output: BatchBuilder;
   protected readonly added: readonly Column[];
 
@@ -29,8 +29,13 @@ abstract class RunningFunctions extends InstantOperator {
     const layout = layoutOf(types);
     super(layout);
     this.queues = new KeyedQueues(layout, spec.partitionBy);
-    this.accumulators = new Accumulators(aggregates, types, spec.frame.from !== null, context.functions);
-    this.order = totalOrder(layout, [...spec.orderBy, ...ascending(spec.ties)]);
+    this.accumulators = new Accumulators(
+      aggregates,
+      types,
+      spec.frame.from === null ? 'together' : 'singly',
+      context.functions,
+    );
+    this.order = sorting(layout, withoutTies(layout, [...spec.orderBy, ...ascending(spec.ties)]));
     this.output = new BatchBuilder(
       layoutOf([...types, ...[...aggregates, ...positions].map(({ type }) => type)]),
       types.length,

@@ -27,7 +27,12 @@ export class WindowFunctions extends SortedPartitions {
     super(spec);
     const { types, aggregates, positions } = spec;
     this.frames = new Frames(spec, this.forest);
-    this.accumulators = new Accumulators(aggregates, types, spec.frame.from !== null, context.functions);
+    this.accumulators = new Accumulators(
+      aggregates,
+      types,
+      spec.frame.from === null ? 'together' : 'singly',
+      context.functions,
+    );
     this.output = new BatchBuilder(
       layoutOf([...types, ...[...aggregates, ...positions].map(({ type }) => type)]),
       types.length,

@@ -1,0 +1,79 @@
+/**
+ * Aggregates a HOP in panes (Li and others, 2005): rows are summed up once for each slice of time that no window
+ * cuts, and only those sums are copied to the windows.
+ */
+import type { Columns } from '../columns.js';
+import { call, distinctColumns, type Expr, idsOf, substitute, usesAny } from '../expr.js';
+import { aggregateCall, argumentsOf, isDecomposable, type Plan, type PlanOf, project, transform } from '../plan.js';
+import { hoppingWindow, nextStep, ROW_START, shifted } from '../time-windows.js';
+import { BIGINT } from '../types.js';
+
+export function aggregatePanes(plan: Plan, columns: Columns): Plan {
+  return transform(plan, (node) => (node.kind === 'aggregate' && inPanes(node, columns)) || node);
+}
+
+function inPanes(node: PlanOf<'aggregate'>, columns: Columns): Plan | undefined {
+  let definitionOf = (expr: Expr): Expr => expr;
+  let window = node.input;
+  for (; window.kind === 'project'; window = window.input) {
+    const [above, definitions] = [
+      definitionOf,
+      new Map(window.assignments.map(({ column, expr }) => [column.id, expr])),
+    ];
+    definitionOf = (expr) => substitute(above(expr), definitions);
+  }
+  if (window.kind !== 'retime' || !window.hop || node.emptyRow || !node.aggregates.every(isDecomposable))
+    return undefined;
+  const { hop, input: bounded } = window;
+  const copies = bounded.kind === 'project' ? bounded.input : undefined;
+  if (copies?.kind !== 'copies' || copies.input.kind !== 'project') return undefined;
+
+  const bounds = idsOf(hop.bounds);
+  const keys = node.keys.map((column) => ({ column, expr: definitionOf(column) }));
+  const [windowKeys, plainKeys] = [true, false].map((wanted) =>
+    keys.filter(({ expr }) => usesAny(expr, bounds) === wanted),
+  );
+  const args = distinctColumns(node.aggregates.flatMap(argumentsOf)).map((column) => ({
+    column,
+    expr: definitionOf(column),
+  }));
+  if (args.some(({ expr }) => usesAny(expr, bounds)) || windowKeys.some(({ expr }) => expr.kind !== 'column'))
+    return undefined;
+
+  const length = greatestCommonDivisor(hop.size, hop.slide);
+  const floor = nextStep(shifted(hop.time, 1 - length), { every: length, phase: 0 });
+  const pane = columns.assign('pane', call('retype', hop.time.type, floor));
+  const keyIds = idsOf(node.keys);
+  const partials = node.aggregates.map((each) => ({ ...each, column: columns.like(each.column) }));
+  const rows = aggregateCall(columns.create('rows', BIGINT), 'count');
+  const panes: Plan = {
+    kind: 'aggregate',
+    input: {
+      kind: 'retime',
+      input: project(copies.input.input, [...plainKeys, ...args.filter(({ column }) => !keyIds.has(column.id)), pane]),
+      label: 'event at the end of its pane',
+      start: nextStep(ROW_START, { every: length, phase: length - 1 }),
+      end: 'instant',
+    },
+    keys: [...plainKeys.map(({ column }) => column), pane.column],
+    aggregates: [...partials, rows],
+    at: node.at,
+  };
+  const kept = [...plainKeys, ...partials].map(({ column }) => ({ column, expr: column }));
+  const windows = {
+    ...hoppingWindow(panes, { ...hop, time: pane.column }, columns),
+    hop: undefined,
+    standsFor: rows.column,
+  };
+  return {
+    ...node,
+    input: project(windows, [...kept, ...windowKeys]),
+    aggregates: node.aggregates.map(({ column, fn }, index) =>
+      aggregateCall(column, fn === 'count' ? 'sum' : fn, partials[index].column),
+    ),
+  };
+}
+
+function greatestCommonDivisor(a: number, b: number): number {
+  return b === 0 ? a : greatestCommonDivisor(b, a % b);
+}
