@@ -30,6 +30,8 @@ export const NEXMARK_COLUMNS = {
   bid: 'auction BIGINT, bidder BIGINT, price BIGINT, channel TEXT, url TEXT, dateTime TIMESTAMP, extra TEXT',
 };
 
+export const stamp = (millis) => new Date(millis).toISOString().slice(0, 23).replace('T', ' ');
+
 /** Writes person.json, auction.json, bid.json and side.json. */
 export function writeNexmark(directory, events, eventsPerSecond = 100_000) {
   const random = seededRandom(7);
@@ -37,7 +39,6 @@ export function writeNexmark(directory, events, eventsPerSecond = 100_000) {
   const letters = Array.from({ length: 1 << 16 }, () => String.fromCharCode(97 + random(26))).join('');
   const text = (length) => letters.substr(random(letters.length - length), length);
   const about = (mean) => text(Math.round(mean * 0.8) + random(Math.round(mean * 0.4) + 1));
-  const stamp = (millis) => new Date(millis).toISOString().slice(0, 23).replace('T', ' ');
   const price = () => Math.round(100 * 10 ** (random(6_000_000) / 1e6));
   const url = () =>
     `https://www.nexmark.com/${text(3 + random(3))}/${text(3 + random(3))}/${text(3 + random(3))}/item.htm?query=1`;
@@ -110,10 +111,10 @@ export function writeNexmark(directory, events, eventsPerSecond = 100_000) {
   );
 }
 
-export function nexmarkSources(connectorOf = (name) => `connector = 'file', path = '${name}.json'`) {
+export function nexmarkSources() {
   const streams = Object.entries(NEXMARK_COLUMNS).map(
     ([name, columns]) =>
-      `CREATE STREAM ${name} (${columns}) ORDERED BY dateTime WITH (${connectorOf(name)}, lateness = '4 seconds');`,
+      `CREATE STREAM ${name} (${columns}) ORDERED BY dateTime WITH (path = '${name}.json', lateness = '4 seconds');`,
   );
   return `${streams.join('\n')}\nCREATE TABLE side (slot BIGINT, label TEXT) WITH (connector = 'file', path = 'side.json');`;
 }

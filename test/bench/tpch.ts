@@ -66,13 +66,18 @@ export function tpchFiles(scale) {
   return directory;
 }
 
-export function tpchRows(directory, table) {
+/** Gives a reader of the table's lines. */
+export function tpchRow(table) {
   const columns = TPCH_TABLES[table].columns.map((column) => column.split(' '));
-  const lines = readFileSync(join(directory, `${table}.tbl`), 'latin1')
-    .trim()
-    .split('\n');
   const typed = (field, index) => [columns[index][0], /^(INT|DECIMAL)/.test(columns[index][1]) ? Number(field) : field];
-  return lines.map((line) => Object.fromEntries(line.split('|', columns.length).map(typed)));
+  return (line) => Object.fromEntries(line.split('|', columns.length).map(typed));
+}
+
+export function tpchRows(directory, table) {
+  return readFileSync(join(directory, `${table}.tbl`), 'latin1')
+    .trim()
+    .split('\n')
+    .map(tpchRow(table));
 }
 
 const NET = 'l_extendedprice * (1 - l_discount)';

@@ -25,7 +25,11 @@ for (let run = 0; run < runs; run++) {
   await query.ended;
   if (query.failure) throw new Error(query.failure.message);
   const { user, system } = process.cpuUsage(cpuBefore);
-  measured.push({ seconds: (performance.now() - began) / 1000, cpuSeconds: (user + system) / 1e6 });
+  const seconds = (performance.now() - began) / 1000;
+  const stateBytes = (await query.stats())
+    .flatMap(({ tasks }) => tasks)
+    .reduce((sum, task) => sum + task.stateBytes, 0);
+  measured.push({ seconds, cpuSeconds: (user + system) / 1e6, stateBytes });
 }
 await service.close();
 console.log(JSON.stringify({ runs: measured, peakBytes: 1024 * process.resourceUsage().maxRSS }));
