@@ -109,6 +109,8 @@ export type Plan =
       readonly ownTime?: Column;
       /** How many late rows a dropped one counts as. */
       readonly standsFor?: Column;
+      /** Whether rows leave in the order that they came, unless they are late. */
+      readonly endsInOrder?: boolean;
       /** Set where its input has a copy of each row for each of several windows. */
       readonly hop?: Hop;
       readonly clocks?: readonly Clock[];

@@ -41,6 +41,11 @@ export const isConstant: (plan: Plan) => boolean = cached((plan) =>
     : inputsOf(plan).every(isConstant),
 );
 
+export function endsInOrder(plan: Plan): boolean {
+  if (plan.kind === 'filter' || plan.kind === 'project') return endsInOrder(plan.input);
+  return plan.kind === 'retime' && plan.endsInOrder === true;
+}
+
 export const MAX_PLAN_SIZE = 3000;
 
 export const planSize: (plan: Plan) => number = cached((plan) =>

@@ -7,7 +7,7 @@ import { DOUBLE, INT } from './types.js';
 
 /** When the row takes effect. For a late row this is after its own time. */
 export const ROW_START = call('row_start', DOUBLE);
-const ROW_END = call('row_end', DOUBLE);
+export const ROW_END = call('row_end', DOUBLE);
 
 const instant = (millis: number): Expr => literal(millis, DOUBLE);
 
@@ -27,7 +27,7 @@ export function nextStep(time: Expr, { every, phase }: Step): Expr {
 export function rangeWindow(input: Plan, ownTime: Column | undefined, size: number | null, slide: number): Plan {
   const extent = `RANGE ${size === null ? 'UNBOUNDED' : formatDuration(size)}`;
   const end = size === null ? undefined : shifted(ownTime ?? ROW_START, size);
-  const window = { kind: 'retime', input, ownTime: end && ownTime } as const;
+  const window = { kind: 'retime', input, ownTime: end && ownTime, endsInOrder: true } as const;
   if (slide === 1) return { ...window, label: extent, end: end ?? 'forever' };
   const step = { every: slide, phase: slide - 1 };
   const label = `${extent} SLIDE ${formatDuration(slide)}`;

@@ -3,6 +3,8 @@ import type { UserFunction } from '../logical/catalog.js';
 import type { Columns } from '../logical/columns.js';
 import { allOf, call, type Expr, literal, predicate } from '../logical/expr.js';
 import { type AggregateCall, aggregateCall, isDecomposable, keep, type PlanOf, type SortKey } from '../logical/plan.js';
+import { endsInOrder } from '../logical/properties.js';
+import { ROW_END } from '../logical/time-windows.js';
 import { BIGINT } from '../logical/types.js';
 import { SqlError } from '../sql/sql-error.js';
 import type { Frame } from '../sql/syntax.js';
@@ -18,11 +20,13 @@ import {
   namesOf,
   netted,
   orderingsOf,
+  positionOf,
   positionsOf,
 } from './flow.js';
 
 /** Up to this limit a ranking is kept in a plain list, and beyond it in a tree. */
 const LONGEST_LIST = 32;
+const EXTREMES = new Set(['min', 'max', 'first']);
 
 export interface AggregateContext {
   readonly graph: Graph;
@@ -40,6 +44,10 @@ export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: A
     : { flow: input, aggregates: node.aggregates };
   const perInstant = flow.ends === 'instant' && !emptyRow;
   flow = graph.partitioned(flow, keys);
+  const slides =
+    flow.ends === 'known' && !flow.retracts && endsInOrder(node.input) && aggregates.some(({ fn }) => EXTREMES.has(fn));
+  const leaving = slides ? context.columns.assign('end', ROW_END) : undefined;
+  if (leaving) flow = projectFlow(flow, [...flow.columns.map(keep), leaving], false);
   if (!perInstant) flow = asChanges(flow);
   if (flow.retracts && aggregates.some(({ fn }) => fn === 'user')) {
     requireRemovable(aggregates, node.at, context);
@@ -50,7 +58,10 @@ export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: A
   const body = {
     kind: 'aggregate',
     keys: positionsOf(flow, keys),
-    aggregates: aggregates.map((each) => aggregateSpec(flow, each)),
+    aggregates: aggregates.map((each) => ({
+      ...aggregateSpec(flow, each),
+      leavesAt: leaving && !each.distinct ? positionOf(flow, leaving.column) : undefined,
+    })),
     over,
   } as const;
   const what =

@@ -33,6 +33,8 @@ export interface AggregateSpec {
   readonly orderBy: readonly Ordering[];
   /** As in the logical plan; for a sum, its value when there is nothing to add. */
   readonly parameter?: number | string;
+  /** The column that says when each row will be taken back, where that is mostly in the order that they came. */
+  readonly leavesAt?: number;
 }
 
 export interface PositionSpec {

@@ -8,6 +8,7 @@ import { Count, ExactSum } from './counts-and-sums.js';
 import { DistinctValues, type Leaving, MOST_SHARING } from './distinct.js';
 import { DoubleSum, Variance } from './float-sums.js';
 import { BestSoFar, SortedValues } from './ordered.js';
+import { SlidingBest } from './sliding-best.js';
 import { UserAccumulator } from './user-aggregate.js';
 
 interface Compiled {
@@ -93,7 +94,8 @@ function create(spec: AggregateSpec, types: readonly SqlType[], retracts: boolea
     case 'min':
     case 'max':
     case 'first':
-      return retracts ? new SortedValues(spec, layoutOf(types)) : new BestSoFar(spec, layoutOf(types));
+      if (!retracts) return new BestSoFar(spec, layoutOf(types));
+      return new (spec.leavesAt === undefined ? SortedValues : SlidingBest)(spec, layoutOf(types));
     case 'percentile_cont':
     case 'percentile_disc':
     case 'string_agg':

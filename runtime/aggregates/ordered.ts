@@ -7,7 +7,7 @@ import { Ints, roomFor } from '../state/vectors.js';
 import type { Accumulator } from './accumulator.js';
 
 /** The input columns to keep, with the value first, and their order. */
-function keptColumns({ fn, args, orderBy }: AggregateSpec): { positions: number[]; orderBy: Ordering[] } {
+export function keptColumns({ fn, args, orderBy }: AggregateSpec): { positions: number[]; orderBy: Ordering[] } {
   const positions = [...new Set([args[0], ...orderBy.map(({ column }) => column)])];
   if (fn === 'min' || fn === 'max')
     return { positions, orderBy: [{ column: 0, descending: fn === 'max', nullsFirst: false }] };

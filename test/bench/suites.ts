@@ -15,6 +15,8 @@ const NEXMARK_ON_FLINK = {
         GROUP BY window_start, window_end, window_time) m ON b.price = m.best
       WHERE b.dateTime BETWEEN m.closed - INTERVAL '9.999' SECOND AND m.closed`,
   },
+  // Without mini-batches, its changes leave earlier winning bids in the result.
+  q9: { updating: true },
   q13: { flink: 'SELECT auction, bidder, price, dateTime, side_label(MOD(auction, 10000)) AS label FROM bid' },
   q15: { updating: true },
   q16: { updating: true },

@@ -81,6 +81,11 @@ export function expressions({ between, oneIn, pick }) {
       `${left}.s = ${right}.s`,
       `${left}.k + 1 = ${right}.k`,
       `${left}.v < ${right}.v`,
+      pick([
+        `ABS(${left}.v - ${right}.v) <= ${between(0, 2)}`,
+        `${right}.k BETWEEN ${left}.v - ${between(0, 3)} AND ${left}.v + 1`,
+        `${left}.k = ${right}.k AND ${left}.v > ${right}.v AND ${left}.v < ${right}.v + 4`,
+      ]),
       `${left}.k IS NOT DISTINCT FROM ${right}.k`,
     ]);
     return oneIn(3) ? `${main} ${pick(['AND', 'AND', 'OR'])} ${condition([left, right])}` : main;

@@ -38,11 +38,16 @@ test('the fast JSON path reads just what the complete one does', async () => {
   const times = fc.stringMatching(
     /^"[12]\d{3}[-/][01]\d[-/][0-3]\d([T ][0-2]\d:[0-6]\d(:[0-6]\d(\.\d{0,5})?)?(Z|\+01)?)?"$/,
   );
-  const texts = fc.string({ unit: 'grapheme' }).map((text) => JSON.stringify(text));
+  const escapes = ['\\n', '\\/', '\\u00e9', '\\ud83d\\ude00', '\\ud83d', '\\u0000', '\\x', 'sixteen letters.', '¤'];
+  const texts = fc.oneof(
+    fc.string({ unit: 'grapheme' }).map((text) => JSON.stringify(text)),
+    fc.string({ unit: fc.constantFrom(...escapes), maxLength: 4 }).map((text) => `"${text}"`),
+  );
   const anything = fc.oneof(
     numbers,
     times,
     texts,
+    numbers.map((number) => `"${number}"`),
     fc.json({ maxDepth: 2 }),
     fc.constantFrom('true', 'false', 'null', 'nul', '"12"', '[1, 2]', '{"a": 1}', '"a\tb"'),
   );
@@ -78,7 +83,12 @@ test('the fast JSON path reads just what the complete one does', async () => {
     fc.asyncProperty(fc.array(line, { maxLength: 20 }), async (lines) => {
       // The fast path takes no record that starts with a blank.
       const [fast, complete] = await Promise.all(
-        ['', ' '].map((blank) => decode(source, ['{}', ...lines].map((each) => `${blank}${each}\n`).join(''))),
+        ['', ' '].map((blank) => {
+          const bytes = Buffer.from(['{}', ...lines].map((each) => `${blank}${each}\n`).join(''));
+          // Spoils the UTF-8 of the last ¤.
+          if (bytes.includes('¤')) bytes[bytes.lastIndexOf('¤')] = 0xe0;
+          return decode(source, bytes);
+        }),
       );
       expect(fast).toEqual(complete);
       accepted += fast.rows.length - 1;
