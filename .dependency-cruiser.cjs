@@ -8,7 +8,11 @@ module.exports = {
     rule('runtime-takes-only-types', { path: '^runtime/' }, { path: '^planner/', dependencyTypesNot: ['type-only'] }),
     rule('runtime-takes-only-the-plan', { path: '^runtime/' }, { path: '^planner/', pathNot: 'physical/plan\\.ts$' }),
     rule('one-importer-of-the-parser', { pathNot: '^planner/sql/skeleton\\.ts$' }, { path: 'node-sql-parser' }),
-    rule('one-importer-of-kafkajs', { pathNot: '^runtime/connectors/kafka-client\\.ts$' }, { path: 'kafkajs' }),
+    rule(
+      'kafkajs-stays-behind-its-wrappers',
+      { pathNot: '^runtime/connectors/kafka/(connection|client|producer)\\.ts$' },
+      { path: 'kafkajs' },
+    ),
     rule('source-uses-no-tests', { path: '^(planner|runtime|server)/' }, { path: '^test/' }),
   ],
   options: { doNotFollow: { path: 'node_modules' }, tsPreCompilationDeps: true },

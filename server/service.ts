@@ -1,7 +1,8 @@
 /** The catalog, its storage, and the engine that runs its queries. `weir serve` and `weir run` are both built on it. */
 import { randomBytes } from 'node:crypto';
-import { setImmediate } from 'node:timers/promises';
+import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import type { Environment } from '../planner/logical/catalog.js';
+import { defineSink, type SinkDefinition } from '../planner/logical/define-sink.js';
 import { defineSource } from '../planner/logical/define-source.js';
 import type { Settings } from '../planner/logical/settings.js';
 import type { PhysicalPlan, Source } from '../planner/physical/plan.js';
@@ -10,28 +11,37 @@ import { parseScript } from '../planner/sql/statements.js';
 import type { Query, StatementOf } from '../planner/sql/syntax.js';
 import { evaluator } from '../runtime/expr/kernels.js';
 import { Engine } from '../runtime/workers/engine.js';
-import type { WorkerSettings } from '../runtime/workers/messages.js';
 import type { Failure } from '../runtime/workers/query-failure.js';
-import type { CreatePool } from '../runtime/workers/thread-pool.js';
 import { Catalog, type Entry, type QueryEntry, type SourceEntry } from './catalog/catalog.js';
 import { type Definition, definitionSchema, type QueryDefinition } from './catalog/definitions.js';
 import { RejectList } from './catalog/reject-list.js';
 import { loadFunctions } from './catalog/user-functions.js';
 import { EmbeddedLog } from './embedded/embedded-log.js';
-import type { Host } from './queries/query-run.js';
+import { trimLogs } from './embedded/retention.js';
+import { FAULTS_ONLY, type Log } from './log.js';
 import { RunningQuery } from './queries/running-query.js';
+import { keyOf, removeStrayFiles } from './recovery/checkpoints.js';
+import { adoptedPlan, loadPlan, planEntry, type StoredPlan } from './recovery/stored-plan.js';
+import { CHECKPOINT_INTERVAL, Supervisor, type SupervisorHost } from './recovery/supervisor.js';
+import type { ServiceOptions } from './service-options.js';
+import { createSink } from './sinks/create-sink.js';
 import { settingsFrom } from './statements/options.js';
-import type { Store } from './storage/store.js';
+import type { Writes } from './storage/store.js';
 import { Turns } from './turns.js';
 import { WeirError } from './weir-error.js';
 
 export const MAX_QUERIES = 5000;
 
-export interface ServiceOptions extends WorkerSettings {
-  readonly store: Store;
-  /** Under `weir run`, a named query is only a view. */
-  readonly runsNamedQueries: boolean;
-  readonly createPool?: CreatePool;
+/** A query whose last checkpoint takes longer than this goes on from the one before. */
+const SHUTDOWN_MILLIS = 20_000;
+
+/** A query that is about to be stored. `sql` is the statement that has `query` in it. */
+export interface NewQuery {
+  readonly sql: string;
+  readonly query: Query;
+  readonly name?: string;
+  readonly settings: Settings;
+  readonly sinkFor?: (plan: PhysicalPlan) => SinkDefinition;
 }
 
 const NO_PLAN: PhysicalPlan = {
@@ -46,31 +56,43 @@ const NO_PLAN: PhysicalPlan = {
   warnings: [],
 };
 
-export class Service implements Host {
+export class Service implements SupervisorHost {
   /** Whatever changes the catalog takes a turn, so that its checks still hold when it is stored. */
   readonly turns = new Turns();
   private readonly sources = new WeakMap<Source, SourceEntry>();
   private sequence = 0;
+  private trimming?: NodeJS.Timeout;
+  readonly log: Log;
+  /** Whether every query has been restored, and the service is not shutting down. */
+  isReady = false;
 
   private constructor(
     readonly options: ServiceOptions,
     readonly engine: Engine,
     readonly catalog: Catalog,
     readonly environment: Environment,
-  ) {}
+  ) {
+    this.log = options.log ?? FAULTS_ONLY;
+  }
 
   static async open(options: ServiceOptions): Promise<Service> {
-    const { workers, brokers, functionsPath, memoryLimit, store } = options;
+    const { workers, brokers, tls, sasl, schemaRegistry, functionsPath, memoryLimit } = options;
     const { module, signatures } = await loadFunctions(functionsPath);
     const catalog = new Catalog();
-    const engine = new Engine({ workers, brokers, functionsPath, memoryLimit }, options.createPool);
+    const engine = new Engine(
+      { workers, brokers, tls, sasl, schemaRegistry, functionsPath, memoryLimit },
+      options.createPool,
+    );
     const service = new Service(options, engine, catalog, {
       catalog,
       functions: signatures,
       evaluate: evaluator(module),
       workers,
     });
-    for (const stored of store.list(['definition'])) service.restore(definitionSchema.parse(stored));
+    await service.restoreAll().catch(async (error) => {
+      await engine.close();
+      throw error;
+    });
     return service;
   }
 
@@ -87,8 +109,7 @@ export class Service implements Host {
     this.registerSource(definition, source, path);
   }
 
-  /** `sql` is the statement that has `query` in it. */
-  async addQuery(sql: string, query: Query, name: string | undefined, settings: Settings): Promise<QueryEntry> {
+  async addQuery({ sql, query, name, settings, sinkFor }: NewQuery): Promise<QueryEntry> {
     if (this.catalog.queries.length >= MAX_QUERIES) {
       throw new WeirError(
         429,
@@ -97,68 +118,127 @@ export class Service implements Host {
         'Delete those that are no longer needed.',
       );
     }
-    const planned = this.plan(query, settings);
+    const { plan, uses } = this.plan(query, settings);
+    const sink = sinkFor?.(plan);
     const id = `q_${randomBytes(5).toString('hex')}`;
-    const definition = await this.save({ kind: 'query', sequence: this.sequence++, sql, id, name, settings });
-    return this.registerQuery(definition, query, settings, planned, undefined, false);
+    const stored = { plan, trustedFrom: -Infinity };
+    const path = sink?.target.kind === 'file' ? sink.target.path : undefined;
+    const definition = await this.save({ kind: 'query', sequence: this.sequence++, sql, id, name, settings, path }, [
+      planEntry(id, stored),
+    ]);
+    const entry = this.registerQuery(definition, query, { ...stored, uses, sink });
+    this.log.info({ query: entry.name }, 'Created a query.');
+    return entry;
   }
 
   async drop(entry: Entry): Promise<void> {
-    await this.options.store.write({
-      remove: [
-        ['definition', entry.sequence],
-        ['log', entry.sequence],
-      ],
-    });
+    const { store } = this.options;
+    const own = entry.kind === 'query' ? keyOf(entry.id) : ['log', entry.sequence];
+    await store.write({ remove: [['definition', entry.sequence], own] });
     this.catalog.remove(entry);
-    if (entry.kind === 'query')
-      entry.query.run?.stop({ code: 'query_dropped', message: `The query ${entry.name} was dropped.` });
+    this.log.info({ name: entry.name }, 'Dropped.');
+    if (entry.kind === 'source') return;
+    await entry.supervisor.stop({ code: 'query_dropped', message: `The query ${entry.name} was dropped.` });
+    await entry.supervisor.keeper.checkpoints.removeFiles();
+    // The query ran on while it was being removed.
+    await store.write({ remove: [own] });
   }
 
-  /** Resolves once those who wait on the queries have had their turn. */
+  /** Checkpoints each query first. Resolves once those who wait on the queries have had their turn. */
   async stopQueries(): Promise<void> {
-    for (const { query } of this.catalog.queries)
-      query.run?.stop({ code: 'shutting_down', message: 'The server is shutting down.' });
+    this.isReady = false;
+    const supervisors = this.catalog.queries.map(({ supervisor }) => supervisor);
+    // A sink that cannot write would only keep its checkpoint waiting.
+    const saved = Promise.all(supervisors.map((each) => !each.isOver && !each.sink?.problem && each.checkpoint()));
+    await Promise.race([saved, sleep(SHUTDOWN_MILLIS, undefined, { ref: false })]);
+    await this.stopSupervisors();
     await setImmediate();
   }
 
   async close(): Promise<void> {
+    clearTimeout(this.trimming);
+    this.trimming = undefined;
+    await this.stopSupervisors();
     await this.engine.close();
     await this.options.store.close();
   }
 
+  private async stopSupervisors(): Promise<void> {
+    const reason = { code: 'shutting_down', message: 'The server is shutting down.' };
+    await Promise.all(this.catalog.queries.map(({ supervisor }) => supervisor.stop(reason)));
+  }
+
+  private keepTrimming(): void {
+    const { retention, checkpointInterval = CHECKPOINT_INTERVAL } = this.options;
+    this.trimming = setTimeout(
+      async () => {
+        await trimLogs(this.catalog, retention).catch((error: Error) =>
+          this.log.error({}, `Retention failed. ${error.message}`),
+        );
+        if (this.trimming) this.keepTrimming();
+      },
+      Math.min(checkpointInterval, CHECKPOINT_INTERVAL),
+    ).unref();
+  }
+
   /** A log left behind by a write that raced with its DROP must not become the new object's. */
-  private async save<Saved extends Definition>(definition: Saved): Promise<Saved> {
+  private async save<Saved extends Definition>(definition: Saved, also: Writes['put'] = []): Promise<Saved> {
     await this.options.store.write({
       remove: [['log', definition.sequence]],
-      put: [[['definition', definition.sequence], definition]],
+      put: [[['definition', definition.sequence], definition], ...also],
     });
     return definition;
   }
 
-  private restore(definition: Definition): void {
-    this.sequence = definition.sequence + 1;
-    const [statement] = parseScript(definition.sql);
-    if (definition.kind === 'source') {
-      this.registerSource(
-        definition,
-        defineSource(statement as StatementOf<'createSource'>, this.environment.evaluate),
-        definition.path,
-      );
-      return;
+  private async restoreAll(): Promise<void> {
+    const { store, runsNamedQueries } = this.options;
+    const definitions = store.list(['definition']).map((stored) => definitionSchema.parse(stored));
+    await removeStrayFiles(
+      store,
+      definitions.flatMap((each) => (each.kind === 'query' ? [each.id] : [])),
+    );
+    for (const definition of definitions) {
+      this.sequence = definition.sequence + 1;
+      const [statement] = parseScript(definition.sql);
+      if (definition.kind === 'query')
+        await this.restoreQuery(definition, statement as StatementOf<'select' | 'createView' | 'createSink'>);
+      else
+        this.registerSource(
+          definition,
+          defineSource(statement as StatementOf<'createSource'>, this.environment.evaluate),
+          definition.path,
+        );
     }
-    const { query } = statement as StatementOf<'select' | 'createView'>;
-    const settings = settingsFrom(definition.settings);
+    void Promise.all(this.catalog.queries.map(({ query }) => query.restored)).then(() => {
+      this.isReady = true;
+    });
+    if (runsNamedQueries) this.keepTrimming();
+  }
+
+  private async restoreQuery(
+    definition: QueryDefinition,
+    statement: StatementOf<'select' | 'createView' | 'createSink'>,
+  ): Promise<void> {
+    const { id, path = '' } = definition;
+    const { store } = this.options;
+    let planned: PlannedQuery;
     try {
-      this.registerQuery(definition, query, settings, this.plan(query, settings), undefined, true);
+      planned = this.plan(statement.query, settingsFrom(definition.settings));
     } catch (error) {
       // Such as a function that is no longer loaded. The query is kept, for a start at which it is.
       const failure = {
         code: 'cannot_plan',
         message: `The query cannot be started again: ${(error as Error).message}`,
       };
-      this.registerQuery(definition, query, settings, { plan: NO_PLAN, uses: [] }, failure, true);
+      this.registerQuery(definition, statement.query, { plan: NO_PLAN, trustedFrom: -Infinity, uses: [], failure });
+      return;
     }
+    const earlier = loadPlan(store, id, (name) => (this.catalog.get(name) as SourceEntry).source);
+    const stored = earlier ?? adoptedPlan(planned.plan);
+    if (!earlier) await store.write({ put: [planEntry(id, stored)] });
+    const written = statement.kind === 'createSink' ? defineSink(statement, stored.plan) : undefined;
+    const sink = written?.target.kind === 'file' ? { ...written, target: { ...written.target, path } } : written;
+    this.registerQuery(definition, statement.query, { ...stored, uses: planned.uses, sink });
   }
 
   private registerSource({ sequence, sql }: Definition, declared: Source, path: string | undefined): void {
@@ -180,26 +260,28 @@ export class Service implements Host {
   }
 
   private registerQuery(
-    { sequence, sql, id, name }: QueryDefinition,
-    query: Query,
-    settings: Settings,
-    { plan, uses }: PlannedQuery,
-    failure: Failure | undefined,
-    isRestart: boolean,
-  ): QueryEntry {
-    const view = name === undefined ? undefined : ({ kind: 'view', name, query, settings } as const);
-    const entry: QueryEntry = {
-      kind: 'query',
-      sequence,
-      sql,
-      id,
-      name: name ?? id,
-      view,
+    { sequence, sql, id, name, settings }: QueryDefinition,
+    syntax: Query,
+    {
+      plan,
+      trustedFrom,
       uses,
-      query: new RunningQuery(plan, failure),
-    };
+      sink,
+      failure,
+    }: StoredPlan & { uses: readonly string[]; sink?: SinkDefinition; failure?: Failure },
+  ): QueryEntry {
+    const { options } = this;
+    const view =
+      name === undefined || sink
+        ? undefined
+        : ({ kind: 'view', name, query: syntax, settings: settingsFrom(settings) } as const);
+    const identity = { id, name: name ?? id };
+    const query = new RunningQuery(plan, options.resultRetention ?? {}, trustedFrom);
+    const supervisor = new Supervisor(this, query, identity, sink && createSink(id, sink, plan, options));
+    const entry: QueryEntry = { kind: 'query', sequence, sql, ...identity, view, uses, query, supervisor };
     this.catalog.add(entry);
-    if (this.options.runsNamedQueries) entry.query.start(this, isRestart);
+    if (failure) query.fail(failure);
+    else if (options.runsNamedQueries) supervisor.start();
     return entry;
   }
 }

@@ -12,6 +12,13 @@ export class WeirError extends Error {
   }
 }
 
+export function storageFailure(cause: unknown): WeirError {
+  // LMDB goes on to say which page it was writing.
+  const [reason] = (cause as Error).message.split(': Attempting');
+  const message = `The data directory cannot be written: ${reason}`;
+  return new WeirError(507, 'storage_failed', message, 'Free some disk space, and try again.');
+}
+
 /** Runs `work`, and gives any SqlError that it throws its line and column in `text`. */
 export async function locatingErrors<Result>(text: string, work: () => Promise<Result> | Result): Promise<Result> {
   try {

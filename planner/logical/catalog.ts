@@ -4,22 +4,37 @@ import type { Expr, Literal } from './expr.js';
 import type { Settings } from './settings.js';
 import type { SqlType } from './types.js';
 
+/** A part of a Kafka record, or of a Debezium event's `source`, and perhaps one member of that. */
+export interface Metadata {
+  readonly part: 'key' | 'headers' | 'partition' | 'offset' | 'timestamp' | 'source';
+  readonly member?: string;
+}
+
 export interface SourceColumn {
   readonly name: string;
   readonly type: SqlType;
   readonly notNull: boolean;
+  readonly metadata?: Metadata;
 }
 
 export interface FormatOptions {
-  readonly format: 'json' | 'csv';
+  readonly format: 'json' | 'csv' | 'avro';
+  readonly envelope?: 'debezium';
+  readonly keyFormat?: 'text' | 'avro' | 'integer';
   readonly delimiter?: string;
   readonly encoding?: string;
   readonly decimalSeparator?: '.' | ',';
   readonly timestampFormat?: string;
 }
 
+/** How old and how large a log may grow. Without either, it is kept whole. */
+export interface Retention {
+  readonly millis?: number;
+  readonly bytes?: number;
+}
+
 export type Connector =
-  | { readonly kind: 'embedded' }
+  | { readonly kind: 'embedded'; readonly retention: Retention }
   | { readonly kind: 'file'; readonly path: string; readonly sortFirst: boolean }
   | { readonly kind: 'kafka'; readonly topic: string; readonly start: 'earliest' | 'latest' | number };
 

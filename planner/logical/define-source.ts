@@ -1,18 +1,12 @@
 /** CREATE STREAM and CREATE TABLE: checks the declaration, and gives the catalog's entry for it. */
-import { intervalFromText } from '../sql/durations.js';
 import { SqlError } from '../sql/sql-error.js';
 import { suggest } from '../sql/suggest.js';
-import type { CreateSource, Name, Option } from '../sql/syntax.js';
+import type { CreateSource, Name } from '../sql/syntax.js';
 import { Typing } from './bind/typing.js';
-import {
-  type Connector,
-  type Evaluate,
-  type FormatOptions,
-  matches,
-  type Source,
-  type SourceColumn,
-} from './catalog.js';
+import { type Connector, type Evaluate, matches, type Source, type SourceColumn } from './catalog.js';
+import { defineFormat, defineMetadata } from './define-format.js';
 import { literal } from './expr.js';
+import { invalid, Options } from './options.js';
 import { formatType, isTemporal, resolveType, TEXT, TIMESTAMP } from './types.js';
 
 const MAX_COLUMNS = 1600;
@@ -33,7 +27,11 @@ const COMMON_OPTIONS = [
   'on_error',
   'delete_when',
 ];
-const CONNECTOR_OPTIONS = { embedded: [], file: ['path'], kafka: ['topic', 'start'] } as const;
+const CONNECTOR_OPTIONS = {
+  embedded: ['retention', 'retention_size'],
+  file: ['path'],
+  kafka: ['topic', 'start', 'envelope', 'key_format'],
+} as const;
 
 export function defineSource(statement: CreateSource, evaluate: Evaluate): Source {
   const { name, object: kind, orderedBy, validUntil } = statement;
@@ -58,6 +56,13 @@ export function defineSource(statement: CreateSource, evaluate: Evaluate): Sourc
 
   const options = new Options(statement.options, name.at);
   const connector = defineConnector(options, evaluate);
+  const format = defineFormat(options, connector);
+  if (format.envelope && primaryKey.length === 0) {
+    const hint = 'Use CREATE TABLE, and declare the PRIMARY KEY that the table has in its database.';
+    throw new SqlError('invalid_query', "Debezium's events change rows by their key.", name.at, hint);
+  }
+  const retention = options.get('retention') ?? options.get('retention_size');
+  if (retention && kind === 'table') throw invalid(retention, "A table's rows stay. Retention is for streams.");
   const deleteWhen = options.get('delete_when');
   const deleteColumn = deleteWhen && indexOf({ text: deleteWhen.value, quoted: false, at: deleteWhen.valueAt });
   if (deleteWhen && (primaryKey.length === 0 || columns[deleteColumn ?? 0].type.kind !== 'boolean')) {
@@ -66,16 +71,17 @@ export function defineSource(statement: CreateSource, evaluate: Evaluate): Sourc
   return {
     kind,
     name: name.text,
-    columns: columns.map((column, index) => ({
-      ...column,
-      notNull: column.notNull || index === timeColumn || primaryKey.includes(index),
-    })),
+    columns: columns.map((column, index) => {
+      const { metadata } = statement.columns[index];
+      const notNull = column.notNull || index === timeColumn || primaryKey.includes(index);
+      return { ...column, notNull, metadata: metadata && defineMetadata(metadata, connector, format) };
+    }),
     primaryKey,
     timeColumn,
     validUntil: untilColumn,
     deleteWhen: deleteColumn,
     connector,
-    format: defineFormat(options, connector),
+    format,
     lateness: options.duration('lateness') ?? 0,
     idleTimeout: options.duration('idle_timeout') ?? 1000,
     maxFuture: options.duration('max_future') ?? DAY,
@@ -146,98 +152,17 @@ function defineConnector(options: Options, evaluate: Evaluate): Connector {
   const implied = options.get('path') ? 'file' : options.get('topic') ? 'kafka' : 'embedded';
   const kind = options.choice('connector', ['embedded', 'file', 'kafka']) ?? implied;
   options.allowOnly([...COMMON_OPTIONS, ...CONNECTOR_OPTIONS[kind]], kind);
-  if (kind === 'embedded') return { kind };
+  if (kind === 'embedded')
+    return { kind, retention: { millis: options.duration('retention'), bytes: options.size('retention_size') } };
   if (kind === 'file') return { kind, path: options.required('path').value, sortFirst: !options.get('lateness') };
-  const topic = options.required('topic');
-  if (!/^[\w.-]{1,249}$/.test(topic.value))
-    throw invalid(topic, 'A topic name has letters, digits, dots, dashes and underscores.');
+  const topic = options.topic();
   const start = options.get('start');
   const word = start?.value.toLowerCase() ?? 'earliest';
   if (!start || word === 'earliest' || word === 'latest')
-    return { kind, topic: topic.value, start: word === 'latest' ? word : 'earliest' };
+    return { kind, topic, start: word === 'latest' ? word : 'earliest' };
   const typing = new Typing(evaluate);
   typing.tolerant = true;
   const time = typing.cast({ expr: literal(start.value, TEXT), at: start.valueAt }, TIMESTAMP);
   if (time.kind !== 'literal') throw invalid(start, "Use 'earliest', 'latest' or a timestamp.");
-  return { kind, topic: topic.value, start: Number(time.value) };
-}
-
-function defineFormat(options: Options, connector: Connector): FormatOptions {
-  const extension = connector.kind === 'file' ? /\.(\w+)$/.exec(connector.path)?.[1].toLowerCase() : 'json';
-  const implied = ['csv', 'tsv'].includes(extension ?? '')
-    ? 'csv'
-    : ['json', 'jsonl', 'ndjson'].includes(extension ?? '')
-      ? 'json'
-      : undefined;
-  const format = options.choice('format', connector.kind === 'kafka' ? ['json'] : ['json', 'csv']) ?? implied;
-  if (!format)
-    throw invalid(
-      options.required('path'),
-      "Its extension does not tell its format. Add format = 'csv' or format = 'json'.",
-    );
-  const delimiter = options.get('delimiter');
-  const separator = delimiter?.value.replace('\\t', '\t');
-  if (delimiter && !/^[^"\r\n]$/u.test(separator ?? ''))
-    throw invalid(delimiter, "Use one character, such as ';' or '\\t'.");
-  return {
-    format,
-    delimiter: separator,
-    encoding: options.get('encoding')?.value,
-    decimalSeparator: options.choice('decimal_separator', ['.', ',']),
-    timestampFormat: options.get('timestamp_format')?.value,
-  };
-}
-
-export function invalid({ name, value, valueAt }: Option, hint: string): SqlError {
-  return new SqlError('invalid_option', `Weir cannot use '${value.slice(0, 200)}' for ${name.text}.`, valueAt, hint);
-}
-
-class Options {
-  constructor(
-    private readonly options: readonly Option[],
-    private readonly at: number,
-  ) {}
-
-  get(name: string): Option | undefined {
-    const [option, again] = this.options.filter((each) => each.name.text.toLowerCase() === name);
-    if (again) throw new SqlError('invalid_option', `${name} is given twice.`, again.name.at, 'Remove one.');
-    return option;
-  }
-
-  required(name: string): Option {
-    const option = this.get(name);
-    if (!option)
-      throw new SqlError(
-        'invalid_option',
-        `This connector needs a ${name}.`,
-        this.at,
-        `Add ${name} = '…' inside WITH (…).`,
-      );
-    return option;
-  }
-
-  choice<const Choice extends string>(name: string, choices: readonly Choice[]): Choice | undefined {
-    const option = this.get(name);
-    const choice = choices.find((each) => each === option?.value.toLowerCase());
-    if (option && !choice) throw invalid(option, `Use ${choices.map((each) => `'${each}'`).join(' or ')}.`);
-    return choice;
-  }
-
-  duration(name: string): number | undefined {
-    const option = this.get(name);
-    const interval = option && intervalFromText(option.value);
-    if (option && (interval?.months !== 0 || interval.millis < 0))
-      throw invalid(option, "Write a length of time, like '5 seconds'.");
-    return interval?.millis;
-  }
-
-  allowOnly(names: readonly string[], connector: string): void {
-    const stray = this.options.find(({ name }) => !names.includes(name.text.toLowerCase()))?.name;
-    if (!stray) return;
-    const isAddress = /broker|bootstrap/i.test(stray.text);
-    const hint = isAddress
-      ? 'Give the brokers to the command instead: --brokers host:9092.'
-      : suggest(stray.text, names);
-    throw new SqlError('invalid_option', `The ${connector} connector has no option "${stray.text}".`, stray.at, hint);
-  }
+  return { kind, topic, start: Number(time.value) };
 }

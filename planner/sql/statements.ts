@@ -83,9 +83,10 @@ function parseExplain(cursor: Cursor): StatementBody {
 
 function parseCreate(cursor: Cursor): StatementBody {
   if (cursor.accept('MATERIALIZED') && !cursor.sees('VIEW')) throw cursor.unexpected('VIEW');
-  const object = cursor.expectAny(['STREAM', 'TABLE', 'VIEW']);
+  const object = cursor.expectAny(['STREAM', 'TABLE', 'VIEW', 'SINK']);
   const ifNotExists = cursor.accept('IF', 'NOT', 'EXISTS');
   const name = cursor.name();
+  if (object === 'SINK') return parseSink(cursor, name, ifNotExists);
   if (object === 'VIEW' || cursor.sees('AS')) {
     cursor.expect('AS');
     return { kind: 'createView', name, ifNotExists, query: parseWholeQuery(cursor) };
@@ -125,6 +126,23 @@ function parseCreate(cursor: Cursor): StatementBody {
   };
 }
 
+function parseSink(cursor: Cursor, name: Name, ifNotExists: boolean): StatementBody {
+  cursor.expect('FROM');
+  const source = cursor.peek();
+  const from = cursor.name('a stream, table or named query');
+  const query = parseQuery(new Cursor([...tokenize('SELECT * FROM').slice(0, -1), source, ...tokenize('')]));
+  cursor.expect('WITH');
+  const options = cursor.parenthesized(() => cursor.list(() => parseOption(cursor)));
+  return { kind: 'createSink', name, ifNotExists, from, query, options };
+}
+
+function parseMetadata(cursor: Cursor, column: Name): Name {
+  if (!cursor.accept('FROM')) return column;
+  if (cursor.peek().kind !== 'string') throw cursor.unexpected("a part of the record in single quotes, such as 'key'");
+  const { text, at } = cursor.next();
+  return { text, at, quoted: true };
+}
+
 function parseColumns(cursor: Cursor): { columns: ColumnDefinition[]; primaryKey: Name[] } {
   const columns: ColumnDefinition[] = [];
   let primaryKey: Name[] = [];
@@ -145,12 +163,14 @@ function parseColumns(cursor: Cursor): { columns: ColumnDefinition[]; primaryKey
     const name = cursor.name('a column name');
     const type = parseTypeName(cursor);
     let notNull = false;
+    let metadata: Name | undefined;
     for (;;) {
       if (cursor.accept('PRIMARY', 'KEY')) declareKey([name]);
       else if (cursor.accept('NOT', 'NULL')) notNull = true;
-      else if (!cursor.accept('NULL')) break;
+      else if (!metadata && cursor.accept('METADATA')) metadata = parseMetadata(cursor, name);
+      else if (!(metadata && cursor.accept('VIRTUAL')) && !cursor.accept('NULL')) break;
     }
-    columns.push({ name, type, notNull });
+    columns.push({ name, type, notNull, metadata });
   });
   return { columns, primaryKey };
 }
@@ -185,13 +205,13 @@ function parseDelete(cursor: Cursor): StatementBody {
 
 function parseDrop(cursor: Cursor): StatementBody {
   cursor.accept('MATERIALIZED');
-  cursor.expectAny(['STREAM', 'TABLE', 'VIEW', 'QUERY']);
+  cursor.expectAny(['STREAM', 'TABLE', 'VIEW', 'QUERY', 'SINK']);
   const ifExists = cursor.accept('IF', 'EXISTS');
   const name = cursor.name();
   return { kind: 'drop', name, ifExists: ifExists || cursor.accept('IF', 'EXISTS') };
 }
 
 function parseShow(cursor: Cursor): StatementBody {
-  const what = cursor.expectAny(['STREAMS', 'TABLES', 'QUERIES']);
-  return { kind: 'show', what: ({ STREAMS: 'streams', TABLES: 'tables', QUERIES: 'queries' } as const)[what] };
+  const what = cursor.expectAny(['STREAMS', 'TABLES', 'QUERIES', 'SINKS']);
+  return { kind: 'show', what: what.toLowerCase() as Lowercase<typeof what> };
 }

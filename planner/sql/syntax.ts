@@ -169,6 +169,8 @@ export interface ColumnDefinition {
   readonly name: Name;
   readonly type: TypeName;
   readonly notNull: boolean;
+  /** What of the Kafka record it holds, if not a field of the value. */
+  readonly metadata?: Name;
 }
 
 export interface CreateSource {
@@ -187,6 +189,14 @@ export type StatementBody =
   | CreateSource
   | { readonly kind: 'createView'; readonly name: Name; readonly ifNotExists: boolean; readonly query: Query }
   | {
+      readonly kind: 'createSink';
+      readonly name: Name;
+      readonly ifNotExists: boolean;
+      readonly from: Name;
+      readonly query: Query;
+      readonly options: readonly Option[];
+    }
+  | {
       readonly kind: 'insert';
       readonly name: Name;
       readonly columns?: readonly Name[];
@@ -194,7 +204,7 @@ export type StatementBody =
     }
   | { readonly kind: 'delete'; readonly name: Name; readonly where: Expression }
   | { readonly kind: 'drop'; readonly name: Name; readonly ifExists: boolean }
-  | { readonly kind: 'show'; readonly what: 'streams' | 'tables' | 'queries' }
+  | { readonly kind: 'show'; readonly what: 'streams' | 'tables' | 'queries' | 'sinks' }
   | { readonly kind: 'describe'; readonly name: Name }
   | { readonly kind: 'explain'; readonly query: Query }
   | { readonly kind: 'set'; readonly option: Option }

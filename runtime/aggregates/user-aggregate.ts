@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { AggregateSpec, SqlType } from '../../planner/physical/plan.js';
 import { type Column, pick, type Value } from '../batch/column.js';
 import {
@@ -29,6 +30,14 @@ export class UserAccumulator implements Accumulator {
     this.definition = functions.get(String(spec.parameter)) as UserAggregate;
     this.converters = pick(types, spec.args).map(toJavaScript);
     this.convertResult = fromJavaScript(spec.type);
+  }
+
+  /** An object of a class would come back without its methods. */
+  checkSavable(): void {
+    for (const state of this.states.values()) {
+      if (typeof state !== 'object' || isDeepStrictEqual(structuredClone(state), state)) continue;
+      throw new Error(`the state of ${this.spec.parameter} is not plain data`);
+    }
   }
 
   read(columns: readonly Column[]): void {

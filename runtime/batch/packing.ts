@@ -101,6 +101,15 @@ export function unpackBatch(buffer: ArrayBuffer): Batch {
   return new Batch(size, start, ends, weights, columns);
 }
 
+export function packedBytes(batch: Batch): Uint8Array<ArrayBuffer> {
+  return new Uint8Array(packForTransfer(batch));
+}
+
+/** The batch has memory of its own, since the bytes may lie anywhere in someone else's. */
+export function unpackBytes(bytes: Uint8Array): Batch {
+  return unpackBatch(new Uint8Array(bytes).buffer);
+}
+
 /** A copy that holds on to no memory but its own. */
 export function compacted(batch: Batch): Batch {
   return unpackBatch(packForTransfer(batch));

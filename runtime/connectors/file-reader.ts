@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { open, stat } from 'node:fs/promises';
 import type { Source } from '../../planner/physical/plan.js';
 import { compacted } from '../batch/packing.js';
@@ -6,11 +7,11 @@ import { detectEncoding } from '../formats/encodings.js';
 import { spansLines } from '../formats/json-documents.js';
 import { NEWLINE } from '../formats/lines.js';
 import { FormatError, type Records } from '../formats/records.js';
-import { admit } from '../time/admission.js';
+import { admit, factOf } from '../time/admission.js';
 import { StreamClock } from '../time/stream-clock.js';
 import { QueryFailure } from '../workers/query-failure.js';
 import { decodeInRanges, RANGE_BYTES, type RangeWorkers } from './line-ranges.js';
-import { type Delivery, NO_NEWS, type Reader } from './reader.js';
+import { type Delivery, NO_NEWS, type Past, type Reader } from './reader.js';
 
 const CHUNK_BYTES = 1024 * 1024;
 const HEAD_BYTES = 256 * 1024;
@@ -43,15 +44,13 @@ async function headOf(path: string): Promise<Buffer> {
 }
 
 /** A large file of plain JSON lines is decoded by all the workers, and any other by this one. */
-async function openFile(
+function openFile(
   source: Source,
-  path: string,
+  { path, size, head }: { readonly path: string; readonly size: number; readonly head: Buffer },
   decoded: readonly number[],
   workers: RangeWorkers,
-): Promise<Document> {
-  const { size } = await stat(path);
+): Document {
   if (source.format.format === 'json' && size > 2 * RANGE_BYTES) {
-    const head = await headOf(path);
     const { name, markLength } = detectEncoding(head, source.format.encoding);
     if (name === 'utf-8' && markLength === 0 && head.includes(NEWLINE) && !spansLines(head)) {
       const decoder = {};
@@ -68,11 +67,21 @@ export function unreadable({ name }: Source, error: unknown): unknown {
     : error;
 }
 
-/** Reads a file once. To put it in time order first, it makes no promise until the end. */
+interface FileState {
+  readonly openedAt: number;
+  /** Of its size and its first bytes. */
+  readonly fingerprint: string;
+}
+
+/**
+ * Reads a file once. To put it in time order first, it makes no promise until the end. To go on from a position, it
+ * decodes the records before that again, and passes over them.
+ */
 export class FileReader implements Reader {
   private document?: Document;
   private readonly clock?: StreamClock;
-  private readonly openedAt = Date.now();
+  private state?: FileState;
+  private next: number;
   private hasRows = false;
 
   constructor(
@@ -80,34 +89,53 @@ export class FileReader implements Reader {
     private readonly file: { readonly path: string; readonly sortFirst: boolean },
     private readonly decoded: readonly number[],
     private readonly workers: RangeWorkers,
+    { position }: Past,
   ) {
+    this.state = position?.state as FileState | undefined;
+    this.next = position?.offsets.get(0) ?? 0;
     if (!file.sortFirst) this.clock = new StreamClock(source);
-    this.clock?.addPartition(0, this.openedAt);
+    this.clock?.addPartition(0, Date.now());
   }
 
   async read(): Promise<Delivery> {
-    const records = await this.nextRecords();
-    if (!records) {
-      const notice = this.hasRows ? unseenNotice(this.document?.decoder.unseenColumns ?? []) : undefined;
-      return { ...NO_NEWS, caughtUp: true, ended: true, notice };
+    try {
+      const news = this.document ? await this.readOn(this.document) : await this.open();
+      return { ...NO_NEWS, ...news, position: { offsets: new Map([[0, this.next]]), state: this.state } };
+    } catch (error) {
+      throw unreadable(this.source, error);
     }
-    this.hasRows ||= records.size > 0;
-    const { batch, rejects } = admit(this.source, records, { partition: 0, now: this.openedAt }, this.clock);
-    // Rows that wait for the end must not keep the file's bytes in memory.
-    const batches = [this.clock ? batch : compacted(batch)];
-    return { ...NO_NEWS, batches, rejects, watermark: this.clock?.progress(this.openedAt).watermark ?? -Infinity };
   }
 
   async close(): Promise<void> {
     await this.document?.records.return(undefined);
   }
 
-  private async nextRecords(): Promise<Records | undefined> {
-    try {
-      this.document ??= await openFile(this.source, this.file.path, this.decoded, this.workers);
-      return (await this.document.records.next()).value;
-    } catch (error) {
-      throw unreadable(this.source, error);
+  private async open(): Promise<undefined> {
+    const { path } = this.file;
+    const [{ size }, head] = await Promise.all([stat(path), headOf(path)]);
+    const fingerprint = `${size} ${createHash('sha256').update(head).digest('hex')}`;
+    this.state ??= { openedAt: Date.now(), fingerprint };
+    if (this.state.fingerprint !== fingerprint)
+      throw new FormatError('it has changed since this query began to read it. Put it back, or start the query anew');
+    this.document = openFile(this.source, { path, size, head }, this.decoded, this.workers);
+  }
+
+  private async readOn({ records: all, decoder }: Document): Promise<Partial<Delivery>> {
+    const records: Records | undefined = (await all.next()).value;
+    if (!records) {
+      const notice = this.hasRows ? unseenNotice(decoder.unseenColumns ?? []) : undefined;
+      return { caughtUp: true, ended: true, notice };
     }
+    this.hasRows ||= records.size > 0;
+    const [from, now] = [this.next, (this.state as FileState).openedAt];
+    let { batch, rejects } = admit(this.source, records, { partition: 0, now }, this.clock);
+    const last = Math.max(records.offsets[records.size - 1] ?? -1, records.rejects.at(-1)?.offset ?? -1);
+    this.next = Math.max(from, last + 1);
+    const offsets = factOf(batch, 'offset');
+    if (offsets[0] < from) batch = batch.filter((row) => offsets[row] >= from);
+    rejects = rejects.filter(({ offset = from }) => offset >= from);
+    // Rows that wait for the end must not keep the file's bytes in memory.
+    const batches = [this.clock ? batch : compacted(batch)];
+    return { batches, rejects, watermark: this.clock?.progress(now).watermark ?? -Infinity };
   }
 }

@@ -1,11 +1,36 @@
 import type { Batch } from '../batch/batch.js';
+import type { Decision } from '../checkpoint/decisions.js';
 import type { Reject } from '../formats/records.js';
 import type { Progress } from '../time/stream-clock.js';
+
+/** For each partition, the offset of its next record. */
+export type Offsets = ReadonlyMap<number, number>;
+
+/** Where a reader is. It is stored, and never changed once given. */
+export interface Position<State = unknown> {
+  readonly offsets: Offsets;
+  /** Whatever else this kind of reader needs to go on from here. */
+  readonly state: State;
+}
+
+/** What a reader is told of the runs before it. */
+export interface Past<State = unknown> {
+  readonly position?: Position<State>;
+  readonly decisions: readonly Decision[];
+}
 
 export interface Delivery extends Progress {
   /** As `admit` gives them. No row starts before the previous delivery's watermark. */
   readonly batches: readonly Batch[];
   readonly rejects: readonly Reject[];
+  /** Where it is after these rows. A reader that starts afresh gives its position once before any row. */
+  readonly position?: Position;
+  /** The watermark that the same rows would give at any wall clock, if that is less. */
+  readonly certain?: number;
+  /** The wall clock, if by it some of the rejects were too far in the future. */
+  readonly refusedAt?: number;
+  /** How many records the source has beyond these, if that is known. */
+  readonly lag?: number;
   /** Everything that the source had when it was opened has now been delivered. */
   readonly caughtUp: boolean;
   /** Nothing more will come. */

@@ -24,6 +24,8 @@ interface Channel {
   frontier: number;
   /** For each batch not yet consumed, when it will be, and its cost. */
   readonly owed: { readonly time: number; readonly cost: number }[];
+  /** What has come after a checkpoint's barrier, while that is waiting for the others. */
+  behindBarrier?: { readonly batches: Batch[]; frontier: number };
 }
 
 export interface Work {
@@ -43,7 +45,7 @@ export class Inbox {
     ports: readonly number[],
     private readonly giveCredit?: (channel: number, amount: number) => void,
   ) {
-    this.channels = ports.map((port) => ({ port, frontier: -Infinity, owed: [] }));
+    this.channels = ports.map((port) => ({ port, frontier: -Infinity, owed: [], behindBarrier: undefined }));
     this.buffers = Array.from(
       { length: ports.reduce((most, port) => Math.max(most, port), 0) + 1 },
       () => new TimeBuffer(),
@@ -51,7 +53,21 @@ export class Inbox {
   }
 
   get rows(): number {
-    return this.buffers.reduce((sum, buffer) => sum + buffer.rows, 0);
+    const held = this.channels.flatMap(({ behindBarrier }) => behindBarrier?.batches ?? []);
+    return held.reduce(
+      (sum, { size }) => sum + size,
+      this.buffers.reduce((sum, { rows }) => sum + rows, 0),
+    );
+  }
+
+  /** For each port, the rows that have come before any barrier and are not yet due. */
+  get waiting(): (readonly Batch[])[] {
+    return this.buffers.map(({ runs }) => runs);
+  }
+
+  /** Every channel has brought its barrier, and all that was due before has been taken. */
+  get isAtBarrier(): boolean {
+    return this.channels.every(({ behindBarrier }) => behindBarrier) && !this.hasWork;
   }
 
   get hasWork(): boolean {
@@ -66,12 +82,32 @@ export class Inbox {
   /** `batch` is in time order, and starts no earlier than the channel's frontier. */
   add(index: number, batch: Batch): void {
     const channel = this.channels[index];
+    if (channel.behindBarrier?.batches.push(batch)) return;
     this.buffers[channel.port].add(batch);
     if (this.giveCredit) channel.owed.push({ time: batch.lastStart, cost: costOf(batch) });
   }
 
   announce(index: number, frontier: number): void {
-    this.channels[index].frontier = frontier;
+    const channel = this.channels[index];
+    (channel.behindBarrier ?? channel).frontier = frontier;
+  }
+
+  barrier(index: number): void {
+    const channel = this.channels[index];
+    channel.behindBarrier = { batches: [], frontier: channel.frontier };
+  }
+
+  liftBarriers(): void {
+    for (const [index, channel] of this.channels.entries()) {
+      const { batches, frontier } = channel.behindBarrier ?? { batches: [], frontier: channel.frontier };
+      channel.behindBarrier = undefined;
+      for (const batch of batches) this.add(index, batch);
+      channel.frontier = frontier;
+    }
+  }
+
+  restore(waiting: readonly (readonly Batch[])[]): void {
+    for (const [port, runs] of waiting.entries()) for (const run of runs) this.buffers[port].add(run);
   }
 
   /** Takes about `batchSize` rows from each channel at most. */

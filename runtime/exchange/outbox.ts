@@ -7,7 +7,10 @@ export class Outlet {
   unconsumed = 0;
   announced = -Infinity;
 
-  constructor(private readonly carry: (batch: Batch | undefined, frontier: number) => void) {}
+  constructor(
+    private readonly carry: (batch: Batch | undefined, frontier: number) => void,
+    readonly sendBarrier: () => void,
+  ) {}
 
   send(batch: Batch | undefined, frontier: number): void {
     if (!batch && frontier <= this.announced) return;
@@ -34,6 +37,10 @@ export class Outbox {
       const shares = router(batch);
       for (const [index, outlet] of outlets.entries()) outlet.send(shares[index], batch.lastStart);
     }
+  }
+
+  barrier(): void {
+    for (const { outlets } of this.edges) for (const outlet of outlets) outlet.sendBarrier();
   }
 
   announce(frontier: number): void {

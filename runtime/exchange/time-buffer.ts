@@ -7,7 +7,7 @@ const MOST_SMALL_RUNS = 64;
 /** Rows waiting for their turn, as runs that are each in time order. */
 export class TimeBuffer {
   rows = 0;
-  private runs: Batch[] = [];
+  runs: Batch[] = [];
   private smallRuns = 0;
 
   add(run: Batch): void {

@@ -35,6 +35,12 @@ export function channelsOf({ components }: PhysicalPlan): ChannelPlan[] {
   return channels;
 }
 
+export function tasksOf({ components }: PhysicalPlan): TaskAddress[] {
+  return components.flatMap(({ id, parallelism }) =>
+    Array.from({ length: parallelism }, (_, task) => ({ component: id, task })),
+  );
+}
+
 /** Sources run on the query's `home` worker, and other single tasks on the next. */
 export function workerOf(plan: PhysicalPlan, { component, task }: TaskAddress, home: number, workers: number): number {
   return plan.components[component - 1].feed ? home : (home + 1 + task) % workers;

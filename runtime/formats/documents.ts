@@ -1,4 +1,5 @@
 import type { FormatOptions, Source } from '../../planner/physical/plan.js';
+import { decodeContainer } from './avro/container.js';
 import { CsvDecoder } from './csv-decoder.js';
 import { asUtf8 } from './encodings.js';
 import { JsonDecoder } from './json-decoder.js';
@@ -19,6 +20,10 @@ export function openDocument(
   decoded: readonly number[],
   json?: JsonDecoder,
 ): Document {
+  if (format === 'avro') {
+    const decoder = new JsonDecoder(source, decoded);
+    return { records: decodeContainer(chunks, source, decoder), decoder };
+  }
   const text = asUtf8(chunks, encoding);
   if (format === 'json') {
     const decoder = json ?? new JsonDecoder(source, decoded);

@@ -13,6 +13,7 @@ const MARKS = [
 const NOT_TEXT = [
   ['compressed with gzip; unpack it first', [0x1f, 0x8b]],
   ['a zip archive or a spreadsheet; save it as CSV', [0x50, 0x4b, 3, 4]],
+  ["an Avro file; set format = 'avro'", [0x4f, 0x62, 0x6a, 1]],
   ['a Parquet file; export it as CSV or JSON', [0x50, 0x41, 0x52, 0x31, 0x15]],
 ] as const;
 

@@ -17,6 +17,9 @@ import {
   unpackRecords,
 } from './records.js';
 
+export const LOOKS_LIKE_AVRO =
+  "the record starts with a zero byte, as those from a schema registry do; try format = 'avro'";
+
 const UNDECLARED = -1;
 
 /** From `open` to `close` or `pack`, no other decoder may run. */
@@ -89,10 +92,10 @@ export class JsonDecoder {
     return { records: offset - firstOffset, lines: line - firstLine };
   }
 
-  /** A row that deletes a key. `textOf` gives the fields of the key, and the time. */
-  deletion(textOf: (column: number) => string | null, time: number, offset: number): boolean {
+  /** A row that deletes a key. `key` is a JSON object with the key's columns. */
+  deletion(key: string, time: number, offset: number): boolean {
     try {
-      this.deferred.push([this.size, this.rows.readKey(textOf, time)]);
+      this.deferred.push([this.size, this.rows.readKey(this.fieldsOf(key), time)]);
     } catch (error) {
       this.reject(`the key of a tombstone cannot be read: ${reasonOf(error)}`, offset);
       return false;
@@ -120,7 +123,7 @@ export class JsonDecoder {
   }
 
   /** The text of each declared column's field in a JSON object. */
-  fieldsOf(text: string): (column: number) => string | null {
+  private fieldsOf(text: string): (column: number) => string | null {
     checkJson(text);
     if (text[0] !== '{') fail(`a record must be a JSON object, but this is a JSON ${jsonType(text)}`);
     const parts = partsOfJson(text);
@@ -152,6 +155,7 @@ export class JsonDecoder {
     const text = this.bytes.toString('utf8', from, Math.min(to, from + MAX_RECORD_BYTES)).trim();
     try {
       if (to - from > MAX_RECORD_BYTES) fail('the record is larger than 16 MB');
+      if (this.bytes[from] === 0 && to > from && this.source.connector.kind === 'kafka') fail(LOOKS_LIKE_AVRO);
       if (!isUtf8(this.bytes.subarray(from, to)))
         fail("the record is not UTF-8 text; if it has another encoding, name that, as in encoding = 'windows-1252'");
       this.deferred.push([this.size, this.rows.read(this.fieldsOf(text))]);

@@ -81,7 +81,7 @@ export class RowReader {
     const { timestampFormat } = source.format;
     this.parsers = source.columns.map((column, index) => {
       const parse = parserFor(column.type);
-      if (timestampFormat === undefined || !isTime(column)) {
+      if (timestampFormat === undefined || !isTime(column) || column.metadata?.part === 'timestamp') {
         return index === source.timeColumn ? (text) => checkTime(parse(text) as number) : parse;
       }
       const read = patternReader(timestampFormat);

@@ -5,6 +5,8 @@
 
 export interface Durable {
   readonly saved: readonly string[];
+  /** Throws if what the fields hold now would not come back the same. */
+  checkSavable?(): void;
 }
 
 type Fields = Record<string, unknown>;
@@ -20,7 +22,9 @@ function isDurableList(value: unknown): value is Durable[] {
 /** The result shares memory with the live state, so it must be serialized before that runs again. */
 export function saveState(value: unknown): unknown {
   if (isDurableList(value)) return value.map(saveState);
-  return isDurable(value) ? Object.fromEntries(value.saved.map((field) => [field, saveState(value[field])])) : value;
+  if (!isDurable(value)) return value;
+  value.checkSavable?.();
+  return Object.fromEntries(value.saved.map((field) => [field, saveState(value[field])]));
 }
 
 /** Fills a newly built object. */

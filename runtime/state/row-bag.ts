@@ -23,20 +23,22 @@ export class RowBag implements Durable {
     return this.members.size;
   }
 
-  add(columns: readonly Column[], row: number, weight: number): void {
+  /** Gives the row's new count. */
+  add(columns: readonly Column[], row: number, weight: number): number {
     const id = this.table.add(columns, row);
     if (this.table.added) {
       this.counts.set(id, weight);
       this.places.set(id, this.members.size);
       this.members.push(id);
-      return;
+      return weight;
     }
     this.counts.values[id] += weight;
-    if (this.counts.values[id] !== 0) return;
+    if (this.counts.values[id] !== 0) return this.counts.values[id];
     const moved = this.members.pop();
     this.members.values[this.places.values[id]] = moved;
     this.places.values[moved] = this.places.values[id];
     this.table.remove(id);
+    return 0;
   }
 
   /** Adds every row to `output` as an event at `time`. */

@@ -20,19 +20,23 @@ export interface Arrival {
   readonly now: number;
   /** The times to use when the source has no time column, or a row no value in it. By default, `now`. */
   readonly recordTimes?: Float64Array;
+  /** For records that are read again, the wall clock that judged them before. */
+  readonly judgedAt?: (offset: number) => number;
 }
 
 export interface Admitted {
   /** Each row starts when it takes effect. The rows are in the order of the source. */
   readonly batch: Batch;
   readonly rejects: readonly Reject[];
+  /** Whether any were too far in the future. */
+  readonly refused?: boolean;
 }
 
 /** Without a clock, every row takes effect at its own time. */
 export function admit(
   source: Source,
   records: Records,
-  { partition, now, recordTimes }: Arrival,
+  { partition, now, recordTimes, judgedAt }: Arrival,
   clock?: StreamClock,
 ): Admitted {
   const { size, columns, decoded } = records;
@@ -57,20 +61,21 @@ export function admit(
   const horizon = now + source.maxFuture;
   let punctual = 0;
   while (punctual < size && times[punctual] <= horizon) punctual++;
-  if (punctual < size) {
+  if (punctual < size || judgedAt) {
     batch = batch.filter(
       (row) =>
-        times[row] <= horizon ||
+        times[row] <= Math.min(now, judgedAt?.(records.offsets[row]) ?? now) + source.maxFuture ||
         turnAway(row, `its time, ${formatTimestamp(times[row])}, is further ahead than max_future allows`),
     );
   }
-  if (!clock) return { batch, rejects };
+  const refused = batch.size < size;
+  if (!clock) return { batch, rejects, refused };
   const own = batch.start;
   const start = clock.stamp(partition, own, batch.size, now);
   batch = batch.withTimes(start, 'instant');
   if (source.onLate === 'reject')
     batch = batch.filter((row) => own[row] === start[row] || turnAway(row, lateMessage(own[row], start[row])));
-  return { batch, rejects };
+  return { batch, rejects, refused };
 }
 
 export function lateMessage(time: number, watermark: number): string {

@@ -61,9 +61,19 @@ export class StreamClock {
     return { watermark, latest, wakeFrom, lastRowAt, live };
   }
 
-  addPartition(id: number, now: number): void {
+  /** The latest time that each partition has shown. */
+  get shown(): Map<number, number> {
+    return new Map([...this.partitions].map(([id, { latest }]) => [id, latest]));
+  }
+
+  /** The watermark that the rows alone give, with no help from silence. */
+  get certain(): number {
+    return Math.min(...this.shown.values()) - this.source.lateness;
+  }
+
+  addPartition(id: number, now: number, latest = -Infinity): void {
     if (!this.partitions.has(id))
-      this.partitions.set(id, { latest: -Infinity, activeAt: this.lastRowAt === -Infinity ? now : this.lastRowAt });
+      this.partitions.set(id, { latest, activeAt: this.lastRowAt === -Infinity ? now : this.lastRowAt });
   }
 
   /** Whether the stream's watermark is waiting for this partition. */

@@ -1,13 +1,15 @@
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { packForTransfer, unpackBatch } from '../batch/packing.js';
+import type { Decision } from '../checkpoint/decisions.js';
+import { type Chunks, encodeState } from '../checkpoint/encoding.js';
+import { INTAKE_PART, type Parts, partOf } from '../checkpoint/snapshot.js';
 import { Inbox } from '../exchange/inbox.js';
 import { Outlet } from '../exchange/outbox.js';
 import { routerFor } from '../exchange/schemes.js';
 import { type ChannelPlan, channelsOf, type TaskAddress, workerOf } from '../exchange/wiring.js';
 import type { UserModule } from '../expr/user-functions.js';
 import { describeReject, type Reject, sample } from '../formats/records.js';
-import type { OperatorContext } from '../operators/operator.js';
 import { reasonOf } from '../values/row-error.js';
 import { Intake } from './intake.js';
 import {
@@ -20,7 +22,7 @@ import {
 } from './messages.js';
 import { QueryFailure } from './query-failure.js';
 import { Readers } from './readers.js';
-import { Task } from './task.js';
+import { Task, type TaskContext } from './task.js';
 
 /** Of the rows that are set aside together, this many are described; the rest are only counted. */
 const MOST_DESCRIBED = 100;
@@ -33,33 +35,37 @@ export interface Surroundings {
   resume(work: () => void): void;
 }
 
+interface Inlet {
+  readonly inbox: Inbox;
+  readonly index: number;
+}
+
 /** The part of one query that runs on one worker: its tasks there, and their ends of the channels. */
 export class HostedQuery {
   readonly tasks: Task[] = [];
   private intake?: Intake;
-  private readonly inlets = new Map<number, { readonly inbox: Inbox; readonly index: number }>();
+  private readonly inlets = new Map<number, Inlet>();
   private readonly outlets = new Map<number, Outlet>();
   private readonly readers: Readers;
   private failed: Reject[] = [];
   private unreported = 0;
-  private setAside = 0;
-  private missedWindow = 0;
+  private savedIntake?: Chunks;
 
   constructor(
     private readonly plan: PhysicalPlan,
     private readonly home: number,
     private readonly options: RunOptions,
+    parts: Parts,
     private readonly around: Surroundings,
   ) {
+    this.savedIntake = parts.get(INTAKE_PART);
     this.readers = new Readers(plan.sources, home, options, around);
     const channels = channelsOf(plan);
-    const context: OperatorContext = {
+    const context: TaskContext = {
       batchSize: plan.batchSize,
       functions: around.functions,
       setAside: (error, weight, describe) => this.noteFailure(reasonOf(error), weight, describe),
-      missedWindow: (rows) => {
-        this.missedWindow += rows;
-      },
+      atBarrier: (task) => this.save(task),
     };
     for (const component of plan.components) {
       const arriving = channels.filter(({ to }) => to.component === component.id);
@@ -68,6 +74,8 @@ export class HostedQuery {
         if (this.workerOf({ component: component.id, task: index }) !== around.worker) continue;
         const inbox = component.feed ? new Inbox([0]) : this.openInbox(arriving.filter(({ to }) => to.task === index));
         const task = new Task(component, index, inbox, context);
+        const saved = parts.get(partOf({ component: component.id, task: index }));
+        if (saved) task.restore(saved);
         this.connect(
           task,
           leaving.filter(({ from }) => from.task === index),
@@ -79,7 +87,9 @@ export class HostedQuery {
 
   get stats(): WorkerStats {
     const tasks = this.tasks.map(({ component, index, stats }) => ({ component: component.id, task: index, ...stats }));
-    return { tasks, setAside: this.setAside, missedWindow: this.missedWindow, ...this.intake?.stats };
+    const total = (name: 'setAside' | 'missedWindow'): number =>
+      this.tasks.reduce((sum, { counts }) => sum + counts[name], 0);
+    return { tasks, setAside: total('setAside'), missedWindow: total('missedWindow'), ...this.intake?.stats };
   }
 
   receive(message: MessageBody): void {
@@ -88,7 +98,10 @@ export class HostedQuery {
     else if (message.type === 'credit') (this.outlets.get(message.channel) as Outlet).unconsumed -= message.amount;
     else if (message.type === 'askStats')
       this.around.send(MAIN, { type: 'stats', worker: this.around.worker, stats: this.stats });
-    else if (message.type === 'begin') this.begin();
+    else if (message.type === 'barrier') this.deliverBarrier(message.channel);
+    else if (message.type === 'begin') this.begin(message.decisions);
+    else if (message.type === 'recorded') this.intake?.recorded();
+    else if (message.type === 'checkpoint') this.intake?.cut();
     else this.readers.receive(message);
   }
 
@@ -105,14 +118,17 @@ export class HostedQuery {
     this.intake?.close();
   }
 
-  private begin(): void {
+  private begin(decisions?: readonly Decision[]): void {
     const { plan, around } = this;
     this.intake = new Intake(
       plan,
       this.tasks.filter(({ component }) => component.feed),
       this.options,
       {
-        open: (source, decoded) => this.readers.open(source, decoded),
+        open: (source, decoded, past) => this.readers.open(source, decoded, past),
+        record: decisions && ((made) => around.send(MAIN, { type: 'record', decisions: made })),
+        saved: (state, positions) =>
+          around.send(MAIN, { type: 'saved', part: INTAKE_PART, chunks: encodeState(state), positions }),
         ended: (watermark) => around.send(MAIN, { type: 'lastWatermark', watermark }),
         resume: (work) => around.resume(work),
         rejected: (source, rejects) => {
@@ -121,15 +137,24 @@ export class HostedQuery {
           if (onError === 'fail') throw new QueryFailure('row_failed', `${name}, ${describeReject(rejects[0])}`);
         },
       },
+      { chunks: this.savedIntake, decisions: decisions ?? [] },
     );
+    this.savedIntake = undefined;
   }
 
-  /** A row that failed as it came fails again as it is taken back, and is counted once. */
+  /** State that cannot be saved spoils the checkpoint, but not the query. */
+  private save(task: Task): void {
+    const part = partOf({ component: task.component.id, task: task.index });
+    try {
+      this.around.send(MAIN, { type: 'saved', part, chunks: task.save() });
+    } catch (error) {
+      this.around.send(MAIN, { type: 'saved', part, chunks: [], problem: (error as Error).message });
+    }
+  }
+
   private noteFailure(message: string, weight: number, describe?: () => string): void {
-    if (weight < 0) return;
     if (this.plan.onError === 'fail')
       throw new QueryFailure('row_failed', describeReject({ message, record: describe && sample(describe()) }));
-    this.setAside += weight;
     this.unreported += weight;
     if (this.failed.length < MOST_DESCRIBED) this.failed.push({ message, record: describe && sample(describe()) });
   }
@@ -168,16 +193,29 @@ export class HostedQuery {
 
   /** Within a worker a batch is handed over as it is. */
   private openOutlet(channel: number, worker: number): Outlet {
-    const outlet = new Outlet((batch, frontier) => {
-      if (worker === this.around.worker) this.deliver(channel, batch, frontier);
-      else this.around.send(worker, { type: 'rows', channel, batch: batch && packForTransfer(batch), frontier });
-    });
+    const isLocal = worker === this.around.worker;
+    const outlet = new Outlet(
+      (batch, frontier) => {
+        if (isLocal) this.deliver(channel, batch, frontier);
+        else this.around.send(worker, { type: 'rows', channel, batch: batch && packForTransfer(batch), frontier });
+      },
+      () => {
+        if (isLocal) this.deliverBarrier(channel);
+        // The main thread needs none: the last task's own part reaches it behind the same rows.
+        else if (worker !== MAIN) this.around.send(worker, { type: 'barrier', channel });
+      },
+    );
     this.outlets.set(channel, outlet);
     return outlet;
   }
 
+  private deliverBarrier(channel: number): void {
+    const { inbox, index } = this.inlets.get(channel) as Inlet;
+    inbox.barrier(index);
+  }
+
   private deliver(channel: number, batch: Batch | undefined, frontier: number): void {
-    const { inbox, index } = this.inlets.get(channel) as { inbox: Inbox; index: number };
+    const { inbox, index } = this.inlets.get(channel) as Inlet;
     if (batch) inbox.add(index, batch);
     inbox.announce(index, frontier);
   }

@@ -5,13 +5,14 @@
  * An input that is far ahead is simply not read. A silent input follows the live ones. A table without a time
  * column holds the query only until it is loaded, and its later changes take effect at the query's watermark.
  */
-import type { PhysicalPlan, Source, SourceField } from '../../planner/physical/plan.js';
+import type { PhysicalPlan, SourceField } from '../../planner/physical/plan.js';
 import { Batch, filled } from '../batch/batch.js';
-import { pick } from '../batch/column.js';
-import { merge } from '../batch/merging.js';
-import { type Delivery, NO_NEWS, type Reader } from '../connectors/reader.js';
+import { type Decision, Recorder } from '../checkpoint/decisions.js';
+import { type Chunks, decodeState } from '../checkpoint/encoding.js';
+import type { Delivery, Offsets, Past, Position, Reader } from '../connectors/reader.js';
 import type { Reject } from '../formats/records.js';
-import { columnsToDecode, countLate, FACTS, factOf, lateMessage } from '../time/admission.js';
+import { columnsToDecode, countLate, FACTS } from '../time/admission.js';
+import { Input, type SavedInput } from './input.js';
 import type { InputStats, RunOptions } from './messages.js';
 import { QueryFailure } from './query-failure.js';
 import type { Task } from './task.js';
@@ -22,7 +23,10 @@ const MOST_WAITING = 65_536;
 const MOST_FAILURES = 5;
 
 export interface IntakeHost {
-  open(source: number, decoded: readonly number[]): Reader;
+  open(source: number, decoded: readonly number[], past: Past): Reader;
+  /** Each call is answered by one of `recorded`. Without it, the run cannot be replayed. */
+  record?(decisions: readonly Decision[]): void;
+  saved(state: unknown, positions: readonly (Position | undefined)[]): void;
   rejected(source: number, rejects: readonly Reject[]): void;
   /** No watermark will follow this one. */
   ended(watermark: number): void;
@@ -30,43 +34,19 @@ export interface IntakeHost {
   resume(work: () => void): void;
 }
 
-class Input {
-  news: Delivery = NO_NEWS;
-  notice?: string;
-  isReading = false;
-  isLoaded = false;
-  failures = 0;
-  rows = 0;
-  late = 0;
-  setAside = 0;
-  /** A table's first rows, until the query's first instant is known. */
-  held: Batch[] = [];
-  readonly isTimeless: boolean;
-
-  constructor(
-    readonly source: Source,
-    readonly reader: Reader,
-    readonly scans: readonly { readonly task: Task; readonly columns: readonly number[] }[],
-  ) {
-    this.isTimeless = source.kind === 'table' && source.timeColumn === undefined;
-  }
-
-  get waiting(): number {
-    return Math.max(...this.scans.map(({ task }) => task.inbox.rows));
-  }
-
-  feed(batch: Batch): void {
-    if (batch.size === 0) return;
-    const stays = this.source.kind === 'table' && this.source.primaryKey.length === 0;
-    const rows = batch.withTimes(batch.start, stays ? 'never' : 'instant');
-    for (const { task, columns } of this.scans)
-      task.inbox.add(0, merge([rows.withColumns(pick(rows.columns, columns))]));
-  }
+interface SavedIntake {
+  readonly times: { watermark: number; firstRow: number; lastRow: number; hasMarkedFirst: boolean };
+  readonly inputs: readonly SavedInput[];
 }
 
 export class Intake {
   private readonly inputs: readonly Input[];
+  private readonly recorder?: Recorder;
+  /** For each input, the latest floor that has been recorded. */
+  private readonly floors: number[];
+  /** The tasks are told of it only when the decisions behind it are on disk. */
   private watermark = -Infinity;
+  private announced = -Infinity;
   private firstRow = Infinity;
   private lastRow = -Infinity;
   private hasMarkedFirst = false;
@@ -77,7 +57,12 @@ export class Intake {
     private readonly tasks: readonly Task[],
     private readonly options: RunOptions,
     private readonly host: IntakeHost,
+    earlier: { readonly chunks?: Chunks; readonly decisions: readonly Decision[] },
   ) {
+    const saved = earlier.chunks && (decodeState(earlier.chunks) as SavedIntake);
+    Object.assign(this, saved?.times);
+    this.recorder = host.record && new Recorder(host.record);
+    this.floors = plan.sources.map(() => -Infinity);
     this.inputs = plan.sources.map((source, index) => {
       const scans = tasks.flatMap((task) => {
         const { feed } = task.component;
@@ -89,44 +74,60 @@ export class Intake {
       );
       const layout: readonly SourceField[] = [...decoded, ...FACTS];
       return new Input(
+        index,
         source,
-        host.open(index, decoded),
         scans.map(({ task, fields }) => ({ task, columns: fields.map((field) => layout.indexOf(field)) })),
+        (past) => host.open(index, decoded, past),
+        saved?.inputs[index],
+        earlier.decisions,
       );
     });
     this.advance();
+    this.announce();
   }
 
   get stats(): { inputs: InputStats[]; waitingFor: string[] } {
-    const inputs = this.inputs.map(({ source, rows, late, setAside, news, notice, isLoaded }) => ({
-      name: source.name,
-      rows,
-      late,
-      setAside,
-      watermark: news.ended ? Infinity : news.watermark,
-      caughtUp: isLoaded,
-      problem: news.problem,
-      notice,
-    }));
+    const inputs = this.inputs.map(({ stats }) => stats);
     const holding = this.isOver ? [] : this.inputs.filter((input) => this.isHolding(input));
     return { inputs, waitingFor: holding.map(({ source }) => source.name) };
   }
 
   /** Starts to read from every input that has room. */
   pump(): void {
-    for (const [index, input] of this.inputs.entries()) {
+    const isGated = (this.recorder?.limit ?? Infinity) < this.watermark;
+    for (const input of this.inputs) {
       if (this.isOver || input.isReading || input.news.ended) continue;
       const isCrowded = input.waiting >= MOST_WAITING;
-      if (isCrowded && (!this.isHolding(input) || input.scans.some(({ task }) => task.inbox.hasWork))) continue;
+      if (isCrowded && (isGated || !this.isHolding(input) || input.scans.some(({ task }) => task.inbox.hasWork)))
+        continue;
       input.isReading = true;
       input.reader.read(isCrowded).then(
-        (delivery) => this.host.resume(() => this.receive(index, delivery)),
+        (delivery) => this.host.resume(() => this.receive(input, delivery)),
         (error) =>
           this.host.resume(() => {
             throw error;
           }),
       );
     }
+  }
+
+  recorded(): void {
+    this.recorder?.recorded();
+    this.announce();
+  }
+
+  /** Starts a checkpoint. */
+  cut(): void {
+    if (this.isOver) return;
+    this.recorder?.flush(true);
+    const { watermark, firstRow, lastRow, hasMarkedFirst, inputs } = this;
+    const times = { watermark, firstRow, lastRow, hasMarkedFirst };
+    const state: SavedIntake = { times, inputs: inputs.map((input) => input.save()) };
+    this.host.saved(
+      state,
+      inputs.map(({ position }) => position),
+    );
+    for (const { inbox } of this.tasks) inbox.barrier(0);
   }
 
   close(): void {
@@ -139,73 +140,87 @@ export class Intake {
     return own !== Infinity && this.inputs.every((other) => this.watermarkOf(other) >= own);
   }
 
-  private watermarkOf({ news, isTimeless, isLoaded }: Input): number {
-    if (isTimeless) return isLoaded ? Infinity : -Infinity;
+  private watermarkOf({ news, isTimeless, isLoaded, floor }: Input): number {
+    if (isTimeless) return isLoaded ? Infinity : this.watermark;
     if (news.ended) return Infinity;
     const leaders = news.silent ? this.inputs.filter((other) => other.news.live && !other.isTimeless) : [];
-    return Math.max(this.watermark, news.watermark, ...leaders.map((leader) => leader.news.watermark));
+    return Math.max(this.watermark, floor, news.watermark, ...leaders.map((leader) => leader.news.watermark));
   }
 
-  private receive(index: number, delivery: Delivery): void {
+  private receive(input: Input, delivery: Delivery): void {
     if (this.isOver) return;
-    const input = this.inputs[index];
-    const rejects = [...delivery.rejects];
-    for (const batch of delivery.batches) {
-      input.rows += batch.size;
-      if (!input.isTimeless) input.feed(this.timed(input, batch, rejects));
-      else if (this.watermark === -Infinity) input.held.push(batch);
-      else input.feed(startingAt(batch, this.hasTimedInput ? this.watermark : Math.max(this.watermark, Date.now())));
+    const { index: source, offsets: before } = input;
+    const { position, refusedAt: now } = delivery;
+    if (position && !input.position) this.record({ kind: 'opened', source, position });
+    else if (position && position.offsets.size > before.size) {
+      const withNew = new Map([...position.offsets.keys()].map((partition) => [partition, before.get(partition) ?? 0]));
+      this.recordFloor(input, this.floorOf(input), withNew);
     }
-    Object.assign(input, {
-      news: delivery,
-      notice: delivery.notice ?? (delivery.problem ? input.notice : undefined),
-      isReading: false,
-    });
-    input.isLoaded ||= delivery.caughtUp;
-    input.setAside += rejects.length;
-    if (rejects.length > 0) this.host.rejected(index, rejects);
-    input.failures = delivery.problem ? input.failures + 1 : 0;
+    if (position && now !== undefined) this.record({ kind: 'refused', source, offsets: position.offsets, now });
+    const rejects = [...delivery.rejects];
+    if (input.isTimeless) this.takeChanges(input, delivery.batches);
+    else
+      for (const batch of delivery.batches) this.takeEvents(input, input.placeEvents(batch, this.watermark, rejects));
+    for (const { size } of delivery.batches) input.counts.rows += size;
+    input.counts.setAside += rejects.length;
+    input.update(delivery);
+    if (rejects.length > 0) this.host.rejected(source, rejects);
     if (this.options.bounded && input.failures >= MOST_FAILURES) {
       throw new QueryFailure('unreadable_source', `${input.source.name} cannot be read: ${delivery.problem}.`);
     }
     this.advance();
+    this.announce();
   }
 
-  private get hasTimedInput(): boolean {
-    return this.inputs.some(({ isTimeless, news }) => !isTimeless && !news.ended);
+  private takeChanges(input: Input, batches: readonly Batch[]): void {
+    const followsClock = input.isLoaded && this.inputs.every(({ isTimeless, news }) => isTimeless || news.ended);
+    let time = this.watermark;
+    if (followsClock && time > -Infinity && batches.length > 0) {
+      time = Math.max(time, this.floors[input.index], Date.now());
+      this.recordFloor(input, time, input.offsets);
+    }
+    for (const batch of batches.map((each) => input.placeChanges(each, time))) {
+      if (time === -Infinity) input.held.push(batch.filter((row) => batch.start[row] === -Infinity));
+      input.feed(batch.filter((row) => batch.start[row] > -Infinity));
+    }
   }
 
-  /** A stream that was silent may have been led past the time of its next rows. */
-  private timed(input: Input, arrived: Batch, rejects: Reject[]): Batch {
-    const { watermark } = this;
-    let batch = arrived;
-    let [first, last] = [Infinity, -Infinity];
+  private takeEvents(input: Input, batch: Batch): void {
+    let [first, last] = [this.firstRow, this.lastRow];
     for (let row = 0; row < batch.size; row++) {
       first = Math.min(first, batch.start[row]);
       last = Math.max(last, batch.start[row]);
     }
-    if (first < watermark && input.source.onLate === 'reject') {
-      const [offsets, partitions] = [factOf(batch, 'offset'), factOf(batch, 'partition')];
-      batch = arrived.filter((row) => {
-        if (arrived.start[row] < watermark)
-          rejects.push({
-            message: lateMessage(arrived.start[row], watermark),
-            offset: offsets[row],
-            partition: partitions[row],
-          });
-        return arrived.start[row] >= watermark;
-      });
-    } else if (first < watermark) {
-      batch = batch.withTimes(
-        batch.start.map((start) => Math.max(start, watermark)),
-        'instant',
-      );
+    [this.firstRow, this.lastRow] = [first, last];
+    if (batch.size > 0) input.counts.late += countLate(batch);
+    input.feed(batch);
+  }
+
+  /** No row that it has yet to give will take effect before this. */
+  private floorOf({ isTimeless, news, floor }: Input): number {
+    return Math.max(this.watermark, floor, isTimeless ? -Infinity : news.watermark);
+  }
+
+  private record(decision: Decision): void {
+    this.recorder?.add(decision, this.announced);
+  }
+
+  private recordFloor({ index }: Input, time: number, offsets: Offsets): void {
+    this.floors[index] = Math.max(this.floors[index], time);
+    this.record({ kind: 'floor', source: index, offsets, time });
+  }
+
+  /** Records each floor that the rows alone would not give again, and tells the tasks as much as is safe. */
+  private announce(): void {
+    for (const input of this.inputs) {
+      const { news, index, isTimeless, floor, offsets } = input;
+      const certain = isTimeless ? -Infinity : (news.certain ?? news.watermark);
+      const time = this.floorOf(input);
+      if (!news.ended && time > Math.max(certain, floor, this.floors[index])) this.recordFloor(input, time, offsets);
     }
-    if (batch.size === 0) return batch;
-    this.firstRow = Math.min(this.firstRow, Math.max(first, watermark));
-    this.lastRow = Math.max(this.lastRow, last, watermark);
-    input.late += countLate(batch);
-    return batch;
+    this.recorder?.flush();
+    this.announced = Math.min(this.watermark, this.recorder?.limit ?? Infinity);
+    for (const { inbox } of this.tasks) inbox.announce(0, this.announced);
   }
 
   private advance(): void {
@@ -223,7 +238,6 @@ export class Intake {
     if (next === Infinity)
       this.mark(['span'], Math.max(this.watermark, this.lastRow, this.hasMarkedFirst ? -Infinity : 0));
     this.watermark = next;
-    for (const { inbox } of this.tasks) inbox.announce(0, next);
     if (next !== last) return;
     this.host.ended(last);
     this.close();

@@ -1,7 +1,11 @@
 /** What the threads say to one another. Messages between two threads arrive in the order they were sent. */
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { Decision } from '../checkpoint/decisions.js';
+import type { Chunks } from '../checkpoint/encoding.js';
+import type { Parts } from '../checkpoint/snapshot.js';
+import type { KafkaSettings } from '../connectors/kafka/connection.js';
 import type { DecodedRange } from '../connectors/line-ranges.js';
-import type { Delivery } from '../connectors/reader.js';
+import type { Delivery, Position } from '../connectors/reader.js';
 import type { Reject } from '../formats/records.js';
 import type { Failure } from './query-failure.js';
 
@@ -10,16 +14,20 @@ export const MAIN = -1;
 /** The channel from a query's last task to the main thread. */
 export const RESULT_CHANNEL = -1;
 
+/** Runs are numbered from 1. */
+export const NO_RUN = 0;
+
 export interface RunOptions {
   /** Read only what the sources hold now. */
   readonly bounded?: boolean;
   /** Stop after this instant. `end` is the last input row's, and `present` also covers what silence has added. */
   readonly stopAfter?: number | 'end' | 'present';
+  /** The Kafka consumer group under which to show how far it has read. */
+  readonly group?: string;
 }
 
-export interface WorkerSettings {
+export interface WorkerSettings extends KafkaSettings {
   readonly workers: number;
-  readonly brokers: readonly string[];
   readonly functionsPath?: string;
   /** Bytes of state that one query may have. Each worker allows it an equal share. */
   readonly memoryLimit: number;
@@ -39,6 +47,7 @@ export interface InputStats {
   readonly setAside: number;
   readonly watermark: number;
   readonly caughtUp: boolean;
+  readonly lag?: number;
   readonly problem?: string;
   readonly notice?: string;
 }
@@ -56,21 +65,39 @@ export type PackedDelivery = Omit<Delivery, 'batches'> & { readonly batches: rea
 
 type Between =
   | { readonly type: 'rows'; readonly channel: number; readonly batch?: ArrayBuffer; readonly frontier: number }
+  | { readonly type: 'barrier'; readonly channel: number }
   | { readonly type: 'credit'; readonly channel: number; readonly amount: number }
   | { readonly type: 'decode'; readonly source: number; readonly decoded: readonly number[]; readonly range: number }
   | { readonly type: 'decoded'; readonly source: number; readonly range: number; readonly result: DecodedRange };
 
 type FromMain =
-  | { readonly type: 'prepare'; readonly plan: PhysicalPlan; readonly home: number; readonly options: RunOptions }
+  | {
+      readonly type: 'prepare';
+      readonly plan: PhysicalPlan;
+      readonly home: number;
+      readonly options: RunOptions;
+      readonly parts: Parts;
+    }
   /** Sent to the home worker once all are prepared, so that no rows reach a worker that does not know the query. */
-  | { readonly type: 'begin' }
+  | { readonly type: 'begin'; readonly decisions?: readonly Decision[] }
+  | { readonly type: 'recorded' }
+  | { readonly type: 'checkpoint' }
   | { readonly type: 'stop' }
   | { readonly type: 'askStats' }
   | { readonly type: 'logDelivery'; readonly source: number; readonly delivery: PackedDelivery };
 
 type ToMain =
   | { readonly type: 'prepared' }
-  | { readonly type: 'readLog'; readonly source: number; readonly decoded: readonly number[] }
+  | { readonly type: 'readLog'; readonly source: number; readonly decoded: readonly number[]; readonly from?: Position }
+  | { readonly type: 'record'; readonly decisions: readonly Decision[] }
+  /** The intake's part comes with each source's position. */
+  | {
+      readonly type: 'saved';
+      readonly part: string;
+      readonly chunks: Chunks;
+      readonly problem?: string;
+      readonly positions?: readonly (Position | undefined)[];
+    }
   /** Without a source, the rows failed in an expression. */
   | { readonly type: 'rejects'; readonly source?: number; readonly rejects: readonly Reject[]; readonly count: number }
   | { readonly type: 'lastWatermark'; readonly watermark: number }
@@ -80,9 +107,13 @@ type ToMain =
 export type MessageBody = Between | FromMain | ToMain;
 export type Message = MessageBody & { readonly run: number };
 
+export type MessageOf<Type extends Message['type']> = Extract<Message, { type: Type }>;
+
 export type Post = (to: number, message: Message) => void;
 
 export function transferablesOf(message: Message): readonly ArrayBuffer[] {
+  if (message.type === 'saved') return message.chunks;
+  if (message.type === 'prepare') return [...message.parts.values()].flat();
   if (message.type === 'decoded') return [message.result.buffer];
   if (message.type === 'logDelivery') return message.delivery.batches;
   return message.type === 'rows' && message.batch ? [message.batch] : [];

@@ -1,6 +1,8 @@
 export interface Failure {
   readonly code: string;
   readonly message: string;
+  /** Of a fault in Weir itself. It is for the log, and not for users. */
+  readonly stack?: string;
 }
 
 /** Stops one query, for a reason that its user can act on. */
@@ -17,9 +19,9 @@ export function failureOf(error: unknown): Failure {
   if (error instanceof QueryFailure) return { code: error.code, message: error.message };
   if (error instanceof RangeError)
     return { code: 'limit_exceeded', message: `The query outgrew what one task can hold: ${error.message}.` };
-  console.error(error);
   return {
     code: 'internal_error',
     message: `Weir failed unexpectedly: ${(error as Error | undefined)?.message ?? error}`,
+    stack: (error as Error | undefined)?.stack,
   };
 }

@@ -1,9 +1,9 @@
 import type { Source } from '../../planner/physical/plan.js';
 import { unpackBatch } from '../batch/packing.js';
 import { FileReader, unreadable } from '../connectors/file-reader.js';
-import { KafkaReader } from '../connectors/kafka-reader.js';
+import { KafkaReader } from '../connectors/kafka/reader.js';
 import { type DecodedRange, RangeDecoder } from '../connectors/line-ranges.js';
-import type { Delivery, Reader } from '../connectors/reader.js';
+import type { Delivery, Past, Reader } from '../connectors/reader.js';
 import type { Surroundings } from './hosted-query.js';
 import { MAIN, type MessageBody, type RunOptions } from './messages.js';
 
@@ -20,25 +20,25 @@ export class Readers {
     private readonly around: Surroundings,
   ) {}
 
-  open(index: number, decoded: readonly number[]): Reader {
+  open(index: number, decoded: readonly number[], past: Past): Reader {
     const { around } = this;
     const source = this.sources[index];
     const { connector } = source;
     if (connector.kind === 'kafka')
-      return new KafkaReader(source, connector, decoded, around.settings.brokers, this.options.bounded === true);
+      return new KafkaReader(source, connector, decoded, { ...around.settings, ...this.options }, past);
     if (connector.kind === 'file') {
       const decode = (worker: number, range: number): Promise<DecodedRange> =>
         new Promise((resolve) => {
           this.rangeReads.set(`${index}/${range}`, resolve);
           around.resume(() => around.send(worker, { type: 'decode', source: index, decoded, range }));
         });
-      return new FileReader(source, connector, decoded, { count: around.settings.workers, decode });
+      return new FileReader(source, connector, decoded, { count: around.settings.workers, decode }, past);
     }
     // The embedded log lives on the main thread, with the routes that write to it.
     const read = (): Promise<Delivery> =>
       new Promise((resolve) => {
         this.logReads.set(index, resolve);
-        around.send(MAIN, { type: 'readLog', source: index, decoded });
+        around.send(MAIN, { type: 'readLog', source: index, decoded, from: past.position });
       });
     return { read, close: async () => undefined };
   }

@@ -1,6 +1,6 @@
 import type { UserModule } from '../expr/user-functions.js';
 import { HostedQuery } from './hosted-query.js';
-import { MAIN, type Message, type Post, type WorkerSettings } from './messages.js';
+import { MAIN, type Message, type MessageOf, NO_RUN, type Post, type WorkerSettings } from './messages.js';
 import { failureOf, QueryFailure } from './query-failure.js';
 import type { Task } from './task.js';
 
@@ -18,13 +18,14 @@ export class TaskHost {
   /** The queries to which something has happened since they last had nothing to do. */
   private readonly stirred = new Set<number>();
 
-  /** `wake` is called when there may be work. */
+  /** `wake` is called when there may be work. `running[0]` shows which run is at work, to blame it if the thread dies. */
   constructor(
     private readonly worker: number,
     private readonly settings: WorkerSettings,
     private readonly functions: UserModule,
     private readonly post: Post,
     private readonly wake: () => void,
+    private readonly running: Int32Array = new Int32Array(1),
   ) {}
 
   receive(message: Message): void {
@@ -53,9 +54,9 @@ export class TaskHost {
     });
   }
 
-  private prepare({ run, plan, home, options }: Extract<Message, { type: 'prepare' }>): void {
+  private prepare({ run, plan, home, options, parts }: MessageOf<'prepare'>): void {
     try {
-      const query = new HostedQuery(plan, home, options, {
+      const query = new HostedQuery(plan, home, options, parts, {
         worker: this.worker,
         settings: this.settings,
         functions: this.functions,
@@ -79,6 +80,7 @@ export class TaskHost {
   private guarded(run: number, work: (query: HostedQuery) => void): void {
     const query = this.queries.get(run)?.query;
     if (!query) return;
+    this.running[0] = run;
     try {
       work(query);
       query.tend();
@@ -87,6 +89,7 @@ export class TaskHost {
       this.post(MAIN, { type: 'failed', run, failure: failureOf(error) });
       this.stop(run);
     }
+    this.running[0] = NO_RUN;
   }
 
   private stop(run: number): void {

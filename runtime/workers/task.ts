@@ -1,6 +1,8 @@
 import type { Component } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { concat } from '../batch/merging.js';
+import { packedBytes, unpackBytes } from '../batch/packing.js';
+import { type Chunks, decodeState, encodeState } from '../checkpoint/encoding.js';
 import type { Inbox, Work } from '../exchange/inbox.js';
 import { Outbox } from '../exchange/outbox.js';
 import { createOperator } from '../operators/create.js';
@@ -8,67 +10,92 @@ import type { Operator, OperatorContext } from '../operators/operator.js';
 import { bytesHeld, restoreState, saveState } from '../state/durable.js';
 import type { TaskStats } from './messages.js';
 
+export interface TaskContext extends Omit<OperatorContext, 'missedWindow'> {
+  /** The task has reached a checkpoint's barrier, and must be saved now. */
+  atBarrier(task: Task): void;
+}
+
+interface SavedTask {
+  readonly operators: readonly unknown[];
+  readonly counts: Task['counts'];
+  readonly waiting: readonly (readonly Uint8Array[])[];
+}
+
 /** One copy of a component: its chain of operators, between an inbox and an outbox. */
 export class Task {
   readonly outbox = new Outbox();
-  private operators: readonly Operator[];
+  readonly counts = { rowsIn: 0, rowsOut: 0, setAside: 0, missedWindow: 0 };
+  private readonly operators: readonly Operator[];
   /** The work in hand. It pauses after each batch that it gives, so that a full channel can stop it. */
   private current?: Generator<Batch>;
   private watermark = -Infinity;
-  private rowsIn = 0;
-  private rowsOut = 0;
 
   constructor(
     readonly component: Component,
     readonly index: number,
     readonly inbox: Inbox,
-    private readonly context: OperatorContext,
+    private readonly context: TaskContext,
   ) {
-    this.operators = this.build();
+    const counting: OperatorContext = {
+      ...context,
+      setAside: (error, weight, describe) => {
+        // A row that failed as it came fails again as it is taken back, and is counted once.
+        if (weight < 0) return;
+        context.setAside(error, weight, describe);
+        this.counts.setAside += weight;
+      },
+      missedWindow: (rows) => {
+        this.counts.missedWindow += rows;
+      },
+    };
+    this.operators = component.operators.map((spec) => createOperator(spec, counting));
   }
 
   get isReady(): boolean {
-    return (this.current !== undefined || this.inbox.hasWork) && !this.outbox.isFull;
-  }
-
-  /** Only then can its state be saved. */
-  get isBetweenSteps(): boolean {
-    return this.current === undefined;
+    return (this.current !== undefined || this.inbox.hasWork || this.inbox.isAtBarrier) && !this.outbox.isFull;
   }
 
   get stats(): TaskStats {
     const rowsStored = this.operators.reduce((sum, operator) => sum + operator.rowsStored, 0);
-    return { rowsIn: this.rowsIn, rowsOut: this.rowsOut, rowsStored, stateBytes: bytesHeld(this.operators) };
+    const { rowsIn, rowsOut } = this.counts;
+    return { rowsIn, rowsOut, rowsStored, stateBytes: bytesHeld(this.operators) };
   }
 
   step(): void {
+    if (!this.current && this.inbox.isAtBarrier) {
+      this.context.atBarrier(this);
+      this.outbox.barrier();
+      this.inbox.liftBarriers();
+      return;
+    }
     this.current ??= this.process(this.inbox.take(this.context.batchSize));
     const { value: batch, done } = this.current.next();
     if (done) {
       this.current = undefined;
       this.outbox.announce(this.watermark);
     } else if (batch.size > 0) {
-      this.rowsOut += batch.size;
+      this.counts.rowsOut += batch.size;
       this.outbox.send(batch);
     }
   }
 
-  save(): unknown[] {
-    return this.operators.map(saveState);
+  save(): Chunks {
+    const waiting = this.inbox.waiting.map((runs) => runs.map(packedBytes));
+    const saved: SavedTask = { operators: this.operators.map(saveState), counts: this.counts, waiting };
+    return encodeState(saved, waiting.flat());
   }
 
-  restore(states: readonly unknown[]): void {
-    this.operators = this.build();
-    for (const [index, operator] of this.operators.entries()) restoreState(operator, states[index]);
-  }
-
-  private build(): Operator[] {
-    return this.component.operators.map((spec) => createOperator(spec, this.context));
+  /** Before its first step. */
+  restore(chunks: Chunks): void {
+    const { operators, counts, waiting } = decodeState(chunks) as SavedTask;
+    for (const [index, operator] of this.operators.entries()) restoreState(operator, operators[index]);
+    Object.assign(this.counts, counts);
+    this.inbox.restore(waiting.map((runs) => runs.map(unpackBytes)));
   }
 
   private *process({ batches, watermark }: Work): Generator<Batch> {
     this.watermark = watermark;
-    for (const batch of batches.flat()) this.rowsIn += batch.size;
+    for (const batch of batches.flat()) this.counts.rowsIn += batch.size;
     if (batches.length > 1) {
       yield* this.push(1, this.operators[0].accept(batches.map(concat), watermark));
     } else {

@@ -1,14 +1,14 @@
 import { createRequire } from 'node:module';
 import { setFlagsFromString } from 'node:v8';
-import { MessageChannel, type MessagePort, Worker } from 'node:worker_threads';
+import { MessageChannel, Worker } from 'node:worker_threads';
 import { Mailer } from './mailer.js';
 import type { Message, WorkerSettings } from './messages.js';
-import type { WorkerData } from './worker.js';
+import type { Introduction, WorkerData } from './worker.js';
 
 export interface PoolListener {
   receive(message: Message): void;
-  /** The workers have lost all their queries. The pool can be used again. */
-  lost(reason: string): void;
+  /** A worker has died, while at work on `run` if on any. Later messages for it reach a new one. */
+  lost(worker: number, reason: string, run: number): void;
 }
 
 /** The workers, as the main thread sees them. */
@@ -28,9 +28,10 @@ const ENGINE_FLAGS = ['--no-incremental-marking', '--interrupt-budget=500000'];
 
 /** Worker threads, each with a direct port to every other, so that rows never pass through the main thread. */
 export class ThreadPool implements Pool {
-  private threads: Worker[] = [];
-  private readonly mailer = new Mailer((worker) => this.threads[worker]);
+  private readonly threads = new Map<number, Worker>();
+  private readonly mailer = new Mailer((worker) => this.threads.get(worker) as Worker);
   private isFlushDue = false;
+  private isClosed = false;
 
   constructor(
     private readonly settings: WorkerSettings,
@@ -46,39 +47,40 @@ export class ThreadPool implements Pool {
     this.isFlushDue = true;
     queueMicrotask(() => {
       this.isFlushDue = false;
-      if (this.threads.length === 0) this.spawn();
+      if (this.isClosed) return;
+      this.spawn();
       this.mailer.flush();
     });
   }
 
   async close(): Promise<void> {
-    this.mailer.flush();
-    await Promise.all(this.threads.splice(0).map((thread) => thread.terminate()));
+    this.isClosed = true;
+    await Promise.all([...this.threads.values()].map((thread) => thread.terminate()));
   }
 
+  /** Starts those that are missing. */
   private spawn(): void {
-    const { settings } = this;
-    const peers = Array.from({ length: settings.workers }, (): (MessagePort | undefined)[] => []);
-    for (let a = 0; a < settings.workers; a++) {
-      for (let b = 0; b < a; b++) ({ port1: peers[a][b], port2: peers[b][a] } = new MessageChannel());
-    }
-    const program = createRequire(import.meta.url).resolve('#worker');
-    this.threads = peers.map((ports, worker) => {
-      const workerData: WorkerData = { worker, settings, peers: ports };
-      const thread = new Worker(program, { workerData, transferList: ports.filter((port) => port !== undefined) });
+    const { settings, threads } = this;
+    for (let worker = 0; threads.size < settings.workers; worker++) {
+      if (threads.has(worker)) continue;
+      const workerData: WorkerData = { worker, settings, running: new Int32Array(new SharedArrayBuffer(4)) };
+      const thread = new Worker(createRequire(import.meta.url).resolve('#worker'), { workerData });
       thread.on('message', (parcel: Message[]) => {
         for (const message of parcel) this.listener.receive(message);
       });
-      thread.on('error', (error) => this.onDeath(thread, error.message));
-      thread.on('exit', (code) => this.onDeath(thread, `it exited with code ${code}`));
-      return thread;
-    });
-  }
-
-  /** Every query has tasks on every worker, so the others are replaced too. */
-  private onDeath(thread: Worker, reason: string): void {
-    if (!this.threads.includes(thread)) return;
-    void this.close();
-    this.listener.lost(reason);
+      const onDeath = (reason: string): void => {
+        if (this.isClosed || threads.get(worker) !== thread) return;
+        threads.delete(worker);
+        this.listener.lost(worker, reason, workerData.running[0]);
+      };
+      thread.on('error', (error) => onDeath(error?.message ?? String(error)));
+      thread.on('exit', (code) => onDeath(`it exited with code ${code}`));
+      for (const [peer, other] of threads) {
+        const { port1, port2 } = new MessageChannel();
+        thread.postMessage({ peer, port: port1 } satisfies Introduction, [port1]);
+        other.postMessage({ peer: worker, port: port2 } satisfies Introduction, [port2]);
+      }
+      threads.set(worker, thread);
+    }
   }
 }

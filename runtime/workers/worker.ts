@@ -8,14 +8,21 @@ import { TaskHost } from './task-host.js';
 export interface WorkerData {
   readonly worker: number;
   readonly settings: WorkerSettings;
-  /** A port to each other worker, by its number. */
-  readonly peers: readonly (MessagePort | undefined)[];
+  /** Shared with the main thread. */
+  readonly running: Int32Array;
+}
+
+/** Sent by the main thread, before any work that needs it, and again when that worker has been replaced. */
+export interface Introduction {
+  readonly peer: number;
+  readonly port: MessagePort;
 }
 
 /** Tasks run for about this long before the thread turns to its messages and sockets. */
 const SLICE_MILLIS = 2;
 
-const { worker, settings, peers } = workerData as WorkerData;
+const { worker, settings, running } = workerData as WorkerData;
+const peers: MessagePort[] = [];
 // Messages to itself take their turn behind the tasks, as those from others do.
 const ownPorts = new MessageChannel();
 const mailer = new Mailer(
@@ -27,6 +34,7 @@ const host = new TaskHost(
   await loadUserModule(settings.functionsPath),
   (to, message) => mailer.post(to, message),
   wake,
+  running,
 );
 let isScheduled = false;
 
@@ -47,9 +55,10 @@ function runSlice(): void {
   mailer.flush();
 }
 
-for (const port of [parentPort, ownPorts.port2, ...peers]) {
-  port?.on('message', (parcel: Message[]) => {
-    for (const message of parcel) host.receive(message);
-    wake();
-  });
+function receive(parcel: Message[] | Introduction): void {
+  if (Array.isArray(parcel)) for (const message of parcel) host.receive(message);
+  else peers[parcel.peer] = parcel.port.on('message', receive);
+  wake();
 }
+
+for (const port of [parentPort, ownPorts.port2]) port?.on('message', receive);

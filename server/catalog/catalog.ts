@@ -2,6 +2,7 @@ import { matches, type Catalog as PlannerCatalog, type Source, type View } from 
 import type { Name } from '../../planner/sql/syntax.js';
 import type { EmbeddedLog } from '../embedded/embedded-log.js';
 import type { RunningQuery } from '../queries/running-query.js';
+import type { Supervisor } from '../recovery/supervisor.js';
 import type { RejectList } from './reject-list.js';
 
 interface Common {
@@ -17,13 +18,14 @@ export interface SourceEntry extends Common {
   readonly log?: EmbeddedLog;
 }
 
-/** A query without a name has its id for one, and others cannot read it. */
+/** A query without a name has its id for one. Others can read neither that nor a sink. */
 export interface QueryEntry extends Common {
   readonly kind: 'query';
   readonly id: string;
   readonly view?: View;
   readonly uses: readonly string[];
   readonly query: RunningQuery;
+  readonly supervisor: Supervisor;
 }
 
 export type Entry = SourceEntry | QueryEntry;

@@ -11,6 +11,8 @@ export const definitionSchema = z.discriminatedUnion('kind', [
     ...common,
     id: z.string(),
     name: z.string().optional(),
+    /** Where a sink's file is. */
+    path: z.string().optional(),
     settings: z.record(z.string(), z.union([z.string(), z.number()])),
   }),
 ]);

@@ -1,26 +1,27 @@
 /** The checks on a new stream or table that need the file system or the server's settings. */
 import { existsSync, realpathSync, statSync } from 'node:fs';
 import { isAbsolute, relative, resolve, sep } from 'node:path';
-import { invalid } from '../../planner/logical/define-source.js';
+import { invalid, Options } from '../../planner/logical/options.js';
 import type { Source } from '../../planner/physical/plan.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { CreateSource, Option } from '../../planner/sql/syntax.js';
+import type { KafkaSettings } from '../../runtime/connectors/kafka/connection.js';
 import { isKnownEncoding } from '../../runtime/formats/encodings.js';
 import { reasonOf } from '../../runtime/values/row-error.js';
 import { patternReader } from '../../runtime/values/time-patterns.js';
 
-/** An operator's script reads any file, relative to `base`. SQL from the network reads only under `allowed`. */
-export type FileAccess = { readonly base: string } | { readonly allowed: string | undefined };
+/** An operator's script reads any file, relative to `base`. SQL from the network reads only under `allowed`, and writes only under `writable`. */
+export type FileAccess =
+  { readonly base: string } | { readonly allowed: string | undefined; readonly writable?: string };
 
 /** Gives the real path of the source's file, if it has one. */
 export function checkSource(
   source: Source,
   statement: CreateSource,
   files: FileAccess,
-  brokers: readonly string[],
+  { brokers, schemaRegistry }: KafkaSettings,
 ): string | undefined {
-  const option = (name: string): Option =>
-    statement.options.find((each) => each.name.text.toLowerCase() === name) as Option;
+  const option = (name: string): Option => new Options(statement.options, statement.name.at).required(name);
   const { encoding, timestampFormat } = source.format;
   if (encoding !== undefined && (source.connector.kind === 'kafka' || !isKnownEncoding(encoding))) {
     throw invalid(
@@ -33,15 +34,29 @@ export function checkSource(
   } catch (error) {
     throw invalid(option('timestamp_format'), `${reasonOf(error)}.`);
   }
-  if (source.connector.kind === 'kafka' && brokers.length === 0) {
-    throw new SqlError(
-      'invalid_option',
-      'Weir has not been told where Kafka is.',
-      option('topic').valueAt,
-      'Start it with --brokers host:9092.',
-    );
+  if (source.connector.kind === 'kafka') {
+    checkBrokers(brokers, option('topic'));
+    const avro =
+      source.format.format === 'avro' ? 'format' : source.format.keyFormat === 'avro' ? 'key_format' : undefined;
+    if (avro && !schemaRegistry)
+      throw new SqlError(
+        'invalid_option',
+        'Weir has not been told where the schema registry is.',
+        option(avro).valueAt,
+        'Start it with --schema-registry http://host:8081.',
+      );
   }
   return source.connector.kind === 'file' ? findFile(option('path'), files) : undefined;
+}
+
+export function checkBrokers(brokers: readonly string[], topic: Option): void {
+  if (brokers.length > 0) return;
+  throw new SqlError(
+    'invalid_option',
+    'Weir has not been told where Kafka is.',
+    topic.valueAt,
+    'Start it with --brokers host:9092.',
+  );
 }
 
 function findFile({ value, valueAt }: Option, files: FileAccess): string {
@@ -68,7 +83,7 @@ function findFile({ value, valueAt }: Option, files: FileAccess): string {
   );
 }
 
-function isInside(directory: string, path: string): boolean {
+export function isInside(directory: string, path: string): boolean {
   const way = relative(directory, path);
   return way !== '..' && !way.startsWith(`..${sep}`) && !isAbsolute(way);
 }

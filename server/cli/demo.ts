@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { DAY, formatTimestamp, parseTimestamp } from '../../runtime/values/timestamps.js';
 import type { QueryEntry, SourceEntry } from '../catalog/catalog.js';
 import { decodeBody } from '../embedded/ingest.js';
-import { createPrinter } from './printers.js';
+import { createPrinter } from '../queries/printers.js';
 import type { Server } from './serve.js';
 
 export const EXAMPLES = join(dirname(createRequire(import.meta.url).resolve('#package')), 'examples');

@@ -2,6 +2,8 @@
 import { availableParallelism, totalmem } from 'node:os';
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { bytesFromText, millisFromText } from '../../planner/logical/options.js';
+import type { KafkaSettings } from '../../runtime/connectors/kafka/connection.js';
 import type { WorkerSettings } from '../../runtime/workers/messages.js';
 
 const MAX_WORKERS = 64;
@@ -9,7 +11,6 @@ const DEFAULT_MOST_WORKERS = 8;
 
 export interface EngineFlags {
   readonly workers?: number;
-  readonly brokers?: string[];
   readonly functions?: string;
   readonly memoryLimit?: number;
 }
@@ -38,16 +39,16 @@ export function list(text: string): string[] {
     .filter(Boolean);
 }
 
-function brokerList(text: string): string[] {
-  const brokers = list(text).map((broker) => (/:\d+$/.test(broker) ? broker : `${broker}:9092`));
-  if (brokers.every((broker) => /^[\w.-]+:\d+$/.test(broker))) return brokers;
-  throw new InvalidArgumentError('Write it like kafka1:9092,kafka2:9092.');
+export function bytes(text: string): number {
+  const amount = bytesFromText(text);
+  if (amount === undefined) throw new InvalidArgumentError('Write it like 256MB or 4GB.');
+  return amount;
 }
 
-function bytes(text: string): number {
-  const [, amount, unit] = /^(\d+(?:\.\d+)?) ?([kmgt])i?b?$/i.exec(text) ?? [];
-  if (!(Number(amount) > 0)) throw new InvalidArgumentError('Write it like 256MB or 4GB.');
-  return Number(amount) * 1024 ** ('kmgt'.indexOf(unit.toLowerCase()) + 1);
+export function millis(text: string): number {
+  const amount = millisFromText(text);
+  if (!amount) throw new InvalidArgumentError("Write it like 10s, or '7 days'.");
+  return amount;
 }
 
 export function withEngineFlags(command: Command): Command {
@@ -59,7 +60,6 @@ export function withEngineFlags(command: Command): Command {
         wholeNumber(1, MAX_WORKERS),
       ),
     )
-    .addOption(flag('--brokers <list>', 'Kafka brokers, as host:port,host:port', brokerList))
     .addOption(flag('--functions <module>', 'a JavaScript module of your own functions'))
     .addOption(
       flag(
@@ -70,10 +70,13 @@ export function withEngineFlags(command: Command): Command {
     );
 }
 
-export function workerSettings({ workers, brokers = [], functions, memoryLimit }: EngineFlags): WorkerSettings {
+export function workerSettings({
+  workers,
+  functions,
+  memoryLimit,
+}: EngineFlags): Omit<WorkerSettings, keyof KafkaSettings> {
   return {
     workers: workers ?? Math.min(availableParallelism(), DEFAULT_MOST_WORKERS),
-    brokers,
     functionsPath: functions && resolve(functions),
     memoryLimit: memoryLimit ?? Math.min(totalmem(), process.constrainedMemory() || Infinity) / 4,
   };

@@ -3,11 +3,13 @@ import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { Command, CommanderError, InvalidArgumentError } from 'commander';
 import type { Settings } from '../../planner/logical/settings.js';
-import { parseTimestamp } from '../../runtime/values/timestamps.js';
+import { DAY, parseTimestamp } from '../../runtime/values/timestamps.js';
+import { LOG_LEVELS } from '../log.js';
+import { FORMATS } from '../queries/printers.js';
 import { settingsFrom } from '../statements/options.js';
 import { WeirError } from '../weir-error.js';
-import { flag, list, wholeNumber, withEngineFlags } from './flags.js';
-import { FORMATS } from './printers.js';
+import { bytes, flag, list, millis, wholeNumber, withEngineFlags } from './flags.js';
+import { withKafkaFlags } from './kafka-flags.js';
 import type { RunFlags } from './run.js';
 import { describeError, readScript, type Script, UsageError } from './scripts.js';
 import type { ServeFlags, Server } from './serve.js';
@@ -28,14 +30,40 @@ function assignments(text: string, earlier: Record<string, string> = {}): Record
   return { ...earlier, ...Object.fromEntries(pairs as string[][]) };
 }
 
+function checkpointInterval(text: string): number {
+  if (millis(text) > DAY / 2) throw new InvalidArgumentError('Use 12 hours or less.');
+  return millis(text);
+}
+
 function withServerFlags(command: Command): Command {
-  return withEngineFlags(command)
+  return withKafkaFlags(withEngineFlags(command))
     .addOption(flag('--port <port>', 'the port to listen on; 0 picks a free one', wholeNumber(0, 65_535)).default(8470))
     .addOption(
       flag('--host <address>', 'the address to listen on; any but loopback needs WEIR_TOKEN').default('127.0.0.1'),
     )
     .addOption(flag('--allow-files <dir>', 'the directory whose files SQL from the network may read'))
-    .addOption(flag('--allow-hosts <names>', 'further host names under which the server is reached', list));
+    .addOption(flag('--allow-hosts <names>', 'further host names under which the server is reached', list))
+    .addOption(
+      flag('--allow-writes <dir>', 'the directory in which SQL from the network may create the files of sinks'),
+    )
+    .addOption(
+      flag(
+        '--checkpoint-interval <time>',
+        'the least time between checkpoints of a query (default: 10s)',
+        checkpointInterval,
+      ),
+    )
+    .addOption(flag('--retention <time>', 'how long embedded streams keep rows (default: for ever)', millis))
+    .addOption(flag('--retention-size <size>', 'how much each embedded stream keeps (default: all)', bytes))
+    .addOption(
+      flag('--result-retention <time>', 'how long a query keeps changes for subscribers (default: for ever)', millis),
+    )
+    .addOption(
+      flag('--result-retention-size <size>', 'how much of its changes each query keeps (default: 64MB)', bytes),
+    )
+    .addOption(
+      flag('--log-level <level>', 'what to log, as JSON lines on standard error (default: info)').choices(LOG_LEVELS),
+    );
 }
 
 /** The server's modules are loaded only here, so that `weir run` starts without them. */
@@ -45,7 +73,10 @@ async function serve(
 ): Promise<void> {
   const { startServer, untilInterrupted } = await import('./serve.js');
   const interrupted = untilInterrupted();
-  const server = await startServer(script, flags, process.env.WEIR_TOKEN || undefined);
+  const server = await startServer(script, flags, {
+    token: process.env.WEIR_TOKEN || undefined,
+    readToken: process.env.WEIR_READ_TOKEN || undefined,
+  });
   console.log(`Weir is ready at ${server.url}`);
   const stopping = new AbortController();
   await Promise.all([interrupted.then(() => stopping.abort()), whileServing?.(server, stopping.signal)]);
@@ -66,17 +97,21 @@ const program = new Command('weir')
   .exitOverride();
 
 withServerFlags(program.command('serve').description('run the service').argument('[script]', 'SQL to run first'))
-  .addOption(flag('--data-dir <dir>', 'where the catalog and embedded streams are kept').default('weir-data'))
+  .addOption(
+    flag('--data-dir <dir>', 'where the catalog, embedded streams and checkpoints are kept').default('weir-data'),
+  )
   .action(async (path: string | undefined, flags: ServeFlags) => {
     script = path === undefined ? undefined : await readScript(path);
     await serve(flags);
   });
 
-withEngineFlags(
-  program
-    .command('run')
-    .description('run a script without a server, and print its last SELECT')
-    .argument('<script>', 'a file, or - for standard input'),
+withKafkaFlags(
+  withEngineFlags(
+    program
+      .command('run')
+      .description('run a script without a server, and print its last SELECT')
+      .argument('<script>', 'a file, or - for standard input'),
+  ),
 )
   .addOption(flag('--format <format>', 'how to print').choices(FORMATS).default('table'))
   .addOption(flag('--at <time>', 'print the result at this instant, or at the end, instead of every change', instant))
@@ -94,7 +129,7 @@ withServerFlags(program.command('demo').description('run the service with real f
   .action(async (flags: ServeFlags) => {
     const { EXAMPLES, replayFlights } = await import('./demo.js');
     script = await readScript(join(EXAMPLES, 'demo.sql'));
-    await serve({ allowFiles: EXAMPLES, ...flags }, replayFlights);
+    await serve({ allowFiles: EXAMPLES, logLevel: 'warn', ...flags }, replayFlights);
   });
 
 // Whoever was reading, such as `head`, has had enough.

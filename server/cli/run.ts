@@ -8,24 +8,27 @@ import type { Batch } from '../../runtime/batch/batch.js';
 import { concat } from '../../runtime/batch/merging.js';
 import { describeReject } from '../../runtime/formats/records.js';
 import type { RunOptions } from '../../runtime/workers/messages.js';
+import type { QueryEntry } from '../catalog/catalog.js';
 import type { RejectList } from '../catalog/reject-list.js';
 import { CurrentResult, shownChanges } from '../queries/current-result.js';
+import { createPrinter, type Format, printable, Table } from '../queries/printers.js';
 import { QueryRun } from '../queries/query-run.js';
 import { type QueryStatus, queryStatus } from '../queries/query-status.js';
 import { Service } from '../service.js';
+import type { Sink } from '../sinks/sink.js';
 import type { Explanation, Listing } from '../statements/listings.js';
 import { Session } from '../statements/session.js';
 import { MemoryStore } from '../storage/store.js';
 import { WeirError } from '../weir-error.js';
 import { type EngineFlags, workerSettings } from './flags.js';
-import { createPrinter, type Format, Table } from './printers.js';
-import { printable, type Script } from './scripts.js';
+import { type KafkaFlags, kafkaSettings } from './kafka-flags.js';
+import type { Script } from './scripts.js';
 
 const REJECTS_SHOWN = 5;
 const ROWS_ALIGNED = 1000;
 const TROUBLE_CHECK_MILLIS = 1000;
 
-export interface RunFlags extends EngineFlags {
+export interface RunFlags extends EngineFlags, KafkaFlags {
   readonly format: Format;
   readonly at?: number | 'end';
   readonly stats?: string;
@@ -37,13 +40,22 @@ export interface Select {
 }
 
 export async function run(script: Script, settings: Settings, flags: RunFlags): Promise<void> {
-  const service = await Service.open({ ...workerSettings(flags), store: new MemoryStore(), runsNamedQueries: false });
+  const service = await Service.open({
+    ...workerSettings(flags),
+    ...kafkaSettings(flags),
+    store: new MemoryStore(),
+    runsNamedQueries: false,
+  });
   try {
     const { select, listings } = await runStatements(service, script, settings);
     for (const listing of listings)
       (select ? process.stderr : process.stdout).write(formatListing(listing, flags.format));
-    if (select) await print(service, select, flags);
-    else if (listings.length === 0) console.error('The script has no SELECT, so there is nothing to print.');
+    const jobs = service.catalog.queries.flatMap((entry) =>
+      entry.supervisor.sink ? [fill(service, entry, entry.supervisor.sink, flags)] : [],
+    );
+    if (select) jobs.push(print(service, select, flags));
+    if (jobs.length + listings.length === 0) console.error('The script has no SELECT, so there is nothing to print.');
+    await Promise.all(jobs);
   } finally {
     await service.close();
   }
@@ -89,19 +101,47 @@ async function print(service: Service, { sql, plan }: Select, { format, at, stat
   const query = new QueryRun(service, plan, optionsFor(plan, at), {
     rows: (batch) => (at === undefined ? printChanges(shownChanges(plan, batch)) : result.apply(batch)),
   });
-  const status = (): Promise<QueryStatus> => queryStatus({ id: 'run', name: 'run', sql }, plan, query);
-  const stopWatching = watchForTrouble(status);
-  const interrupt = (): void => query.stop({ code: 'interrupted', message: 'Interrupted.' });
-  for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, interrupt);
-  await query.ended;
-  stopWatching();
-
+  const final = await finalStatus(query, { sql, plan });
   const { failure } = query;
   for (const batch of at === undefined || failure ? [] : result.rows().chunks(50_000))
     await write(printer.print(batch));
   if (!failure || first.length > 0) await write(printer.print(concat(first)));
-  const final = await status();
   if (stats) await writeFile(stats, `${JSON.stringify(final, null, 2)}\n`);
+  conclude(service, plan, query, final);
+}
+
+async function fill(
+  service: Service,
+  { name, sql, query: { plan, result } }: QueryEntry,
+  sink: Sink,
+  { at }: RunFlags,
+): Promise<void> {
+  sink.start({ result });
+  const query = new QueryRun(service, plan, optionsFor(plan, at), {
+    rows: (batch) => sink.accept(shownChanges(plan, batch)),
+  });
+  const final = await finalStatus(query, { sql, plan });
+  await sink.flushed().catch(({ code, message }) => {
+    throw new WeirError(500, code, printable(`${name}: ${message}`));
+  });
+  conclude(service, plan, query, final);
+  console.error(`Wrote ${sink.written} ${sink.written === 1 ? 'change' : 'changes'} to ${printable(name)}.`);
+}
+
+/** Waits for the query to end, or to be interrupted. */
+async function finalStatus(query: QueryRun, { sql, plan }: Select): Promise<QueryStatus> {
+  const status = (): Promise<QueryStatus> => queryStatus({ id: 'run', name: 'run', sql }, plan, query);
+  const stopWatching = watchForTrouble(status);
+  const interrupt = (): void => query.stop({ code: 'interrupted', message: 'Interrupted.' });
+  process.setMaxListeners(0);
+  for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, interrupt);
+  await query.ended;
+  stopWatching();
+  return status();
+}
+
+function conclude(service: Service, plan: PhysicalPlan, query: QueryRun, final: QueryStatus): void {
+  const { failure } = query;
   report(service, plan, query, final);
   if (failure && failure.code !== 'interrupted') throw new WeirError(500, failure.code, printable(failure.message));
   const unread = final.inputs.find(({ rows, setAside }) => rows === 0 && setAside > 0);
@@ -130,7 +170,7 @@ function watchForTrouble(status: () => Promise<QueryStatus>): () => void {
     const { status: state, message } = await status();
     if (state === 'retrying' && message !== said) console.error(printable(message));
     said = message;
-  }, TROUBLE_CHECK_MILLIS);
+  }, TROUBLE_CHECK_MILLIS).unref();
   return () => clearInterval(timer);
 }
 

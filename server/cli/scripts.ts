@@ -4,6 +4,7 @@ import { dirname, resolve } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { asUtf8 } from '../../runtime/formats/encodings.js';
+import { printable } from '../queries/printers.js';
 import { WeirError } from '../weir-error.js';
 
 const CONTEXT_WIDTH = 60;
@@ -41,13 +42,4 @@ export function describeError(error: unknown, script?: Script): string {
   if (error instanceof WeirError) return `${error.message}${error.hint ? ` ${error.hint}` : ''}`;
   const isExpected = error instanceof UsageError || (error instanceof Error && 'errno' in error);
   return isExpected ? error.message : String((error as Error).stack ?? error);
-}
-
-/** Data must not be able to move a terminal's cursor or change its colours. */
-export function printable(text: string): string {
-  return text.replace(/\p{Cc}/gu, (control) =>
-    JSON.stringify(control)
-      .slice(1, -1)
-      .replace(/\p{Cc}/u, '\ufffd'),
-  );
 }

@@ -2,23 +2,34 @@
 import { statSync } from 'node:fs';
 import type { AddressInfo } from 'node:net';
 import { resolve } from 'node:path';
+import { pino } from 'pino';
 import { checkBinding } from '../http/access.js';
 import { type AppOptions, createApp } from '../http/app.js';
+import type { LOG_LEVELS } from '../log.js';
 import { Service } from '../service.js';
+import type { ServiceOptions } from '../service-options.js';
 import { runStartupScript } from '../statements/startup-script.js';
 import { DiskStore } from '../storage/disk-store.js';
 import { MemoryStore } from '../storage/store.js';
 import { WeirError } from '../weir-error.js';
 import { type EngineFlags, workerSettings } from './flags.js';
+import { type KafkaFlags, kafkaSettings } from './kafka-flags.js';
 import { type Script, UsageError } from './scripts.js';
 
-export interface ServeFlags extends EngineFlags {
+export interface ServeFlags extends EngineFlags, KafkaFlags {
   readonly port: number;
   readonly host: string;
   /** Without one, nothing outlives the process. */
   readonly dataDir?: string;
   readonly allowFiles?: string;
+  readonly allowWrites?: string;
   readonly allowHosts?: string[];
+  readonly checkpointInterval?: number;
+  readonly retention?: number;
+  readonly retentionSize?: number;
+  readonly resultRetention?: number;
+  readonly resultRetentionSize?: number;
+  readonly logLevel?: (typeof LOG_LEVELS)[number];
 }
 
 export interface Server {
@@ -30,21 +41,24 @@ export interface Server {
 export async function startServer(
   script: Script | undefined,
   flags: ServeFlags,
-  token: string | undefined,
+  tokens: Pick<AppOptions, 'token' | 'readToken'>,
 ): Promise<Server> {
   const { host, port, dataDir, allowHosts = [] } = flags;
-  const allowFiles = flags.allowFiles && resolve(flags.allowFiles);
-  const options: AppOptions = { host, token, allowHosts, allowFiles };
+  const [allowFiles, allowWrites] = [
+    directory('--allow-files', flags.allowFiles),
+    directory('--allow-writes', flags.allowWrites),
+  ];
+  const options: AppOptions = { host, ...tokens, allowHosts, allowFiles, allowWrites };
   checkBinding(options);
-  if (allowFiles && !statSync(allowFiles, { throwIfNoEntry: false })?.isDirectory())
-    throw new UsageError(`--allow-files: ${allowFiles} is not a directory.`);
+  const settings = serviceSettings(flags);
 
   const store = dataDir === undefined ? new MemoryStore() : await DiskStore.open(resolve(dataDir));
   let close = (): Promise<void> => store.close();
   try {
-    const service = await Service.open({ ...workerSettings(flags), store, runsNamedQueries: true });
+    const service = await Service.open({ ...settings, store });
     const app = await createApp(service, options);
     close = async () => {
+      service.log.info({}, 'Shutting down.');
       // Subscribers are told why before their sockets close.
       await service.stopQueries();
       await app.close();
@@ -52,7 +66,7 @@ export async function startServer(
     };
     if (script)
       for (const warning of new Set(await runStartupScript(service, script.text, script.base)))
-        console.error(`Warning: ${warning}`);
+        service.log.warn({}, `Warning: ${warning}`);
     await app.listen({ host, port }).catch((error: NodeJS.ErrnoException) => {
       throw error.code === 'EADDRINUSE'
         ? new WeirError(
@@ -72,6 +86,30 @@ export async function startServer(
     await close();
     throw error;
   }
+}
+
+function directory(name: string, path: string | undefined): string | undefined {
+  if (path && !statSync(path, { throwIfNoEntry: false })?.isDirectory())
+    throw new UsageError(`${name}: ${resolve(path)} is not a directory.`);
+  return path ? resolve(path) : undefined;
+}
+
+function serviceSettings(flags: ServeFlags): Omit<ServiceOptions, 'store'> {
+  const { logLevel = 'info', checkpointInterval } = flags;
+  const formatters = { level: (level: string) => ({ level }) };
+  return {
+    ...workerSettings(flags),
+    ...kafkaSettings(flags),
+    runsNamedQueries: true,
+    // A log that cannot be written, as on a full disk, must not stop the server.
+    log: pino(
+      { level: logLevel, base: null, formatters, timestamp: pino.stdTimeFunctions.isoTime },
+      process.stderr.on('error', () => undefined),
+    ),
+    checkpointInterval,
+    retention: { millis: flags.retention, bytes: flags.retentionSize },
+    resultRetention: { millis: flags.resultRetention, bytes: flags.resultRetentionSize },
+  };
 }
 
 export function untilInterrupted(): Promise<void> {

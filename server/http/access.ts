@@ -11,6 +11,8 @@ export interface AccessRules {
   /** The address that the service listens on. */
   readonly host: string;
   readonly token?: string;
+  /** Its holder can look and subscribe, but change nothing. */
+  readonly readToken?: string;
   /** Further names under which it is reached, such as through a proxy. */
   readonly allowHosts: readonly string[];
 }
@@ -19,7 +21,14 @@ export function isLoopback(host: string): boolean {
   return host === 'localhost' || host === '::1' || (isIP(host) === 4 && host.startsWith('127.'));
 }
 
-export function checkBinding({ host, token }: AccessRules): void {
+export function checkBinding({ host, token, readToken }: AccessRules): void {
+  if (readToken && (!token || token === readToken))
+    throw new WeirError(
+      400,
+      'token_required',
+      'WEIR_READ_TOKEN limits nobody by itself.',
+      'Set WEIR_TOKEN as well, to another secret.',
+    );
   if (token || isLoopback(host)) return;
   const message = `Listening on ${host} would let anyone who can reach it run queries.`;
   throw new WeirError(
@@ -56,14 +65,19 @@ export function checkOrigin({ host = '', origin }: IncomingHttpHeaders, rules: A
   }
 }
 
-export function checkToken(headers: IncomingHttpHeaders, { token }: AccessRules): void {
-  if (!token) return;
+export const READ_ONLY = 'This token can only read.';
+
+export function checkToken(headers: IncomingHttpHeaders, { token, readToken }: AccessRules): 'read' | 'write' {
+  if (!token) return 'write';
   const protocols = (headers['sec-websocket-protocol'] ?? '').split(',').map((protocol) => protocol.trim());
   const offered =
     /^Bearer +(.+)$/i.exec(headers.authorization ?? '')?.[1] ??
     protocols.find((each) => each.startsWith(BEARER_PROTOCOL))?.slice(BEARER_PROTOCOL.length);
   const digest = (secret: string): Buffer => createHash('sha256').update(secret).digest();
-  if (offered !== undefined && timingSafeEqual(digest(offered), digest(token))) return;
+  const isOffered = (secret?: string): boolean =>
+    !!secret && offered !== undefined && timingSafeEqual(digest(offered), digest(secret));
+  if (isOffered(token)) return 'write';
+  if (isOffered(readToken)) return 'read';
   throw new WeirError(
     401,
     'unauthorized',

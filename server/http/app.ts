@@ -2,8 +2,10 @@ import websocket from '@fastify/websocket';
 import Fastify, { type FastifyInstance, type FastifyReply } from 'fastify';
 import type { Service } from '../service.js';
 import { WeirError } from '../weir-error.js';
-import { type AccessRules, BEARER_PROTOCOL, checkOrigin, checkToken } from './access.js';
+import { type AccessRules, BEARER_PROTOCOL, checkOrigin, checkToken, READ_ONLY } from './access.js';
+import { limitBodiesInFlight } from './bodies.js';
 import { errorReply, MAX_BODY_BYTES } from './errors.js';
+import { operationRoutes } from './operation-routes.js';
 import { queryRoutes } from './query-routes.js';
 import { statementRoutes } from './statement-routes.js';
 import { streamRoutes } from './stream-routes.js';
@@ -11,18 +13,19 @@ import { subscribeRoute } from './subscribe-route.js';
 
 export interface AppOptions extends AccessRules {
   readonly allowFiles?: string;
+  readonly allowWrites?: string;
 }
 
 /** These say nothing but that the server is up, so an orchestrator needs no token for them. */
 const PROBES = ['/healthz', '/readyz'];
 
-function sendError(error: unknown, reply: FastifyReply): void {
-  const { status, ...body } = errorReply(error);
-  if (status === 401) reply.header('www-authenticate', 'Bearer');
-  reply.code(status).send(body);
-}
-
 export async function createApp(service: Service, options: AppOptions): Promise<FastifyInstance> {
+  const sendError = (error: unknown, reply: FastifyReply): void => {
+    const { status, ...body } = errorReply(error, service.log);
+    if (status === 401) reply.header('www-authenticate', 'Bearer');
+    if (status === 507) service.log.error({ code: body.error.code }, body.error.message);
+    reply.code(status).send(body);
+  };
   const app = Fastify({
     bodyLimit: MAX_BODY_BYTES,
     forceCloseConnections: true,
@@ -39,10 +42,14 @@ export async function createApp(service: Service, options: AppOptions): Promise<
   });
   app.removeAllContentTypeParsers();
   app.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body));
-  app.addHook('onRequest', async ({ headers, routeOptions }) => {
+  app.addHook('onRequest', async ({ headers, method, routeOptions: { url = '' } }) => {
     checkOrigin(headers, options);
-    if (!PROBES.includes(routeOptions.url ?? '')) checkToken(headers, options);
+    if (PROBES.includes(url) || checkToken(headers, options) === 'write') return;
+    // That route looks at each statement itself.
+    if (!['GET', 'HEAD'].includes(method) && url !== '/v1/sql')
+      throw new WeirError(403, 'forbidden', READ_ONLY, 'Use the token in WEIR_TOKEN.');
   });
+  app.addHook('onRequest', limitBodiesInFlight());
   app.setErrorHandler((error, _request, reply) => sendError(error, reply));
   app.setNotFoundHandler(async ({ method, url }) => {
     throw new WeirError(
@@ -58,11 +65,11 @@ export async function createApp(service: Service, options: AppOptions): Promise<
     statements: 'POST /v1/sql',
     queries: 'GET /v1/queries',
     streams: 'GET /v1/streams',
+    reference: 'GET /openapi.json',
   }));
-  for (const probe of PROBES) app.get(probe, async () => ({ status: 'ok' }));
-  statementRoutes(app, service, { allowed: options.allowFiles });
+  statementRoutes(app, service, { allowed: options.allowFiles, writable: options.allowWrites }, options);
   queryRoutes(app, service);
   streamRoutes(app, service);
-  subscribeRoute(app, service);
+  operationRoutes(app, service, subscribeRoute(app, service));
   return app;
 }

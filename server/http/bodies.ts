@@ -5,6 +5,33 @@ import type { z } from 'zod';
 import type { Batch } from '../../runtime/batch/batch.js';
 import type { RowEncoder } from '../queries/row-encoder.js';
 import { WeirError } from '../weir-error.js';
+import { MAX_BODY_BYTES } from './errors.js';
+
+/** What a body counts for if its request gives no length. */
+const UNANNOUNCED_BYTES = 4 * 1024 * 1024;
+const MAX_BYTES_IN_FLIGHT = 1024 * 1024 * 1024;
+
+/** A hook that refuses a body while too many others are in memory. */
+export function limitBodiesInFlight(): (request: FastifyRequest, reply: FastifyReply) => Promise<void> {
+  let inFlight = 0;
+  return async ({ method, headers }, reply) => {
+    if (method !== 'POST') return;
+    const bytes = Math.min(Number(headers['content-length'] ?? UNANNOUNCED_BYTES), MAX_BODY_BYTES);
+    if (inFlight + bytes > MAX_BYTES_IN_FLIGHT) {
+      reply.header('retry-after', 1);
+      throw new WeirError(
+        429,
+        'limit_exceeded',
+        'The server is already taking in 1 GB of requests.',
+        'Nothing was stored. Try again shortly.',
+      );
+    }
+    inFlight += bytes;
+    reply.raw.once('close', () => {
+      inFlight -= bytes;
+    });
+  };
+}
 
 export function rawBody(request: FastifyRequest): Buffer {
   return Buffer.isBuffer(request.body) ? request.body : Buffer.alloc(0);

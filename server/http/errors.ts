@@ -1,4 +1,5 @@
 import { SqlError, type SqlErrorCode } from '../../planner/sql/sql-error.js';
+import type { Log } from '../log.js';
 import { WeirError } from '../weir-error.js';
 
 export const MAX_BODY_BYTES = 32 * 1024 * 1024;
@@ -10,7 +11,7 @@ export interface ErrorReply {
 
 const SQL_STATUS: Partial<Record<SqlErrorCode, number>> = { already_exists: 409, in_use: 409, forbidden: 403 };
 
-export function errorReply(error: unknown): ErrorReply {
+export function errorReply(error: unknown, log: Log): ErrorReply {
   if (error instanceof SqlError) {
     const { code, message, line, column, hint } = error;
     return { status: SQL_STATUS[code] ?? 400, error: { code, message, line, column, hint } };
@@ -29,7 +30,7 @@ export function errorReply(error: unknown): ErrorReply {
     };
   }
   if (statusCode < 500) return { status: statusCode, error: { code: 'invalid_request', message } };
-  console.error(error);
+  log.error({ stack: (error as Error).stack }, message);
   return {
     status: 500,
     error: { code: 'internal_error', message: 'Weir failed unexpectedly.', hint: "The server's log has the details." },

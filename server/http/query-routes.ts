@@ -31,7 +31,7 @@ export function findQuery({ catalog }: Service, request: FastifyRequest): QueryE
 }
 
 export function statusOf(entry: QueryEntry): Promise<QueryStatus> {
-  return queryStatus(entry, entry.query.plan, entry.query.run, entry.query.failure);
+  return queryStatus(entry, entry.query.plan, entry.supervisor);
 }
 
 export function queryRoutes(app: FastifyInstance, service: Service): void {
@@ -49,8 +49,9 @@ export function queryRoutes(app: FastifyInstance, service: Service): void {
 
   app.get('/v1/queries/:id', (request) => statusOf(findQuery(service, request)));
 
-  app.get('/v1/queries/:id/result', (request, reply) => {
+  app.get('/v1/queries/:id/result', async (request, reply) => {
     const { query } = findQuery(service, request);
+    await query.restored;
     if (query.failure)
       throw new WeirError(
         409,
@@ -62,8 +63,8 @@ export function queryRoutes(app: FastifyInstance, service: Service): void {
   });
 
   app.get('/v1/queries/:id/rejects', async (request) => {
-    const rejects = findQuery(service, request).query.run?.rejects;
-    return { count: rejects?.count ?? 0, rejects: rejects?.kept ?? [] };
+    const { rejects } = findQuery(service, request).query;
+    return { count: rejects.count, rejects: rejects.kept };
   });
 
   app.patch('/v1/queries/:id', async (request) => {
@@ -109,5 +110,5 @@ async function start(service: Service, { sql, name, options }: z.infer<typeof qu
       'Choose another name, or delete that first.',
     );
   }
-  return service.addQuery(last.text, last.query, chosen, session.settings);
+  return service.addQuery({ sql: last.text, query: last.query, name: chosen, settings: session.settings });
 }

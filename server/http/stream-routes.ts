@@ -32,8 +32,8 @@ export function streamRoutes(app: FastifyInstance, service: Service): void {
 
   app.get('/v1/streams/:name/rejects', async (request) => {
     const entry = findStream(service, request);
-    const rejects = entry.kind === 'source' ? entry.rejects : entry.query.run?.rejects;
-    return { count: rejects?.count ?? 0, rejects: rejects?.kept ?? [] };
+    const rejects = entry.kind === 'source' ? entry.rejects : entry.query.rejects;
+    return { count: rejects.count, rejects: rejects.kept };
   });
 
   app.post('/v1/streams/:name/events', async (request) => {

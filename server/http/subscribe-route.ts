@@ -9,7 +9,8 @@ import { Subscription } from './subscription.js';
 
 export const MAX_SUBSCRIBERS = 10_000;
 
-export function subscribeRoute(app: FastifyInstance, service: Service): void {
+/** Gives a way to count the subscribers. */
+export function subscribeRoute(app: FastifyInstance, service: Service): () => number {
   let subscribers = 0;
 
   async function serve(socket: WebSocket, request: FastifyRequest): Promise<void> {
@@ -20,7 +21,7 @@ export function subscribeRoute(app: FastifyInstance, service: Service): void {
       await new Subscription(socket, findQuery(service, request).query).run(resumeTime(request));
     } catch (error) {
       // A browser cannot read the body of a refused upgrade, so the refusal is a frame.
-      socket.send(JSON.stringify({ type: 'error', ...errorReply(error).error }));
+      socket.send(JSON.stringify({ type: 'error', ...errorReply(error, service.log).error }));
       socket.close(1008);
     } finally {
       subscribers--;
@@ -41,6 +42,7 @@ export function subscribeRoute(app: FastifyInstance, service: Service): void {
       );
     },
   });
+  return () => subscribers;
 }
 
 function resumeTime(request: FastifyRequest): number | undefined {

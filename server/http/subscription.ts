@@ -11,31 +11,26 @@ const MOST_BUFFERED = 1024 * 1024;
 const IDLE_CHECK_MILLIS = 5000;
 
 export class Subscription {
-  /** The next piece of the log to send. */
-  private next: number;
   /** The client has every change up to this time. */
   private through = -Infinity;
 
   constructor(
     private readonly socket: WebSocket,
     private readonly query: RunningQuery,
-  ) {
-    this.next = query.changes.first;
-  }
+  ) {}
 
   /** `after` is minus infinity for the query's first change. Resolves when the socket has closed. */
   async run(after: number | undefined): Promise<void> {
     const { query, socket } = this;
     const { changes, plan } = query;
-    const resumes = after !== undefined && query.canResume(after);
     await this.send(JSON.stringify({ type: 'schema', kind: plan.kind, columns: describeColumns(plan.columns) }));
-    if (resumes) this.through = after;
+    await query.restored;
+    if (after !== undefined && query.canResume(after)) this.through = after;
     else await this.sendSnapshot();
     let announced = -Infinity;
     while (socket.readyState === socket.OPEN) {
-      if (this.next < changes.first && this.through >= changes.droppedThrough) this.next = changes.first;
-      if (this.next < changes.first) await this.sendSnapshot();
-      else if (this.next < changes.end) await this.sendPiece();
+      if (this.through < changes.droppedThrough) await this.sendSnapshot();
+      else if (this.through < changes.lastTime) await this.sendPiece();
       else if (query.time !== null && query.time > announced && query.time >= this.through) this.through = query.time;
       else if (query.failure) return this.fail();
       else await query.changed.wait(IDLE_CHECK_MILLIS);
@@ -47,18 +42,15 @@ export class Subscription {
 
   private async sendPiece(): Promise<void> {
     const { changes } = this.query;
-    const frames = changes.frames(this.next, this.through);
-    const time = changes.lastTimeOf(this.next++);
+    const { frames, through } = changes.after(this.through);
     for (const frame of frames) await this.send(frame);
-    const isLatest = this.next === changes.end;
-    this.through = Math.max(this.through, isLatest ? (this.query.time ?? time) : time);
+    this.through = through === changes.lastTime ? Math.max(through, this.query.time ?? through) : through;
   }
 
   private async sendSnapshot(): Promise<void> {
     const { time, result, encoder, changes } = this.query;
     const lists = encoder.rows(result.rows());
-    this.next = changes.end;
-    this.through = time ?? -Infinity;
+    this.through = Math.max(time ?? -Infinity, changes.lastTime);
     for (let list = lists.next(); !list.done && this.socket.readyState === this.socket.OPEN; ) {
       const rows = list.value;
       list = lists.next();

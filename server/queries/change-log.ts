@@ -1,8 +1,12 @@
+import type { Retention } from '../../planner/logical/catalog.js';
 import { type Batch, bytesOf } from '../../runtime/batch/batch.js';
+import { concat } from '../../runtime/batch/merging.js';
+import { compacted } from '../../runtime/batch/packing.js';
 import type { RowEncoder } from './row-encoder.js';
 
 export const RETAINED_BYTES = 64 * 1024 * 1024;
 const PIECE_OVERHEAD = 2048;
+const MERGED_BYTES = 256 * 1024;
 const CHANGES_PER_FRAME = 2000;
 /** An instant is split over frames only beyond these sizes. */
 const LARGEST_FRAME = 20_000;
@@ -10,62 +14,92 @@ const FRAME_BYTES = 4 * 1024 * 1024;
 /** The newest pieces keep their frames, so that subscribers who keep up share one encoding. */
 const PIECES_CACHED = 16;
 
-interface Piece {
+export interface Piece {
   /** Whole instants. */
   readonly batch: Batch;
+  /** By the wall clock. */
+  readonly addedAt: number;
+}
+
+interface Held extends Piece {
   readonly bytes: number;
   frames?: readonly Buffer[];
 }
 
-/** A query's recent changes, which each subscriber reads at its own pace. Pieces are numbered from 0. */
+/** A query's recent changes, which each subscriber reads at its own pace. */
 export class ChangeLog {
-  /** The oldest piece that is still held. */
-  first = 0;
   /** The time of the last change that is no longer held. */
   droppedThrough = -Infinity;
-  private readonly pieces = new Map<number, Piece>();
+  private readonly pieces: Held[] = [];
   private bytes = 0;
 
   constructor(
     private readonly encoder: RowEncoder,
-    private readonly retainedBytes = RETAINED_BYTES,
+    private readonly retention: Retention,
   ) {}
 
-  get end(): number {
-    return this.first + this.pieces.size;
+  /** The time of the last change, held or not. */
+  get lastTime(): number {
+    return this.pieces.at(-1)?.batch.lastStart ?? this.droppedThrough;
   }
 
-  append(batch: Batch): void {
+  append(batch: Batch, addedAt = Date.now()): void {
     if (batch.size === 0) return;
-    const bytes = PIECE_OVERHEAD + bytesOf(batch);
-    const older = this.pieces.get(this.end - PIECES_CACHED);
+    const older = this.pieces.at(-PIECES_CACHED);
     if (older) older.frames = undefined;
-    this.pieces.set(this.end, { batch, bytes });
+    const bytes = PIECE_OVERHEAD + bytesOf(batch);
+    this.pieces.push({ batch, addedAt, bytes });
     this.bytes += bytes;
-    while (this.bytes > this.retainedBytes && this.pieces.size > 1) {
-      const oldest = this.piece(this.first);
-      this.pieces.delete(this.first++);
-      this.bytes -= oldest.bytes;
-      this.droppedThrough = oldest.batch.lastStart;
+    if (this.bytes > (this.retention.bytes ?? RETAINED_BYTES)) this.trim();
+  }
+
+  /** The newest piece is never dropped for its size, so that subscribers who keep up get it. */
+  trim(): void {
+    const { pieces } = this;
+    const { millis = Infinity, bytes = RETAINED_BYTES } = this.retention;
+    const oldest = Date.now() - millis;
+    while (pieces.length > 0 && ((this.bytes > bytes && pieces.length > 1) || pieces[0].addedAt < oldest)) {
+      const dropped = pieces.shift() as Held;
+      this.bytes -= dropped.bytes;
+      this.droppedThrough = dropped.batch.lastStart;
     }
   }
 
-  lastTimeOf(number: number): number {
-    return this.piece(number).batch.lastStart;
+  /** Merges the small pieces that follow `time`, which is between two pieces, and gives all that do. */
+  settle(time: number): readonly Piece[] {
+    const from = this.indexAfter(time);
+    const loose = this.pieces.splice(from);
+    for (let start = 0, end = 0; start < loose.length; start = end) {
+      let bytes = loose[end++].bytes;
+      while (end < loose.length && bytes + loose[end].bytes <= MERGED_BYTES) bytes += loose[end++].bytes;
+      const batches = loose.slice(start, end).map(({ batch }) => batch);
+      this.bytes -= bytes;
+      this.append(batches.length > 1 ? compacted(concat(batches)) : batches[0], loose[end - 1].addedAt);
+    }
+    return this.pieces.slice(this.indexAfter(time));
   }
 
-  /** The `changes` frames for what a piece has after `after`. */
-  frames(number: number, after: number): readonly Buffer[] {
-    const piece = this.piece(number);
+  /** The `changes` frames of the next piece that has any after `time`, and the time of its last. */
+  after(time: number): { frames: readonly Buffer[]; through: number } {
+    const index = this.indexAfter(time);
+    const piece = this.pieces[index];
     const { batch } = piece;
-    if (batch.start[0] <= after) return this.encode(batch.slice(batch.countThrough(after), batch.size));
+    const through = batch.lastStart;
+    if (batch.start[0] <= time)
+      return { frames: this.encode(batch.slice(batch.countThrough(time), batch.size)), through };
     const frames = piece.frames ?? this.encode(batch);
-    if (number >= this.end - PIECES_CACHED) piece.frames = frames;
-    return frames;
+    if (index >= this.pieces.length - PIECES_CACHED) piece.frames = frames;
+    return { frames, through };
   }
 
-  private piece(number: number): Piece {
-    return this.pieces.get(number) as Piece;
+  private indexAfter(time: number): number {
+    let [low, high] = [0, this.pieces.length];
+    while (low < high) {
+      const middle = (low + high) >>> 1;
+      if (this.pieces[middle].batch.lastStart <= time) low = middle + 1;
+      else high = middle;
+    }
+    return low;
   }
 
   private encode(batch: Batch): Buffer[] {

@@ -2,13 +2,19 @@ import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { type Layout, layoutOf } from '../../runtime/batch/column.js';
 import { concat } from '../../runtime/batch/merging.js';
+import { packedBytes, unpackBytes } from '../../runtime/batch/packing.js';
 import { withoutTies } from '../../runtime/batch/row-code.js';
 import { sortedRows, sorting } from '../../runtime/batch/sorting.js';
 import { netInstants } from '../../runtime/operators/net.js';
-import { bytesHeld } from '../../runtime/state/durable.js';
+import { bytesHeld, restoreState, saveState } from '../../runtime/state/durable.js';
 import { RowBag } from '../../runtime/state/row-bag.js';
 
 const MOST_PIECES = 64;
+
+export interface SavedResult {
+  readonly bag: unknown;
+  readonly events?: Uint8Array;
+}
 
 /** What a query's changes add up to: a relation's rows, or its latest events. */
 export class CurrentResult {
@@ -46,6 +52,17 @@ export class CurrentResult {
     while (this.eventCount - this.events[0].size >= this.eventsKept) this.eventCount -= this.events.shift()?.size ?? 0;
     if (this.events.length > MOST_PIECES && this.eventsKept !== Infinity)
       this.events = [this.trimmed(concat(this.events))];
+  }
+
+  /** It shares memory with this result, so it must be encoded before the next change. */
+  save(): SavedResult {
+    return { bag: saveState(this.bag), events: this.eventCount > 0 ? packedBytes(this.latestEvents()) : undefined };
+  }
+
+  restore({ bag, events }: SavedResult): void {
+    restoreState(this.bag, bag);
+    this.snapshot = undefined;
+    if (events) this.apply(unpackBytes(events));
   }
 
   /** In ORDER BY's order. Without one, events are in time order and a relation's rows in order of their values. */

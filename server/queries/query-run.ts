@@ -1,23 +1,34 @@
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
+import type { Decision } from '../../runtime/checkpoint/decisions.js';
+import type { Recovery } from '../../runtime/checkpoint/snapshot.js';
 import { MAX_TIME } from '../../runtime/values/timestamps.js';
-import type { Engine, Execution } from '../../runtime/workers/engine.js';
+import type { Engine } from '../../runtime/workers/engine.js';
+import type { CheckpointListener, Execution } from '../../runtime/workers/execution.js';
 import type { RunOptions, WorkerStats } from '../../runtime/workers/messages.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
 import type { SourceEntry } from '../catalog/catalog.js';
 import { RejectList } from '../catalog/reject-list.js';
 import type { EmbeddedLog } from '../embedded/embedded-log.js';
+import type { Log } from '../log.js';
 
 /** What a plan runs on. */
 export interface Host {
   readonly engine: Engine;
+  readonly log: Log;
   entryOf(source: Source): SourceEntry;
 }
 
 export interface Consumer {
   /** Whole instants, netted, in time order. A promise holds the query back until it settles. */
   rows(batch: Batch): void | Promise<void>;
-  changed?(): void;
+  /** Every change before `watermark` has been given. */
+  progress?(watermark: number): void;
+}
+
+/** What makes a run one that can be replayed. */
+export interface Journal extends Recovery {
+  record(decisions: readonly Decision[]): Promise<void>;
 }
 
 /** One execution of a plan: how far it has come, how it ended, and the rows that it set aside. */
@@ -26,40 +37,56 @@ export class QueryRun {
   watermark = -Infinity;
   isOver = false;
   failure?: Failure;
-  /** Rows that failed in an expression. */
-  readonly rejects = new RejectList();
+  /** Whether a worker died while at work on it. */
+  killedWorker = false;
   readonly ended: Promise<void>;
   private readonly execution: Execution;
 
-  constructor(host: Host, plan: PhysicalPlan, options: RunOptions, consumer: Consumer) {
+  /** `rejects` gets the rows that fail in an expression. */
+  constructor(
+    host: Host,
+    plan: PhysicalPlan,
+    options: RunOptions,
+    consumer: Consumer,
+    journal?: Journal,
+    readonly rejects = new RejectList(),
+  ) {
     let finish = (): void => undefined;
     this.ended = new Promise((resolve) => {
       finish = resolve;
     });
     const advance = (watermark: number): void => {
       this.watermark = Math.max(this.watermark, watermark);
-      consumer.changed?.();
+      consumer.progress?.(this.watermark);
     };
-    this.execution = host.engine.start(plan, options, {
-      rows: (batch) => {
-        const consumed = consumer.rows(batch);
-        advance(batch.lastStart + 1);
-        return consumed;
+    this.execution = host.engine.start(
+      plan,
+      options,
+      {
+        rows: (batch) => {
+          const consumed = consumer.rows(batch);
+          advance(batch.lastStart + 1);
+          return consumed;
+        },
+        progress: advance,
+        rejected: (source, rejects, count) => {
+          if (!source) this.rejects.add(rejects, count);
+          else if (source.connector.kind === 'embedded') this.rejects.add(rejects);
+          else host.entryOf(source).rejects.addUnlessSeen(rejects);
+        },
+        ended: (failure, killedWorker = false) => {
+          this.isOver = true;
+          this.failure = failure && { code: failure.code, message: failure.message };
+          this.killedWorker = killedWorker;
+          if (failure?.stack) host.log.error({ stack: failure.stack }, failure.message);
+          finish();
+        },
+        openLog: (source, decoded, from) =>
+          (host.entryOf(source).log as EmbeddedLog).reader(decoded, options.bounded === true, from),
+        record: async (decisions) => journal?.record(decisions),
       },
-      progress: advance,
-      rejected: (source, rejects, count) => {
-        if (!source) this.rejects.add(rejects, count);
-        else if (source.connector.kind === 'embedded') this.rejects.add(rejects);
-        else host.entryOf(source).rejects.addUnlessSeen(rejects);
-      },
-      ended: (failure) => {
-        this.isOver = true;
-        this.failure = failure;
-        consumer.changed?.();
-        finish();
-      },
-      openLog: (source, decoded) => (host.entryOf(source).log as EmbeddedLog).reader(decoded, options.bounded === true),
-    });
+      journal,
+    );
   }
 
   /** The last instant whose changes have all been given, or null before any input. */
@@ -69,6 +96,10 @@ export class QueryRun {
 
   stats(): Promise<WorkerStats[]> {
     return this.execution.stats();
+  }
+
+  checkpoint(listener: CheckpointListener): void {
+    this.execution.checkpoint(listener);
   }
 
   stop(reason: Failure): void {

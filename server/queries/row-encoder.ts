@@ -14,7 +14,7 @@ export function describeColumns(columns: readonly ResultColumn[]): { name: strin
 
 /** Writes rows as JSON text directly, which keeps every digit of a BIGINT or DECIMAL. */
 export class RowEncoder {
-  private readonly encode: (columns: readonly Column[], row: number) => string;
+  readonly row: (columns: readonly Column[], row: number) => string;
 
   constructor(columns: readonly ResultColumn[]) {
     const program = new Program();
@@ -22,7 +22,7 @@ export class RowEncoder {
       const key = program.constant(`${index === 0 ? '{' : ','}${JSON.stringify(name)}:`);
       return `json += ${key} + (columns[${index}].isNull(row) ? 'null' : ${program.constant(jsonWriterFor(type))}(columns[${index}].get(row)));`;
     });
-    this.encode = program.build(
+    this.row = program.build(
       'encode',
       `return (columns, row) => { let json = '';\n${members.join('\n')}\nreturn json + '}'; };`,
     );
@@ -31,7 +31,7 @@ export class RowEncoder {
   changes({ size, start, weight, columns }: Batch): string[] {
     return Array.from(
       { length: size },
-      (_, row) => `{"time":${start[row]},"diff":${weight[row]},"row":${this.encode(columns, row)}}`,
+      (_, row) => `{"time":${start[row]},"diff":${weight[row]},"row":${this.row(columns, row)}}`,
     );
   }
 
@@ -40,7 +40,7 @@ export class RowEncoder {
     let list: string[] = [];
     let length = 0;
     for (let row = 0; row < size; row++) {
-      const json = this.encode(columns, row);
+      const json = this.row(columns, row);
       for (let copy = 0; copy < weight[row]; copy++) {
         if (list.length === ROWS_PER_LIST || length >= CHARACTERS_PER_LIST) {
           yield list;

@@ -1,73 +1,86 @@
+import type { Retention } from '../../planner/logical/catalog.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
-import { type Failure, QueryFailure } from '../../runtime/workers/query-failure.js';
+import type { Batch } from '../../runtime/batch/batch.js';
+import type { Reject } from '../../runtime/formats/records.js';
+import type { WorkerStats } from '../../runtime/workers/messages.js';
+import type { Failure } from '../../runtime/workers/query-failure.js';
+import { RejectList } from '../catalog/reject-list.js';
 import { Signal } from '../signal.js';
 import { ChangeLog } from './change-log.js';
-import { CurrentResult, shownChanges } from './current-result.js';
-import { type Host, QueryRun } from './query-run.js';
+import { CurrentResult, type SavedResult } from './current-result.js';
+import { publicTime } from './query-run.js';
 import { RowEncoder } from './row-encoder.js';
 
 export const EVENTS_IN_SNAPSHOT = 1000;
 
-/** A continuous query in the service: its current result, and the recent changes that subscribers read. */
+export interface SavedQuery {
+  readonly watermark: number;
+  readonly result: SavedResult;
+  readonly rejects: { readonly count: number; readonly kept: readonly Reject[] };
+  /** Only a query that has finished has these. */
+  readonly finalStats?: readonly WorkerStats[];
+}
+
+/** What a continuous query has published: its current result, and the recent changes that subscribers read. */
 export class RunningQuery {
   readonly encoder: RowEncoder;
   readonly result: CurrentResult;
   readonly changes: ChangeLog;
   readonly changed = new Signal();
-  run?: QueryRun;
-  /** A subscriber that left before this time may have seen another history than the one that is held now. */
-  private trustedFrom = -Infinity;
+  /** Rows that failed in an expression. */
+  readonly rejects = new RejectList();
+  /** Every change before this has been published. */
+  watermark = -Infinity;
+  failure?: Failure;
+  finalStats?: readonly WorkerStats[];
+  /** After a restart, the rest means nothing until this resolves. */
+  restored: Promise<void> = Promise.resolve();
 
-  /** With `unplanned`, the query could not be planned again after a restart, and `plan` is empty. */
+  /** A subscriber that left before `trustedFrom` may have seen another history than the one that is held now. */
   constructor(
     readonly plan: PhysicalPlan,
-    private readonly unplanned?: Failure,
+    retention: Retention,
+    private readonly trustedFrom = -Infinity,
   ) {
     this.encoder = new RowEncoder(plan.columns);
     this.result = new CurrentResult(plan, EVENTS_IN_SNAPSHOT);
-    this.changes = new ChangeLog(this.encoder);
-  }
-
-  get failure(): Failure | undefined {
-    return this.unplanned ?? this.run?.failure;
+    this.changes = new ChangeLog(this.encoder, retention);
   }
 
   get time(): number | null {
-    return this.run?.time ?? null;
+    return publicTime(this.watermark - 1);
   }
 
-  start(host: Host, isRestart: boolean): void {
-    const { plan, result } = this;
-    if (this.unplanned) return;
-    // Only a lone embedded log records every decision that the wall clock had a part in.
-    const replaysExactly =
-      plan.sources.length <= 1 &&
-      plan.sources.every(
-        ({ connector, kind, timeColumn }) =>
-          connector.kind === 'embedded' && (kind === 'stream' || timeColumn !== undefined),
-      );
-    if (isRestart && !replaysExactly) this.trustedFrom = Date.now();
-    this.run = new QueryRun(
-      host,
-      plan,
-      {},
-      {
-        rows: (batch) => {
-          result.apply(batch);
-          this.changes.append(shownChanges(plan, batch));
-          if (result.bytes <= host.engine.settings.memoryLimit) return;
-          throw new QueryFailure(
-            'out_of_memory',
-            "The query's result outgrew the memory limit. Shorten its windows, or raise --memory-limit.",
-          );
-        },
-        changed: () => this.changed.notify(),
-      },
-    );
+  /** A replay gives again what has been published. */
+  unpublished(batch: Batch): Batch {
+    return batch.start[0] >= this.watermark ? batch : batch.slice(batch.countThrough(this.watermark - 1), batch.size);
+  }
+
+  advance(watermark: number): void {
+    if (watermark <= this.watermark) return;
+    this.watermark = watermark;
+    this.changed.notify();
+  }
+
+  fail(failure: Failure): void {
+    this.failure ??= failure;
+    this.changed.notify();
   }
 
   /** Whether every change after `time` can be given. From the very start, any history is whole. */
   canResume(time: number): boolean {
     return time >= this.changes.droppedThrough && (time === -Infinity || time >= this.trustedFrom);
+  }
+
+  save(): SavedQuery {
+    const { watermark, result, rejects, finalStats } = this;
+    return { watermark, result: result.save(), rejects: { count: rejects.count, kept: rejects.kept }, finalStats };
+  }
+
+  restore({ watermark, result, rejects, finalStats }: SavedQuery): void {
+    this.watermark = watermark;
+    this.result.restore(result);
+    this.rejects.add(rejects.kept, rejects.count);
+    this.finalStats = finalStats;
   }
 }

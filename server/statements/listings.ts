@@ -20,10 +20,16 @@ function listing<Name extends string>(names: readonly Name[], rows: readonly Rec
   return { columns: names.map((name) => ({ name, type: 'TEXT' })), rows };
 }
 
-export async function show(what: 'streams' | 'tables' | 'queries', catalog: Catalog): Promise<Listing> {
+export async function show(what: 'streams' | 'tables' | 'queries' | 'sinks', catalog: Catalog): Promise<Listing> {
+  if (what === 'sinks') {
+    const sinks = catalog.queries.flatMap(({ name, uses, supervisor: { sink } }) =>
+      sink ? [{ name, from: uses[0], connector: sink.definition.target.kind, mode: sink.definition.mode }] : [],
+    );
+    return listing(['name', 'from', 'connector', 'mode'], sinks);
+  }
   if (what === 'queries') {
     const statuses = await Promise.all(
-      catalog.queries.map((entry) => queryStatus(entry, entry.query.plan, entry.query.run, entry.query.failure)),
+      catalog.queries.map((entry) => queryStatus(entry, entry.query.plan, entry.supervisor)),
     );
     return listing(
       ['id', 'name', 'kind', 'status', 'sql'],

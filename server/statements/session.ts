@@ -3,10 +3,12 @@ import { unknownRelation } from '../../planner/logical/bind/from.js';
 import { checkName, defineSource } from '../../planner/logical/define-source.js';
 import { type Settings, withSetting } from '../../planner/logical/settings.js';
 import { deletedRow, insertedRows } from '../../planner/logical/written-rows.js';
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { newContext } from '../../planner/plan-query.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { Name, Statement, StatementOf } from '../../planner/sql/syntax.js';
 import type { Entry } from '../catalog/catalog.js';
+import { checkSink } from '../catalog/sink-checks.js';
 import { checkSource, type FileAccess } from '../catalog/source-checks.js';
 import { writtenRecords } from '../embedded/ingest.js';
 import type { Service } from '../service.js';
@@ -37,6 +39,7 @@ export class Session {
     switch (statement.kind) {
       case 'createSource':
       case 'createView':
+      case 'createSink':
         return service.turns.take(() => this.create(statement));
       case 'drop':
         return service.turns.take(() => this.drop(statement));
@@ -66,7 +69,7 @@ export class Session {
     return entry;
   }
 
-  private async create(statement: StatementOf<'createSource' | 'createView'>): Promise<Done> {
+  private async create(statement: StatementOf<'createSource' | 'createView' | 'createSink'>): Promise<Done> {
     const { service } = this;
     const { name, text } = statement;
     checkName(name);
@@ -79,12 +82,22 @@ export class Session {
         'DROP it first, or add IF NOT EXISTS.',
       );
     }
-    if (statement.kind === 'createView') {
-      const { id, query } = await service.addQuery(text, statement.query, name.text, this.settings);
+    if (statement.kind !== 'createSource') {
+      const sinkFor =
+        statement.kind === 'createSink'
+          ? (plan: PhysicalPlan) => checkSink(statement, plan, this.files, service)
+          : undefined;
+      const { id, query } = await service.addQuery({
+        sql: text,
+        query: statement.query,
+        name: name.text,
+        settings: this.settings,
+        sinkFor,
+      });
       return { message: `Started ${name.text}.`, id, warnings: query.plan.warnings };
     }
     const source = defineSource(statement, service.environment.evaluate);
-    await service.addSource(text, source, checkSource(source, statement, this.files, service.options.brokers));
+    await service.addSource(text, source, checkSource(source, statement, this.files, service.options));
     return { message: `Created ${source.kind} ${source.name}.` };
   }
 

@@ -25,7 +25,11 @@ export function runStartupScript(service: Service, text: string, base: string): 
       const { catalog } = service;
       const exists = [...catalog.sources, ...catalog.queries].some(({ sql }) => sql === statement.text);
       if (!exists && statement.kind === 'select') {
-        const { query } = await service.addQuery(statement.text, statement.query, undefined, session.settings);
+        const { query } = await service.addQuery({
+          sql: statement.text,
+          query: statement.query,
+          settings: session.settings,
+        });
         warnings.push(...query.plan.warnings);
       } else if (!exists && statement.kind !== 'select') {
         const result = await session.run(statement, `script ${key}`);

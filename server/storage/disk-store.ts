@@ -1,10 +1,11 @@
-import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { open, type RootDatabase } from 'lmdb';
-import { WeirError } from '../weir-error.js';
-import type { Key, Store, Writes } from './store.js';
-
-export const FORMAT_VERSION = 1;
+import { storageFailure, WeirError } from '../weir-error.js';
+import { lockDirectory } from './directory-lock.js';
+import { DiskFiles } from './disk-files.js';
+import { FORMAT_VERSION, migrate } from './migrations.js';
+import type { Files, Key, Store, Writes } from './store.js';
 
 /** Sorts after every number and string. */
 const AFTER_ALL = Buffer.from([0xff]);
@@ -12,27 +13,39 @@ const AFTER_ALL = Buffer.from([0xff]);
 export class DiskStore implements Store {
   private constructor(
     private readonly db: RootDatabase,
-    private readonly lockPath: string,
+    readonly files: Files,
+    private readonly unlock: () => void,
   ) {}
 
   static async open(directory: string): Promise<DiskStore> {
     mkdirSync(directory, { recursive: true });
-    const lockPath = join(directory, 'weir.pid');
-    takeLock(lockPath, directory);
-    const store = new DiskStore(open({ path: join(directory, 'weir.mdb'), encoder: { useRecords: false } }), lockPath);
-    const version = store.get(['format']);
-    if (version === undefined) await store.write({ put: [[['format'], FORMAT_VERSION]] });
-    else if (version !== FORMAT_VERSION) {
-      await store.close();
-      const message = `${directory} has data format ${version}, and this Weir reads format ${FORMAT_VERSION}.`;
-      throw new WeirError(
-        500,
-        'newer_format',
-        message,
-        'Upgrade Weir, or choose another --data-dir. Nothing was changed.',
-      );
+    const unlock = lockDirectory(directory);
+    const db = open({
+      path: join(directory, 'weir.mdb'),
+      encoder: { useRecords: false },
+      // With either of these, a commit that fails leaves a promise that nobody handles, or that never settles.
+      eventTurnBatching: false,
+      overlappingSync: false,
+    });
+    try {
+      const version = db.get(['format']) ?? FORMAT_VERSION;
+      if (!(version <= FORMAT_VERSION)) {
+        const message = `${directory} has data format ${version}, and this Weir reads format ${FORMAT_VERSION}.`;
+        throw new WeirError(
+          500,
+          'newer_format',
+          message,
+          'Upgrade Weir, or choose another --data-dir. Nothing was changed.',
+        );
+      }
+      const store = new DiskStore(db, new DiskFiles(join(directory, 'checkpoints')), unlock);
+      await migrate(store);
+      return store;
+    } catch (error) {
+      await db.close();
+      unlock();
+      throw error;
     }
-    return store;
   }
 
   get(key: Key): unknown {
@@ -43,53 +56,27 @@ export class DiskStore implements Store {
     return [...this.db.getRange(rangeOf(prefix))].map(({ value }) => value);
   }
 
-  async write({ put = [], remove = [] }: Writes): Promise<void> {
+  async write({ put = [], remove = [], erase = [] }: Writes): Promise<void> {
     const { db } = this;
     try {
       await db.childTransaction(() => {
         for (const key of remove.flatMap((prefix) => [...db.getKeys(rangeOf(prefix))])) db.removeSync(key);
+        for (const key of erase) db.removeSync([...key]);
         for (const [key, value] of put) db.putSync([...key], value);
       });
-      await db.flushed;
     } catch (error) {
-      throw new WeirError(
-        507,
-        'storage_failed',
-        `The data directory cannot be written: ${(error as Error).message}`,
-        'Free some disk space, and try again.',
-      );
+      // LMDB gives the cause of a failed commit as a promise of its own, which must not go unhandled.
+      const { commitError } = error as { commitError?: Promise<never> };
+      throw storageFailure((await commitError?.catch((cause: unknown) => cause)) ?? error);
     }
   }
 
   async close(): Promise<void> {
     await this.db.close();
-    rmSync(this.lockPath, { force: true });
+    this.unlock();
   }
 }
 
 function rangeOf(prefix: Key): { start: (string | number)[]; end: (string | number | Buffer)[] } {
   return { start: [...prefix], end: [...prefix, AFTER_ALL] };
-}
-
-function takeLock(path: string, directory: string): void {
-  try {
-    writeFileSync(path, String(process.pid), { flag: 'wx' });
-  } catch (error) {
-    if ((error as NodeJS.ErrnoException).code !== 'EEXIST') throw error;
-    const owner = Number(readFileSync(path, 'utf8'));
-    if (owner !== process.pid && isRunning(owner)) {
-      const hint = `Stop it, or choose another --data-dir. If that process is not Weir, delete ${path}.`;
-      throw new WeirError(500, 'directory_in_use', `Another server, process ${owner}, is using ${directory}.`, hint);
-    }
-    writeFileSync(path, String(process.pid));
-  }
-}
-
-function isRunning(pid: number): boolean {
-  try {
-    // Signal 0 only asks.
-    return pid > 0 && process.kill(pid, 0);
-  } catch (error) {
-    return (error as NodeJS.ErrnoException).code === 'EPERM';
-  }
 }

@@ -4,10 +4,24 @@ export interface Writes {
   readonly put?: readonly (readonly [Key, unknown])[];
   /** Each removes every key that starts with it. */
   readonly remove?: readonly Key[];
+  /** Each removes just that key. */
+  readonly erase?: readonly Key[];
+}
+
+/** For what is too large to copy through the store's pages. */
+export interface Files {
+  names(): string[];
+  /** Resolves when they are on disk. A crash may leave a part of the file. */
+  write(name: string, chunks: readonly ArrayBuffer[]): Promise<void>;
+  /** Throws unless the lengths add up to the file's. */
+  read(name: string, lengths: readonly number[]): Promise<ArrayBuffer[]>;
+  rename(name: string, to: string): Promise<void>;
+  remove(name: string): Promise<void>;
 }
 
 /** What outlives the process. docs/architecture.md lists the keys. */
 export interface Store {
+  readonly files: Files;
   get(key: Key): unknown;
   /** The values of the keys that start with `prefix`, in the order of their keys. */
   list(prefix: Key): unknown[];
@@ -16,8 +30,34 @@ export interface Store {
   close(): Promise<void>;
 }
 
+class MemoryFiles implements Files {
+  private readonly files = new Map<string, readonly ArrayBuffer[]>();
+
+  names(): string[] {
+    return [...this.files.keys()];
+  }
+
+  async write(name: string, chunks: readonly ArrayBuffer[]): Promise<void> {
+    this.files.set(name, chunks);
+  }
+
+  async read(name: string): Promise<ArrayBuffer[]> {
+    return (this.files.get(name) ?? []).map((chunk) => chunk.slice(0));
+  }
+
+  async rename(name: string, to: string): Promise<void> {
+    this.files.set(to, this.files.get(name) ?? []);
+    this.files.delete(name);
+  }
+
+  async remove(name: string): Promise<void> {
+    this.files.delete(name);
+  }
+}
+
 /** For `weir run` and the demo. It relies on keys being added in their order, as Weir's are. */
 export class MemoryStore implements Store {
+  readonly files = new MemoryFiles();
   private readonly values = new Map<string, unknown>();
 
   get(key: Key): unknown {
@@ -28,7 +68,8 @@ export class MemoryStore implements Store {
     return this.keysUnder(prefix).map((key) => this.values.get(key));
   }
 
-  async write({ put = [], remove = [] }: Writes): Promise<void> {
+  async write({ put = [], remove = [], erase = [] }: Writes): Promise<void> {
+    for (const key of erase) this.values.delete(flatten(key));
     for (const key of remove.flatMap((prefix) => this.keysUnder(prefix))) this.values.delete(key);
     for (const [key, value] of put) this.values.set(flatten(key), value);
   }

@@ -2,6 +2,7 @@
 import fc from 'fast-check';
 import { afterAll, expect, test } from 'vitest';
 import { loadUserModule } from '../../runtime/expr/user-functions.js';
+import { crashingRun } from '../support/crashing-run.js';
 import { FUNCTIONS, openEngine } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
 import { simulatedPool } from '../support/simulated-pool.js';
@@ -37,7 +38,7 @@ function declarations(data, { used, views }) {
 }
 
 /** Some rows are there before the query starts, and the rest arrive in pieces while it runs. */
-async function runCase(engine, { data, query, settings, random }) {
+async function runCase(engine, { data, query, settings, random, start = engine.start }) {
   const names = [...query.used];
   await engine.execute(declarations(data, query).join('\n'));
   const waiting = Object.fromEntries(names.map((name) => [name, [...data[name].rows]]));
@@ -45,10 +46,7 @@ async function runCase(engine, { data, query, settings, random }) {
     waiting[name].length > 0 && count > 0 && engine.execute(insertStatement(name, waiting[name].splice(0, count)));
   for (const name of names) await send(name, name === 't' ? Infinity : random(8));
   const plan = await engine.plan(query.sql, settings);
-  const running = engine.start(
-    plan,
-    [query.sql, ...query.views].join().includes('RSTREAM') ? { stopAfter: HORIZON } : {},
-  );
+  const running = start(plan, [query.sql, ...query.views].join().includes('RSTREAM') ? { stopAfter: HORIZON } : {});
   while (names.some((name) => waiting[name].length > 0)) {
     await send(names[random(names.length)], 1 + random(4));
     await new Promise(setImmediate);
@@ -65,7 +63,7 @@ async function runCase(engine, { data, query, settings, random }) {
   return running;
 }
 
-const seen = { features: new Set(), restored: new Set(), nonEmpty: 0 };
+const seen = { features: new Set(), restored: new Set(), restores: 0, nonEmpty: 0 };
 const threads = await openEngine({ functionsPath: FUNCTIONS });
 const functions = await loadUserModule(FUNCTIONS);
 afterAll(() => threads.close());
@@ -76,13 +74,15 @@ async function checkCase(seed) {
   const data = randomData(choose);
   const query = randomQuery(choose, data);
   const expected = (await query.timeline()).map(sorted);
-  const onRestore = (task) => {
-    for (const { kind, method } of task.component.operators) seen.restored.add(method ?? kind);
-  };
+  let crashing = null;
   const simulated = await openEngine({
     workers: 1 + random(3),
     functionsPath: FUNCTIONS,
-    createPool: simulatedPool({ seed, functions, restoreOneIn: 6, onRestore }),
+    createPool: simulatedPool({
+      seed,
+      functions,
+      onTurn: () => crashing?.turn(4 * crashing.plan.components.reduce((sum, { parallelism }) => sum + parallelism, 0)),
+    }),
   });
   const [first, second] = [choose.pick(SHAPES), choose.pick(SHAPES)];
   const script = [
@@ -95,7 +95,17 @@ async function checkCase(seed) {
       query,
       random,
       settings: { ...first, join_strategy: choose.pick(['auto', 'auto', 'broadcast']) },
+      start: (plan, options) => {
+        crashing = crashingRun(simulated.service, plan, options, random);
+        return crashing;
+      },
     });
+    expect(shuffled.replays.filter(([again, before]) => again !== before)).toEqual([]);
+    if (shuffled.restores > 0) {
+      seen.restores++;
+      for (const { kind, method } of shuffled.plan.components.flatMap(({ operators }) => operators))
+        seen.restored.add(method ?? kind);
+    }
     expect(shuffled.plan.kind).toBe(query.isEvents ? 'events' : 'relation');
     expect(timelineFrom(shuffled.changes, shuffled.plan.kind)).toEqual(expected);
     const threaded = await runCase(threads, { data, query, random, settings: second });
@@ -116,6 +126,7 @@ test(`${CASES} random queries agree with PostgreSQL at every instant, however th
   await fc.assert(fc.asyncProperty(fc.noShrink(fc.noBias(fc.nat())), checkCase), { seed: SEED, numRuns: CASES });
   // The cases must have been worth running.
   expect(seen.nonEmpty).toBeGreaterThan(0.6 * CASES);
+  expect(seen.restores).toBeGreaterThan(0.5 * CASES);
   expect(seen.features.size).toBeGreaterThan(65);
   const stateful = [
     'aggregate',

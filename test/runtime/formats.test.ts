@@ -1,31 +1,8 @@
 import fc from 'fast-check';
 import iconv from 'iconv-lite';
 import { expect, test } from 'vitest';
-import { defineSource } from '../../planner/logical/define-source.js';
-import { parseScript } from '../../planner/sql/statements.js';
-import { isNull } from '../../runtime/batch/column.js';
-import { evaluator } from '../../runtime/expr/kernels.js';
-import { openDocument } from '../../runtime/formats/documents.js';
-
-const sourceOf = (columns, options = "format = 'json'") =>
-  defineSource(parseScript(`CREATE STREAM s (${columns}) WITH (${options})`)[0], evaluator(new Map()));
-
-async function decode(source, input, chunkSize = Infinity) {
-  const bytes = Buffer.from(input);
-  const chunks = [];
-  for (let at = 0; at < bytes.length; at += chunkSize) chunks.push(bytes.subarray(at, at + chunkSize));
-  const [rows, rejects] = [[], []];
-  for await (const records of openDocument(chunks, source.format, source, [...source.columns.keys()]).records) {
-    for (let row = 0; row < records.size; row++)
-      rows.push(
-        records.columns.map((column) =>
-          isNull(column.get(row)) ? null : column.get(row) || column.get(row) + (column.storage === 'text' ? '' : 0),
-        ),
-      );
-    rejects.push(...records.rejects);
-  }
-  return { rows, rejects };
-}
+import { FormatError } from '../../runtime/formats/records.js';
+import { decode, sourceOf } from '../support/decoding.js';
 
 test('the fast JSON path reads just what the complete one does', async () => {
   const source = sourceOf(
@@ -186,4 +163,34 @@ test.each([
 ])("a mark before three digits is read as the file's other numbers show (case %#)", async (input, values) => {
   const { rows } = await decode(sourceOf('x DOUBLE, y INT', "format = 'csv'"), input);
   expect(rows.map(([x]) => x)).toEqual(values);
+});
+
+test.each(['csv', 'json'])('any %s gives rows and reasons, or is refused as a whole', async (format) => {
+  const source = sourceOf('a INT, b TEXT, c TIMESTAMP, d DECIMAL(5,2)', `format = '${format}'`);
+  const pieces = [
+    ...',;\t"\n\r\0\\{}[]: ',
+    '""',
+    '1',
+    '1,5',
+    '-2.50',
+    '1e9',
+    'é😀',
+    '\ufeff',
+    '"a":',
+    '"b":',
+    '2024-02-30',
+    '1 May 2024',
+    'null',
+  ];
+  const input = fc.tuple(
+    fc.constantFrom('a,b,c,d\n', 'title\r\nA;B;C;D\r\n', '{"a":1}\n', '[', ''),
+    fc.array(fc.constantFrom(...pieces), { maxLength: 60, size: 'max' }),
+  );
+  const check = ([head, rest], chunkSize) =>
+    decode(source, head + rest.join(''), chunkSize).then(
+      ({ rows, rejects }) =>
+        rows.every((row) => row.length === 4) && rejects.every(({ message }) => message.length > 0),
+      (error) => error instanceof FormatError,
+    );
+  await fc.assert(fc.asyncProperty(input, fc.constantFrom(5, Infinity), check), { seed: 1, numRuns: 5000 });
 });

@@ -15,6 +15,7 @@ symlinkSync(join(directory, 'private.csv'), join(files, 'link.csv'));
 const server = await startWeir(['serve'], {
   env: {
     WEIR_TOKEN: TOKEN,
+    WEIR_READ_TOKEN: `${TOKEN}-to-read`,
     WEIR_DATA_DIR: join(directory, 'data'),
     WEIR_ALLOW_FILES: files,
     WEIR_ALLOW_HOSTS: 'weir.example',
@@ -52,6 +53,31 @@ test('every route but the probes needs the token', async () => {
     statusWith({}, '/readyz'),
   ];
   expect(await Promise.all(attempts)).toEqual([401, 401, 401, 200, 200]);
+});
+
+test('the read-only token can look and subscribe, and change nothing', async () => {
+  const reader = { authorization: `Bearer ${TOKEN}-to-read` };
+  await server.post(
+    '/v1/sql',
+    { sql: 'CREATE STREAM seen (v INT); CREATE STREAM watched AS SELECT v FROM seen' },
+    AUTHORIZED,
+  );
+  const attempts = [
+    ['GET', '/v1/queries/watched/result', undefined],
+    ['POST', '/v1/sql', { sql: 'SET parallelism = 1; SHOW STREAMS; SELECT * FROM seen' }],
+    ['POST', '/v1/sql', { sql: 'SELECT 1; INSERT INTO seen VALUES (1)' }],
+    ['POST', '/v1/sql/', { sql: 'DROP STREAM watched' }],
+    ['POST', '/v1/queries', { sql: 'SELECT 1' }],
+    ['POST', '/v1/streams/seen/events', { v: 1 }],
+    ['POST', '/v1/streams/seen/watermark', { time: 1 }],
+    ['DELETE', '/v1/queries/watched', undefined],
+  ].map(async (call) => (await server.request(...call, reader)).status);
+  expect(await Promise.all(attempts)).toEqual([200, 200, 403, 403, 403, 403, 403, 403]);
+  const client = await server.subscribe('watched', '', [`bearer.${TOKEN}-to-read`]);
+  await client.reach(0);
+  expect(client.changes()).toEqual([]);
+  const sink = { sql: "CREATE SINK out FROM seen WITH (path = 'out.csv')" };
+  expect((await server.request('POST', '/v1/sql', sink, AUTHORIZED)).status).toBe(403);
 });
 
 test('a browser sends the token as a subprotocol', async () => {

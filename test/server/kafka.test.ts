@@ -5,31 +5,24 @@ import { PGlite } from '@electric-sql/pglite';
 import { parse } from 'csv-parse/sync';
 import { afterAll, beforeAll, describe, expect, inject, test } from 'vitest';
 import { ROOT, until } from '../support/engine.js';
-import { kafkaClient } from '../support/kafka-broker.js';
 import { answerOf, comparable, inAnyOrder, loadTable } from '../support/postgres.js';
 import { seededRandom } from '../support/random.js';
 import { fold, jsonLines, startWeir, weir } from '../support/server.js';
 import { freePort, runProgram, temporaryDirectory } from '../support/tools.js';
+import { openTopics } from '../support/topics.js';
 
 const brokers = inject('brokers');
 const DATA = join(ROOT, 'examples/data');
 
 describe.skipIf(!brokers)('with a real Kafka broker', () => {
   const directory = temporaryDirectory();
-  const kafka = kafkaClient(brokers);
-  const [admin, producer] = [kafka.admin(), kafka.producer()];
-  const topicNamed = (name) => `weir-test-${name}-${process.pid}-${Date.now()}`;
-  let server = null;
-
-  async function create(topic, numPartitions) {
-    await admin.createTopics({ topics: [{ topic, numPartitions }], waitForLeaders: false });
-    await until(() => admin.fetchTopicOffsets(topic).catch(() => undefined), 'the topic');
-    return topic;
-  }
-  const send = (topic, messages) => producer.send({ topic, messages });
+  let [server, topics] = [null, null];
+  const create = (...args) => topics.create(...args);
+  const send = (...args) => topics.send(...args);
+  const topicNamed = (label) => topics.name(label);
 
   beforeAll(async () => {
-    await Promise.all([admin.connect(), producer.connect()]);
+    topics = await openTopics(brokers);
     server = await startWeir([
       'serve',
       '--data-dir',
@@ -44,7 +37,7 @@ describe.skipIf(!brokers)('with a real Kafka broker', () => {
   });
 
   afterAll(async () => {
-    await Promise.all([server?.stop(), admin.disconnect(), producer.disconnect()]);
+    await Promise.all([server?.stop(), topics?.close()]);
     rmSync(directory, { recursive: true });
   });
 
@@ -238,7 +231,7 @@ describe.skipIf(!brokers)('with a real Kafka broker', () => {
       topic,
       [1, 2, 3].map((v) => ({ value: `{"v":${v}}`, timestamp: String(v * 1000) })),
     );
-    const transactional = kafka.producer({ transactionalId: topic, retry: { retries: 10 } });
+    const transactional = topics.kafka.producer({ transactionalId: topic, retry: { retries: 10 } });
     await transactional.connect();
     for (const [v, ending] of [
       [4, 'abort'],

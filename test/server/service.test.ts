@@ -2,7 +2,7 @@
 import { rmSync } from 'node:fs';
 import { afterAll, expect, test } from 'vitest';
 import { until } from '../support/engine.js';
-import { fold, startWeir } from '../support/server.js';
+import { fold, jsonLines, startWeir } from '../support/server.js';
 import { temporaryDirectory } from '../support/tools.js';
 
 const directory = temporaryDirectory();
@@ -11,7 +11,10 @@ let streams = 0;
 
 afterAll(async () => {
   expect(await server.stop()).toBe(0);
-  expect(server.output).toEqual({ stdout: `Weir is ready at ${server.url}\n`, stderr: '' });
+  expect(server.output.stdout).toBe(`Weir is ready at ${server.url}\n`);
+  expect(
+    jsonLines(server.output.stderr).filter(({ level, code }) => level !== 'info' && code !== 'row_failed'),
+  ).toEqual([]);
   rmSync(directory, { recursive: true });
 });
 

@@ -15,17 +15,21 @@ export function kafkaClient(brokers) {
   return new kafkajs.Kafka({ brokers: brokers.split(','), logLevel: kafkajs.logLevel.NOTHING });
 }
 
-export async function startBroker() {
-  const classPath = fetchJars(`kafka-${VERSION}`, [`org.apache.kafka:kafka_2.13:${VERSION}`]);
+export const kafkaJars = () => fetchJars(`kafka-${VERSION}`, [`org.apache.kafka:kafka_2.13:${VERSION}`]);
+
+/** `listeners` maps further protocols to their ports. `formatting` has more arguments for Kafka's storage tool. */
+export async function startBroker({ listeners = {}, more = {}, formatting = [] } = {}) {
+  const classPath = kafkaJars();
   const directory = temporaryDirectory();
   const [port, controller] = [await freePort(), await freePort()];
   const brokers = `127.0.0.1:${port}`;
+  const addresses = Object.entries({ PLAINTEXT: port, ...listeners }).map(([name, at]) => `${name}://127.0.0.1:${at}`);
   const settings = {
     'process.roles': 'broker,controller',
     'node.id': 1,
     'controller.quorum.voters': `1@127.0.0.1:${controller}`,
-    listeners: `PLAINTEXT://${brokers},CONTROLLER://127.0.0.1:${controller}`,
-    'advertised.listeners': `PLAINTEXT://${brokers}`,
+    listeners: `${addresses},CONTROLLER://127.0.0.1:${controller}`,
+    'advertised.listeners': addresses,
     'controller.listener.names': 'CONTROLLER',
     'log.dirs': join(directory, 'logs'),
     'log.retention.ms': -1,
@@ -35,6 +39,7 @@ export async function startBroker() {
     'transaction.state.log.min.isr': 1,
     'transaction.state.log.num.partitions': 1,
     'group.initial.rebalance.delay.ms': 0,
+    ...more,
   };
   const [config, output] = [join(directory, 'server.properties'), join(directory, 'output.txt')];
   writeFileSync(
@@ -52,34 +57,43 @@ export async function startBroker() {
     'weirTestCluster0000000',
     '-c',
     config,
+    ...formatting,
   ]);
   const log = openSync(output, 'w');
-  const broker = spawn('java', ['-Xmx1g', '-cp', classPath, 'kafka.Kafka', config], { stdio: ['ignore', log, log] });
-  const exited = once(broker, 'exit');
-  const stop = async () => {
-    broker.kill('SIGKILL');
+  let [broker, exited] = [null, null];
+  const halt = async (signal) => {
+    broker.kill(signal);
     await exited;
+  };
+  const stop = async () => {
+    await halt('SIGKILL');
     rmSync(directory, { recursive: true, force: true });
   };
-  for (let tries = 0; tries < 20 && broker.exitCode === null; tries++) {
-    const admin = kafkaClient(brokers).admin();
-    const cluster = await admin
-      .connect()
-      .then(() => admin.describeCluster())
-      .catch(() => undefined);
-    await admin.disconnect();
-    if (cluster?.brokers.length > 0) return { brokers, stop };
-    await sleep(500);
-  }
-  const said = readFileSync(output, 'utf8');
-  await stop();
-  throw new Error(`Kafka did not start:\n${said}`);
+  const start = async () => {
+    broker = spawn('java', ['-Xmx1g', '-cp', classPath, 'kafka.Kafka', config], { stdio: ['ignore', log, log] });
+    exited = once(broker, 'exit');
+    for (let tries = 0; tries < 40 && broker.exitCode === null; tries++) {
+      const admin = kafkaClient(brokers).admin();
+      const cluster = await admin
+        .connect()
+        .then(() => admin.describeCluster())
+        .catch(() => undefined);
+      await admin.disconnect();
+      if (cluster?.brokers.length > 0) return;
+      await sleep(500);
+    }
+    const said = readFileSync(output, 'utf8');
+    await stop();
+    throw new Error(`Kafka did not start:\n${said}`);
+  };
+  await start();
+  return { brokers, stop, halt, start };
 }
 
 export default async function setup({ provide }) {
   if (process.env.KAFKA_BROKERS) return provide('brokers', process.env.KAFKA_BROKERS);
-  if (!hasProgram('java', '-version') || !hasProgram('mvn', '--version')) {
-    missingTool('Kafka', 'they need Java 17 and Maven, or a broker in KAFKA_BROKERS.');
+  if (!hasProgram('javac', '-version') || !hasProgram('mvn', '--version')) {
+    missingTool('Kafka', 'they need a Java 17 JDK and Maven, or a broker in KAFKA_BROKERS.');
     return provide('brokers', '');
   }
   const { brokers, stop } = await startBroker();

@@ -6,7 +6,7 @@ import { text } from 'node:stream/consumers';
 import WebSocket from 'ws';
 import { ROOT, until } from './engine.js';
 
-function start(args, { env = {}, cwd = ROOT } = {}) {
+export function start(args, { env = {}, cwd = ROOT } = {}) {
   return spawn(process.execPath, [join(ROOT, 'bin/weir.js'), ...args], { cwd, env: { ...process.env, ...env } });
 }
 
@@ -59,6 +59,9 @@ export async function startWeir(args, options = {}) {
     output,
     pid: child.pid,
     request,
+    /** The lines of its log. */
+    log: () => jsonLines(output.stderr.replace(/^[^{].*$/gm, '')),
+    metrics: async () => (await fetch(`${url}/metrics`)).text(),
     get: (path) => succeed('GET', path),
     post: (path, body, headers) => succeed('POST', path, body, headers),
     sql: async (sql) => (await succeed('POST', '/v1/sql', { sql })).results,
@@ -79,6 +82,8 @@ async function subscribe(url, protocols) {
   socket.on('message', (data) => frames.push(JSON.parse(data.toString())));
   const closed = new Promise((resolve) => socket.on('close', resolve));
   await once(socket, 'open');
+  // A server that is killed resets the connection.
+  socket.on('error', () => undefined);
   const progress = () => frames.findLast(({ type, done }) => type === 'progress' || done)?.time ?? -Infinity;
   return {
     socket,
@@ -88,6 +93,32 @@ async function subscribe(url, protocols) {
     changes: () => frames.flatMap((frame) => frame.changes ?? []),
     reach: (time) =>
       until(() => progress() >= time, `progress to ${time}, after ${JSON.stringify(frames.at(-1))?.slice(0, 200)}`),
+  };
+}
+
+/** Follows a query across restarts, as the contract says a client should. */
+export function resumingClient(id) {
+  const kept = [];
+  let [after, client] = ['start', null];
+  const settle = () => {
+    if (client.frames.some(({ type }) => type === 'snapshot'))
+      throw new Error(`${id} could not be resumed after ${after}.`);
+    const progress = client.progress();
+    for (const change of client.changes()) if (change.time <= progress) kept.push(change);
+    if (progress > -Infinity) after = progress;
+    client.socket.terminate();
+    client = null;
+  };
+  return {
+    async connect(server) {
+      if (client) settle();
+      client = await server.subscribe(id, `?after=${after}`);
+    },
+    async changesThrough(time) {
+      if (!(after >= time)) await client.reach(time);
+      settle();
+      return kept.filter((change) => change.time <= time);
+    },
   };
 }
 

@@ -1,13 +1,9 @@
-/**
- * The real tasks on one thread, under a seeded scheduler. It delivers the workers' messages in a shuffled order, steps
- * tasks in a shuffled order, and now and then replaces a task's operators by ones restored from its saved state.
- */
-import { deserialize, serialize } from 'node:v8';
+/** The real tasks on one thread, under a seeded scheduler that shuffles the workers' messages and the tasks' steps. */
 import { MAIN } from '../../runtime/workers/messages.js';
 import { TaskHost } from '../../runtime/workers/task-host.js';
 import { seededRandom } from './random.js';
 
-export function simulatedPool({ seed = 1, restoreOneIn = 0, functions = new Map(), onRestore = () => {} } = {}) {
+export function simulatedPool({ seed = 1, functions = new Map(), onTurn = () => {} } = {}) {
   return (settings, listener) => {
     const random = seededRandom(seed);
     const links = new Map();
@@ -29,15 +25,6 @@ export function simulatedPool({ seed = 1, restoreOneIn = 0, functions = new Map(
       (_, worker) => new TaskHost(worker, settings, functions, (to, message) => post(worker, to, message), wake),
     );
 
-    function step(host, ready) {
-      const { task } = ready;
-      if (restoreOneIn > 0 && task.isBetweenSteps && random(restoreOneIn) === 0) {
-        task.restore(deserialize(serialize(task.save())));
-        onRestore(task);
-      }
-      host.step(ready);
-    }
-
     function work() {
       isScheduled = false;
       for (let turns = 1 + random(200); turns > 0 && !isClosed; turns--) {
@@ -47,9 +34,10 @@ export function simulatedPool({ seed = 1, restoreOneIn = 0, functions = new Map(
             for (const message of queue.splice(0, 1 + random(queue.length)))
               (to === MAIN ? listener : hosts[to]).receive(message);
           });
-        const moves = [...deliveries, ...hosts.flatMap((host) => host.ready().map((ready) => () => step(host, ready)))];
+        const moves = [...deliveries, ...hosts.flatMap((host) => host.ready().map((ready) => () => host.step(ready)))];
         if (moves.length === 0) return;
         moves[random(moves.length)]();
+        onTurn();
       }
       if (!isClosed) wake();
     }

@@ -1,11 +1,10 @@
-/** The output formats of `weir run`. */
+/** Results as text, for `weir run` and for files. */
 import { isNumeric, isText } from '../../planner/logical/types.js';
 import type { ResultColumn } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { formatterFor } from '../../runtime/values/conversions.js';
 import { formatTimestamp, MAX_TIME } from '../../runtime/values/timestamps.js';
-import { RowEncoder } from '../queries/row-encoder.js';
-import { printable } from './scripts.js';
+import { RowEncoder } from './row-encoder.js';
 
 export const FORMATS = ['table', 'ndjson', 'csv'] as const;
 export type Format = (typeof FORMATS)[number];
@@ -17,7 +16,12 @@ export interface Printer {
 
 type Cell = string | null;
 
-export function createPrinter(format: Format, columns: readonly ResultColumn[], printsChanges: boolean): Printer {
+export function createPrinter(
+  format: Format,
+  columns: readonly ResultColumn[],
+  printsChanges: boolean,
+  hasHeader = true,
+): Printer {
   if (format === 'ndjson') {
     const encoder = new RowEncoder(columns);
     return { print: (batch) => lines(printsChanges ? encoder.changes(batch) : [...encoder.rows(batch)].flat()) };
@@ -37,7 +41,7 @@ export function createPrinter(format: Format, columns: readonly ResultColumn[], 
 
   if (format === 'csv') {
     const holdsText = [...lead.map(() => false), ...columns.map(({ type }) => isText(type))];
-    const header = [names.map((name) => csvField(name, true)).join(',')];
+    const header = hasHeader ? [names.map((name) => csvField(name, true)).join(',')] : [];
     return {
       print: (batch) =>
         lines([
@@ -56,6 +60,15 @@ export function createPrinter(format: Format, columns: readonly ResultColumn[], 
   const readable = (time: number): string =>
     Math.abs(time) < 1e9 || Math.abs(time) > MAX_TIME ? String(time) : formatTimestamp(time);
   return { print: (batch) => table.print(cellsOf(batch, readable, (diff) => (diff > 0 ? `+${diff}` : String(diff)))) };
+}
+
+/** Data must not be able to move a terminal's cursor or change its colours. */
+export function printable(text: string): string {
+  return text.replace(/\p{Cc}/gu, (control) =>
+    JSON.stringify(control)
+      .slice(1, -1)
+      .replace(/\p{Cc}/u, '\ufffd'),
+  );
 }
 
 function lines(texts: readonly string[]): string {

@@ -1,10 +1,11 @@
 /**
- * The only file that knows kafkajs. Weir assigns itself every partition and decides when to fetch, which the library's
- * consumer groups do not allow, so this uses the cluster object beneath them. The version is pinned for that reason.
+ * Reads one topic. Weir assigns itself every partition and decides when to fetch, which kafkajs's consumer groups do
+ * not allow, so this uses the cluster object beneath them. The version is pinned for that reason.
  */
 import { createRequire } from 'node:module';
 import type { Cluster } from 'kafkajs';
-import { decodeFetchReply, type FetchReply, type PartitionReply } from './kafka-fetch.js';
+import { clusterOf, type KafkaSettings, openKafka, READ_COMMITTED } from './connection.js';
+import { decodeFetchReply, type FetchReply, type PartitionReply } from './fetch.js';
 
 export interface Fetched extends PartitionReply {
   /** The offset that was asked for. */
@@ -25,21 +26,9 @@ interface BrokerInternals {
 export const OFFSET_OUT_OF_RANGE = 1;
 
 const require = createRequire(import.meta.url);
-const READ_COMMITTED = 1;
 const FETCH = 1;
 const BYTES_PER_FETCH = 8 * 1024 * 1024;
 const BYTES_PER_PARTITION = { least: 256 * 1024, most: 4 * 1024 * 1024 };
-
-/** kafkajs 2.2.4 sets a timer again and again even when no request waits, which keeps an idle connection busy. */
-function stopIdleTimer(): void {
-  const { prototype } = require('kafkajs/src/network/requestQueue');
-  if (prototype.idleTimerStopped) return;
-  const schedule = prototype.scheduleCheckPendingRequests;
-  prototype.idleTimerStopped = true;
-  prototype.scheduleCheckPendingRequests = function (this: { pending: unknown[] }) {
-    if (this.pending.length > 0) schedule.call(this);
-  };
-}
 
 export class KafkaClient {
   private readonly cluster: Cluster;
@@ -48,23 +37,10 @@ export class KafkaClient {
   private requests = 0;
 
   constructor(
-    brokers: readonly string[],
+    settings: KafkaSettings,
     private readonly topic: string,
   ) {
-    const { Kafka, logLevel } = require('kafkajs') as typeof import('kafkajs');
-    stopIdleTimer();
-    const kafka = new Kafka({
-      brokers: [...brokers],
-      clientId: 'weir',
-      logLevel: logLevel.NOTHING,
-      connectionTimeout: 3000,
-      retry: { retries: 0 },
-    });
-    const create = Object.getOwnPropertySymbols(kafka).find(
-      ({ description }) => description === 'private:Kafka:createCluster',
-    ) as symbol;
-    const factory = (kafka as unknown as Record<symbol, (options: object) => Cluster>)[create];
-    this.cluster = factory({ metadataMaxAge: 300_000, allowAutoTopicCreation: false, isolationLevel: READ_COMMITTED });
+    this.cluster = clusterOf(openKafka(settings, { retries: 0 }));
   }
 
   /** Connects if need be, and asks anew. */
@@ -104,6 +80,18 @@ export class KafkaClient {
     const settled = [...asked].filter(([, { isSettled }]) => isSettled);
     for (const [nodeId] of settled) asked.delete(nodeId);
     return (await Promise.all(settled.map(([, { answer }]) => answer))).flat();
+  }
+
+  /** Sets a group's offsets from outside it, which Kafka allows while the group has no members. */
+  async commit(groupId: string, offsets: ReadonlyMap<number, number>): Promise<void> {
+    const coordinator = await this.cluster.findGroupCoordinator({ groupId });
+    const partitions = [...offsets].map(([partition, offset]) => ({ partition, offset: String(offset) }));
+    await coordinator.offsetCommit({
+      groupId,
+      groupGenerationId: -1,
+      memberId: '',
+      topics: [{ topic: this.topic, partitions }],
+    });
   }
 
   async close(): Promise<void> {
@@ -147,12 +135,4 @@ export class KafkaClient {
       answeredAt: Date.now(),
     }));
   }
-}
-
-export function describeKafkaError(error: unknown, topic: string, brokers: readonly string[]): string {
-  const cause = (error as { cause?: unknown }).cause ?? error;
-  const { type, name, message } = cause as { type?: string; name: string; message: string };
-  if (type === 'UNKNOWN_TOPIC_OR_PARTITION') return `topic "${topic}" does not exist`;
-  if (/Connection|Timeout|BrokerNotFound/.test(name)) return `no broker answers at ${brokers.join(', ')} (${message})`;
-  return `topic "${topic}" cannot be read (${message})`;
 }

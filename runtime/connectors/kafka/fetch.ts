@@ -1,5 +1,5 @@
 /** The reply to a Fetch request for one topic, in versions 4 to 11 of Kafka's protocol. Its records are left as bytes. */
-import { type Aborted, longAt } from './kafka-records.js';
+import { type Aborted, longAt } from './records.js';
 
 export interface PartitionReply {
   readonly partition: number;

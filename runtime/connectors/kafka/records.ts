@@ -2,10 +2,12 @@
  * Reads fetched record batches in place, with no object for each record. The layout is that of "Message Format" in
  * Kafka's documentation; the older message sets are those of its versions before 0.11.
  */
-import { decompress } from './kafka-codecs.js';
+import { crc32c } from '@node-rs/crc32';
+import { decompress } from '../../formats/codecs.js';
 
 const LENGTH_END = 12;
 const MAGIC = 16;
+const CHECKED_FROM = 21;
 const BATCH_HEADER_BYTES = 61;
 const [CODEC, APPEND_TIME, TRANSACTIONAL, CONTROL] = [0x07, 0x08, 0x10, 0x20];
 /** One fetch stops being unpacked past this size, and the rest is fetched again. */
@@ -14,6 +16,14 @@ const MOST_UNPACKED_BYTES = 16 * 1024 * 1024;
 export interface Aborted {
   readonly producer: bigint;
   readonly firstOffset: number;
+}
+
+export interface KafkaRecord {
+  readonly offset: number;
+  readonly timestamp: number;
+  readonly key: Buffer | null;
+  readonly value: Buffer | null;
+  readonly headers: readonly (readonly [name: string, value: Buffer | null])[];
 }
 
 interface RecordBatch {
@@ -44,6 +54,7 @@ export class KafkaRecords {
   private batch = -1;
   private at = 0;
   private batchEnd = 0;
+  private visited = 0;
 
   constructor(
     set: Buffer,
@@ -67,7 +78,10 @@ export class KafkaRecords {
       // A producer has one transaction at a time, so any marker of its own ends the aborted one.
       if (attributes & CONTROL) aborting.delete(producer);
       if (attributes & CONTROL || (attributes & TRANSACTIONAL && aborting.has(producer)) || count === 0) continue;
+      if (crc32c(entry.subarray(CHECKED_FROM)) !== entry.readUInt32BE(MAGIC + 1))
+        throw new Error(`the batch at offset ${baseOffset} is damaged`);
       const records = decompress(attributes & CODEC, entry.subarray(BATCH_HEADER_BYTES));
+      if (!(count > 0 && count <= records.length)) throw new Error(`the batch at offset ${baseOffset} is damaged`);
       const [form, time] = attributes & APPEND_TIME ? (['untimed', 35] as const) : (['timed', 27] as const);
       this.add({ records, count, baseOffset, baseTime: longAt(entry, time), form });
     }
@@ -92,10 +106,34 @@ export class KafkaRecords {
         this.batchEnd += this.batches[this.batch].records.length;
       }
       const batch = this.batches[this.batch];
+      if (++this.visited > this.count) throw new Error(`the batch at offset ${batch.baseOffset} is damaged`);
       if (batch.form === 'message') this.readMessage(batch);
       else this.readRecord(batch);
     } while (this.offset < this.from);
     return true;
+  }
+
+  /** The record that `next` has reached, as an object. */
+  current(): KafkaRecord {
+    const { offset, timestamp, bytes, at: end } = this;
+    const part = (at: number, length: number): Buffer | null => (length < 0 ? null : bytes.subarray(at, at + length));
+    const nextPart = (): Buffer | null => {
+      const length = this.varint();
+      this.at += Math.max(0, length);
+      return part(this.at - length, length);
+    };
+    const headers: [string, Buffer | null][] = [];
+    this.at = this.valueAt + Math.max(0, this.valueLength);
+    for (let count = this.at < end ? this.varint() : 0; count > 0 && this.at < end; count--)
+      headers.push([String(nextPart()), nextPart()]);
+    this.at = end;
+    return {
+      offset,
+      timestamp,
+      key: part(this.keyAt, this.keyLength),
+      value: part(this.valueAt, this.valueLength),
+      headers,
+    };
   }
 
   private add(batch: RecordBatch): void {
@@ -131,7 +169,7 @@ export class KafkaRecords {
     this.at += Math.max(0, this.keyLength);
     this.valueLength = this.varint();
     this.valueAt = this.at;
-    if (!(this.at + Math.max(0, this.valueLength) <= end && end <= this.batchEnd))
+    if (!(this.at + Math.max(0, this.valueLength) <= end && end <= this.batchEnd && length > 0))
       throw new Error(`the batch at offset ${baseOffset} is damaged`);
     this.at = end;
   }

@@ -1,0 +1,102 @@
+/**
+ * What makes a replay give the same changes.
+ *
+ * Operators have no clock, so a query's changes follow from its rows and the time at which each takes effect. Mostly
+ * that time follows from the rows too. Where the wall clock has a part in it (silence, a table's changes, `max_future`,
+ * `start = 'latest'`), the intake records a *decision*, and lets the watermark pass only once that is on disk. A busy
+ * stream needs none, so its results never wait for the disk.
+ */
+import type { Offsets, Position } from '../connectors/reader.js';
+
+export type Decision = { readonly source: number } & (
+  | { readonly kind: 'opened'; readonly position: Position }
+  /** Rows from these offsets on take effect no earlier than `time`. A partition that is not listed counts from 0. */
+  | { readonly kind: 'floor'; readonly offsets: Offsets; readonly time: number }
+  /** Rows before these offsets met `max_future` when the wall clock showed `now` or less, and some failed it. */
+  | { readonly kind: 'refused'; readonly offsets: Offsets; readonly now: number }
+);
+
+type Floor = Extract<Decision, { kind: 'floor' }>;
+
+/** Sends decisions to be recorded, and says how far the watermark may go meanwhile. */
+export class Recorder {
+  private unsent: Decision[] = [];
+  /** For each message on its way, and last for the unsent decisions, the watermark when the first was made. */
+  private readonly gates: number[] = [];
+
+  constructor(private readonly send: (decisions: readonly Decision[]) => void) {}
+
+  get limit(): number {
+    return this.gates[0] ?? Infinity;
+  }
+
+  add(decision: Decision, watermark: number): void {
+    if (this.unsent.length === 0) this.gates.push(watermark);
+    this.unsent = [...this.unsent.filter((earlier) => !supersedes(decision, earlier)), decision];
+  }
+
+  /** Decisions gather while the disk is busy with earlier ones, unless `atOnce`. */
+  flush(atOnce = false): void {
+    if (this.unsent.length > 0 && (atOnce || this.gates.length === 1)) this.send(this.unsent.splice(0));
+  }
+
+  recorded(): void {
+    this.gates.shift();
+    this.flush();
+  }
+}
+
+function supersedes(later: Decision, earlier: Decision): boolean {
+  if (later.kind !== 'floor' || earlier.kind !== 'floor' || later.source !== earlier.source) return false;
+  return [...later.offsets].every(([partition, offset]) => earlier.offsets.get(partition) === offset);
+}
+
+/** The floors that were recorded for one source, as its rows are read again. */
+export class Floors {
+  private readonly floors: readonly Floor[];
+  /** For each partition, the floors that it has yet to reach, with the next one last. */
+  private readonly ahead = new Map<number, { time: number; readonly steps: [offset: number, time: number][] }>();
+
+  constructor(decisions: readonly Decision[]) {
+    this.floors = decisions.filter((decision) => decision.kind === 'floor');
+  }
+
+  /** The latest time that any gives. */
+  get highest(): number {
+    return this.floors.reduce((most, { time }) => Math.max(most, time), -Infinity);
+  }
+
+  /** A partition's offsets must be asked for in order. */
+  at(partition: number, offset: number): number {
+    let state = this.ahead.get(partition);
+    if (!state) {
+      const steps = this.floors.map(({ offsets, time }): [number, number] => [offsets.get(partition) ?? 0, time]);
+      state = { time: -Infinity, steps: steps.sort(([a], [b]) => b - a) };
+      this.ahead.set(partition, state);
+    }
+    const { steps } = state;
+    while (steps.length > 0 && steps[steps.length - 1][0] <= offset)
+      state.time = Math.max(state.time, (steps.pop() as [number, number])[1]);
+    return state.time;
+  }
+}
+
+/** Whether a reader at these offsets has yet to reach rows that the decision is about. */
+export function isAhead(decision: Decision, offsets: Offsets): boolean {
+  if (decision.kind === 'opened') return false;
+  return [...decision.offsets].some(([partition, offset]) => offset > (offsets.get(partition) ?? -1));
+}
+
+/** For a partition's rows, the wall clock that first judged them, where that turned some away. */
+export function earlierClock(
+  decisions: readonly Decision[],
+  partition: number,
+  from: number,
+): ((offset: number) => number) | undefined {
+  const refusals = decisions.flatMap((decision) => {
+    const end = decision.kind === 'refused' ? (decision.offsets.get(partition) ?? 0) : 0;
+    return decision.kind === 'refused' && end > from ? [{ end, now: decision.now }] : [];
+  });
+  if (refusals.length === 0) return undefined;
+  return (offset) => refusals.find(({ end }) => offset < end)?.now ?? Infinity;
+}

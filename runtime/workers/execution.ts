@@ -1,0 +1,237 @@
+/** One run of a plan, as the main thread sees it. */
+import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import type { Batch } from '../batch/batch.js';
+import { packForTransfer, unpackBatch } from '../batch/packing.js';
+import type { Decision } from '../checkpoint/decisions.js';
+import type { Chunks } from '../checkpoint/encoding.js';
+import { INTAKE_PART, type Parts, partOf, type Recovery } from '../checkpoint/snapshot.js';
+import type { Position, Reader } from '../connectors/reader.js';
+import { costOf } from '../exchange/inbox.js';
+import { type TaskAddress, tasksOf, workerOf } from '../exchange/wiring.js';
+import type { Reject } from '../formats/records.js';
+import {
+  type Message,
+  type MessageBody,
+  type MessageOf,
+  RESULT_CHANNEL,
+  type RunOptions,
+  type WorkerStats,
+} from './messages.js';
+import { type Failure, failureOf } from './query-failure.js';
+
+/** A worker that is too busy to answer by then is described by its last answer. */
+const STATS_WAIT_MILLIS = 1000;
+
+export interface Observer {
+  /** Netted rows in time order. Until a returned promise settles, they count against the query's channel. */
+  rows(batch: Batch): void | Promise<void>;
+  /** Every row that starts before `watermark` has been given. */
+  progress(watermark: number): void;
+  /** Without a source, the rows failed in an expression. `rejects` may describe fewer than `count`. */
+  rejected(source: Source | undefined, rejects: readonly Reject[], count: number): void;
+  /** Called once, and last, unless the execution is stopped first. `killedWorker` if one died in this query's hands. */
+  ended(failure?: Failure, killedWorker?: boolean): void;
+  openLog(source: Source, decoded: readonly number[], from?: Position): Reader;
+  /** Resolves once they are on disk. */
+  record(decisions: readonly Decision[]): Promise<void>;
+}
+
+export interface Placement {
+  readonly home: number;
+  readonly workers: number;
+  send(worker: number, body: MessageBody): void;
+  forget(): void;
+}
+
+export interface CheckpointListener {
+  /** The decisions that have been given to `record` so far are part of this checkpoint. */
+  cut(positions: readonly (Position | undefined)[]): void;
+  /** Every row from before the cut has been given to `rows`. There are no parts if the run ended first. */
+  done(parts?: Parts, problem?: string): void;
+}
+
+export class Execution {
+  /** Those that it has work for. */
+  readonly workers: ReadonlySet<number>;
+  private decisions?: readonly Decision[];
+  private saving?: { readonly listener: CheckpointListener; readonly parts: Map<string, Chunks>; problem?: string };
+  private isOver = false;
+  private prepared = 0;
+  private watermark = -Infinity;
+  private lastWatermark?: number;
+  private readonly logs = new Map<number, Reader>();
+  private readonly latestStats: WorkerStats[] = [];
+  private asking?: { readonly answered: Promise<void>; readonly finish: () => void; missing: number };
+
+  constructor(
+    private readonly plan: PhysicalPlan,
+    private readonly observer: Observer,
+    private readonly placement: Placement,
+  ) {
+    // All workers help to decode a file.
+    const readsFile = plan.sources.some(({ connector }) => connector.kind === 'file');
+    this.workers = new Set(
+      readsFile ? Array(placement.workers).keys() : tasksOf(plan).map((task) => this.workerOf(task)),
+    );
+  }
+
+  prepare(options: RunOptions, recovery?: Recovery): void {
+    const { plan, placement } = this;
+    const { home } = placement;
+    const places = new Map([
+      [INTAKE_PART, home],
+      ...tasksOf(plan).map((task) => [partOf(task), this.workerOf(task)] as const),
+    ]);
+    this.decisions = recovery?.decisions;
+    for (const worker of this.workers) {
+      const parts = new Map([...(recovery?.parts ?? [])].filter(([part]) => places.get(part) === worker));
+      placement.send(worker, { type: 'prepare', plan, home, options, parts });
+    }
+  }
+
+  /** One at a time. */
+  checkpoint(listener: CheckpointListener): void {
+    if (this.isOver || this.prepared < this.workers.size) {
+      listener.done();
+      return;
+    }
+    this.saving = { listener, parts: new Map() };
+    this.sendHome({ type: 'checkpoint' });
+  }
+
+  /** One entry for each worker. After the end, the final figures. */
+  async stats(): Promise<WorkerStats[]> {
+    await this.asking?.answered;
+    if (!this.isOver) await (this.asking ?? this.ask()).answered;
+    return this.latestStats.filter(Boolean);
+  }
+
+  stop(): void {
+    if (this.isOver) return;
+    this.sendToAll({ type: 'stop' });
+    this.isOver = true;
+    this.asking?.finish();
+    for (const log of this.logs.values()) void log.close();
+    this.saving?.listener.done();
+    this.placement.forget();
+  }
+
+  end(failure?: Failure, killedWorker?: boolean): void {
+    if (this.isOver) return;
+    this.stop();
+    this.observer.ended(failure, killedWorker);
+  }
+
+  receive(message: Message): void {
+    try {
+      this.handle(message);
+    } catch (error) {
+      this.end(failureOf(error));
+    }
+  }
+
+  private handle(message: Message): void {
+    switch (message.type) {
+      case 'prepared':
+        if (++this.prepared === this.workers.size) this.sendHome({ type: 'begin', decisions: this.decisions });
+        break;
+      case 'record':
+        void this.observer.record(message.decisions).then(() => this.sendHome({ type: 'recorded' }));
+        break;
+      case 'saved':
+        this.gather(message);
+        break;
+      case 'rows':
+        if (message.batch) this.deliver(unpackBatch(message.batch));
+        if (message.frontier > this.watermark) this.observer.progress(message.frontier);
+        this.watermark = message.frontier;
+        this.finishIfDone();
+        break;
+      case 'lastWatermark':
+        this.lastWatermark = message.watermark;
+        this.finishIfDone();
+        break;
+      case 'readLog':
+        this.readLog(message).catch((error) => this.end(failureOf(error)));
+        break;
+      case 'rejects':
+        this.observer.rejected(
+          message.source === undefined ? undefined : this.plan.sources[message.source],
+          message.rejects,
+          message.count,
+        );
+        break;
+      case 'stats':
+        this.latestStats[message.worker] = message.stats;
+        if (this.asking && --this.asking.missing === 0) this.asking.finish();
+        break;
+      case 'failed':
+        this.end(message.failure);
+    }
+  }
+
+  private workerOf(task: TaskAddress): number {
+    return workerOf(this.plan, task, this.placement.home, this.placement.workers);
+  }
+
+  private sendToAll(body: MessageBody): void {
+    for (const worker of this.workers) this.placement.send(worker, body);
+  }
+
+  private sendHome(body: MessageBody): void {
+    if (!this.isOver) this.placement.send(this.placement.home, body);
+  }
+
+  private gather({ part, chunks, positions, problem }: MessageOf<'saved'>): void {
+    const saving = this.saving as NonNullable<Execution['saving']>;
+    if (positions) saving.listener.cut(positions);
+    saving.parts.set(part, chunks);
+    saving.problem ??= problem;
+    if (saving.parts.size <= tasksOf(this.plan).length) return;
+    this.saving = undefined;
+    saving.listener.done(saving.parts, saving.problem);
+  }
+
+  private deliver(batch: Batch): void {
+    const last = this.workerOf({ component: this.plan.components.length, task: 0 });
+    const giveCredit = (): void => {
+      if (!this.isOver) this.placement.send(last, { type: 'credit', channel: RESULT_CHANNEL, amount: costOf(batch) });
+    };
+    const consumed = this.observer.rows(batch);
+    if (consumed) consumed.then(giveCredit, (error) => this.end(failureOf(error)));
+    else giveCredit();
+  }
+
+  /** The last answers also bring in whatever the workers had yet to report. */
+  private finishIfDone(): void {
+    if (this.lastWatermark === undefined || this.watermark < this.lastWatermark) return;
+    this.lastWatermark = undefined;
+    void this.stats().then(() => this.end());
+  }
+
+  private async readLog({ source, decoded, from }: MessageOf<'readLog'>): Promise<void> {
+    const log = this.logs.get(source) ?? this.observer.openLog(this.plan.sources[source], decoded, from);
+    this.logs.set(source, log);
+    const delivery = await log.read(false);
+    this.sendHome({
+      type: 'logDelivery',
+      source,
+      delivery: { ...delivery, batches: delivery.batches.map(packForTransfer) },
+    });
+  }
+
+  private ask(): NonNullable<Execution['asking']> {
+    let finish = (): void => undefined;
+    const answered = new Promise<void>((resolve) => {
+      const timer = setTimeout(() => finish(), STATS_WAIT_MILLIS);
+      finish = () => {
+        clearTimeout(timer);
+        this.asking = undefined;
+        resolve();
+      };
+    });
+    this.asking = { answered, finish, missing: this.workers.size };
+    this.sendToAll({ type: 'askStats' });
+    return this.asking;
+  }
+}

@@ -1,0 +1,60 @@
+/** The checks on a new sink that need the file system or the server's settings. */
+import { existsSync, lstatSync, realpathSync } from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
+import { defineSink, type SinkDefinition } from '../../planner/logical/define-sink.js';
+import { invalid, Options } from '../../planner/logical/options.js';
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { SqlError } from '../../planner/sql/sql-error.js';
+import type { Option, StatementOf } from '../../planner/sql/syntax.js';
+import type { ServiceOptions } from '../service-options.js';
+import type { Catalog } from './catalog.js';
+import { checkBrokers, type FileAccess, isInside } from './source-checks.js';
+
+/** A file's path is real in what it gives. */
+export function checkSink(
+  statement: StatementOf<'createSink'>,
+  plan: PhysicalPlan,
+  files: FileAccess,
+  service: { readonly catalog: Catalog; readonly options: ServiceOptions },
+): SinkDefinition {
+  const sink = defineSink(statement, plan);
+  const options = new Options(statement.options, statement.name.at);
+  if (sink.target.kind === 'kafka') {
+    checkBrokers(service.options.brokers, options.required('topic'));
+    return sink;
+  }
+  const option = options.required('path');
+  const path = placeOf(option, files);
+  const { sources, queries } = service.catalog;
+  const uses = [
+    ...sources.map(({ name, source }) => ({ name, place: source.connector })),
+    ...queries.map(({ name, supervisor }) => ({ name, place: supervisor.sink?.definition.target })),
+  ];
+  const user = uses.find(({ place }) => place?.kind === 'file' && place.path === path);
+  if (user) throw invalid(option, `That is the file of ${user.name}. Choose another.`);
+  const there = lstatSync(path, { throwIfNoEntry: false });
+  if (there && !there.isFile()) throw invalid(option, 'That is not a plain file. Choose another name.');
+  // `weir run` replaces its output, as a shell would. A server never destroys a file that it did not write.
+  if (there && there.size > 0 && service.options.runsNamedQueries)
+    throw invalid(option, 'The file exists. Move it away, or choose another name.');
+  return { ...sink, target: { ...sink.target, path } };
+}
+
+function placeOf(option: Option, files: FileAccess): string {
+  const message = 'SQL sent over the network may write files only under --allow-writes.';
+  const forbidden = new SqlError(
+    'forbidden',
+    message,
+    option.valueAt,
+    'Start the server with --allow-writes DIR, and name a file in it.',
+  );
+  const base = 'base' in files ? files.base : files.writable;
+  if (base === undefined) throw forbidden;
+  if (option.value.includes('\0')) throw invalid(option, 'A file name cannot hold a zero character.');
+  const path = resolve(base, option.value);
+  const directory = existsSync(dirname(path)) ? realpathSync(dirname(path)) : undefined;
+  if (!('base' in files) && !(directory ? isInside(realpathSync(base), directory) : isInside(base, path)))
+    throw forbidden;
+  if (!directory) throw invalid(option, 'Its directory does not exist.');
+  return join(directory, basename(path));
+}

@@ -1,0 +1,117 @@
+/** `/metrics`, made afresh from the queries' statuses at each request, so that nothing dropped lingers. */
+import { Counter, Gauge, Registry } from 'prom-client';
+import { MAX_TIME } from '../../runtime/values/timestamps.js';
+import type { SourceEntry } from '../catalog/catalog.js';
+import type { QueryStatus } from '../queries/query-status.js';
+import type { Service } from '../service.js';
+import { statusOf } from './query-routes.js';
+
+/** A name that ends in `_total` is a counter. Without a value, there is no sample. */
+type Metric<Subject> = readonly [name: string, help: string, value: (subject: Subject) => number | undefined];
+
+type Input = QueryStatus['inputs'][number];
+
+const secondsSince = (time: number | null | undefined): number | undefined =>
+  time === null || time === undefined || time >= MAX_TIME ? undefined : (Date.now() - time) / 1000;
+
+const tasksOf = ({ plan }: QueryStatus): QueryStatus['plan']['components'][number]['tasks'] =>
+  plan.components.flatMap(({ tasks }) => tasks);
+
+const OF_QUERIES: readonly Metric<QueryStatus>[] = [
+  ['changes_total', 'Changes that the query has given.', ({ plan }) => plan.components.at(-1)?.tasks[0].rowsOut],
+  [
+    'watermark_delay_seconds',
+    'How far its watermark is behind the wall clock.',
+    ({ watermark }) => secondsSince(watermark),
+  ],
+  [
+    'state_bytes',
+    'Memory that its operators hold.',
+    (query) => tasksOf(query).reduce((sum, task) => sum + task.stateBytes, 0),
+  ],
+  [
+    'state_rows',
+    'Rows that its operators hold.',
+    (query) => tasksOf(query).reduce((sum, task) => sum + task.rowsStored, 0),
+  ],
+  ['set_aside_rows_total', 'Rows that could not be read or computed.', ({ setAside }) => setAside],
+  ['missed_window_rows_total', 'Late rows whose window had closed.', ({ missedWindow }) => missedWindow],
+  ['checkpoint_age_seconds', 'Time since its last checkpoint.', ({ checkpoint }) => secondsSince(checkpoint?.time)],
+  ['checkpoint_bytes', 'Size of its last checkpoint.', ({ checkpoint }) => checkpoint?.bytes],
+  [
+    'checkpoint_failing',
+    '1 if its last attempt at a checkpoint failed.',
+    ({ checkpoint }) => Number(checkpoint?.problem !== undefined),
+  ],
+  ['restarts_total', 'Restarts after the death of a worker.', ({ restarts }) => restarts],
+  ['sink_changes_total', 'Changes that the sink has committed.', ({ sink }) => sink?.written],
+];
+
+const OF_INPUTS: readonly Metric<Input>[] = [
+  ['rows_total', 'Rows that the query has read from the source.', ({ rows }) => rows],
+  ['late_rows_total', 'Those of them that were late.', ({ late }) => late],
+  ['set_aside_rows_total', 'Records that could not be read.', ({ setAside }) => setAside],
+  ['lag_records', 'Records that the query has yet to read.', ({ lag }) => lag],
+];
+
+const OF_STREAMS: readonly Metric<SourceEntry>[] = [
+  ['rows_total', 'Rows written to the embedded log.', ({ log }) => log?.entries.head.rows],
+  ['stored_bytes', 'Size of the rows that the embedded log holds.', ({ log }) => log?.entries.head.bytes],
+  ['set_aside_rows_total', 'Records that could not be read, since the server started.', ({ rejects }) => rejects.count],
+];
+
+const OF_PROCESS: readonly Metric<number>[] = [
+  ['weir_subscribers', 'Open subscriptions.', (subscribers) => subscribers],
+  ['process_resident_memory_bytes', 'Resident memory.', () => process.memoryUsage.rss()],
+  [
+    'process_cpu_seconds_total',
+    'CPU time, user and system.',
+    () => (process.cpuUsage().user + process.cpuUsage().system) / 1e6,
+  ],
+];
+
+export async function metricsOf({ catalog }: Service, subscribers: number): Promise<Registry> {
+  const registry = new Registry();
+  function add<Subject>(
+    prefix: string,
+    metrics: readonly Metric<Subject>[],
+    subjects: readonly (readonly [Record<string, string>, Subject])[],
+  ): void {
+    for (const [name, help, valueFor] of metrics) {
+      const settings = {
+        name: prefix + name,
+        help,
+        labelNames: Object.keys(subjects[0]?.[0] ?? { none: '' }),
+        registers: [registry],
+      };
+      const metric = name.endsWith('_total') ? new Counter(settings) : new Gauge(settings);
+      for (const [labels, subject] of subjects) {
+        const value = valueFor(subject);
+        if (value !== undefined) metric.labels(labels).inc(value);
+      }
+    }
+  }
+  const queries = await Promise.all(catalog.queries.map(statusOf));
+  add(
+    'weir_query_',
+    [['status', '1 for the status that the query has.', () => 1]],
+    queries.map(({ name, status }) => [{ query: name, status }, 1]),
+  );
+  add(
+    'weir_query_',
+    OF_QUERIES,
+    queries.map((query) => [{ query: query.name }, query]),
+  );
+  add(
+    'weir_input_',
+    OF_INPUTS,
+    queries.flatMap(({ name, inputs }) => inputs.map((input) => [{ query: name, source: input.name }, input] as const)),
+  );
+  add(
+    'weir_stream_',
+    OF_STREAMS,
+    catalog.sources.map((entry) => [{ stream: entry.name }, entry]),
+  );
+  add('', OF_PROCESS, [[{}, subscribers]]);
+  return registry;
+}

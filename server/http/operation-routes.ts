@@ -1,0 +1,26 @@
+import type { FastifyInstance } from 'fastify';
+import type { Service } from '../service.js';
+import { WeirError } from '../weir-error.js';
+
+/** The modules behind `/metrics` and `/openapi.json` are loaded at their first request, to keep the start short. */
+export function operationRoutes(app: FastifyInstance, service: Service, subscribers: () => number): void {
+  app.get('/healthz', async () => ({ status: 'ok' }));
+
+  app.get('/readyz', async () => {
+    if (service.isReady) return { status: 'ok' };
+    throw new WeirError(
+      503,
+      'not_ready',
+      'The server is restoring its queries, or shutting down.',
+      'Try again shortly.',
+    );
+  });
+
+  app.get('/metrics', async (_request, reply) => {
+    const { metricsOf } = await import('./metrics.js');
+    const registry = await metricsOf(service, subscribers());
+    return reply.type(registry.contentType).send(await registry.metrics());
+  });
+
+  app.get('/openapi.json', async () => (await import('./openapi.js')).OPENAPI);
+}

@@ -1,0 +1,109 @@
+/** The shapes of the replies, for `/openapi.json`. The tests hold real replies to them. */
+import { z } from 'zod';
+
+const object = z.strictObject;
+const [text, count] = [z.string(), z.number()];
+const time = z.number().nullable().describe('Epoch milliseconds, or null before any input.');
+const texts = z.array(text);
+const columns = z.array(object({ name: text, type: text }));
+const rows = z.array(z.record(text, z.unknown()));
+const kind = z.enum(['events', 'relation']);
+const failure = { code: text, message: text };
+const rejected = z.array(object({ index: count, message: text, line: count.optional() }));
+
+const plan = object({
+  components: z.array(
+    object({
+      id: count,
+      operators: texts,
+      parallelism: count,
+      inputs: z.array(object({ from: count, scheme: text })),
+      strategy: text.optional(),
+      tasks: z.array(object({ rowsIn: count, rowsOut: count, rowsStored: count, stateBytes: count })),
+    }),
+  ),
+});
+
+const problem = object({ ...failure, line: count.optional(), column: count.optional(), hint: text.optional() });
+const started = { id: text, name: text, kind, columns, warnings: texts };
+
+const QueryStatus = object({
+  ...started,
+  sql: text,
+  status: z.enum(['running', 'retrying', 'finished', 'failed']),
+  message: text,
+  error: object(failure).optional(),
+  watermark: time,
+  waitingFor: texts,
+  late: count,
+  missedWindow: count,
+  setAside: count,
+  inputs: z.array(
+    object({
+      name: text,
+      rows: count,
+      late: count,
+      setAside: count,
+      watermark: time,
+      caughtUp: z.boolean(),
+      lag: count.optional(),
+      problem: text.optional(),
+    }),
+  ),
+  restarts: count,
+  checkpoint: object({ time, bytes: count, problem: text.optional() }),
+  sink: object({ connector: text, mode: text, written: count }).optional(),
+  plan,
+});
+
+const Stream = object({
+  name: text,
+  kind: z.enum(['stream', 'table']),
+  connector: z.enum(['embedded', 'file', 'kafka', 'query']),
+  columns,
+  sql: text,
+  readBy: texts,
+  ...object({ rows: count, late: count, setAside: count, watermark: time }).partial().shape,
+});
+
+export const REPLIES = {
+  Error: object({ error: problem }),
+  Index: z.record(text, text),
+  Probe: object({ status: z.literal('ok') }),
+  Results: object({
+    results: z.array(
+      z.union([
+        object({ columns, rows, time, warnings: texts }).describe('SELECT'),
+        object({ columns, rows }).describe('SHOW and DESCRIBE'),
+        object({ columns, rows, text, plan, warnings: texts }).describe('EXPLAIN'),
+        object({ message: text, accepted: count, late: count, rejected }).describe('INSERT and DELETE'),
+        object({ message: text, id: text.optional(), warnings: texts.optional() }).describe('Any other statement'),
+      ]),
+    ),
+  }),
+  StartedQuery: object(started),
+  QueryStatus,
+  QueryStatuses: z.array(QueryStatus),
+  DeletedQuery: object({ id: text, name: text, status: z.literal('deleted') }),
+  Result: object({ time, rows }),
+  Rejects: object({
+    count,
+    rejects: z.array(
+      object({
+        message: text,
+        ...object({ offset: count, partition: count, line: count, record: text }).partial().shape,
+      }),
+    ),
+  }),
+  Stream,
+  Streams: z.array(Stream),
+  Receipt: object({ accepted: count, late: count, rejected }),
+  Watermark: object({ watermark: time }),
+  Frame: z.discriminatedUnion('type', [
+    object({ type: z.literal('schema'), kind, columns }),
+    object({ type: z.literal('snapshot'), time, rows, done: z.boolean() }),
+    object({ type: z.literal('changes'), changes: z.array(object({ time: count, diff: count, row: rows.element })) }),
+    object({ type: z.literal('progress'), time: count }),
+    problem.extend({ type: z.literal('error') }),
+  ]),
+} as const;

@@ -1,0 +1,174 @@
+/** Keeps on disk what one query needs to go on after a crash. `runtime/checkpoint` explains the protocol. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Decision } from '../../runtime/checkpoint/decisions.js';
+import { decodeState, encodeState } from '../../runtime/checkpoint/encoding.js';
+import type { Parts } from '../../runtime/checkpoint/snapshot.js';
+import type { LogState } from '../embedded/log-reader.js';
+import type { Log } from '../log.js';
+import type { Journal, QueryRun } from '../queries/query-run.js';
+import type { RunningQuery, SavedQuery } from '../queries/running-query.js';
+import type { Store } from '../storage/store.js';
+import { Turns } from '../turns.js';
+import { Checkpoints } from './checkpoints.js';
+import { StoredChanges } from './stored-changes.js';
+
+const RESULT_PART = 'result';
+const RETRY_MILLIS = 500;
+/** Once both kept checkpoints show a query as it is, it needs no more. */
+const COPIES = 2;
+
+export interface CheckpointStatus {
+  /** When the latest was taken, by the wall clock. */
+  readonly time: number | null;
+  readonly bytes: number;
+  /** Why the last attempt failed, if it did. */
+  readonly problem?: string;
+}
+
+export interface KeeperHost {
+  readonly store: Store;
+  readonly log: Log;
+  /** Resolves when the query's sink has all that was published. */
+  flushed(): Promise<void>;
+}
+
+export class Keeper {
+  readonly checkpoints: Checkpoints;
+  readonly damage: string[] = [];
+  /** Why the journal cannot be written, which holds the query. */
+  blockage?: string;
+  private problem?: string;
+  private readonly changes: StoredChanges;
+  private readonly journalTurns = new Turns();
+  private readonly checkpointTurns = new Turns();
+  private recorded = 0;
+  private lastSeen = { mark: '', copies: 0 };
+  private isRestored = false;
+  private isClosed = false;
+
+  constructor(
+    private readonly query: RunningQuery,
+    private readonly identity: { readonly id: string; readonly name: string },
+    private readonly host: KeeperHost,
+  ) {
+    this.checkpoints = new Checkpoints(host.store, identity.id);
+    this.changes = new StoredChanges(host.store, identity.id, query.changes);
+  }
+
+  get status(): CheckpointStatus {
+    const { latest } = this.checkpoints;
+    const bytes = latest?.lengths.flatMap(([, lengths]) => lengths).reduce((sum, length) => sum + length, 0) ?? 0;
+    return { time: latest?.takenAt ?? null, bytes, problem: this.problem };
+  }
+
+  /** What the next run goes on from. The first call also restores what the query had published. */
+  async recover(): Promise<Journal> {
+    // Whatever an earlier run left on its way to disk must be there first.
+    await this.journalTurns.idle;
+    const { parts, decisions } = await this.checkpointTurns.take(() =>
+      this.checkpoints.load((message) => {
+        this.damage.push(message);
+        this.host.log.warn({ query: this.identity.name }, message);
+      }),
+    );
+    const saved = parts.get(RESULT_PART);
+    if (!this.isRestored && saved) this.query.restore(decodeState(saved) as SavedQuery);
+    if (!this.isRestored) this.changes.restore(this.query.watermark);
+    this.isRestored = true;
+    return { parts, decisions, record: (made) => this.record(made) };
+  }
+
+  /** Gives whether the query, as it is now, is on disk. Without a run, the query has finished. */
+  checkpoint(run: QueryRun | undefined): Promise<boolean> {
+    return this.attempt(async () => {
+      const inputs = (await run?.stats())?.flatMap((worker) => worker.inputs ?? []) ?? [];
+      const mark = String([
+        this.query.watermark,
+        this.recorded,
+        ...inputs.map(({ rows, setAside }) => rows + setAside),
+      ]);
+      const copies = mark === this.lastSeen.mark ? this.lastSeen.copies : 0;
+      if (copies >= COPIES) return true;
+      const isSaved = await (run ? this.take(run) : this.save(this.checkpoints.cut(), new Map(), []));
+      if (isSaved) this.lastSeen = { mark, copies: copies + 1 };
+      return isSaved;
+    });
+  }
+
+  /** Applies retention to the changes, in memory and on disk. */
+  async trim(): Promise<void> {
+    this.query.changes.trim();
+    if (!this.changes.holdsDropped) return;
+    await this.checkpointTurns.take(async () => {
+      const { writes, done } = this.changes.update(false);
+      // What a full disk keeps from being removed now is removed next time.
+      if (!this.isClosed) await this.host.store.write(writes).then(done, () => undefined);
+    });
+  }
+
+  close(): void {
+    this.isClosed = true;
+    this.checkpoints.close();
+  }
+
+  private attempt(work: () => Promise<boolean>): Promise<boolean> {
+    return this.checkpointTurns.take(async () => {
+      try {
+        const isSaved = !this.isClosed && (await work());
+        if (isSaved) this.problem = undefined;
+        return isSaved;
+      } catch (error) {
+        const { message } = error as Error;
+        if (message !== this.problem && !this.isClosed)
+          this.host.log.error({ query: this.identity.name }, `A checkpoint failed. ${message}`);
+        this.problem = message;
+        return false;
+      }
+    });
+  }
+
+  private take(run: QueryRun): Promise<boolean> {
+    return new Promise((resolve, reject) => {
+      let [number, logEntries] = [0, [] as number[]];
+      run.checkpoint({
+        cut: (positions) => {
+          number = this.checkpoints.cut();
+          logEntries = positions.map((position) => (position?.state as LogState | undefined)?.entry ?? 0);
+        },
+        done: (parts, problem) => {
+          if (problem) reject(new Error(problem));
+          else resolve(parts ? this.save(number, parts, logEntries) : false);
+        },
+      });
+    });
+  }
+
+  /** The result and the changes are taken together, before any more rows can come. */
+  private async save(number: number, tasks: Parts, logEntries: readonly number[]): Promise<boolean> {
+    const parts = new Map([...tasks, [RESULT_PART, encodeState(this.query.save())]]);
+    const { writes, done } = this.changes.update(true);
+    // A replay starts after these changes, so the sink will not be given them again.
+    await this.host.flushed();
+    await this.checkpoints.save(number, parts, logEntries, writes);
+    done();
+    this.host.log.debug({ query: this.identity.name, bytes: this.status.bytes }, 'Took a checkpoint.');
+    return true;
+  }
+
+  private record(decisions: readonly Decision[]): Promise<void> {
+    const entry = this.checkpoints.entryFor(decisions);
+    this.recorded++;
+    return this.journalTurns.take(async () => {
+      while (!this.isClosed) {
+        const blockage = await this.host.store.write(entry).then(
+          () => undefined,
+          (error: Error) => error.message,
+        );
+        if (blockage && !this.blockage) this.host.log.error({ query: this.identity.name }, blockage);
+        this.blockage = blockage;
+        if (!blockage) return;
+        await sleep(RETRY_MILLIS, undefined, { ref: false });
+      }
+    });
+  }
+}

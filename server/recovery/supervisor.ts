@@ -1,0 +1,189 @@
+/** Keeps one continuous query going: from its last checkpoint at the start, and again whenever a worker dies. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Batch } from '../../runtime/batch/batch.js';
+import type { WorkerStats } from '../../runtime/workers/messages.js';
+import { type Failure, failureOf, QueryFailure } from '../../runtime/workers/query-failure.js';
+import { shownChanges } from '../queries/current-result.js';
+import { type Host, type Journal, QueryRun } from '../queries/query-run.js';
+import type { Observed } from '../queries/query-status.js';
+import type { RunningQuery } from '../queries/running-query.js';
+import type { Sink } from '../sinks/sink.js';
+import type { Store } from '../storage/store.js';
+import { Keeper } from './keeper.js';
+
+const BACKOFF_MILLIS = { first: 100, longest: 30_000 };
+/** A query that kills a worker this often, with no checkpoint between, is stopped for the sake of the others. */
+const MOST_STRIKES = 5;
+/** Checkpoints are spaced so that about one part in this many of a query's time goes to them. */
+const PAUSE_PER_CHECKPOINT = 10;
+const MOST_INTERVALS_BETWEEN = 30;
+
+export interface SupervisorHost extends Host {
+  readonly options: { readonly store: Store; readonly checkpointInterval?: number };
+}
+
+export const CHECKPOINT_INTERVAL = 10_000;
+
+export class Supervisor implements Observed {
+  readonly keeper: Keeper;
+  restarts = 0;
+  private run?: QueryRun;
+  /** Why there is no run for now. */
+  private pause?: string;
+  private losses = 0;
+  private strikes = 0;
+  private readonly stopping = new AbortController();
+
+  constructor(
+    private readonly host: SupervisorHost,
+    private readonly query: RunningQuery,
+    private readonly identity: { readonly id: string; readonly name: string },
+    readonly sink?: Sink,
+  ) {
+    this.keeper = new Keeper(query, identity, {
+      store: host.options.store,
+      log: host.log,
+      flushed: async () => sink?.flushed(),
+    });
+  }
+
+  get watermark(): number {
+    return this.query.watermark;
+  }
+
+  get failure(): Failure | undefined {
+    return this.query.failure;
+  }
+
+  get isOver(): boolean {
+    return this.query.failure !== undefined || this.query.finalStats !== undefined;
+  }
+
+  get trouble(): string | undefined {
+    const problem = this.keeper.blockage ?? this.sink?.problem;
+    return this.pause ?? (problem && `${problem}. Weir keeps trying.`);
+  }
+
+  start(): void {
+    const recovering = this.keeper.recover();
+    this.query.restored = recovering.then(
+      () => undefined,
+      (error) => this.fail(failureOf(error)),
+    );
+    this.supervise(recovering).catch((error) => this.fail(failureOf(error)));
+  }
+
+  async stats(): Promise<readonly WorkerStats[]> {
+    await this.query.restored;
+    return this.query.finalStats ?? this.run?.stats() ?? [];
+  }
+
+  /** Gives whether the query, as it is now, is on disk. */
+  async checkpoint(): Promise<boolean> {
+    const isSaved = this.isOver
+      ? !this.failure && (await this.keeper.checkpoint(undefined))
+      : this.run?.isOver === false && (await this.keeper.checkpoint(this.run));
+    if (isSaved) [this.losses, this.strikes] = [0, 0];
+    return isSaved;
+  }
+
+  async stop(reason: Failure): Promise<void> {
+    this.stopping.abort();
+    this.keeper.close();
+    this.query.fail(reason);
+    this.run?.stop(reason);
+    await this.sink?.close();
+  }
+
+  private async supervise(recovering: Promise<Journal>): Promise<void> {
+    const { host, query, sink } = this;
+    let journal = await recovering;
+    void this.keepCheckpointing(query.finalStats !== undefined);
+    if (this.isOver) return;
+    sink?.start(query);
+    for (;;) {
+      const consumer = {
+        rows: (batch: Batch) => this.publish(query.unpublished(batch)),
+        progress: (watermark: number) => query.advance(watermark),
+      };
+      const run = new QueryRun(
+        host,
+        query.plan,
+        { group: `weir-${this.identity.name}` },
+        consumer,
+        journal,
+        query.rejects,
+      );
+      [this.run, this.pause] = [run, undefined];
+      await run.ended;
+      if (!run.failure) return this.finish(run);
+      if (run.failure.code !== 'worker_lost') return this.fail(run.failure);
+      await this.backOff(run.failure, run.killedWorker);
+      if (!this.isOver) journal = await this.keeper.recover();
+      if (this.isOver) return;
+    }
+  }
+
+  private publish(batch: Batch): Promise<void> | undefined {
+    if (batch.size === 0) return undefined;
+    const { plan, result, changes } = this.query;
+    const shown = shownChanges(plan, batch);
+    const written = this.sink?.accept(shown);
+    result.apply(batch);
+    changes.append(shown);
+    if (result.bytes <= this.host.engine.settings.memoryLimit) return written;
+    throw new QueryFailure(
+      'out_of_memory',
+      "The query's result outgrew the memory limit. Shorten its windows, or raise --memory-limit.",
+    );
+  }
+
+  private async finish(run: QueryRun): Promise<void> {
+    await this.sink?.flushed();
+    this.query.finalStats = await run.stats();
+    this.host.log.info({ query: this.identity.name }, 'The query has finished.');
+    await this.checkpoint();
+    await this.sink?.close();
+  }
+
+  private fail({ code, message, stack }: Failure): void {
+    if (this.query.failure) return;
+    this.host.log.error(
+      { query: this.identity.name, code, stack },
+      `The query ${this.identity.name} has stopped. ${message}`,
+    );
+    this.query.fail({ code, message });
+  }
+
+  private async backOff({ code, message }: Failure, isToBlame: boolean): Promise<void> {
+    if (isToBlame && ++this.strikes >= MOST_STRIKES)
+      return this.fail({
+        code,
+        message: `${message} That has happened ${MOST_STRIKES} times in a row while it ran this query.`,
+      });
+    const doublings = isToBlame ? 2 + this.strikes : Math.max(0, this.losses++ - MOST_STRIKES);
+    const millis = Math.min(BACKOFF_MILLIS.longest, BACKOFF_MILLIS.first * 2 ** doublings);
+    this.restarts++;
+    this.pause = `${message} The query restarts from its last checkpoint.`;
+    this.host.log.warn({ query: this.identity.name, isToBlame, millis }, this.pause);
+    await this.sleep(millis);
+  }
+
+  /** A query that has ended still has changes to trim. */
+  private async keepCheckpointing(isFinalOnDisk: boolean): Promise<void> {
+    const interval = this.host.options.checkpointInterval ?? CHECKPOINT_INTERVAL;
+    // Queries that start together should not all take their turn together.
+    for (let pause = interval * (1 - Math.random() / 2); await this.sleep(pause); ) {
+      const began = performance.now();
+      if (!isFinalOnDisk) await this.checkpoint();
+      await this.keeper.trim();
+      const paced = Math.min(PAUSE_PER_CHECKPOINT * (performance.now() - began), MOST_INTERVALS_BETWEEN * interval);
+      pause = Math.max(interval, paced);
+    }
+  }
+
+  /** Gives false if the query was stopped first. */
+  private sleep(millis: number): Promise<boolean> {
+    return sleep(millis, true, { signal: this.stopping.signal, ref: false }).catch(() => false);
+  }
+}

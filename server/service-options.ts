@@ -1,0 +1,19 @@
+import type { Retention } from '../planner/logical/catalog.js';
+import type { WorkerSettings } from '../runtime/workers/messages.js';
+import type { CreatePool } from '../runtime/workers/thread-pool.js';
+import type { Log } from './log.js';
+import type { Store } from './storage/store.js';
+
+export interface ServiceOptions extends WorkerSettings {
+  readonly store: Store;
+  /** Under `weir run`, a named query is only a view. */
+  readonly runsNamedQueries: boolean;
+  readonly log?: Log;
+  /** In milliseconds. */
+  readonly checkpointInterval?: number;
+  /** For embedded streams that do not set their own. */
+  readonly retention?: Retention;
+  /** For each query's changes. */
+  readonly resultRetention?: Retention;
+  readonly createPool?: CreatePool;
+}

@@ -1,0 +1,28 @@
+/** Brings a data directory up to the present format. Each step is one transaction, so a crash repeats it whole. */
+import type { Key, Store } from './store.js';
+
+type Puts = [Key, unknown][];
+
+/** The first leads from format 1 to format 2. */
+const STEPS: readonly ((store: Store) => Puts)[] = [measureLogs];
+
+export const FORMAT_VERSION = STEPS.length + 1;
+
+export async function migrate(store: Store): Promise<void> {
+  const stored = store.get(['format']) as number | undefined;
+  if (stored === undefined) await store.write({ put: [[['format'], FORMAT_VERSION]] });
+  for (let version = stored ?? FORMAT_VERSION; version < FORMAT_VERSION; version++)
+    await store.write({ put: [...STEPS[version - 1](store), [['format'], version + 1]] });
+}
+
+/** Retention needs to know where a log starts and how large it is. Entries that have no date count as written now. */
+function measureLogs(store: Store): Puts {
+  return (store.list(['definition']) as { sequence: number }[]).flatMap(({ sequence }): Puts => {
+    const head = store.get(['log', sequence, 'head']) as { entries: number } | undefined;
+    if (!head) return [];
+    let bytes = 0;
+    for (let entry = 0; entry < head.entries; entry++)
+      bytes += (store.get(['log', sequence, 'entry', entry]) as { batch?: Uint8Array }).batch?.length ?? 0;
+    return [[['log', sequence, 'head'], { ...head, firstEntry: 0, firstRow: 0, bytes, datedFrom: Date.now() }]];
+  });
+}

@@ -1,0 +1,76 @@
+import { shownChanges } from '../../server/queries/current-result.js';
+import { QueryRun } from '../../server/queries/query-run.js';
+import { RowEncoder } from '../../server/queries/row-encoder.js';
+
+const MOST_CRASHES = 6;
+
+/**
+ * Runs a plan, and at random turns takes a checkpoint, or throws the run away and goes on from the last one. `replays`
+ * pairs what each new run gave again with what had been given before.
+ */
+export function crashingRun(service, plan, options, random) {
+  const encoder = new RowEncoder(plan.columns);
+  const [changes, replays] = [[], []];
+  let saved = { parts: new Map(), decisions: [], changes: 0 };
+  let [run, decisions, given, isSaving, crashes, restores] = [null, [], 0, false, 0, 0];
+
+  function start() {
+    const parts = new Map([...saved.parts].map(([part, chunks]) => [part, chunks.map((chunk) => chunk.slice(0))]));
+    let watermark = saved.watermark ?? -Infinity;
+    [decisions, given] = [[...saved.decisions], saved.changes];
+    const rows = (batch) => {
+      const fresh = shownChanges(plan, batch.slice(batch.countThrough(watermark - 1), batch.size));
+      watermark = Math.max(watermark, batch.lastStart + 1);
+      for (const change of encoder.changes(fresh))
+        if (given++ < changes.length) replays.push([change, changes[given - 1]]);
+        else changes.push(change);
+    };
+    const record = async (made) => {
+      for (const list of new Set([decisions, saved.decisions])) list.push(...made);
+    };
+    run = new QueryRun(service, plan, options, { rows }, { parts, decisions: [...decisions], record });
+    run.watermark = watermark;
+  }
+
+  function checkpoint() {
+    isSaving = true;
+    run.checkpoint({
+      cut: () => {
+        decisions = [];
+      },
+      done: (parts, problem) => {
+        if (problem) throw new Error(problem);
+        if (parts) saved = { parts, decisions, changes: given, watermark: run.watermark };
+        isSaving = false;
+      },
+    });
+  }
+
+  start();
+  return {
+    plan,
+    changes,
+    replays,
+    get run() {
+      return run;
+    },
+    /** How often it went on from a checkpoint, rather than from the beginning. */
+    get restores() {
+      return restores;
+    },
+    turn(oneIn) {
+      if (run.isOver || random(oneIn) > 0) return;
+      if (!isSaving && (saved.parts.size === 0 || random(2) === 0)) checkpoint();
+      else if ((saved.parts.size > 0 || random(20) === 0) && crashes++ < MOST_CRASHES) {
+        run.stop({ code: 'crash', message: '' });
+        restores += Number(saved.parts.size > 0);
+        start();
+      }
+    },
+    async finished() {
+      while (!run.isOver) await run.ended;
+      if (run.failure) throw new Error(run.failure.message);
+      if (given !== changes.length) throw new Error('The replay gave fewer changes than the run before it.');
+    },
+  };
+}
