@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { comparable, inAnyOrder } from '../support/postgres.js';
 import { FLINK_VERSION, runFlink } from './flink.js';
-import { medianRun, megabytes, printHeader, printRow } from './report.js';
+import { geometricMean, medianRun, megabytes, printHeader, printRow } from './report.js';
 import { inKafka } from './topics.js';
 import { finalRowsOfWeir, timeWeir } from './weir.js';
 
@@ -58,9 +58,8 @@ export async function compare({ title, queries }, { events, runs, cores, brokers
     printRow(query.name, ...cells(own), ...cells(theirs), ratios.at(-1).toFixed(2));
   }
   if (ratios.length === 0) return;
-  const mean = Math.exp(ratios.reduce((sum, ratio) => sum + Math.log(ratio), 0) / ratios.length);
   console.log(
-    `\nGeometric mean of the ratios: ${mean.toFixed(2)}. Least: ${Math.min(...ratios).toFixed(2)}.`,
+    `\nGeometric mean of the ratios: ${geometricMean(ratios).toFixed(2)}. Least: ${Math.min(...ratios).toFixed(2)}.`,
     `Peak memory: at most ${Math.max(...memoryShares).toFixed(2)} of the other's.`,
   );
 }

@@ -2,20 +2,32 @@
 import { availableParallelism } from 'node:os';
 import { parseArgs } from 'node:util';
 import { startBroker } from '../support/kafka-broker.js';
+import { measureCheckpoints } from './checkpoints.js';
 import { compare } from './comparison.js';
 import { measureDelivery } from './delivery.js';
 import { measureScaling } from './scaling.js';
+import { soak } from './soak.js';
 import { SUITES } from './suites.js';
 import { checkoutOf } from './weir.js';
 
 const text = { type: 'string' };
 const { values: flags } = parseArgs({
-  options: { quick: { type: 'boolean' }, against: text, parts: text, only: text, events: text, runs: text },
+  options: {
+    quick: { type: 'boolean' },
+    against: text,
+    parts: text,
+    only: text,
+    events: text,
+    runs: text,
+    minutes: text,
+  },
 });
 const only = flags.only?.split(',');
 const options = {
   events: Number(flags.events ?? (flags.quick ? 1_000_000 : 5_000_000)),
   runs: Number(flags.runs ?? (flags.quick ? 1 : 3)),
+  only,
+  minutes: Number(flags.minutes ?? 30),
   cores: availableParallelism(),
   rival: flags.against
     ? { commit: flags.against, root: checkoutOf(flags.against) }
@@ -39,9 +51,14 @@ const PARTS = {
   ...Object.fromEntries(Object.entries(SUITES).map(([name, suite]) => [name, () => runSuite(suite)])),
   scaling: () => measureScaling(options),
   service: () => withBroker(measureDelivery),
+  checkpoints: () => measureCheckpoints(options),
+  soak: () => withBroker(soak),
 };
 const parts =
-  flags.parts?.split(',') ?? (flags.quick || flags.against || only ? ['nexmark', 'windows'] : Object.keys(PARTS));
+  flags.parts?.split(',') ??
+  (flags.quick || flags.against || only
+    ? ['nexmark', 'windows']
+    : Object.keys(PARTS).filter((part) => part !== 'soak'));
 const unknown = parts.find((part) => !Object.hasOwn(PARTS, part));
 if (unknown) throw new Error(`There is no part "${unknown}". The parts are ${Object.keys(PARTS).join(', ')}.`);
 for (const part of parts) await PARTS[part]();

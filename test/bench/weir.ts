@@ -25,6 +25,13 @@ export function timeWeir(sql, input, { root = ROOT, ...options }) {
   return JSON.parse(runProgram(process.execPath, [join(import.meta.dirname, 'weir-process.js'), job]));
 }
 
+/** Gives a result for each checkpoint interval. */
+export function timeServed(query, input, options) {
+  const job = join(input.directory, 'weir-job.json');
+  writeFileSync(job, JSON.stringify({ query, sql: sourcesOf(input), ...settingsFor(input), ...options }));
+  return JSON.parse(runProgram(process.execPath, [join(import.meta.dirname, 'served-process.js'), job]));
+}
+
 /** Every event, or the rows that a relation ends with. */
 export async function finalRowsOfWeir(sql, input) {
   const engine = await openEngine(settingsFor(input));

@@ -1,8 +1,9 @@
-import { readFileSync } from 'node:fs';
+import { cpSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { FUNCTIONS, openEngine, ROOT } from '../support/engine.js';
 import { weir } from '../support/server.js';
+import { temporaryDirectory } from '../support/tools.js';
 
 const blocksOf = (page) =>
   [...readFileSync(join(ROOT, page), 'utf8').matchAll(/```sql\n([^`]*)```(?:\n\n```text\n([^`]*)```)?/g)].map(
@@ -18,14 +19,17 @@ test.each(examples)('docs/sql.md: %s', async (sql, output) => {
   });
 });
 
-test.each(['README.md', 'docs/sources.md'])('the statements in %s are accepted', async (page) => {
+test.each(['README.md', 'docs/sources.md', 'docs/sinks.md'])('the statements in %s are accepted', async (page) => {
   // Declaring a topic reads nothing, so no broker is asked.
-  const engine = await openEngine({ base: join(ROOT, 'examples/data'), brokers: ['127.0.0.1:1'] });
+  const base = temporaryDirectory();
+  cpSync(join(ROOT, 'examples/data'), base, { recursive: true });
+  const engine = await openEngine({ base, brokers: ['127.0.0.1:1'], schemaRegistry: 'http://127.0.0.1:1' });
   const results = await engine.execute(
     blocksOf(page)
       .map(([sql]) => sql)
       .join('\n'),
   );
   await engine.close();
+  rmSync(base, { recursive: true });
   expect(results.length).toBeGreaterThan(1);
 });
