@@ -13,6 +13,12 @@ module.exports = {
       { pathNot: '^runtime/connectors/kafka/(connection|client|producer)\\.ts$' },
       { path: 'kafkajs' },
     ),
+    rule('client-stands-alone', { path: '^server/client/' }, { pathNot: '^(server/client|node_modules/ws)/' }),
+    rule(
+      'console-uses-the-client',
+      { path: '^server/console/' },
+      { path: '^(runtime|server)/', pathNot: '^server/(client|console)/' },
+    ),
     rule('source-uses-no-tests', { path: '^(planner|runtime|server)/' }, { path: '^test/' }),
   ],
   options: { doNotFollow: { path: 'node_modules' }, tsPreCompilationDeps: true },

@@ -4,6 +4,7 @@ COPY package.json package-lock.json tsconfig.json ./
 COPY planner planner
 COPY runtime runtime
 COPY server server
+COPY scripts scripts
 RUN npm ci && npm prune --omit=dev --ignore-scripts
 
 FROM node:20-slim

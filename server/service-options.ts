@@ -1,4 +1,5 @@
 import type { Retention } from '../planner/logical/catalog.js';
+import type { Pipe } from '../runtime/connectors/pipe.js';
 import type { WorkerSettings } from '../runtime/workers/messages.js';
 import type { CreatePool } from '../runtime/workers/thread-pool.js';
 import type { Log } from './log.js';
@@ -15,5 +16,9 @@ export interface ServiceOptions extends WorkerSettings {
   readonly retention?: Retention;
   /** For each query's changes. */
   readonly resultRetention?: Retention;
+  /** How long a temporary query outlives its last subscriber. */
+  readonly temporaryMillis?: number;
+  /** What a source with `path = '-'` reads. */
+  readonly pipe?: Pipe;
   readonly createPool?: CreatePool;
 }

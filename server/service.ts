@@ -13,7 +13,13 @@ import { evaluator } from '../runtime/expr/kernels.js';
 import { Engine } from '../runtime/workers/engine.js';
 import type { Failure } from '../runtime/workers/query-failure.js';
 import { Catalog, type Entry, type QueryEntry, type SourceEntry } from './catalog/catalog.js';
-import { type Definition, definitionSchema, type QueryDefinition } from './catalog/definitions.js';
+import {
+  type Definition,
+  definitionSchema,
+  type QueryDefinition,
+  type SourceDefinition,
+} from './catalog/definitions.js';
+import { withColumns } from './catalog/infer-columns.js';
 import { RejectList } from './catalog/reject-list.js';
 import { loadFunctions } from './catalog/user-functions.js';
 import { EmbeddedLog } from './embedded/embedded-log.js';
@@ -34,6 +40,7 @@ export const MAX_QUERIES = 5000;
 
 /** A query whose last checkpoint takes longer than this goes on from the one before. */
 const SHUTDOWN_MILLIS = 20_000;
+const TEMPORARY_MILLIS = 60_000;
 
 /** A query that is about to be stored. `sql` is the statement that has `query` in it. */
 export interface NewQuery {
@@ -41,6 +48,7 @@ export interface NewQuery {
   readonly query: Query;
   readonly name?: string;
   readonly settings: Settings;
+  readonly temporary?: boolean;
   readonly sinkFor?: (plan: PhysicalPlan) => SinkDefinition;
 }
 
@@ -104,12 +112,11 @@ export class Service implements SupervisorHost {
     return planQuery(query, this.environment, settings);
   }
 
-  async addSource(sql: string, source: Source, path: string | undefined): Promise<void> {
-    const definition = await this.save({ kind: 'source', sequence: this.sequence++, sql, path });
-    this.registerSource(definition, source, path);
+  async addSource(source: Source, about: Pick<SourceDefinition, 'sql' | 'path' | 'inferred'>): Promise<void> {
+    this.registerSource(await this.save({ kind: 'source', sequence: this.sequence++, ...about }), source);
   }
 
-  async addQuery({ sql, query, name, settings, sinkFor }: NewQuery): Promise<QueryEntry> {
+  async addQuery({ sql, query, name, settings, temporary, sinkFor }: NewQuery): Promise<QueryEntry> {
     if (this.catalog.queries.length >= MAX_QUERIES) {
       throw new WeirError(
         429,
@@ -123,9 +130,10 @@ export class Service implements SupervisorHost {
     const id = `q_${randomBytes(5).toString('hex')}`;
     const stored = { plan, trustedFrom: -Infinity };
     const path = sink?.target.kind === 'file' ? sink.target.path : undefined;
-    const definition = await this.save({ kind: 'query', sequence: this.sequence++, sql, id, name, settings, path }, [
-      planEntry(id, stored),
-    ]);
+    const definition = await this.save(
+      { kind: 'query', sequence: this.sequence++, sql, id, name, settings, temporary, path },
+      [planEntry(id, stored)],
+    );
     const entry = this.registerQuery(definition, query, { ...stored, uses, sink });
     this.log.info({ query: entry.name }, 'Created a query.');
     return entry;
@@ -172,13 +180,24 @@ export class Service implements SupervisorHost {
     const { retention, checkpointInterval = CHECKPOINT_INTERVAL } = this.options;
     this.trimming = setTimeout(
       async () => {
-        await trimLogs(this.catalog, retention).catch((error: Error) =>
+        await Promise.all([trimLogs(this.catalog, retention), this.dropForsaken()]).catch((error: Error) =>
           this.log.error({}, `Retention failed. ${error.message}`),
         );
         if (this.trimming) this.keepTrimming();
       },
       Math.min(checkpointInterval, CHECKPOINT_INTERVAL),
     ).unref();
+  }
+
+  private dropForsaken(): Promise<void> {
+    const { catalog, options } = this;
+    const before = Date.now() - (options.temporaryMillis ?? TEMPORARY_MILLIS);
+    return this.turns.take(async () => {
+      for (const entry of catalog.queries) {
+        const { subscribers, lastWatched } = entry.query;
+        if (entry.temporary && subscribers === 0 && lastWatched < before) await this.drop(entry);
+      }
+    });
   }
 
   /** A log left behind by a write that raced with its DROP must not become the new object's. */
@@ -205,8 +224,10 @@ export class Service implements SupervisorHost {
       else
         this.registerSource(
           definition,
-          defineSource(statement as StatementOf<'createSource'>, this.environment.evaluate),
-          definition.path,
+          defineSource(
+            withColumns(statement as StatementOf<'createSource'>, definition.inferred),
+            this.environment.evaluate,
+          ),
         );
     }
     void Promise.all(this.catalog.queries.map(({ query }) => query.restored)).then(() => {
@@ -241,7 +262,7 @@ export class Service implements SupervisorHost {
     this.registerQuery(definition, statement.query, { ...stored, uses: planned.uses, sink });
   }
 
-  private registerSource({ sequence, sql }: Definition, declared: Source, path: string | undefined): void {
+  private registerSource({ sequence, sql, path }: SourceDefinition, declared: Source): void {
     const { connector } = declared;
     const source = connector.kind === 'file' && path ? { ...declared, connector: { ...connector, path } } : declared;
     const log =
@@ -260,7 +281,7 @@ export class Service implements SupervisorHost {
   }
 
   private registerQuery(
-    { sequence, sql, id, name, settings }: QueryDefinition,
+    { sequence, sql, id, name, settings, temporary }: QueryDefinition,
     syntax: Query,
     {
       plan,
@@ -278,7 +299,7 @@ export class Service implements SupervisorHost {
     const identity = { id, name: name ?? id };
     const query = new RunningQuery(plan, options.resultRetention ?? {}, trustedFrom);
     const supervisor = new Supervisor(this, query, identity, sink && createSink(id, sink, plan, options));
-    const entry: QueryEntry = { kind: 'query', sequence, sql, ...identity, view, uses, query, supervisor };
+    const entry: QueryEntry = { kind: 'query', sequence, sql, ...identity, view, uses, temporary, query, supervisor };
     this.catalog.add(entry);
     if (failure) query.fail(failure);
     else if (options.runsNamedQueries) supervisor.start();

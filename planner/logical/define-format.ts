@@ -31,7 +31,7 @@ export function defineFormat(options: Options, connector: Connector): FormatOpti
   if (!written)
     throw invalid(
       options.required('path'),
-      "Its extension does not tell its format. Add format = 'csv' or format = 'json'.",
+      "Its name does not tell its format. Add format = 'csv' or format = 'json'.",
     );
   const delimiter = options.get('delimiter');
   const separator = delimiter?.value.replace('\\t', '\t');

@@ -90,6 +90,14 @@ export function defineSource(statement: CreateSource, evaluate: Evaluate): Sourc
   };
 }
 
+/** Enough of a source to read its records, while its columns are not known. */
+export function defineShapeless(statement: CreateSource, evaluate: Evaluate): Source {
+  const options = new Options(statement.options, statement.name.at);
+  const connector = defineConnector(options, evaluate);
+  const bare = { ...statement, primaryKey: [], orderedBy: undefined, validUntil: undefined, options: [] };
+  return { ...defineSource(bare, evaluate), connector, format: defineFormat(options, connector) };
+}
+
 export function checkName({ text, at }: Name): void {
   if (text.length <= MAX_NAME_LENGTH) return;
   throw new SqlError(

@@ -6,6 +6,7 @@
 import type { Frame } from '../sql/syntax.js';
 import type { Source, SourceField } from './catalog.js';
 import { type Column, columnsIn, distinctColumns, type Expr, idsOf } from './expr.js';
+import type { Settings } from './settings.js';
 
 export interface Assignment {
   readonly column: Column;
@@ -87,6 +88,13 @@ interface Framed extends Unary {
 
 export type JoinType = 'inner' | 'left' | 'semi' | 'anti';
 
+export interface Hints {
+  readonly strategy?: Exclude<Settings['join_strategy'], 'auto'>;
+  readonly tasks?: number;
+  /** Inputs are joined in the order in which they were written. */
+  readonly ordered: boolean;
+}
+
 export type Plan =
   | {
       readonly kind: 'scan';
@@ -142,12 +150,14 @@ export type Plan =
       readonly right: Plan;
       readonly conditions: readonly Expr[];
       readonly history?: boolean;
-      readonly strategy?: 'hash' | 'broadcast';
+      readonly hints?: Hints;
       readonly at: number;
     }
   /** `emptyRow` says from when an aggregate without keys gives a row even for no input. */
   | (Unary & {
       readonly kind: 'aggregate';
+      /** From a hint. */
+      readonly tasks?: number;
       readonly keys: readonly Column[];
       readonly aggregates: readonly AggregateCall[];
       readonly emptyRow?: 'always' | 'first';

@@ -36,14 +36,16 @@ export interface AggregateContext {
 
 export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: AggregateContext): Flow {
   const { graph } = context;
-  const { keys, emptyRow } = node;
+  const { keys, emptyRow, tasks } = node;
   const combines =
-    !input.retracts && node.aggregates.every(isDecomposable) && (input.early || !graph.isPartitioned(input, keys));
+    !input.retracts &&
+    node.aggregates.every(isDecomposable) &&
+    (input.early || !graph.isPartitioned(input, keys, tasks));
   let { flow, aggregates } = combines
     ? combined(input, node, context.columns)
     : { flow: input, aggregates: node.aggregates };
   const perInstant = flow.ends === 'instant' && !emptyRow;
-  flow = graph.partitioned(flow, keys);
+  flow = graph.partitioned(flow, keys, tasks);
   const slides =
     flow.ends === 'known' && !flow.retracts && endsInOrder(node.input) && aggregates.some(({ fn }) => EXTREMES.has(fn));
   const leaving = slides ? context.columns.assign('end', ROW_END) : undefined;

@@ -114,9 +114,9 @@ export class Graph {
   }
 
   /** Starts a component in which all rows with the same keys are on one task. */
-  exchange(flow: Flow, keys: readonly Column[]): Flow {
+  exchange(flow: Flow, keys: readonly Column[], tasks = this.tasks): Flow {
     const { columns, ends, retracts } = flow;
-    const parallelism = keys.length === 0 ? 1 : this.tasks;
+    const parallelism = keys.length === 0 ? 1 : tasks;
     const inputs = [this.edge(flow, 'hash', keys)];
     return {
       columns,
@@ -138,15 +138,15 @@ export class Graph {
     return { columns, ends, retracts, early, operators: [], inputs, parallelism: this.tasks };
   }
 
-  isPartitioned({ parallelism, partitionedBy }: Flow, keys: readonly Column[]): boolean {
-    if (parallelism === 1) return keys.length === 0 || this.tasks === 1;
+  isPartitioned({ parallelism, partitionedBy }: Flow, keys: readonly Column[], tasks?: number): boolean {
+    if (parallelism === 1) return keys.length === 0 || (tasks ?? this.tasks) === 1;
     const ids = idsOf(keys);
-    return partitionedBy?.every((id) => ids.has(id)) ?? false;
+    return parallelism === (tasks ?? parallelism) && (partitionedBy?.every((id) => ids.has(id)) ?? false);
   }
 
   /** Like `exchange`, but stays in the same component where the rows are already placed so. */
-  partitioned(flow: Flow, keys: readonly Column[]): Flow {
-    return this.isPartitioned(flow, keys) ? inOrder(flow) : this.exchange(flow, keys);
+  partitioned(flow: Flow, keys: readonly Column[], tasks?: number): Flow {
+    return this.isPartitioned(flow, keys, tasks) ? inOrder(flow) : this.exchange(flow, keys, tasks);
   }
 
   /** Starts a single task that has a marker row as its second input. */

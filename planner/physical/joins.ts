@@ -51,6 +51,7 @@ export function joinFlow(written: Join, { graph, columns, settings, build }: Joi
   const join = withSidesChosen(written);
   const { left, right, keys, nullsMatch, rest } = splitCondition(join, columns);
   const strategy = chooseStrategy(join, nullsMatch.length > 0, settings);
+  const tasks = join.hints?.tasks ?? graph.tasks;
   const method = isEvents(join.left) ? 'lookup' : join.type === 'inner' ? 'symmetric' : 'counting';
   // If only the keys decide, left rows are visited just when a key comes or goes.
   const byKeys = method === 'counting' && join.type !== 'left' && rest.length === 0;
@@ -61,7 +62,7 @@ export function joinFlow(written: Join, { graph, columns, settings, build }: Joi
   const inputs =
     strategy === 'hash'
       ? flows.map((flow, side) => graph.edge(flow, 'hash', keys[side], side))
-      : [spread(graph, flows[0]), graph.edge(flows[1], 'broadcast', [], 1)];
+      : [spread(graph, flows[0], tasks), graph.edge(flows[1], 'broadcast', [], 1)];
 
   const both = { columns: flows.flatMap((flow) => flow.columns) };
   const outputs = columnsOf(written);
@@ -85,7 +86,7 @@ export function joinFlow(written: Join, { graph, columns, settings, build }: Joi
   } as const;
   const on = join.conditions.length > 0 ? ` on ${formatExpr(allOf(join.conditions))}` : '';
   const joined = append(
-    { inputs, operators: [], parallelism: graph.tasks, strategy, columns: flows[0].columns, ...shapeOf(method, flows) },
+    { inputs, operators: [], parallelism: tasks, strategy, columns: flows[0].columns, ...shapeOf(method, flows) },
     body,
     `${join.type} join${on}, ${METHOD_TEXT[method]}${band ? `, indexed by band of ${namesOf(band.columns)}` : ''}`,
     { columns: outputs, partitionedBy: strategy === 'hash' ? keys[0].map(({ id }) => id) : undefined },
@@ -129,7 +130,7 @@ function splitCondition(
 }
 
 function chooseStrategy(join: Join, hasKeys: boolean, settings: Settings): 'hash' | 'broadcast' {
-  const asked = join.strategy ?? settings.join_strategy;
+  const asked = join.hints?.strategy ?? settings.join_strategy;
   if (asked === 'hash' && !hasKeys) {
     const message = 'The hash strategy needs an equality between the two sides, and this join has none.';
     throw new SqlError('unsupported', message, join.at, "Use join_strategy 'auto' or 'broadcast'.");
@@ -138,8 +139,8 @@ function chooseStrategy(join: Join, hasKeys: boolean, settings: Settings): 'hash
 }
 
 /** Any placement will do, so long as a row that is taken back goes where it went before. */
-function spread(graph: Graph, flow: Flow): ReturnType<Graph['edge']> {
-  if (flow.parallelism === graph.tasks && flow.partitionedBy) return graph.edge(flow, 'forward', []);
+function spread(graph: Graph, flow: Flow, tasks: number): ReturnType<Graph['edge']> {
+  if (flow.parallelism === tasks && flow.partitionedBy) return graph.edge(flow, 'forward', []);
   return graph.edge(flow, 'hash', flow.columns);
 }
 

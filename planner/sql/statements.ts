@@ -3,14 +3,13 @@ import { parseExpression } from './operators.js';
 import { parseTypeName } from './primaries.js';
 import { parseQuery, parseValues } from './queries.js';
 import { CLAUSE_KEYWORDS } from './skeleton.js';
+import { QUERY_STARTS } from './split.js';
 import { SqlError } from './sql-error.js';
 import type { ColumnDefinition, Name, Option, Query, Statement, StatementBody } from './syntax.js';
 import { parseNames } from './table-references.js';
 import { tokenize } from './tokens.js';
 
 export const MAX_SQL_LENGTH = 4_000_000;
-
-const QUERY_STARTS = ['SELECT', 'WITH', 'VALUES', 'ISTREAM', 'DSTREAM', 'RSTREAM', '('];
 
 const STATEMENTS = new Map<string, (cursor: Cursor) => StatementBody>([
   ['CREATE', parseCreate],
@@ -91,8 +90,11 @@ function parseCreate(cursor: Cursor): StatementBody {
     cursor.expect('AS');
     return { kind: 'createView', name, ifNotExists, query: parseWholeQuery(cursor) };
   }
-  if (!cursor.sees('(')) throw cursor.unexpected('a list of columns, like (ts TIMESTAMP, url TEXT), or AS SELECT');
-  const { columns, primaryKey } = cursor.parenthesized(() => parseColumns(cursor));
+  if (!cursor.seesAny(['(', 'WITH', 'ORDERED', 'ORDER']))
+    throw cursor.unexpected('a list of columns, like (ts TIMESTAMP, url TEXT), or WITH (…), or AS SELECT');
+  const { columns, primaryKey } = cursor.sees('(')
+    ? cursor.parenthesized(() => parseColumns(cursor))
+    : { columns: [], primaryKey: [] };
   let orderedBy: Name | undefined;
   let validUntil: Name | undefined;
   let options: Option[] | undefined;

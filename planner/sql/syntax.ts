@@ -178,6 +178,7 @@ export interface CreateSource {
   readonly object: 'stream' | 'table';
   readonly name: Name;
   readonly ifNotExists: boolean;
+  /** None, if they are to be inferred. */
   readonly columns: readonly ColumnDefinition[];
   readonly primaryKey: readonly Name[];
   readonly orderedBy?: Name;

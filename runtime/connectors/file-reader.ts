@@ -17,7 +17,7 @@ const CHUNK_BYTES = 1024 * 1024;
 const HEAD_BYTES = 256 * 1024;
 
 /** Each chunk ends at a line end if it has one, so that decoding need not join chunks. The next is read meanwhile. */
-async function* chunksOf(path: string): AsyncGenerator<Buffer> {
+async function* chunksOf(path: string, onRead: (position: number) => void): AsyncGenerator<Buffer> {
   const file = await open(path);
   const readAt = async (position: number): Promise<Buffer> => {
     const { buffer, bytesRead } = await file.read(Buffer.allocUnsafeSlow(CHUNK_BYTES), 0, CHUNK_BYTES, position);
@@ -27,6 +27,7 @@ async function* chunksOf(path: string): AsyncGenerator<Buffer> {
   try {
     for (let position = 0, chunk = await next; chunk.length > 0; chunk = await next) {
       position += chunk.length;
+      onRead(position);
       next = readAt(position);
       // A failure is met when the chunk is awaited, or never if reading stops first.
       next.catch(() => undefined);
@@ -49,15 +50,20 @@ function openFile(
   { path, size, head }: { readonly path: string; readonly size: number; readonly head: Buffer },
   decoded: readonly number[],
   workers: RangeWorkers,
+  onRead: (position: number) => void,
 ): Document {
   if (source.format.format === 'json' && size > 2 * RANGE_BYTES) {
     const { name, markLength } = detectEncoding(head, source.format.encoding);
     if (name === 'utf-8' && markLength === 0 && head.includes(NEWLINE) && !spansLines(head)) {
       const decoder = {};
-      return { records: decodeInRanges(size, workers, decoder), decoder };
+      const decode: RangeWorkers['decode'] = (worker, range) => {
+        onRead(range * RANGE_BYTES);
+        return workers.decode(worker, range);
+      };
+      return { records: decodeInRanges(size, { ...workers, decode }, decoder), decoder };
     }
   }
-  return openDocument(chunksOf(path), source.format, source, decoded);
+  return openDocument(chunksOf(path, onRead), source.format, source, decoded);
 }
 
 export function unreadable({ name }: Source, error: unknown): unknown {
@@ -83,6 +89,7 @@ export class FileReader implements Reader {
   private state?: FileState;
   private next: number;
   private hasRows = false;
+  private share = 0;
 
   constructor(
     private readonly source: Source,
@@ -100,7 +107,12 @@ export class FileReader implements Reader {
   async read(): Promise<Delivery> {
     try {
       const news = this.document ? await this.readOn(this.document) : await this.open();
-      return { ...NO_NEWS, ...news, position: { offsets: new Map([[0, this.next]]), state: this.state } };
+      return {
+        ...NO_NEWS,
+        share: this.share,
+        ...news,
+        position: { offsets: new Map([[0, this.next]]), state: this.state },
+      };
     } catch (error) {
       throw unreadable(this.source, error);
     }
@@ -117,14 +129,16 @@ export class FileReader implements Reader {
     this.state ??= { openedAt: Date.now(), fingerprint };
     if (this.state.fingerprint !== fingerprint)
       throw new FormatError('it has changed since this query began to read it. Put it back, or start the query anew');
-    this.document = openFile(this.source, { path, size, head }, this.decoded, this.workers);
+    this.document = openFile(this.source, { path, size, head }, this.decoded, this.workers, (position) => {
+      this.share = position / size;
+    });
   }
 
   private async readOn({ records: all, decoder }: Document): Promise<Partial<Delivery>> {
     const records: Records | undefined = (await all.next()).value;
     if (!records) {
       const notice = this.hasRows ? unseenNotice(decoder.unseenColumns ?? []) : undefined;
-      return { caughtUp: true, ended: true, notice };
+      return { caughtUp: true, ended: true, share: 1, notice };
     }
     this.hasRows ||= records.size > 0;
     const [from, now] = [this.next, (this.state as FileState).openedAt];

@@ -31,6 +31,8 @@ export interface Delivery extends Progress {
   readonly refusedAt?: number;
   /** How many records the source has beyond these, if that is known. */
   readonly lag?: number;
+  /** How much of a file has been read, from 0 to 1. */
+  readonly share?: number;
   /** Everything that the source had when it was opened has now been delivered. */
   readonly caughtUp: boolean;
   /** Nothing more will come. */

@@ -3,8 +3,8 @@ import { parse } from 'csv-parse/sync';
 import type { Source } from '../../planner/physical/plan.js';
 import { FormatError } from './records.js';
 
-const DELIMITERS = [',', ';', '\t', '|'];
-const MOST_TITLE_LINES = 50;
+export const DELIMITERS = [',', ';', '\t', '|'];
+export const MOST_TITLE_LINES = 50;
 
 export interface Header {
   readonly delimiter: string;

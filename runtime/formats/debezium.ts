@@ -36,6 +36,11 @@ function tidied(schema: ConnectSchema | null, depth = 0): ConnectSchema {
   return { ...schema, fields: fields.map((field) => tidied(field, depth + 1)) };
 }
 
+/** While a source's columns are being inferred, every field is kept. */
+function impliedColumn(name: string, schema: ConnectSchema | undefined): Source['columns'][number] {
+  return { name, type: { kind: TIME_TYPES.has(schema?.name ?? '') ? 'timestamp' : 'text' }, notNull: false };
+}
+
 export class Debezium {
   private readonly columns: ReadonlyMap<string, Source['columns'][number]>;
   /** Each event repeats its schema, so the last is kept. */
@@ -92,9 +97,9 @@ export class Debezium {
   /** Keeps the declared fields, and spells out their dates, timestamps and decimals. */
   private row(json: string, schema: ConnectSchema | undefined): string {
     const fields = [...membersOf(json, true)].flatMap(([name, value]) => {
-      const column = this.columns.get(name.toLowerCase());
-      if (!column) return [];
       const described = schema?.fields?.find(({ field }) => field === name);
+      const column = this.columns.size === 0 ? impliedColumn(name, described) : this.columns.get(name.toLowerCase());
+      if (!column) return [];
       return `${JSON.stringify(name)}:${value === 'null' ? value : this.value(value, column, described)}`;
     });
     return `{${fields}}`;

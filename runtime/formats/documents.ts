@@ -21,7 +21,7 @@ export function openDocument(
   json?: JsonDecoder,
 ): Document {
   if (format === 'avro') {
-    const decoder = new JsonDecoder(source, decoded);
+    const decoder = json ?? new JsonDecoder(source, decoded);
     return { records: decodeContainer(chunks, source, decoder), decoder };
   }
   const text = asUtf8(chunks, encoding);

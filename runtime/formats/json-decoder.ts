@@ -37,9 +37,11 @@ export class JsonDecoder {
   /** Rows from the complete path, which are stored last. */
   private deferred: [row: number, values: readonly Value[]][] = [];
 
+  /** With `sampler`, which is for a source without columns, each object's keys and values are given to that in turn. */
   constructor(
     private readonly source: Source,
     private readonly decoded: readonly number[],
+    private readonly sampler?: (parts: readonly string[]) => void,
   ) {
     this.fastPath = new FastPath(source, decoded);
     this.rows = new RowReader(source);
@@ -128,7 +130,9 @@ export class JsonDecoder {
     if (text[0] !== '{') fail(`a record must be a JSON object, but this is a JSON ${jsonType(text)}`);
     const parts = partsOfJson(text);
     const fields: (string | undefined)[] = [];
-    for (let at = 0; at < parts.length; at += 2) {
+    this.sampler?.(parts);
+    // The fast path must not learn these keys, or it would take the next records for itself.
+    for (let at = 0; at < parts.length && !this.sampler; at += 2) {
       const column = this.columnOf(parts[at]);
       if (column !== UNDECLARED) fields[column] = parts[at + 1];
     }

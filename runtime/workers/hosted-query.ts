@@ -86,7 +86,12 @@ export class HostedQuery {
   }
 
   get stats(): WorkerStats {
-    const tasks = this.tasks.map(({ component, index, stats }) => ({ component: component.id, task: index, ...stats }));
+    const tasks = this.tasks.map(({ component, index, stats, reached }) => ({
+      component: component.id,
+      task: index,
+      reached,
+      ...stats,
+    }));
     const total = (name: 'setAside' | 'missedWindow'): number =>
       this.tasks.reduce((sum, { counts }) => sum + counts[name], 0);
     return { tasks, setAside: total('setAside'), missedWindow: total('missedWindow'), ...this.intake?.stats };

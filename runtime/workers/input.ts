@@ -84,6 +84,7 @@ export class Input {
       watermark,
       caughtUp: isLoaded,
       lag: news.lag,
+      share: news.share,
       problem: news.problem,
       notice,
     };

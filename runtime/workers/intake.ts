@@ -13,7 +13,7 @@ import type { Delivery, Offsets, Past, Position, Reader } from '../connectors/re
 import type { Reject } from '../formats/records.js';
 import { columnsToDecode, countLate, FACTS } from '../time/admission.js';
 import { Input, type SavedInput } from './input.js';
-import type { InputStats, RunOptions } from './messages.js';
+import { type Passage, preciseNow, type RunOptions, type WorkerStats } from './messages.js';
 import { QueryFailure } from './query-failure.js';
 import type { Task } from './task.js';
 
@@ -21,6 +21,7 @@ import type { Task } from './task.js';
 const MOST_WAITING = 65_536;
 /** A bounded read gives up on a source after this many failures in a row. */
 const MOST_FAILURES = 5;
+const PASSAGES_KEPT = 128;
 
 export interface IntakeHost {
   open(source: number, decoded: readonly number[], past: Past): Reader;
@@ -47,6 +48,7 @@ export class Intake {
   /** The tasks are told of it only when the decisions behind it are on disk. */
   private watermark = -Infinity;
   private announced = -Infinity;
+  private readonly passages: Passage[] = [];
   private firstRow = Infinity;
   private lastRow = -Infinity;
   private hasMarkedFirst = false;
@@ -86,10 +88,10 @@ export class Intake {
     this.announce();
   }
 
-  get stats(): { inputs: InputStats[]; waitingFor: string[] } {
+  get stats(): Pick<WorkerStats, 'inputs' | 'waitingFor' | 'announced'> {
     const inputs = this.inputs.map(({ stats }) => stats);
     const holding = this.isOver ? [] : this.inputs.filter((input) => this.isHolding(input));
-    return { inputs, waitingFor: holding.map(({ source }) => source.name) };
+    return { inputs, waitingFor: holding.map(({ source }) => source.name), announced: [...this.passages] };
   }
 
   /** Starts to read from every input that has room. */
@@ -220,6 +222,8 @@ export class Intake {
     }
     this.recorder?.flush();
     this.announced = Math.min(this.watermark, this.recorder?.limit ?? Infinity);
+    if (this.announced > (this.passages.at(-1)?.[0] ?? -Infinity)) this.passages.push([this.announced, preciseNow()]);
+    if (this.passages.length > PASSAGES_KEPT) this.passages.shift();
     for (const { inbox } of this.tasks) inbox.announce(0, this.announced);
   }
 

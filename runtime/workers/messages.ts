@@ -38,6 +38,15 @@ export interface TaskStats {
   readonly rowsOut: number;
   readonly rowsStored: number;
   readonly stateBytes: number;
+  readonly busyMillis: number;
+}
+
+/** A watermark, and when it was reached by `preciseNow`. */
+export type Passage = readonly [watermark: number, at: number];
+
+/** Milliseconds on a clock that all threads share. It serves only to measure. */
+export function preciseNow(): number {
+  return performance.timeOrigin + performance.now();
 }
 
 export interface InputStats {
@@ -48,17 +57,24 @@ export interface InputStats {
   readonly watermark: number;
   readonly caughtUp: boolean;
   readonly lag?: number;
+  readonly share?: number;
   readonly problem?: string;
   readonly notice?: string;
 }
 
 export interface WorkerStats {
-  readonly tasks: readonly (TaskStats & { readonly component: number; readonly task: number })[];
+  readonly tasks: readonly (TaskStats & {
+    readonly component: number;
+    readonly task: number;
+    readonly reached?: Passage;
+  })[];
   readonly setAside: number;
   readonly missedWindow: number;
   /** From the query's home worker only. */
   readonly inputs?: readonly InputStats[];
   readonly waitingFor?: readonly string[];
+  /** The latest that the sources gave, oldest first. */
+  readonly announced?: readonly Passage[];
 }
 
 export type PackedDelivery = Omit<Delivery, 'batches'> & { readonly batches: readonly ArrayBuffer[] };

@@ -3,6 +3,7 @@ import { unpackBatch } from '../batch/packing.js';
 import { FileReader, unreadable } from '../connectors/file-reader.js';
 import { KafkaReader } from '../connectors/kafka/reader.js';
 import { type DecodedRange, RangeDecoder } from '../connectors/line-ranges.js';
+import { STANDARD_INPUT } from '../connectors/pipe.js';
 import type { Delivery, Past, Reader } from '../connectors/reader.js';
 import type { Surroundings } from './hosted-query.js';
 import { MAIN, type MessageBody, type RunOptions } from './messages.js';
@@ -26,7 +27,7 @@ export class Readers {
     const { connector } = source;
     if (connector.kind === 'kafka')
       return new KafkaReader(source, connector, decoded, { ...around.settings, ...this.options }, past);
-    if (connector.kind === 'file') {
+    if (connector.kind === 'file' && connector.path !== STANDARD_INPUT) {
       const decode = (worker: number, range: number): Promise<DecodedRange> =>
         new Promise((resolve) => {
           this.rangeReads.set(`${index}/${range}`, resolve);
@@ -34,7 +35,7 @@ export class Readers {
         });
       return new FileReader(source, connector, decoded, { count: around.settings.workers, decode }, past);
     }
-    // The embedded log lives on the main thread, with the routes that write to it.
+    // The embedded log lives on the main thread, with the routes that write to it. So does standard input.
     const read = (): Promise<Delivery> =>
       new Promise((resolve) => {
         this.logReads.set(index, resolve);

@@ -8,7 +8,7 @@ import { Outbox } from '../exchange/outbox.js';
 import { createOperator } from '../operators/create.js';
 import type { Operator, OperatorContext } from '../operators/operator.js';
 import { bytesHeld, restoreState, saveState } from '../state/durable.js';
-import type { TaskStats } from './messages.js';
+import { type Passage, preciseNow, type TaskStats } from './messages.js';
 
 export interface TaskContext extends Omit<OperatorContext, 'missedWindow'> {
   /** The task has reached a checkpoint's barrier, and must be saved now. */
@@ -25,10 +25,12 @@ interface SavedTask {
 export class Task {
   readonly outbox = new Outbox();
   readonly counts = { rowsIn: 0, rowsOut: 0, setAside: 0, missedWindow: 0 };
+  reached?: Passage;
   private readonly operators: readonly Operator[];
   /** The work in hand. It pauses after each batch that it gives, so that a full channel can stop it. */
   private current?: Generator<Batch>;
   private watermark = -Infinity;
+  private busyMillis = 0;
 
   constructor(
     readonly component: Component,
@@ -58,7 +60,13 @@ export class Task {
   get stats(): TaskStats {
     const rowsStored = this.operators.reduce((sum, operator) => sum + operator.rowsStored, 0);
     const { rowsIn, rowsOut } = this.counts;
-    return { rowsIn, rowsOut, rowsStored, stateBytes: bytesHeld(this.operators) };
+    return {
+      rowsIn,
+      rowsOut,
+      rowsStored,
+      stateBytes: bytesHeld(this.operators),
+      busyMillis: Math.round(this.busyMillis),
+    };
   }
 
   step(): void {
@@ -68,6 +76,7 @@ export class Task {
       this.inbox.liftBarriers();
       return;
     }
+    const began = preciseNow();
     this.current ??= this.process(this.inbox.take(this.context.batchSize));
     const { value: batch, done } = this.current.next();
     if (done) {
@@ -77,6 +86,9 @@ export class Task {
       this.counts.rowsOut += batch.size;
       this.outbox.send(batch);
     }
+    const now = preciseNow();
+    this.busyMillis += now - began;
+    if (done && this.watermark > (this.reached?.[0] ?? -Infinity)) this.reached = [this.watermark, now];
   }
 
   save(): Chunks {

@@ -26,6 +26,11 @@ export type CreatePool = (settings: WorkerSettings, listener: PoolListener) => P
  */
 const ENGINE_FLAGS = ['--no-incremental-marking', '--interrupt-budget=500000'];
 
+/** A program that was given to Node.js as text has arguments with which no worker can start. */
+function inheritedArguments(): string[] | undefined {
+  return process.execArgv.some((argument) => argument.startsWith('--input-type')) ? [] : undefined;
+}
+
 /** Worker threads, each with a direct port to every other, so that rows never pass through the main thread. */
 export class ThreadPool implements Pool {
   private readonly threads = new Map<number, Worker>();
@@ -64,7 +69,10 @@ export class ThreadPool implements Pool {
     for (let worker = 0; threads.size < settings.workers; worker++) {
       if (threads.has(worker)) continue;
       const workerData: WorkerData = { worker, settings, running: new Int32Array(new SharedArrayBuffer(4)) };
-      const thread = new Worker(createRequire(import.meta.url).resolve('#worker'), { workerData });
+      const thread = new Worker(createRequire(import.meta.url).resolve('#worker'), {
+        workerData,
+        execArgv: inheritedArguments(),
+      });
       thread.on('message', (parcel: Message[]) => {
         for (const message of parcel) this.listener.receive(message);
       });

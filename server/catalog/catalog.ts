@@ -24,6 +24,7 @@ export interface QueryEntry extends Common {
   readonly id: string;
   readonly view?: View;
   readonly uses: readonly string[];
+  readonly temporary?: boolean;
   readonly query: RunningQuery;
   readonly supervisor: Supervisor;
 }

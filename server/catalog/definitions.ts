@@ -3,14 +3,23 @@ import { z } from 'zod';
 
 const common = { sequence: z.number(), sql: z.string() };
 
+const inferredColumn = z.object({ name: z.string(), type: z.string() });
+
 export const definitionSchema = z.discriminatedUnion('kind', [
   /** `path` is where the file was found, since the SQL may name it relative to a script. */
-  z.object({ kind: z.literal('source'), ...common, path: z.string().optional() }),
+  z.object({
+    kind: z.literal('source'),
+    ...common,
+    path: z.string().optional(),
+    inferred: z.array(inferredColumn).readonly().optional(),
+  }),
   z.object({
     kind: z.literal('query'),
     ...common,
     id: z.string(),
     name: z.string().optional(),
+    /** It is dropped once nobody subscribes to it. */
+    temporary: z.boolean().optional(),
     /** Where a sink's file is. */
     path: z.string().optional(),
     settings: z.record(z.string(), z.union([z.string(), z.number()])),
@@ -19,3 +28,5 @@ export const definitionSchema = z.discriminatedUnion('kind', [
 
 export type Definition = z.infer<typeof definitionSchema>;
 export type QueryDefinition = Extract<Definition, { kind: 'query' }>;
+export type SourceDefinition = Extract<Definition, { kind: 'source' }>;
+export type InferredColumn = z.infer<typeof inferredColumn>;

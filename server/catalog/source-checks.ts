@@ -5,10 +5,11 @@ import { invalid, Options } from '../../planner/logical/options.js';
 import type { Source } from '../../planner/physical/plan.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { CreateSource, Option } from '../../planner/sql/syntax.js';
-import type { KafkaSettings } from '../../runtime/connectors/kafka/connection.js';
+import { STANDARD_INPUT } from '../../runtime/connectors/pipe.js';
 import { isKnownEncoding } from '../../runtime/formats/encodings.js';
 import { reasonOf } from '../../runtime/values/row-error.js';
 import { patternReader } from '../../runtime/values/time-patterns.js';
+import type { ServiceOptions } from '../service-options.js';
 
 /** An operator's script reads any file, relative to `base`. SQL from the network reads only under `allowed`, and writes only under `writable`. */
 export type FileAccess =
@@ -19,7 +20,7 @@ export function checkSource(
   source: Source,
   statement: CreateSource,
   files: FileAccess,
-  { brokers, schemaRegistry }: KafkaSettings,
+  { brokers, schemaRegistry, pipe }: ServiceOptions,
 ): string | undefined {
   const option = (name: string): Option => new Options(statement.options, statement.name.at).required(name);
   const { encoding, timestampFormat } = source.format;
@@ -46,7 +47,10 @@ export function checkSource(
         'Start it with --schema-registry http://host:8081.',
       );
   }
-  return source.connector.kind === 'file' ? findFile(option('path'), files) : undefined;
+  if (source.connector.kind !== 'file') return undefined;
+  if (source.connector.path !== STANDARD_INPUT) return findFile(option('path'), files);
+  if (pipe) return STANDARD_INPUT;
+  throw invalid(option('path'), 'Only weir run reads data from standard input, and only when its script is in a file.');
 }
 
 export function checkBrokers(brokers: readonly string[], topic: Option): void {

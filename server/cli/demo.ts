@@ -50,7 +50,6 @@ function show({ query, name }: QueryEntry, url: string): void {
       .replace('T', ' ')}:\n`,
   );
   console.log(createPrinter('table', query.plan.columns, false).print(query.result.rows()));
-  console.log(`Weir is at ${url}, and Ctrl-C stops it. From another terminal, try:`);
-  console.log(`  curl ${url}/v1/queries/${name}/result`);
-  console.log(`  curl ${url}/v1/sql -d '{"sql": "SELECT MAX(delay) FROM flights WINDOW(RANGE 1 DAY)"}'`);
+  console.log(`Open ${url} in a browser to ask your own questions. Ctrl-C stops Weir.`);
+  console.log(`From another terminal: curl ${url}/v1/queries/${name}/result`);
 }

@@ -30,6 +30,13 @@ function assignments(text: string, earlier: Record<string, string> = {}): Record
   return { ...earlier, ...Object.fromEntries(pairs as string[][]) };
 }
 
+function origins(text: string): string[] {
+  const urls = list(text);
+  if (urls.every((url) => /^https?:\/\/[^*]+$/.test(url) && URL.canParse(url)))
+    return urls.map((url) => new URL(url).origin);
+  throw new InvalidArgumentError('Write it like https://app.example.com,http://localhost:8000.');
+}
+
 function checkpointInterval(text: string): number {
   if (millis(text) > DAY / 2) throw new InvalidArgumentError('Use 12 hours or less.');
   return millis(text);
@@ -43,6 +50,7 @@ function withServerFlags(command: Command): Command {
     )
     .addOption(flag('--allow-files <dir>', 'the directory whose files SQL from the network may read'))
     .addOption(flag('--allow-hosts <names>', 'further host names under which the server is reached', list))
+    .addOption(flag('--allow-origins <urls>', 'other sites whose pages may use the server', origins))
     .addOption(
       flag('--allow-writes <dir>', 'the directory in which SQL from the network may create the files of sinks'),
     )
@@ -122,6 +130,15 @@ withKafkaFlags(
     script = await readScript(path);
     const { run } = await import('./run.js');
     await run(script, settings, flags);
+  });
+
+program
+  .command('shell')
+  .description('an interactive prompt; results redraw live')
+  .addOption(flag('--url <url>', 'the server; its token is read from WEIR_TOKEN').default('http://127.0.0.1:8470'))
+  .action(async ({ url }: { url: string }) => {
+    const { runShell } = await import('../shell/shell.js');
+    process.exitCode = await runShell(url, process.env.WEIR_TOKEN || undefined);
   });
 
 withServerFlags(program.command('demo').description('run the service with real flights replaying'))

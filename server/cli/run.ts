@@ -2,31 +2,34 @@
 import { once } from 'node:events';
 import { writeFile } from 'node:fs/promises';
 import type { Settings } from '../../planner/logical/settings.js';
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { concat } from '../../runtime/batch/merging.js';
+import { Pipe, STANDARD_INPUT } from '../../runtime/connectors/pipe.js';
 import { describeReject } from '../../runtime/formats/records.js';
 import type { RunOptions } from '../../runtime/workers/messages.js';
 import type { QueryEntry } from '../catalog/catalog.js';
 import type { RejectList } from '../catalog/reject-list.js';
+import type { QueryStatus } from '../client/types.js';
 import { CurrentResult, shownChanges } from '../queries/current-result.js';
-import { createPrinter, type Format, printable, Table } from '../queries/printers.js';
+import { createPrinter, type Format, formatListing, printable } from '../queries/printers.js';
 import { QueryRun } from '../queries/query-run.js';
-import { type QueryStatus, queryStatus } from '../queries/query-status.js';
+import { queryStatus } from '../queries/query-status.js';
 import { Service } from '../service.js';
 import type { Sink } from '../sinks/sink.js';
-import type { Explanation, Listing } from '../statements/listings.js';
+import type { Listing } from '../statements/listings.js';
 import { Session } from '../statements/session.js';
 import { MemoryStore } from '../storage/store.js';
 import { WeirError } from '../weir-error.js';
 import { type EngineFlags, workerSettings } from './flags.js';
 import { type KafkaFlags, kafkaSettings } from './kafka-flags.js';
+import { clearProgress, progressLine } from './progress.js';
 import type { Script } from './scripts.js';
 
 const REJECTS_SHOWN = 5;
 const ROWS_ALIGNED = 1000;
-const TROUBLE_CHECK_MILLIS = 1000;
+const WATCH_MILLIS = 500;
 
 export interface RunFlags extends EngineFlags, KafkaFlags {
   readonly format: Format;
@@ -45,9 +48,11 @@ export async function run(script: Script, settings: Settings, flags: RunFlags): 
     ...kafkaSettings(flags),
     store: new MemoryStore(),
     runsNamedQueries: false,
+    pipe: script.isPiped ? undefined : new Pipe(() => process.stdin),
   });
   try {
-    const { select, listings } = await runStatements(service, script, settings);
+    const { select, listings, warnings } = await runStatements(service, script, settings);
+    for (const warning of warnings) console.error(`Warning: ${printable(warning)}`);
     for (const listing of listings)
       (select ? process.stderr : process.stdout).write(formatListing(listing, flags.format));
     const jobs = service.catalog.queries.flatMap((entry) =>
@@ -58,6 +63,8 @@ export async function run(script: Script, settings: Settings, flags: RunFlags): 
     await Promise.all(jobs);
   } finally {
     await service.close();
+    // A query can end before its pipe does.
+    if (service.catalog.sources.some(({ source }) => readsPipe(source))) process.stdin.destroy();
   }
 }
 
@@ -66,9 +73,10 @@ export async function runStatements(
   service: Service,
   { text, base }: Pick<Script, 'text' | 'base'>,
   settings: Settings,
-): Promise<{ select?: Select; listings: Listing[] }> {
+): Promise<{ select?: Select; listings: Listing[]; warnings: string[] }> {
   const session = new Session(service, { base }, settings);
   const listings: Listing[] = [];
+  const warnings: string[] = [];
   let select: Select | undefined;
   for (const statement of parseScript(text)) {
     if (statement.kind === 'select') {
@@ -77,9 +85,11 @@ export async function runStatements(
     }
     const result = await session.run(statement);
     if ('rows' in result) listings.push(result);
+    else if (statement.kind === 'createSource')
+      warnings.push(...(result.warnings ?? []).map((warning) => `${statement.name.text}: ${warning}`));
   }
   for (const { log } of service.catalog.sources) await log?.seal();
-  return { select, listings };
+  return { select, listings, warnings };
 }
 
 export function optionsFor({ kind }: PhysicalPlan, at: RunFlags['at']): RunOptions {
@@ -90,9 +100,9 @@ export function optionsFor({ kind }: PhysicalPlan, at: RunFlags['at']): RunOptio
 async function print(service: Service, { sql, plan }: Select, { format, at, stats }: RunFlags): Promise<void> {
   const printer = createPrinter(format, plan.columns, at === undefined);
   const result = new CurrentResult(plan, Infinity);
-  // A table's first rows wait for one another, so that its columns line up. With a topic they might wait for ever.
+  // A table's first rows wait for one another, so that its columns line up. With a topic or a pipe they might wait for ever.
   const first: Batch[] = [];
-  let toGather = format === 'table' && !isEndless(plan) ? ROWS_ALIGNED : 0;
+  let toGather = format === 'table' && !isEndless(plan) && !plan.sources.some(readsPipe) ? ROWS_ALIGNED : 0;
   const printChanges = (batch: Batch): Promise<void> | undefined => {
     first.push(batch);
     toGather -= batch.size;
@@ -131,7 +141,7 @@ async function fill(
 /** Waits for the query to end, or to be interrupted. */
 async function finalStatus(query: QueryRun, { sql, plan }: Select): Promise<QueryStatus> {
   const status = (): Promise<QueryStatus> => queryStatus({ id: 'run', name: 'run', sql }, plan, query);
-  const stopWatching = watchForTrouble(status);
+  const stopWatching = watch(status, progressLine(plan));
   const interrupt = (): void => query.stop({ code: 'interrupted', message: 'Interrupted.' });
   process.setMaxListeners(0);
   for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, interrupt);
@@ -152,10 +162,15 @@ function isEndless({ sources }: PhysicalPlan): boolean {
   return sources.some(({ connector }) => connector.kind === 'kafka');
 }
 
+function readsPipe({ connector }: Source): boolean {
+  return connector.kind === 'file' && connector.path === STANDARD_INPUT;
+}
+
 let drained: Promise<void> | undefined;
 
 /** Gives a promise while standard output is behind, which holds the query back. */
 function write(text: string): Promise<void> | undefined {
+  if (process.stdout.isTTY) clearProgress();
   if (process.stdout.write(text)) return undefined;
   drained ??= once(process.stdout, 'drain').then(() => {
     drained = undefined;
@@ -164,14 +179,22 @@ function write(text: string): Promise<void> | undefined {
 }
 
 /** A source that cannot be reached must not look like one with nothing to say. */
-function watchForTrouble(status: () => Promise<QueryStatus>): () => void {
+function watch(status: () => Promise<QueryStatus>, showProgress: (status: QueryStatus) => void): () => void {
   let said: string | undefined;
+  let isOver = false;
   const timer = setInterval(async () => {
-    const { status: state, message } = await status();
-    if (state === 'retrying' && message !== said) console.error(printable(message));
-    said = message;
-  }, TROUBLE_CHECK_MILLIS).unref();
-  return () => clearInterval(timer);
+    const latest = await status();
+    if (isOver) return;
+    clearProgress();
+    if (latest.status === 'retrying' && latest.message !== said) console.error(printable(latest.message));
+    said = latest.message;
+    showProgress(latest);
+  }, WATCH_MILLIS).unref();
+  return () => {
+    isOver = true;
+    clearInterval(timer);
+    clearProgress();
+  };
 }
 
 function report(
@@ -195,11 +218,4 @@ function report(
     console.error(
       `Late rows: ${late}, of which ${missedWindow} missed their window. A larger lateness would put them in order.`,
     );
-}
-
-function formatListing(listing: Listing | Explanation, format: Format): string {
-  if (format === 'ndjson') return listing.rows.map((row) => `${JSON.stringify(row)}\n`).join('');
-  if ('text' in listing) return `${listing.text.split('\n').map(printable).join('\n')}\n`;
-  const names = listing.columns.map(({ name }) => name);
-  return new Table(names).print(listing.rows.map((row) => names.map((name) => row[name])));
 }

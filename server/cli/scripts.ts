@@ -14,6 +14,7 @@ export interface Script {
   readonly text: string;
   /** What its paths are relative to. */
   readonly base: string;
+  readonly isPiped?: boolean;
 }
 
 /** A command line that cannot be followed. */
@@ -24,7 +25,7 @@ export async function readScript(path: string): Promise<Script> {
     const bytes = path === '-' ? await buffer(process.stdin) : await readFile(path);
     const text = (await buffer(asUtf8([bytes], undefined))).toString();
     return path === '-'
-      ? { name: 'standard input', text, base: process.cwd() }
+      ? { name: 'standard input', text, base: process.cwd(), isPiped: true }
       : { name: path, text, base: dirname(resolve(path)) };
   } catch (error) {
     throw new UsageError(`The script ${path} cannot be read: ${(error as Error).message}`);
@@ -34,12 +35,19 @@ export async function readScript(path: string): Promise<Script> {
 export function describeError(error: unknown, script?: Script): string {
   if (error instanceof SqlError && script) {
     const { line = 1, column = 1, message, hint } = error.locate(script.text);
-    const characters = [...script.text.split(/\r\n|\r|\n/)[line - 1].replaceAll('\t', ' ')];
-    const from = Math.max(0, column - 1 - CONTEXT_WIDTH);
-    const context = printable(characters.slice(from, column + CONTEXT_WIDTH).join(''));
-    return `${script.name}: line ${line}, column ${column}: ${message}${hint ? ` ${hint}` : ''}\n  ${context}\n  ${' '.repeat(column - 1 - from)}^`;
+    return `${script.name}: ${withCaret(script.text, { line, column, message, hint })}`;
   }
   if (error instanceof WeirError) return `${error.message}${error.hint ? ` ${error.hint}` : ''}`;
   const isExpected = error instanceof UsageError || (error instanceof Error && 'errno' in error);
   return isExpected ? error.message : String((error as Error).stack ?? error);
+}
+
+export function withCaret(
+  text: string,
+  { line, column, message, hint }: { line: number; column: number; message: string; hint?: string },
+): string {
+  const characters = [...(text.split(/\r\n|\r|\n/)[line - 1] ?? '').replaceAll('\t', ' ')];
+  const from = Math.max(0, column - 1 - CONTEXT_WIDTH);
+  const context = printable(characters.slice(from, column + CONTEXT_WIDTH).join(''));
+  return `line ${line}, column ${column}: ${printable(`${message}${hint ? ` ${hint}` : ''}`)}\n  ${context}\n  ${' '.repeat(column - 1 - from)}^`;
 }

@@ -24,6 +24,7 @@ export interface ServeFlags extends EngineFlags, KafkaFlags {
   readonly allowFiles?: string;
   readonly allowWrites?: string;
   readonly allowHosts?: string[];
+  readonly allowOrigins?: string[];
   readonly checkpointInterval?: number;
   readonly retention?: number;
   readonly retentionSize?: number;
@@ -43,12 +44,12 @@ export async function startServer(
   flags: ServeFlags,
   tokens: Pick<AppOptions, 'token' | 'readToken'>,
 ): Promise<Server> {
-  const { host, port, dataDir, allowHosts = [] } = flags;
+  const { host, port, dataDir, allowHosts = [], allowOrigins } = flags;
   const [allowFiles, allowWrites] = [
     directory('--allow-files', flags.allowFiles),
     directory('--allow-writes', flags.allowWrites),
   ];
-  const options: AppOptions = { host, ...tokens, allowHosts, allowFiles, allowWrites };
+  const options: AppOptions = { host, ...tokens, allowHosts, allowOrigins, allowFiles, allowWrites };
   checkBinding(options);
   const settings = serviceSettings(flags);
 

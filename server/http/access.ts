@@ -3,6 +3,7 @@ import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
 import { isIP } from 'node:net';
 import { hostname } from 'node:os';
+import { unescape as percentDecoded } from 'node:querystring';
 import { WeirError } from '../weir-error.js';
 
 export const BEARER_PROTOCOL = 'bearer.';
@@ -15,6 +16,8 @@ export interface AccessRules {
   readonly readToken?: string;
   /** Further names under which it is reached, such as through a proxy. */
   readonly allowHosts: readonly string[];
+  /** Other sites whose pages may use it. */
+  readonly allowOrigins?: readonly string[];
 }
 
 export function isLoopback(host: string): boolean {
@@ -55,27 +58,27 @@ export function checkOrigin({ host = '', origin }: IncomingHttpHeaders, rules: A
       'If the name is right, start the server with --allow-hosts NAME.',
     );
   }
-  if (origin !== undefined && origin.toLowerCase().replace(/^https?:\/\//, '') !== host.toLowerCase()) {
+  if (origin === undefined || rules.allowOrigins?.includes(origin.toLowerCase())) return;
+  if (origin.toLowerCase().replace(/^https?:\/\//, '') !== host.toLowerCase()) {
     throw new WeirError(
       403,
       'foreign_origin',
       'Requests from pages of another origin are refused.',
-      'Serve the page and Weir under one origin, behind a proxy.',
+      'If the page is yours, start the server with --allow-origins https://its.host.',
     );
   }
 }
 
-export const READ_ONLY = 'This token can only read.';
-
 export function checkToken(headers: IncomingHttpHeaders, { token, readToken }: AccessRules): 'read' | 'write' {
   if (!token) return 'write';
   const protocols = (headers['sec-websocket-protocol'] ?? '').split(',').map((protocol) => protocol.trim());
-  const offered =
-    /^Bearer +(.+)$/i.exec(headers.authorization ?? '')?.[1] ??
-    protocols.find((each) => each.startsWith(BEARER_PROTOCOL))?.slice(BEARER_PROTOCOL.length);
+  const inProtocol = protocols.find((each) => each.startsWith(BEARER_PROTOCOL))?.slice(BEARER_PROTOCOL.length);
+  const offered = /^Bearer +(.+)$/i.exec(headers.authorization ?? '')?.[1] ?? inProtocol;
+  // A subprotocol cannot hold characters such as = and /, so there they may be percent-encoded.
+  const spellings = [offered, inProtocol && percentDecoded(inProtocol)].filter((each) => each !== undefined);
   const digest = (secret: string): Buffer => createHash('sha256').update(secret).digest();
   const isOffered = (secret?: string): boolean =>
-    !!secret && offered !== undefined && timingSafeEqual(digest(offered), digest(secret));
+    !!secret && spellings.some((spelling) => timingSafeEqual(digest(spelling), digest(secret)));
   if (isOffered(token)) return 'write';
   if (isOffered(readToken)) return 'read';
   throw new WeirError(

@@ -1,9 +1,11 @@
 import websocket from '@fastify/websocket';
 import Fastify, { type FastifyInstance, type FastifyReply } from 'fastify';
 import type { Service } from '../service.js';
+import { READ_ONLY } from '../statements/script-runner.js';
 import { WeirError } from '../weir-error.js';
-import { type AccessRules, BEARER_PROTOCOL, checkOrigin, checkToken, READ_ONLY } from './access.js';
+import { type AccessRules, BEARER_PROTOCOL, checkOrigin, checkToken } from './access.js';
 import { limitBodiesInFlight } from './bodies.js';
+import { consoleRoutes, wantsPage } from './console-routes.js';
 import { errorReply, MAX_BODY_BYTES } from './errors.js';
 import { operationRoutes } from './operation-routes.js';
 import { queryRoutes } from './query-routes.js';
@@ -16,8 +18,8 @@ export interface AppOptions extends AccessRules {
   readonly allowWrites?: string;
 }
 
-/** These say nothing but that the server is up, so an orchestrator needs no token for them. */
-const PROBES = ['/healthz', '/readyz'];
+/** These say nothing but that the server is up, so they need no token. Nor does the console's page, which asks for it. */
+const OPEN = ['/healthz', '/readyz', '/assets/:file'];
 
 export async function createApp(service: Service, options: AppOptions): Promise<FastifyInstance> {
   const sendError = (error: unknown, reply: FastifyReply): void => {
@@ -40,11 +42,17 @@ export async function createApp(service: Service, options: AppOptions): Promise<
     },
     errorHandler: (_error, socket) => socket.terminate(),
   });
+  if (options.allowOrigins?.length)
+    await app.register(import('@fastify/cors'), {
+      origin: [...options.allowOrigins],
+      methods: ['GET', 'POST', 'PATCH', 'DELETE'],
+    });
   app.removeAllContentTypeParsers();
   app.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body));
   app.addHook('onRequest', async ({ headers, method, routeOptions: { url = '' } }) => {
     checkOrigin(headers, options);
-    if (PROBES.includes(url) || checkToken(headers, options) === 'write') return;
+    const isOpen = OPEN.includes(url) || (url === '/' && wantsPage(headers.accept));
+    if (isOpen || checkToken(headers, options) === 'write') return;
     // That route looks at each statement itself.
     if (!['GET', 'HEAD'].includes(method) && url !== '/v1/sql')
       throw new WeirError(403, 'forbidden', READ_ONLY, 'Use the token in WEIR_TOKEN.');
@@ -60,13 +68,7 @@ export async function createApp(service: Service, options: AppOptions): Promise<
     );
   });
 
-  app.get('/', async () => ({
-    name: 'weir',
-    statements: 'POST /v1/sql',
-    queries: 'GET /v1/queries',
-    streams: 'GET /v1/streams',
-    reference: 'GET /openapi.json',
-  }));
+  consoleRoutes(app);
   statementRoutes(app, service, { allowed: options.allowFiles, writable: options.allowWrites }, options);
   queryRoutes(app, service);
   streamRoutes(app, service);

@@ -2,8 +2,6 @@
 import { Readable } from 'node:stream';
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { z } from 'zod';
-import type { Batch } from '../../runtime/batch/batch.js';
-import type { RowEncoder } from '../queries/row-encoder.js';
 import { WeirError } from '../weir-error.js';
 import { MAX_BODY_BYTES } from './errors.js';
 
@@ -51,16 +49,6 @@ export function jsonBody<Body>(request: FastifyRequest, schema: z.ZodType<Body>,
   if (parsed.success) return parsed.data;
   const [{ path, message }] = parsed.error.issues;
   throw refuse(`${path.length > 0 ? path.join('.') : 'The body'}: ${message.slice(0, 200)}.`);
-}
-
-/** The JSON of `fields` with `rows` added, in pieces. */
-export function* withRows(fields: object, encoder: RowEncoder, batch: Batch): Generator<string> {
-  let separator = `${JSON.stringify(fields).slice(0, -1)},"rows":[`;
-  for (const rows of encoder.rows(batch)) {
-    yield separator + rows.join(',');
-    separator = ',';
-  }
-  yield ']}';
 }
 
 export function sendPieces(reply: FastifyReply, pieces: Iterable<string>): FastifyReply {

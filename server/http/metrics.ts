@@ -2,7 +2,7 @@
 import { Counter, Gauge, Registry } from 'prom-client';
 import { MAX_TIME } from '../../runtime/values/timestamps.js';
 import type { SourceEntry } from '../catalog/catalog.js';
-import type { QueryStatus } from '../queries/query-status.js';
+import type { QueryStatus } from '../client/types.js';
 import type { Service } from '../service.js';
 import { statusOf } from './query-routes.js';
 

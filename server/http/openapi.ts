@@ -60,7 +60,13 @@ export const OPENAPI = {
   // A server without WEIR_TOKEN asks for none.
   security: [{ token: [] }, {}],
   paths: {
-    '/': { get: operation('index', 'Where to start.', json('Index')) },
+    '/': {
+      get: operation('index', 'Where to start. A browser gets the console.', { ...json('Index'), 'text/html': TEXT }),
+    },
+    '/assets/{file}': {
+      parameters: [parameter('file', 'path', 'Such as client.js, which is the client as one module for browsers.')],
+      get: operation('asset', "One of the console's files.", { '*/*': TEXT }, { security: [] }),
+    },
     '/v1/sql': {
       post: operation(
         'runStatements',
@@ -105,6 +111,10 @@ export const OPENAPI = {
     '/v1/streams/{name}/rejects': {
       ...NAME,
       get: operation('getStreamRejects', 'The records that were set aside.', json('Rejects')),
+    },
+    '/v1/streams/{name}/sample': {
+      ...NAME,
+      get: operation('getStreamSample', 'A few of its rows.', json('Sample')),
     },
     '/v1/streams/{name}/events': {
       ...NAME,

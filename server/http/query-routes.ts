@@ -4,16 +4,20 @@ import { SqlError } from '../../planner/sql/sql-error.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import { suggest } from '../../planner/sql/suggest.js';
 import type { QueryEntry } from '../catalog/catalog.js';
-import { type QueryStatus, queryStatus } from '../queries/query-status.js';
-import { describeColumns } from '../queries/row-encoder.js';
+import type { QueryStatus } from '../client/types.js';
+import { queryStatus } from '../queries/query-status.js';
+import { describeColumns, withRows } from '../queries/row-encoder.js';
 import type { Service } from '../service.js';
 import { settingsFrom } from '../statements/options.js';
 import { Session } from '../statements/session.js';
 import { locatingErrors, WeirError } from '../weir-error.js';
-import { jsonBody, sendPieces, withRows } from './bodies.js';
+import { jsonBody, sendPieces } from './bodies.js';
 import { sqlRequest } from './statement-routes.js';
 
-export const queryRequest = sqlRequest.extend({ name: z.string().min(1).max(200).optional() });
+export const queryRequest = sqlRequest.extend({
+  name: z.string().min(1).max(200).optional(),
+  temporary: z.boolean().optional(),
+});
 
 export function findQuery({ catalog }: Service, request: FastifyRequest): QueryEntry {
   const { id } = request.params as { id: string };
@@ -90,7 +94,10 @@ export function queryRoutes(app: FastifyInstance, service: Service): void {
 }
 
 /** The text is one query, which SET statements may precede. */
-async function start(service: Service, { sql, name, options }: z.infer<typeof queryRequest>): Promise<QueryEntry> {
+async function start(
+  service: Service,
+  { sql, name, options, temporary }: z.infer<typeof queryRequest>,
+): Promise<QueryEntry> {
   const session = new Session(service, { allowed: undefined }, settingsFrom(options));
   const statements = parseScript(sql);
   const last = statements.pop();
@@ -102,6 +109,8 @@ async function start(service: Service, { sql, name, options }: z.infer<typeof qu
   }
   if (last?.kind !== 'select' && last?.kind !== 'createView') throw refuse(last?.at ?? 0);
   const chosen = last.kind === 'createView' ? last.name.text : name;
+  if (name !== undefined && temporary)
+    throw new WeirError(400, 'invalid_request', 'A temporary query has no name.', 'Leave out one of the two.');
   if (chosen !== undefined && service.catalog.get(chosen)) {
     throw new WeirError(
       409,
@@ -110,5 +119,11 @@ async function start(service: Service, { sql, name, options }: z.infer<typeof qu
       'Choose another name, or delete that first.',
     );
   }
-  return service.addQuery({ sql: last.text, query: last.query, name: chosen, settings: session.settings });
+  return service.addQuery({
+    sql: last.text,
+    query: last.query,
+    name: chosen,
+    settings: session.settings,
+    temporary: temporary && chosen === undefined,
+  });
 }

@@ -19,9 +19,13 @@ const plan = object({
       parallelism: count,
       inputs: z.array(object({ from: count, scheme: text })),
       strategy: text.optional(),
-      tasks: z.array(object({ rowsIn: count, rowsOut: count, rowsStored: count, stateBytes: count })),
+      tasks: z.array(
+        object({ rowsIn: count, rowsOut: count, rowsStored: count, stateBytes: count, busyMillis: count }),
+      ),
+      ...object({ latencyMillis: count, replicationFactor: count, skewDegree: count }).partial().shape,
     }),
   ),
+  networkFactor: count.optional(),
 });
 
 const problem = object({ ...failure, line: count.optional(), column: count.optional(), hint: text.optional() });
@@ -47,6 +51,7 @@ const QueryStatus = object({
       watermark: time,
       caughtUp: z.boolean(),
       lag: count.optional(),
+      share: count.optional(),
       problem: text.optional(),
     }),
   ),
@@ -86,6 +91,7 @@ export const REPLIES = {
   QueryStatuses: z.array(QueryStatus),
   DeletedQuery: object({ id: text, name: text, status: z.literal('deleted') }),
   Result: object({ time, rows }),
+  Sample: object({ columns, rows }),
   Rejects: object({
     count,
     rejects: z.array(
@@ -100,7 +106,12 @@ export const REPLIES = {
   Receipt: object({ accepted: count, late: count, rejected }),
   Watermark: object({ watermark: time }),
   Frame: z.discriminatedUnion('type', [
-    object({ type: z.literal('schema'), kind, columns }),
+    object({
+      type: z.literal('schema'),
+      kind,
+      columns,
+      orderBy: z.array(object({ column: text, descending: z.boolean(), nullsFirst: z.boolean() })).optional(),
+    }),
     object({ type: z.literal('snapshot'), time, rows, done: z.boolean() }),
     object({ type: z.literal('changes'), changes: z.array(object({ time: count, diff: count, row: rows.element })) }),
     object({ type: z.literal('progress'), time: count }),

@@ -1,20 +1,22 @@
 import type { FastifyInstance, FastifyRequest } from 'fastify';
 import { z } from 'zod';
+import { DEFAULT_SETTINGS } from '../../planner/logical/settings.js';
 import type { FormatOptions } from '../../planner/physical/plan.js';
-import { suggest } from '../../planner/sql/suggest.js';
+import { parseScript } from '../../planner/sql/statements.js';
+import type { StatementOf } from '../../planner/sql/syntax.js';
 import { UNCLOSED } from '../../runtime/formats/json-documents.js';
 import type { Records } from '../../runtime/formats/records.js';
 import { NOT_JSON } from '../../runtime/values/json.js';
-import { reasonOf } from '../../runtime/values/row-error.js';
-import { parseTimestamp } from '../../runtime/values/timestamps.js';
-import type { Entry, SourceEntry } from '../catalog/catalog.js';
-import type { EmbeddedLog } from '../embedded/embedded-log.js';
+import type { Entry } from '../catalog/catalog.js';
+import type { StreamInfo } from '../client/types.js';
 import { decodeBody } from '../embedded/ingest.js';
+import { findEmbedded, findStream, promiseWatermark, storeRecords, timeFrom } from '../embedded/writes.js';
+import { firstRows, SAMPLE_ROWS } from '../queries/one-off.js';
 import { publicTime } from '../queries/query-run.js';
-import { describeColumns } from '../queries/row-encoder.js';
+import { describeColumns, RowEncoder, withRows } from '../queries/row-encoder.js';
 import type { Service } from '../service.js';
 import { WeirError } from '../weir-error.js';
-import { jsonBody, rawBody } from './bodies.js';
+import { jsonBody, rawBody, sendPieces } from './bodies.js';
 import { statusOf } from './query-routes.js';
 
 const MAX_KEY_LENGTH = 255;
@@ -28,16 +30,25 @@ export function streamRoutes(app: FastifyInstance, service: Service): void {
     Promise.all(catalog.names().map((name) => describeStream(service, catalog.get(name) as Entry))),
   );
 
-  app.get('/v1/streams/:name', (request) => describeStream(service, findStream(service, request)));
+  app.get('/v1/streams/:name', (request) => describeStream(service, findStream(catalog, nameIn(request))));
 
   app.get('/v1/streams/:name/rejects', async (request) => {
-    const entry = findStream(service, request);
+    const entry = findStream(catalog, nameIn(request));
     const rejects = entry.kind === 'source' ? entry.rejects : entry.query.rejects;
     return { count: rejects.count, rejects: rejects.kept };
   });
 
+  app.get('/v1/streams/:name/sample', async (request, reply) => {
+    const entry = findStream(catalog, nameIn(request));
+    const [{ query }] = parseScript(`SELECT * FROM "${entry.name.replaceAll('"', '""')}"`) as StatementOf<'select'>[];
+    const { plan } = entry.kind === 'query' ? entry.query : service.plan(query, DEFAULT_SETTINGS);
+    const rows = entry.kind === 'query' ? entry.query.result.rows() : await firstRows(service, plan);
+    const few = rows.slice(0, Math.min(rows.size, SAMPLE_ROWS));
+    return sendPieces(reply, withRows({ columns: describeColumns(plan.columns) }, new RowEncoder(plan.columns), few));
+  });
+
   app.post('/v1/streams/:name/events', async (request) => {
-    const { entry, log } = findEmbedded(service, request);
+    const entry = findEmbedded(catalog, nameIn(request));
     const key = request.headers['idempotency-key']?.toString();
     if (key !== undefined && (key === '' || key.length > MAX_KEY_LENGTH)) {
       throw new WeirError(
@@ -50,61 +61,18 @@ export function streamRoutes(app: FastifyInstance, service: Service): void {
     const { isOneValue, ...format } = formatOf(request);
     const parts = await decodeBody(rawBody(request), format, entry.source);
     if (isOneValue) refuseBrokenJson(parts);
-    const { accepted, late, rejects, isRepeat } = await log.append(parts, key && `request ${key}`);
-    if (!isRepeat) entry.rejects.add(rejects);
-    return { accepted, late, rejected: rejects.map(({ offset, line, message }) => ({ index: offset, message, line })) };
+    return storeRecords(entry, parts, key);
   });
 
   app.post('/v1/streams/:name/watermark', async (request) => {
-    const { entry, log } = findEmbedded(service, request);
-    const time = timeFrom(jsonBody(request, watermarkRequest, '{"time": "2024-03-01T12:00:00Z"}').time, 'time');
-    if (entry.source.kind === 'table' && entry.source.timeColumn === undefined) {
-      throw new WeirError(
-        409,
-        'no_watermark',
-        `${entry.name} has no time column, so it has no watermark.`,
-        'Queries never wait for it.',
-      );
-    }
-    return { watermark: await log.promise(time) };
+    const entry = findEmbedded(catalog, nameIn(request));
+    const { time } = jsonBody(request, watermarkRequest, '{"time": "2024-03-01T12:00:00Z"}');
+    return { watermark: await promiseWatermark(entry, timeFrom(time, 'time')) };
   });
 }
 
-export function timeFrom(value: string | number, name: string): number {
-  try {
-    return parseTimestamp(String(value).trim());
-  } catch (error) {
-    throw new WeirError(
-      400,
-      'invalid_request',
-      `${name}: ${reasonOf(error).split(';')[0]}.`,
-      'Give epoch milliseconds, or a time like 2024-03-01T12:00:00Z.',
-    );
-  }
-}
-
-function findStream({ catalog }: Service, request: FastifyRequest): Entry {
-  const { name } = request.params as { name: string };
-  const entry = catalog.get(name);
-  if (entry) return entry;
-  throw new WeirError(
-    404,
-    'not_found',
-    `There is no stream or table "${name}".`,
-    suggest(name, catalog.names(), 'GET /v1/streams lists them.'),
-  );
-}
-
-function findEmbedded(service: Service, request: FastifyRequest): { entry: SourceEntry; log: EmbeddedLog } {
-  const entry = findStream(service, request);
-  if (entry.kind === 'source' && entry.log) return { entry, log: entry.log };
-  const origin = entry.kind === 'query' ? 'a query' : entry.source.connector.kind === 'file' ? 'a file' : 'Kafka';
-  throw new WeirError(
-    409,
-    'not_embedded',
-    `${entry.name} gets its rows from ${origin}.`,
-    'Only a stream or table without a connector can be written to.',
-  );
+function nameIn(request: FastifyRequest): string {
+  return (request.params as { name: string }).name;
 }
 
 function formatOf(request: FastifyRequest): Pick<FormatOptions, 'format' | 'encoding'> & { isOneValue: boolean } {
@@ -141,7 +109,7 @@ function refuseBrokenJson(parts: readonly Records[]): void {
     );
 }
 
-async function describeStream({ catalog }: Service, entry: Entry): Promise<object> {
+async function describeStream({ catalog }: Service, entry: Entry): Promise<StreamInfo> {
   const { name, sql } = entry;
   const readBy = catalog.dependentsOf(entry);
   if (entry.kind === 'query')

@@ -1,10 +1,10 @@
 import type { FastifyInstance, FastifyRequest } from 'fastify';
 import type { WebSocket } from 'ws';
+import { timeFrom } from '../embedded/writes.js';
 import type { Service } from '../service.js';
 import { WeirError } from '../weir-error.js';
 import { errorReply } from './errors.js';
 import { findQuery } from './query-routes.js';
-import { timeFrom } from './stream-routes.js';
 import { Subscription } from './subscription.js';
 
 export const MAX_SUBSCRIBERS = 10_000;
@@ -18,7 +18,12 @@ export function subscribeRoute(app: FastifyInstance, service: Service): () => nu
     try {
       if (subscribers > MAX_SUBSCRIBERS)
         throw new WeirError(429, 'limit_exceeded', `A server has at most ${MAX_SUBSCRIBERS} subscribers.`);
-      await new Subscription(socket, findQuery(service, request).query).run(resumeTime(request));
+      const [{ query }, after] = [findQuery(service, request), resumeTime(request)];
+      query.subscribers++;
+      await new Subscription(socket, query).run(after).finally(() => {
+        query.subscribers--;
+        query.lastWatched = Date.now();
+      });
     } catch (error) {
       // A browser cannot read the body of a refused upgrade, so the refusal is a frame.
       socket.send(JSON.stringify({ type: 'error', ...errorReply(error, service.log).error }));

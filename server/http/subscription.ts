@@ -3,7 +3,7 @@
  * place. If the log moves past that place, it starts again from a snapshot.
  */
 import type { WebSocket } from 'ws';
-import { describeColumns } from '../queries/row-encoder.js';
+import { schemaOf } from '../queries/row-encoder.js';
 import type { RunningQuery } from '../queries/running-query.js';
 
 /** Sending waits once this much is unsent. */
@@ -23,7 +23,7 @@ export class Subscription {
   async run(after: number | undefined): Promise<void> {
     const { query, socket } = this;
     const { changes, plan } = query;
-    await this.send(JSON.stringify({ type: 'schema', kind: plan.kind, columns: describeColumns(plan.columns) }));
+    await this.send(JSON.stringify({ type: 'schema', ...schemaOf(plan) }));
     await query.restored;
     if (after !== undefined && query.canResume(after)) this.through = after;
     else await this.sendSnapshot();

@@ -5,6 +5,8 @@ import { WeirError } from '../weir-error.js';
 import { CurrentResult } from './current-result.js';
 import { type Host, QueryRun } from './query-run.js';
 
+export const SAMPLE_ROWS = 20;
+const SAMPLE_MILLIS = 5000;
 const MAX_ONE_OFF_ROWS = 1_000_000;
 const MAX_ONE_OFF_BYTES = 512 * 1024 * 1024;
 
@@ -72,4 +74,26 @@ export async function readOnce(
       ? [`${run.rejects.count} of the rows were set aside. The first: ${run.rejects.kept[0].message}.`]
       : [];
   return { rows: result.rows(), time: run.time, warnings: [...unread, ...failed] };
+}
+
+/** The first few rows that a query gives, or those that it has given by the time that patience runs out. */
+export async function firstRows(host: Host, plan: PhysicalPlan): Promise<Batch> {
+  const result = new CurrentResult(plan, Infinity);
+  const enough = (): void => run.stop({ code: 'enough', message: '' });
+  const run: QueryRun = new QueryRun(
+    host,
+    plan,
+    { bounded: true, stopAfter: 'present' },
+    {
+      rows: (batch) => {
+        result.apply(batch);
+        if (result.size >= SAMPLE_ROWS) enough();
+      },
+    },
+  );
+  const timer = setTimeout(enough, SAMPLE_MILLIS);
+  await run.ended;
+  clearTimeout(timer);
+  if (run.failure && run.failure.code !== 'enough') throw new WeirError(422, run.failure.code, run.failure.message);
+  return result.rows();
 }

@@ -4,6 +4,7 @@ import type { ResultColumn } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { formatterFor } from '../../runtime/values/conversions.js';
 import { formatTimestamp, MAX_TIME } from '../../runtime/values/timestamps.js';
+import type { Explanation, Listing } from '../statements/listings.js';
 import { RowEncoder } from './row-encoder.js';
 
 export const FORMATS = ['table', 'ndjson', 'csv'] as const;
@@ -94,15 +95,22 @@ export class Table {
     this.widths = names.map((name) => printable(name).length);
   }
 
-  print(rows: readonly (readonly Cell[])[]): string {
+  print(rows: readonly (readonly Cell[])[], withHeader = !this.hasHeader): string {
     const texts = rows.map((cells) => cells.map((cell) => (cell === null ? 'NULL' : printable(cell))));
     for (const cells of texts)
       for (const [index, cell] of cells.entries())
         this.widths[index] = Math.max(this.widths[index], Math.min(cell.length, 80));
-    const header = this.hasHeader ? [] : [this.names.map(printable), this.widths.map((width) => '-'.repeat(width))];
+    const header = withHeader ? [this.names.map(printable), this.widths.map((width) => '-'.repeat(width))] : [];
     this.hasHeader = true;
     const padded = (cell: string, index: number): string =>
       this.alignsRight[index] ? cell.padStart(this.widths[index]) : cell.padEnd(this.widths[index]);
     return lines([...header, ...texts].map((cells) => cells.map(padded).join('  ').trimEnd()));
   }
+}
+
+export function formatListing(listing: Listing | Explanation, format: Format): string {
+  if (format === 'ndjson') return listing.rows.map((row) => `${JSON.stringify(row)}\n`).join('');
+  if ('text' in listing) return `${listing.text.split('\n').map(printable).join('\n')}\n`;
+  const names = listing.columns.map(({ name }) => name);
+  return new Table(names).print(listing.rows.map((row) => names.map((name) => row[name])));
 }

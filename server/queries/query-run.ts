@@ -2,6 +2,7 @@ import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import type { Decision } from '../../runtime/checkpoint/decisions.js';
 import type { Recovery } from '../../runtime/checkpoint/snapshot.js';
+import type { Pipe } from '../../runtime/connectors/pipe.js';
 import { MAX_TIME } from '../../runtime/values/timestamps.js';
 import type { Engine } from '../../runtime/workers/engine.js';
 import type { CheckpointListener, Execution } from '../../runtime/workers/execution.js';
@@ -9,13 +10,13 @@ import type { RunOptions, WorkerStats } from '../../runtime/workers/messages.js'
 import type { Failure } from '../../runtime/workers/query-failure.js';
 import type { SourceEntry } from '../catalog/catalog.js';
 import { RejectList } from '../catalog/reject-list.js';
-import type { EmbeddedLog } from '../embedded/embedded-log.js';
 import type { Log } from '../log.js';
 
 /** What a plan runs on. */
 export interface Host {
   readonly engine: Engine;
   readonly log: Log;
+  readonly options: { readonly pipe?: Pipe };
   entryOf(source: Source): SourceEntry;
 }
 
@@ -82,7 +83,8 @@ export class QueryRun {
           finish();
         },
         openLog: (source, decoded, from) =>
-          (host.entryOf(source).log as EmbeddedLog).reader(decoded, options.bounded === true, from),
+          host.entryOf(source).log?.reader(decoded, options.bounded === true, from) ??
+          (host.options.pipe as Pipe).reader(source, decoded),
         record: async (decisions) => journal?.record(decisions),
       },
       journal,

@@ -1,10 +1,11 @@
 /** The body of `GET /v1/queries/:id`. */
-import { operatorLines } from '../../planner/physical/explain.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
-import type { InputStats, TaskStats, WorkerStats } from '../../runtime/workers/messages.js';
+import type { InputStats, WorkerStats } from '../../runtime/workers/messages.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
-import type { CheckpointStatus, Keeper } from '../recovery/keeper.js';
+import type { QueryStatus } from '../client/types.js';
+import type { Keeper } from '../recovery/keeper.js';
 import type { Sink } from '../sinks/sink.js';
+import { planStatus, sum } from './plan-status.js';
 import { publicTime } from './query-run.js';
 import { describeColumns } from './row-encoder.js';
 
@@ -27,38 +28,8 @@ export interface Observed {
   stats(): Promise<readonly WorkerStats[]>;
 }
 
-export interface ComponentStatus {
-  readonly id: number;
-  readonly operators: readonly string[];
-  readonly parallelism: number;
-  readonly inputs: readonly { readonly from: number; readonly scheme: string }[];
-  readonly strategy?: string;
-  readonly tasks: readonly TaskStats[];
-}
-
-export interface QueryStatus extends Identity {
-  readonly status: 'running' | 'retrying' | 'finished' | 'failed';
-  /** The status in a sentence. */
-  readonly message: string;
-  readonly error?: Failure;
-  readonly kind: PhysicalPlan['kind'];
-  readonly columns: readonly { readonly name: string; readonly type: string }[];
-  readonly warnings: readonly string[];
-  readonly watermark: number | null;
-  readonly waitingFor: readonly string[];
-  readonly late: number;
-  readonly missedWindow: number;
-  readonly setAside: number;
-  readonly inputs: readonly (Omit<InputStats, 'watermark' | 'notice'> & { readonly watermark: number | null })[];
-  readonly restarts: number;
-  readonly checkpoint?: CheckpointStatus;
-  readonly sink?: { readonly connector: string; readonly mode: string; readonly written: number };
-  readonly plan: { readonly components: readonly ComponentStatus[] };
-}
-
 /** With this many rejects for each good row, a source is more likely misread than dirty. */
 const MOSTLY = 9;
-const IDLE_TASK: TaskStats = { rowsIn: 0, rowsOut: 0, rowsStored: 0, stateBytes: 0 };
 
 export async function queryStatus(
   { id, name, sql }: Identity,
@@ -93,28 +64,8 @@ export async function queryStatus(
     restarts,
     checkpoint,
     sink: sink && { connector: sink.definition.target.kind, mode: sink.definition.mode, written: sink.written },
-    plan: { components: describeComponents(plan, workers) },
+    plan: planStatus(plan, workers),
   };
-}
-
-export function describeComponents(
-  { components }: PhysicalPlan,
-  workers: readonly WorkerStats[] = [],
-): ComponentStatus[] {
-  const stats = new Map(
-    workers.flatMap(({ tasks }) => tasks).map(({ component, task, ...counts }) => [`${component}/${task}`, counts]),
-  );
-  return components.map((component) => ({
-    id: component.id,
-    operators: operatorLines(component),
-    parallelism: component.parallelism,
-    inputs: component.inputs.map(({ from, scheme }) => ({ from, scheme })),
-    strategy: component.strategy,
-    tasks: Array.from(
-      { length: component.parallelism },
-      (_, task) => stats.get(`${component.id}/${task}`) ?? IDLE_TASK,
-    ),
-  }));
 }
 
 function warningsOf({ name, rows, setAside, notice }: InputStats): string[] {
@@ -144,8 +95,4 @@ function summary(
     status: 'running',
     message: waitingFor.length > 0 ? `Waiting for more from ${waitingFor.join(' and ')}.` : 'Up to date.',
   };
-}
-
-function sum<Item>(items: readonly Item[], count: (item: Item) => number): number {
-  return items.reduce((total, item) => total + count(item), 0);
 }

@@ -1,15 +1,25 @@
 import { formatType } from '../../planner/logical/types.js';
-import type { ResultColumn } from '../../planner/physical/plan.js';
+import type { PhysicalPlan, ResultColumn } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import type { Column } from '../../runtime/batch/column.js';
 import { Program } from '../../runtime/expr/program.js';
 import { jsonWriterFor } from '../../runtime/values/conversions.js';
+import type { Schema } from '../client/types.js';
 
 const ROWS_PER_LIST = 1000;
 const CHARACTERS_PER_LIST = 1024 * 1024;
 
 export function describeColumns(columns: readonly ResultColumn[]): { name: string; type: string }[] {
   return columns.map(({ name, type }) => ({ name, type: type.kind === 'null' ? 'TEXT' : formatType(type) }));
+}
+
+/** Its `orderBy` stops at the first key that is not a column of the result. */
+export function schemaOf({ kind, columns, orderBy }: PhysicalPlan): Schema {
+  const unshown = orderBy.findIndex(({ column }) => column >= columns.length);
+  const keys = orderBy
+    .slice(0, unshown < 0 ? undefined : unshown)
+    .map((key) => ({ ...key, column: columns[key.column].name }));
+  return { kind, columns: describeColumns(columns), orderBy: keys.length > 0 ? keys : undefined };
 }
 
 /** Writes rows as JSON text directly, which keeps every digit of a BIGINT or DECIMAL. */
@@ -52,4 +62,14 @@ export class RowEncoder {
     }
     yield list;
   }
+}
+
+/** The JSON of `fields` with `rows` added, in pieces. */
+export function* withRows(fields: object, encoder: RowEncoder, batch: Batch): Generator<string> {
+  let separator = `${JSON.stringify(fields).slice(0, -1)},"rows":[`;
+  for (const rows of encoder.rows(batch)) {
+    yield separator + rows.join(',');
+    separator = ',';
+  }
+  yield ']}';
 }

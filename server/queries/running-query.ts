@@ -33,6 +33,9 @@ export class RunningQuery {
   watermark = -Infinity;
   failure?: Failure;
   finalStats?: readonly WorkerStats[];
+  subscribers = 0;
+  /** When it began, or a subscriber last left, by the wall clock. */
+  lastWatched = Date.now();
   /** After a restart, the rest means nothing until this resolves. */
   restored: Promise<void> = Promise.resolve();
 

@@ -19,7 +19,7 @@ const PAUSE_PER_CHECKPOINT = 10;
 const MOST_INTERVALS_BETWEEN = 30;
 
 export interface SupervisorHost extends Host {
-  readonly options: { readonly store: Store; readonly checkpointInterval?: number };
+  readonly options: Host['options'] & { readonly store: Store; readonly checkpointInterval?: number };
 }
 
 export const CHECKPOINT_INTERVAL = 10_000;

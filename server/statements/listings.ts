@@ -2,7 +2,9 @@
 import { explain } from '../../planner/physical/explain.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Catalog, Entry } from '../catalog/catalog.js';
-import { type ComponentStatus, describeComponents, queryStatus } from '../queries/query-status.js';
+import type { PlanStatus } from '../client/types.js';
+import { planStatus } from '../queries/plan-status.js';
+import { queryStatus } from '../queries/query-status.js';
 import { describeColumns } from '../queries/row-encoder.js';
 
 export interface Listing {
@@ -12,7 +14,7 @@ export interface Listing {
 
 export interface Explanation extends Listing {
   readonly text: string;
-  readonly plan: { readonly components: readonly ComponentStatus[] };
+  readonly plan: PlanStatus;
   readonly warnings: readonly string[];
 }
 
@@ -64,5 +66,5 @@ export function describe(entry: Entry): Listing {
 export function explanation(plan: PhysicalPlan): Explanation {
   const text = explain(plan);
   const lines = text.split('\n').map((line) => ({ plan: line }));
-  return { ...listing(['plan'], lines), text, plan: { components: describeComponents(plan) }, warnings: plan.warnings };
+  return { ...listing(['plan'], lines), text, plan: planStatus(plan), warnings: plan.warnings };
 }

@@ -1,13 +1,14 @@
 /** Runs statements one after another, under the settings that the earlier ones have made. */
 import { unknownRelation } from '../../planner/logical/bind/from.js';
-import { checkName, defineSource } from '../../planner/logical/define-source.js';
+import { checkName, defineShapeless, defineSource } from '../../planner/logical/define-source.js';
 import { type Settings, withSetting } from '../../planner/logical/settings.js';
 import { deletedRow, insertedRows } from '../../planner/logical/written-rows.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { newContext } from '../../planner/plan-query.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
-import type { Name, Statement, StatementOf } from '../../planner/sql/syntax.js';
+import type { CreateSource, Name, Statement, StatementOf } from '../../planner/sql/syntax.js';
 import type { Entry } from '../catalog/catalog.js';
+import { type Inference, inferColumns, withColumns } from '../catalog/infer-columns.js';
 import { checkSink } from '../catalog/sink-checks.js';
 import { checkSource, type FileAccess } from '../catalog/source-checks.js';
 import { writtenRecords } from '../embedded/ingest.js';
@@ -37,7 +38,16 @@ export class Session {
   async run(statement: Command, key?: string): Promise<Done | Listing> {
     const { service } = this;
     switch (statement.kind) {
-      case 'createSource':
+      case 'createSource': {
+        const inference = await this.infer(statement);
+        // What had its name may be dropped meanwhile, which leaves it without columns.
+        const isReady = (): unknown =>
+          inference || statement.columns.length > 0 || service.catalog.get(statement.name.text);
+        return (
+          (await service.turns.take(async () => (isReady() ? this.create(statement, inference) : undefined))) ??
+          this.run(statement)
+        );
+      }
       case 'createView':
       case 'createSink':
         return service.turns.take(() => this.create(statement));
@@ -69,7 +79,10 @@ export class Session {
     return entry;
   }
 
-  private async create(statement: StatementOf<'createSource' | 'createView' | 'createSink'>): Promise<Done> {
+  private async create(
+    statement: StatementOf<'createSource' | 'createView' | 'createSink'>,
+    inference?: Inference,
+  ): Promise<Done> {
     const { service } = this;
     const { name, text } = statement;
     checkName(name);
@@ -96,9 +109,22 @@ export class Session {
       });
       return { message: `Started ${name.text}.`, id, warnings: query.plan.warnings };
     }
-    const source = defineSource(statement, service.environment.evaluate);
-    await service.addSource(text, source, checkSource(source, statement, this.files, service.options));
-    return { message: `Created ${source.kind} ${source.name}.` };
+    const source = defineSource(withColumns(statement, inference?.columns), service.environment.evaluate);
+    const path = checkSource(source, statement, this.files, service.options);
+    await service.addSource(source, { sql: text, path, inferred: inference?.columns });
+    const created = `Created ${source.kind} ${source.name}`;
+    if (!inference) return { message: `${created}.` };
+    const { columns, records, warnings } = inference;
+    const list = columns.map((column) => `${column.name} ${column.type}`).join(', ');
+    return { message: `${created} (${list}), judging by ${records} record${records === 1 ? '' : 's'}.`, warnings };
+  }
+
+  /** Sampling can be slow, so it is done before the statement takes its turn. */
+  private async infer(statement: CreateSource): Promise<Inference | undefined> {
+    const { catalog, environment, options } = this.service;
+    if (statement.columns.length > 0 || catalog.get(statement.name.text)) return undefined;
+    const source = defineShapeless(statement, environment.evaluate);
+    return inferColumns(statement, source, checkSource(source, statement, this.files, options), options);
   }
 
   private async drop({ name, ifExists }: StatementOf<'drop'>): Promise<Done> {

@@ -43,7 +43,7 @@ test('real replies and frames have the shapes that /openapi.json gives', async (
   const order = ({ route }) => ['POST', 'GET', 'PATCH', 'DELETE'].indexOf(route.split(' ')[0]);
   let client = null;
   for (const { route, responses } of operations.toSorted((a, b) => order(a) - order(b))) {
-    if (/metrics|openapi/.test(route)) continue;
+    if (/metrics|openapi|assets/.test(route)) continue;
     const [method, path] = route.replace('{id}', 'q').replace('{name}', 's').split(' ');
     if (method === 'GET') client ??= await server.subscribe('q', '?after=start');
     await client?.reach(9);

@@ -6,6 +6,7 @@ import { DiskStore } from '../../server/storage/disk-store.js';
 import { FUNCTIONS } from '../support/engine.js';
 import { startWeir, weir } from '../support/server.js';
 import { temporaryDirectory } from '../support/tools.js';
+import { END, HALF, sendRows } from './stored/scenario.js';
 
 const directory = temporaryDirectory();
 afterAll(() => rmSync(directory, { recursive: true }));
@@ -102,6 +103,29 @@ test('a data directory written in format 1 opens whole', async () => {
     '{"time":29,"rows":[{"big":9223372036854775807,"note":"é😀","price":1.50},{"big":1,"note":null,"price":null},{"big":2,"note":"late","price":3.00},{"big":3,"note":null,"price":null}]}',
   );
   expect([repeated.accepted, stream]).toMatchObject([1, { rows: 4, late: 1, watermark: 30 }]);
+});
+
+test('queries that were checkpointed in format 2 go on as if they had never stopped', async () => {
+  const stored = join(directory, 'format-2');
+  mkdirSync(join(stored, 'checkpoints'), { recursive: true });
+  const files = JSON.parse(gunzipSync(readFileSync(join(import.meta.dirname, 'stored/format-2.json.gz'))));
+  for (const [name, bytes] of Object.entries(files)) writeFileSync(join(stored, name), bytes, 'latin1');
+  const server = await startWeir(['serve', '--data-dir', stored, '--checkpoint-interval', '12 hours']);
+  try {
+    await sendRows(server, HALF, END);
+    for (const { id, sql } of await server.get('/v1/queries')) {
+      const fresh = await server.query(sql.replace(/^CREATE STREAM \w+ AS/, ''));
+      const clients = await Promise.all([id, fresh.id].map((each) => server.subscribe(each, '?after=start')));
+      for (const client of clients) await client.reach(END - 3);
+      const [restored, expected] = clients.map((client) => client.changes());
+      expect([sql, restored]).toEqual([sql, expected]);
+      expect(expected.at(-1).time).toBeGreaterThan(HALF);
+      expect((await server.get(`/v1/queries/${id}`)).checkpoint.bytes).toBeGreaterThan(0);
+    }
+    expect(server.log().filter(({ level }) => level !== 'info')).toEqual([]);
+  } finally {
+    await server.stop();
+  }
 });
 
 test('data in a newer format is refused', async () => {

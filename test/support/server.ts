@@ -6,8 +6,8 @@ import { text } from 'node:stream/consumers';
 import WebSocket from 'ws';
 import { ROOT, until } from './engine.js';
 
-export function start(args, { env = {}, cwd = ROOT } = {}) {
-  return spawn(process.execPath, [join(ROOT, 'bin/weir.js'), ...args], { cwd, env: { ...process.env, ...env } });
+export function start(args, { env = {}, cwd = ROOT, bin = join(ROOT, 'bin/weir.js') } = {}) {
+  return spawn(process.execPath, [bin, ...args], { cwd, env: { ...process.env, ...env } });
 }
 
 export async function weir(args, options = {}) {
@@ -24,7 +24,7 @@ export const jsonLines = (output) =>
     .map((line) => JSON.parse(line));
 
 export async function startWeir(args, options = {}) {
-  const child = start([...args, '--port', '0'], options);
+  const child = start([...args, '--port', options.port ?? '0'], options);
   const exited = once(child, 'exit');
   const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr']) {
@@ -32,7 +32,10 @@ export async function startWeir(args, options = {}) {
       output[name] += chunk;
     });
   }
-  await until(() => output.stdout.includes('\n') || child.exitCode !== null, 'the server to start');
+  await until(() => output.stdout.includes('\n') || child.exitCode !== null, 'the server to start').catch((error) => {
+    child.kill('SIGKILL');
+    throw error;
+  });
   const url = /http:\S+/.exec(output.stdout)?.[0];
   if (!url) throw new Error(output.stderr);
 
@@ -56,6 +59,7 @@ export async function startWeir(args, options = {}) {
 
   return {
     url,
+    port: new URL(url).port,
     output,
     pid: child.pid,
     request,

@@ -3,7 +3,7 @@ import { SqlError } from '../../sql/sql-error.js';
 import type { Call, Expression } from '../../sql/syntax.js';
 import { Operands } from '../columns.js';
 import { type Column, columnsIn, distinctColumns, type Expr, idsOf, keyOf, substitute } from '../expr.js';
-import { columnsOf, type Plan } from '../plan.js';
+import { columnsOf, type Plan, type PlanOf } from '../plan.js';
 import { includesBucket, isEvents, readsOnlyTimeless } from '../properties.js';
 import { allHistory } from '../time-windows.js';
 import { Aggregates } from './aggregates.js';
@@ -79,7 +79,7 @@ export class Grouping {
   }
 
   /** `alwaysOneRow` is for a subquery that stands for a value, where SQL's COUNT of 0 must always be there. */
-  plan(alwaysOneRow: boolean, at: number): Plan {
+  plan(alwaysOneRow: boolean, at: number): PlanOf<'aggregate'> {
     const keys = distinctColumns([...this.keys.values()]);
     const aggregates = this.aggregates.calls;
     const keepsValues = aggregates.some(

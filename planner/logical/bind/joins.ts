@@ -5,7 +5,7 @@ import { tooComplex } from '../columns.js';
 import { decorrelate } from '../decorrelate.js';
 import { call, conjuncts, type Expr, idsOf, predicate } from '../expr.js';
 import { fullJoin, meetFullyInHistory, meetInHistory } from '../meet-in-history.js';
-import { type Assignment, columnsOf, extend, filter, type Plan, type PlanOf } from '../plan.js';
+import { type Assignment, columnsOf, extend, filter, type Hints, type Plan, type PlanOf } from '../plan.js';
 import { isEvents, MAX_PLAN_SIZE, planSize } from '../properties.js';
 import { allHistory } from '../time-windows.js';
 import { ExpressionBinder } from './expressions.js';
@@ -18,7 +18,7 @@ import { bindWhere, settled } from './where.js';
 export interface JoinRules {
   /** The SELECT names no window, so streams meet over all history. */
   readonly history: boolean;
-  readonly strategy?: PlanOf<'join'>['strategy'];
+  readonly hints?: Hints;
 }
 
 export function bindJoin(node: Join, context: Context, rules: JoinRules): Relation {
@@ -55,7 +55,7 @@ export function bindJoin(node: Join, context: Context, rules: JoinRules): Relati
     left: left.plan,
     right: right.plan,
     conditions,
-    strategy: rules.strategy,
+    hints: rules.hints,
     at: node.at,
   };
   let plan: Plan;

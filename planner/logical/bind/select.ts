@@ -4,14 +4,13 @@ import type { Expression, OrderItem, Select } from '../../sql/syntax.js';
 import { type Column, columnsIn, conjuncts, distinctColumns, type Expr, idsOf, keyOf, substitute } from '../expr.js';
 import { type Assignment, columnsOf, filter, keep, type Plan, project, type SortKey } from '../plan.js';
 import { clockOf } from '../properties.js';
-import { withSetting } from '../settings.js';
 import { BIGINT } from '../types.js';
 import { isAggregate } from './aggregates.js';
 import { type Clause, ExpressionBinder } from './expressions.js';
 import { firstRows } from './first-rows.js';
 import { bindFrom, namesWindow, ONE_ROW } from './from.js';
 import { Grouping, gathered } from './grouping.js';
-import type { JoinRules } from './joins.js';
+import { hintsOf } from './hints.js';
 import { WindowFunctions } from './over.js';
 import { type BoundQuery, type Context, findField, NO_ARRIVAL, type Scope } from './scope.js';
 import { expandItems, type Item, partsOf, referencedItem } from './select-list.js';
@@ -26,9 +25,8 @@ export function bindSelect(
 ): BoundQuery {
   const { columns } = context;
   const history = context.settings.default_window === 'history' && !namesWindow(select.from);
-  const from = select.from
-    ? bindFrom(select.from, context, { history, strategy: hintedStrategy(select, context) })
-    : ONE_ROW;
+  const hints = hintsOf(select);
+  const from = select.from ? bindFrom(select.from, context, { history, hints }) : ONE_ROW;
   const scope: Scope = { fields: from.fields, outer: context.outer };
   let plan = bindWhere(from.plan, select.where, scope, context, history);
 
@@ -72,7 +70,10 @@ export function bindSelect(
       columnsIn,
     );
     grouping.requireGrouped([...used, ...havingSubqueries.correlated, ...subqueries.correlated], select.at);
-    plan = filter(havingSubqueries.joinTo(grouping.plan(standsForValue, select.at)), conditions);
+    plan = filter(
+      havingSubqueries.joinTo({ ...grouping.plan(standsForValue, select.at), tasks: hints?.tasks }),
+      conditions,
+    );
   }
   const arrival = grouping || select.distinct ? NO_ARRIVAL : from.arrival;
   plan = subqueries.joinTo(plan);
@@ -177,13 +178,4 @@ function bindOrder(
     return { column: unshown[unshown.length - 1].column, ...direction };
   });
   return { orderBy, unshown };
-}
-
-function hintedStrategy({ hint, at }: Select, { settings }: Context): JoinRules['strategy'] {
-  if (hint === undefined) return undefined;
-  const refuse = (message: string, advice: string): SqlError => new SqlError('invalid_option', message, at, advice);
-  const value = /^\s*join_strategy\s*[=(]\s*'?(\w+)'?[\s)]*$/i.exec(hint)?.[1] ?? /^\s*(\w+)\s*$/.exec(hint)?.[1];
-  if (value === undefined) throw refuse('Weir does not know this hint.', 'Write /*+ join_strategy(broadcast) */.');
-  const { join_strategy } = withSetting(settings, 'join_strategy', value, refuse);
-  return join_strategy === 'auto' ? undefined : join_strategy;
 }

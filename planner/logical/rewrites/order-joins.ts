@@ -6,7 +6,7 @@ import { isConstant, isEvents } from '../properties.js';
 type Join = PlanOf<'join'>;
 
 export function orderJoins(plan: Plan): Plan {
-  if (!isInner(plan)) return mapInputs(plan, orderJoins);
+  if (!isInner(plan) || plan.hints?.ordered) return mapInputs(plan, orderJoins);
   const { inputs, joins } = flatten(plan);
   const history = joins.some((join) => join.history);
   // A changing table is read as of the event that it is joined to, so its place among streams has a meaning.
@@ -43,7 +43,7 @@ function flatten(root: Join): { inputs: Plan[]; joins: Join[] } {
   const inputs: Plan[] = [];
   const joins: Join[] = [];
   const visit = (plan: Plan): void => {
-    if (!isInner(plan) || plan.strategy !== root.strategy) {
+    if (!isInner(plan) || plan.hints !== root.hints) {
       inputs.push(plan);
       return;
     }

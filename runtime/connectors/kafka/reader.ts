@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Source } from '../../../planner/physical/plan.js';
 import { earlierClock } from '../../checkpoint/decisions.js';
 import { unseenNotice } from '../../formats/documents.js';
+import { JsonDecoder } from '../../formats/json-decoder.js';
 import { type Admitted, admit } from '../../time/admission.js';
 import { type ClockState, StreamClock } from '../../time/stream-clock.js';
 import type { RunOptions } from '../../workers/messages.js';
@@ -48,7 +49,7 @@ export class KafkaReader implements Reader {
     this.saved = past.position?.state as TopicState | undefined;
     this.cursor = new TopicCursor(topic, settings, past, this.saved?.lost ?? 0);
     this.clock = new StreamClock(source, this.saved?.clock);
-    this.decoder = new TopicDecoder(source, decoded, settings.schemaRegistry);
+    this.decoder = new TopicDecoder(source, new JsonDecoder(source, decoded), settings.schemaRegistry);
   }
 
   async read(onlyHolding: boolean): Promise<Delivery> {

@@ -1,6 +1,6 @@
 /** From a partition's fetched records to columns. Plain JSON is decoded where it lies. */
 import type { Source } from '../../../planner/physical/plan.js';
-import { JsonDecoder } from '../../formats/json-decoder.js';
+import type { JsonDecoder } from '../../formats/json-decoder.js';
 import { inputSpace } from '../../formats/json-fast-path.js';
 import type { Records } from '../../formats/records.js';
 import { decodeTexts } from '../../formats/text-records.js';
@@ -14,11 +14,13 @@ export interface Decoded {
 }
 
 export class TopicDecoder {
-  private readonly decoder: JsonDecoder;
   private readonly rewriter: Rewriter;
 
-  constructor(source: Source, decoded: readonly number[], registryUrl: string | undefined) {
-    this.decoder = new JsonDecoder(source, decoded);
+  constructor(
+    source: Source,
+    private readonly decoder: JsonDecoder,
+    registryUrl: string | undefined,
+  ) {
     this.rewriter = new Rewriter(source, registryUrl);
   }
 

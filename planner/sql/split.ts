@@ -1,0 +1,48 @@
+/** Finds where statements end without parsing them, for the shell and the console. */
+import { SqlError } from './sql-error.js';
+import { tokenize } from './tokens.js';
+
+export const QUERY_STARTS = ['SELECT', 'WITH', 'VALUES', 'ISTREAM', 'DSTREAM', 'RSTREAM', '('];
+
+export interface Span {
+  readonly kind: 'query' | 'set' | 'other';
+  readonly at: number;
+  readonly end: number;
+  /** Whether a semicolon follows. */
+  readonly isEnded: boolean;
+}
+
+/** Throws a SqlError at a token that cannot be read. */
+export function splitScript(text: string): Span[] {
+  const tokens = tokenize(text);
+  const spans: Span[] = [];
+  let first = 0;
+  for (const [index, token] of tokens.entries()) {
+    if (token.key !== ';' && token.kind !== 'end') continue;
+    const { key, at } = tokens[first];
+    const kind = QUERY_STARTS.includes(key) ? 'query' : key === 'SET' ? 'set' : 'other';
+    if (index > first) spans.push({ kind, at, end: tokens[index - 1].end, isEnded: token.key === ';' });
+    first = index + 1;
+  }
+  return spans;
+}
+
+/** Whether more lines are needed. Text with any other fault is complete, so that the fault gets reported. */
+export function isUnfinished(text: string): boolean {
+  try {
+    return splitScript(text).at(-1)?.isEnded === false;
+  } catch (error) {
+    return error instanceof SqlError && error.message.endsWith('never ends.');
+  }
+}
+
+/** Only these statements, each at its own line and column, so that errors still point into the whole text. */
+export function keepOnly(text: string, spans: readonly Span[]): string {
+  const blank = (from: number, to: number): string => text.slice(from, to).replace(/[^\r\n]/gu, ' ');
+  return spans
+    .map(({ at, end }, index) => {
+      const before = index === 0 ? blank(0, at) : blank(spans[index - 1].end, at).replace(' ', ';');
+      return before + text.slice(at, end);
+    })
+    .join('');
+}

@@ -1,0 +1,34 @@
+import type { Source } from '../../planner/physical/plan.js';
+import { describeKafkaError, type KafkaSettings } from '../connectors/kafka/connection.js';
+import { KafkaRecords } from '../connectors/kafka/records.js';
+import { RegistryUnavailable } from '../connectors/kafka/schema-registry.js';
+import { type Topic, TopicCursor } from '../connectors/kafka/topic-cursor.js';
+import { TopicDecoder } from '../connectors/kafka/topic-decoder.js';
+import { FormatError } from '../formats/records.js';
+import { JsonSampler, type Sample } from './sample.js';
+
+const MOST_FETCHES = 20;
+
+/** Reads the oldest records, wherever the source is to start. */
+export async function sampleTopic(source: Source, topic: Topic, settings: KafkaSettings): Promise<Sample> {
+  const sampler = new JsonSampler(source);
+  const decoder = new TopicDecoder(source, sampler.decoder, settings.schemaRegistry);
+  const cursor = new TopicCursor({ ...topic, start: 'earliest' }, { ...settings, bounded: true }, { decisions: [] }, 0);
+  try {
+    await cursor.discover();
+    for (let fetches = 0; fetches < MOST_FETCHES && !cursor.isCaughtUp && !sampler.isFull; fetches++) {
+      for (const { partition, recordSet, from, aborted } of await cursor.fetch(() => true)) {
+        const fetched = new KafkaRecords(recordSet, from, aborted);
+        if (fetched.count > 0) sampler.note((await decoder.decode(fetched, partition, Infinity)).records);
+        cursor.offsets.set(partition, fetched.nextOffset);
+      }
+    }
+  } catch (error) {
+    throw new FormatError(
+      error instanceof RegistryUnavailable ? error.message : describeKafkaError(error, topic.topic, settings),
+    );
+  } finally {
+    await cursor.disconnect();
+  }
+  return sampler.sample;
+}

@@ -1,0 +1,154 @@
+/** What the API gives. docs/api.md explains each field. */
+
+/** A whole number beyond 2^53 is a bigint, and a DECIMAL with more digits than a number holds is a string. */
+export type Value = null | boolean | number | bigint | string | readonly Value[] | { readonly [key: string]: Value };
+export type AnyRow = Readonly<Record<string, Value>>;
+
+export interface Column {
+  readonly name: string;
+  readonly type: string;
+}
+
+export interface SortKey {
+  readonly column: string;
+  readonly descending: boolean;
+  readonly nullsFirst: boolean;
+}
+
+export interface Schema {
+  readonly kind: 'events' | 'relation';
+  readonly columns: readonly Column[];
+  readonly orderBy?: readonly SortKey[];
+}
+
+export interface Change<Row = AnyRow> {
+  /** Epoch milliseconds. */
+  readonly time: number;
+  /** How many copies of the row come or, if it is negative, go. */
+  readonly diff: number;
+  readonly row: Row;
+}
+
+/** Whole instants, up to and including `time`. */
+export interface Update<Row = AnyRow> {
+  readonly schema: Schema;
+  readonly time: number | null;
+  /** If it is there, drop what you hold: this is the result before `changes`. */
+  readonly snapshot?: readonly Row[];
+  readonly changes: readonly Change<Row>[];
+}
+
+export interface Settings {
+  readonly parallelism?: number | 'auto';
+  readonly join_strategy?: string;
+  readonly batch_size?: number;
+  readonly migration?: string;
+  readonly default_window?: 'history' | 'now';
+  readonly on_error?: 'set_aside' | 'fail';
+}
+
+export interface Receipt {
+  readonly accepted: number;
+  readonly late: number;
+  readonly rejected: readonly { readonly index: number; readonly message: string; readonly line?: number }[];
+}
+
+export interface Rows<Row = AnyRow> {
+  readonly columns: readonly Column[];
+  readonly rows: readonly Row[];
+}
+
+/** Which fields it has depends on the statement. */
+export interface StatementResult<Row = AnyRow> extends Partial<Rows<Row>>, Partial<Receipt> {
+  readonly time?: number | null;
+  readonly message?: string;
+  readonly warnings?: readonly string[];
+  readonly id?: string;
+  readonly text?: string;
+  readonly plan?: PlanStatus;
+}
+
+export interface TaskStatus {
+  readonly rowsIn: number;
+  readonly rowsOut: number;
+  readonly rowsStored: number;
+  readonly stateBytes: number;
+  readonly busyMillis: number;
+}
+
+export interface ComponentStatus {
+  readonly id: number;
+  readonly operators: readonly string[];
+  readonly parallelism: number;
+  readonly inputs: readonly { readonly from: number; readonly scheme: string }[];
+  readonly strategy?: string;
+  readonly tasks: readonly TaskStatus[];
+  readonly latencyMillis?: number;
+  readonly replicationFactor?: number;
+  readonly skewDegree?: number;
+}
+
+export interface PlanStatus {
+  readonly components: readonly ComponentStatus[];
+  readonly networkFactor?: number;
+}
+
+export interface InputStatus {
+  readonly name: string;
+  readonly rows: number;
+  readonly late: number;
+  readonly setAside: number;
+  readonly watermark: number | null;
+  readonly caughtUp: boolean;
+  readonly lag?: number;
+  readonly share?: number;
+  readonly problem?: string;
+}
+
+export interface QueryInfo extends Pick<Schema, 'kind' | 'columns'> {
+  readonly id: string;
+  readonly name: string;
+  readonly warnings: readonly string[];
+}
+
+export interface QueryStatus extends QueryInfo {
+  readonly sql: string;
+  readonly status: 'running' | 'retrying' | 'finished' | 'failed';
+  /** The status in a sentence. */
+  readonly message: string;
+  readonly error?: { readonly code: string; readonly message: string };
+  readonly watermark: number | null;
+  readonly waitingFor: readonly string[];
+  readonly late: number;
+  readonly missedWindow: number;
+  readonly setAside: number;
+  readonly inputs: readonly InputStatus[];
+  readonly restarts: number;
+  readonly checkpoint?: { readonly time: number | null; readonly bytes: number; readonly problem?: string };
+  readonly sink?: { readonly connector: string; readonly mode: string; readonly written: number };
+  readonly plan: PlanStatus;
+}
+
+export interface StreamInfo {
+  readonly name: string;
+  readonly kind: 'stream' | 'table';
+  readonly connector: 'embedded' | 'file' | 'kafka' | 'query';
+  readonly columns: readonly Column[];
+  readonly sql: string;
+  readonly readBy: readonly string[];
+  readonly rows?: number;
+  readonly late?: number;
+  readonly setAside?: number;
+  readonly watermark?: number | null;
+}
+
+export interface Rejects {
+  readonly count: number;
+  readonly rejects: readonly {
+    readonly message: string;
+    readonly line?: number;
+    readonly partition?: number;
+    readonly offset?: number;
+    readonly record?: string;
+  }[];
+}

@@ -1,0 +1,51 @@
+/** Writing to a stream or table by its name, as REST and the library do. */
+import { suggest } from '../../planner/sql/suggest.js';
+import type { Records } from '../../runtime/formats/records.js';
+import { reasonOf } from '../../runtime/values/row-error.js';
+import { parseTimestamp } from '../../runtime/values/timestamps.js';
+import type { Catalog, Entry, SourceEntry } from '../catalog/catalog.js';
+import type { Receipt } from '../client/types.js';
+import { WeirError } from '../weir-error.js';
+import type { EmbeddedLog } from './embedded-log.js';
+
+type EmbeddedEntry = SourceEntry & { readonly log: EmbeddedLog };
+
+export function findStream(catalog: Catalog, name: string): Entry {
+  const entry = catalog.get(name);
+  if (entry) return entry;
+  const hint = suggest(name, catalog.names(), 'GET /v1/streams lists them.');
+  throw new WeirError(404, 'not_found', `There is no stream or table "${name}".`, hint);
+}
+
+export function findEmbedded(catalog: Catalog, name: string): EmbeddedEntry {
+  const entry = findStream(catalog, name);
+  if (entry.kind === 'source' && entry.log) return entry as EmbeddedEntry;
+  const origin = entry.kind === 'query' ? 'a query' : entry.source.connector.kind === 'file' ? 'a file' : 'Kafka';
+  const hint = 'Only a stream or table without a connector can be written to.';
+  throw new WeirError(409, 'not_embedded', `${entry.name} gets its rows from ${origin}.`, hint);
+}
+
+export async function storeRecords(entry: EmbeddedEntry, parts: readonly Records[], key?: string): Promise<Receipt> {
+  const { accepted, late, rejects, isRepeat } = await entry.log.append(parts, key && `request ${key}`);
+  if (!isRepeat) entry.rejects.add(rejects);
+  return {
+    accepted,
+    late,
+    rejected: rejects.map(({ offset = 0, line, message }) => ({ index: offset, message, line })),
+  };
+}
+
+export function promiseWatermark({ name, source, log }: EmbeddedEntry, time: number): Promise<number> {
+  if (source.kind === 'stream' || source.timeColumn !== undefined) return log.promise(time);
+  const message = `${name} has no time column, so it has no watermark.`;
+  throw new WeirError(409, 'no_watermark', message, 'Queries never wait for it.');
+}
+
+export function timeFrom(value: string | number, name: string): number {
+  try {
+    return parseTimestamp(String(value).trim());
+  } catch (error) {
+    const hint = 'Give epoch milliseconds, or a time like 2024-03-01T12:00:00Z.';
+    throw new WeirError(400, 'invalid_request', `${name}: ${reasonOf(error).split(';')[0]}.`, hint);
+  }
+}

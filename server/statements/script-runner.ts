@@ -1,0 +1,59 @@
+/** Runs the statements of one request. Each SELECT among them is read once. */
+import { SqlError } from '../../planner/sql/sql-error.js';
+import { parseScript } from '../../planner/sql/statements.js';
+import type { Statement } from '../../planner/sql/syntax.js';
+import { newBudget, readOnce } from '../queries/one-off.js';
+import { describeColumns, RowEncoder, withRows } from '../queries/row-encoder.js';
+import type { Service } from '../service.js';
+import { locatingErrors, WeirError } from '../weir-error.js';
+import type { Session } from './session.js';
+
+export const READ_ONLY = 'This token can only read.';
+
+const MAX_STATEMENTS = 10_000;
+const MAX_ONE_OFFS = 256;
+const READING: readonly Statement['kind'][] = ['select', 'show', 'describe', 'explain', 'set'];
+
+export class ScriptRunner {
+  private reading = 0;
+
+  constructor(private readonly service: Service) {}
+
+  /** Gives the JSON of each result, in pieces. */
+  run(sql: string, session: Session, mayWrite: boolean, signal: AbortSignal): Promise<Iterable<string>[]> {
+    const { service } = this;
+    return locatingErrors(sql, async () => {
+      const results: Iterable<string>[] = [];
+      const budget = newBudget();
+      for (const statement of checked(parseScript(sql), mayWrite)) {
+        if (statement.kind !== 'select') {
+          results.push([JSON.stringify(await session.run(statement))]);
+          continue;
+        }
+        const { plan } = service.plan(statement.query, session.settings);
+        if (this.reading >= MAX_ONE_OFFS) {
+          const hint = 'Try again shortly, or start a query and read its result.';
+          throw new WeirError(429, 'limit_exceeded', `A server answers at most ${MAX_ONE_OFFS} SELECTs at once.`, hint);
+        }
+        this.reading++;
+        const { rows, ...about } = await readOnce(service, plan, budget, signal).finally(() => this.reading--);
+        results.push(
+          withRows({ columns: describeColumns(plan.columns), ...about }, new RowEncoder(plan.columns), rows),
+        );
+      }
+      return results;
+    });
+  }
+}
+
+function checked(statements: readonly Statement[], mayWrite: boolean): readonly Statement[] {
+  if (statements.length === 0)
+    throw new WeirError(400, 'invalid_request', 'sql has no statement.', 'Try SHOW STREAMS.');
+  if (statements.length > MAX_STATEMENTS) {
+    const message = `A request has at most ${MAX_STATEMENTS} statements.`;
+    throw new WeirError(413, 'limit_exceeded', message, 'One INSERT can have many rows.');
+  }
+  const writing = !mayWrite && statements.find(({ kind }) => !READING.includes(kind));
+  if (writing) throw new SqlError('forbidden', READ_ONLY, writing.at, 'It allows SELECT, SHOW, DESCRIBE and EXPLAIN.');
+  return statements;
+}

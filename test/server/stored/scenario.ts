@@ -1,0 +1,35 @@
+/** What the stored directories hold: queries with every kind of state, checkpointed part way through their input. */
+import { seededRandom } from '../../support/random.js';
+
+export const QUERIES = [
+  `SELECT k, COUNT(*) AS n, SUM(big) AS big, SUM(v * 0.1e0) AS x, MIN(v) AS least, MEDIAN(v) AS middle, COUNT(DISTINCT v) AS kinds,
+     STDDEV(v) AS spread, STRING_AGG(k, ',') AS keys FROM s WINDOW(RANGE 30) GROUP BY k`,
+  'SELECT k, MAX(v) AS most FROM s WINDOW(RANGE 30 SLIDE 7) GROUP BY k',
+  'SELECT k, SUM(v) AS total FROM HOP(s, ts, 7, 21) GROUP BY k, window_end',
+  'SELECT k, COUNT(*) AS n FROM SESSION(s PARTITION BY k, ts, 4) GROUP BY k, window_end',
+  'SELECT DISTINCT v FROM s WINDOW(RANGE 9) GRANULARITY(7)',
+  'SELECT a.k, b.v FROM s a WINDOW(RANGE 9) JOIN s b WINDOW(PARTITION BY k ROWS 2) ON a.k = b.k',
+  'SELECT a.k, b.k AS other FROM s a WINDOW(RANGE 9) JOIN s b WINDOW(RANGE 9) ON b.v BETWEEN a.v + 1 AND a.v + 2',
+  'SELECT a.k, b.v FROM s a WINDOW(RANGE 9) FULL JOIN s b WINDOW(RANGE 3) ON a.k = b.k AND a.v < b.v',
+  'SELECT a.k, b.v FROM s a LEFT JOIN s b ON a.k = b.k AND b.ts BETWEEN a.ts + 1 AND a.ts + 8',
+  'SELECT k, v FROM s WINDOW(RANGE 30) ORDER BY v, k LIMIT 3',
+  'SELECT k, v FROM (SELECT *, ROW_NUMBER() OVER (PARTITION BY k ORDER BY big DESC) AS place FROM s) WHERE place <= 2',
+  'SELECT k, SUM(v) OVER (PARTITION BY k ORDER BY ts RANGE 20 PRECEDING) AS total FROM s',
+  'RSTREAM(SELECT k FROM s WINDOW(RANGE 14 SLIDE 7))',
+];
+
+export const DECLARED = `SET parallelism = 3;
+  CREATE STREAM s (ts BIGINT, k TEXT, v INT, big DECIMAL(30)) ORDERED BY ts WITH (lateness = '3', idle_timeout = '10000 weeks');
+  ${QUERIES.map((sql, index) => `CREATE STREAM q${index} AS ${sql};`).join('\n')}`;
+
+export const [HALF, END] = [52, 100];
+
+export async function sendRows(server, from, to) {
+  const random = seededRandom(from + 1);
+  const rows = Array.from({ length: 2 * (to - from) }, (_, index) => {
+    const ts = from + (index >> 1);
+    return { ts, k: `é${random(6)}`, v: random(10) || null, big: `${1 + random(999)}${'0'.repeat(17)}1` };
+  });
+  await server.post('/v1/streams/s/events', rows);
+  await server.post('/v1/streams/s/watermark', { time: to - 2 });
+}

@@ -1,0 +1,24 @@
+/** Stores a directory in the present format, once for each format: npx vite-node test/server/stored/write.ts */
+import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
+import { FORMAT_VERSION } from '../../../server/storage/migrations.js';
+import { startWeir } from '../../support/server.js';
+import { temporaryDirectory } from '../../support/tools.js';
+import { DECLARED, HALF, QUERIES, sendRows } from './scenario.js';
+
+const directory = temporaryDirectory();
+const server = await startWeir(['serve', '--data-dir', directory, '--checkpoint-interval', '12 hours']);
+await server.sql(DECLARED);
+await sendRows(server, 0, HALF);
+for (const index of QUERIES.keys()) await (await server.subscribe(`q${index}`)).reach(HALF - 3);
+await server.stop();
+
+const names = readdirSync(directory, { recursive: true }).filter(
+  (name) => statSync(join(directory, name)).isFile() && !name.endsWith('-lock'),
+);
+const files = Object.fromEntries(names.map((name) => [name, readFileSync(join(directory, name), 'latin1')]));
+writeFileSync(join(import.meta.dirname, `format-${FORMAT_VERSION}.json.gz`), gzipSync(JSON.stringify(files)), {
+  flag: 'wx',
+});
+rmSync(directory, { recursive: true });
