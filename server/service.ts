@@ -1,15 +1,17 @@
 /** The catalog, its storage, and the engine that runs its queries. `weir serve` and `weir run` are both built on it. */
 import { randomBytes } from 'node:crypto';
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
+import type { Overrides, SourceStatistics } from '../planner/cost/statistics.js';
 import type { Environment } from '../planner/logical/catalog.js';
 import { defineSink, type SinkDefinition } from '../planner/logical/define-sink.js';
 import { defineSource } from '../planner/logical/define-source.js';
 import type { Settings } from '../planner/logical/settings.js';
 import type { PhysicalPlan, Source } from '../planner/physical/plan.js';
-import { type PlannedQuery, planQuery } from '../planner/plan-query.js';
+import { bindWholeQuery, type PlannedQuery } from '../planner/plan-query.js';
 import { parseScript } from '../planner/sql/statements.js';
 import type { Query, StatementOf } from '../planner/sql/syntax.js';
 import { evaluator } from '../runtime/expr/kernels.js';
+import { evaluateOver } from '../runtime/statistics/values.js';
 import { Engine } from '../runtime/workers/engine.js';
 import type { Failure } from '../runtime/workers/query-failure.js';
 import { Catalog, type Entry, type QueryEntry, type SourceEntry } from './catalog/catalog.js';
@@ -32,6 +34,7 @@ import { CHECKPOINT_INTERVAL, Supervisor, type SupervisorHost } from './recovery
 import type { ServiceOptions } from './service-options.js';
 import { createSink } from './sinks/create-sink.js';
 import { settingsFrom } from './statements/options.js';
+import { Sampler } from './statistics/sampler.js';
 import type { Writes } from './storage/store.js';
 import { Turns } from './turns.js';
 import { WeirError } from './weir-error.js';
@@ -68,6 +71,7 @@ export class Service implements SupervisorHost {
   /** Whatever changes the catalog takes a turn, so that its checks still hold when it is stored. */
   readonly turns = new Turns();
   private readonly sources = new WeakMap<Source, SourceEntry>();
+  private readonly sampler: Sampler;
   private sequence = 0;
   private trimming?: NodeJS.Timeout;
   readonly log: Log;
@@ -81,6 +85,7 @@ export class Service implements SupervisorHost {
     readonly environment: Environment,
   ) {
     this.log = options.log ?? FAULTS_ONLY;
+    this.sampler = new Sampler(options);
   }
 
   static async open(options: ServiceOptions): Promise<Service> {
@@ -95,7 +100,9 @@ export class Service implements SupervisorHost {
       catalog,
       functions: signatures,
       evaluate: evaluator(module),
+      evaluateOver,
       workers,
+      memoryLimit,
     });
     await service.restoreAll().catch(async (error) => {
       await engine.close();
@@ -108,8 +115,24 @@ export class Service implements SupervisorHost {
     return this.sources.get(source) as SourceEntry;
   }
 
-  plan(query: Query, settings: Settings): PlannedQuery {
-    return planQuery(query, this.environment, settings);
+  /** Sources are sampled if the plan depends on them, or if it is `toExplain`. */
+  async plan(query: Query, settings: Settings, toExplain = false): Promise<PlannedQuery> {
+    const bound = bindWholeQuery(query, this.environment, settings);
+    const sampled = bound.hasJoins || toExplain ? bound.sources : [];
+    return bound.plan(
+      new Map(await Promise.all(sampled.map(async (source) => [source, await this.statisticsOf(source)] as const))),
+    );
+  }
+
+  async statisticsOf(source: Source): Promise<SourceStatistics> {
+    const entry = this.entryOf(source);
+    return { sample: await this.sampler.sampleOf(entry), overrides: entry.definition.overrides };
+  }
+
+  async override(entry: SourceEntry, overrides: Overrides): Promise<void> {
+    const definition = { ...entry.definition, overrides };
+    await this.options.store.write({ put: [[['definition', entry.sequence], definition]] });
+    entry.definition = definition;
   }
 
   async addSource(source: Source, about: Pick<SourceDefinition, 'sql' | 'path' | 'inferred'>): Promise<void> {
@@ -125,7 +148,7 @@ export class Service implements SupervisorHost {
         'Delete those that are no longer needed.',
       );
     }
-    const { plan, uses } = this.plan(query, settings);
+    const { plan, uses } = await this.plan(query, settings);
     const sink = sinkFor?.(plan);
     const id = `q_${randomBytes(5).toString('hex')}`;
     const stored = { plan, trustedFrom: -Infinity };
@@ -244,7 +267,7 @@ export class Service implements SupervisorHost {
     const { store } = this.options;
     let planned: PlannedQuery;
     try {
-      planned = this.plan(statement.query, settingsFrom(definition.settings));
+      planned = bindWholeQuery(statement.query, this.environment, settingsFrom(definition.settings)).plan(new Map());
     } catch (error) {
       // Such as a function that is no longer loaded. The query is kept, for a start at which it is.
       const failure = {
@@ -262,7 +285,8 @@ export class Service implements SupervisorHost {
     this.registerQuery(definition, statement.query, { ...stored, uses: planned.uses, sink });
   }
 
-  private registerSource({ sequence, sql, path }: SourceDefinition, declared: Source): void {
+  private registerSource(definition: SourceDefinition, declared: Source): void {
+    const { sequence, sql, path } = definition;
     const { connector } = declared;
     const source = connector.kind === 'file' && path ? { ...declared, connector: { ...connector, path } } : declared;
     const log =
@@ -275,6 +299,7 @@ export class Service implements SupervisorHost {
       source,
       rejects: new RejectList(),
       log,
+      definition,
     };
     this.sources.set(source, entry);
     this.catalog.add(entry);

@@ -1,4 +1,5 @@
 /** What the planner needs to know about the names in a query. */
+import type { EvaluateOver } from '../cost/statistics.js';
 import type { Name, Query } from '../sql/syntax.js';
 import type { Expr, Literal } from './expr.js';
 import type { Settings } from './settings.js';
@@ -89,7 +90,10 @@ export interface Environment {
   readonly catalog: Catalog;
   readonly functions: ReadonlyMap<string, UserFunction>;
   readonly evaluate: Evaluate;
+  readonly evaluateOver: EvaluateOver;
   readonly workers: number;
+  /** Bytes of state that a query may have. */
+  readonly memoryLimit: number;
 }
 
 /** An unquoted name matches in any letter case. */

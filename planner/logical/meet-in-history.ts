@@ -139,7 +139,8 @@ function keptUntil(input: Plan, deadline: Deadline | undefined): Plan {
   if (!deadline) return allHistory(input, 'join');
   // Even a row past its deadline meets what is there when it arrives.
   const end = shifted(latest(ROW_START, shifted(deadline.column, deadline.after)), 1);
-  return { kind: 'retime', input, label: `kept through ${describe(deadline)}`, end };
+  const lasts = 1 + Math.max(0, deadline.after - (deadline.clock.exact ? deadline.clock.lag : 0));
+  return { kind: 'retime', input, label: `kept through ${describe(deadline)}`, end, lasts };
 }
 
 function clocksAfterWaiting(side: Plan, deadline: Deadline | undefined): Clock[] {

@@ -6,7 +6,7 @@
 import type { Frame } from '../sql/syntax.js';
 import type { Source, SourceField } from './catalog.js';
 import { type Column, columnsIn, distinctColumns, type Expr, idsOf } from './expr.js';
-import type { Settings } from './settings.js';
+import type { JoinStrategy } from './settings.js';
 
 export interface Assignment {
   readonly column: Column;
@@ -89,10 +89,16 @@ interface Framed extends Unary {
 export type JoinType = 'inner' | 'left' | 'semi' | 'anti';
 
 export interface Hints {
-  readonly strategy?: Exclude<Settings['join_strategy'], 'auto'>;
+  readonly strategy?: JoinStrategy;
   readonly tasks?: number;
   /** Inputs are joined in the order in which they were written. */
   readonly ordered: boolean;
+  /** The share of the pairs that hold together which match. */
+  readonly selectivity?: number;
+  /** Into how many groups ContRand divides each side's tasks. */
+  readonly subgroups?: number;
+  /** No user wrote them: the join is a step of another. */
+  readonly isPlanners?: boolean;
 }
 
 export type Plan =
@@ -117,6 +123,8 @@ export type Plan =
       readonly ownTime?: Column;
       /** How many late rows a dropped one counts as. */
       readonly standsFor?: Column;
+      /** About how long a row stays, or for an instant, how far it is to the next one. */
+      readonly lasts?: number;
       /** Whether rows leave in the order that they came, unless they are late. */
       readonly endsInOrder?: boolean;
       /** Set where its input has a copy of each row for each of several windows. */
@@ -151,6 +159,8 @@ export type Plan =
       readonly conditions: readonly Expr[];
       readonly history?: boolean;
       readonly hints?: Hints;
+      /** Why the joins below it are in this order. */
+      readonly reason?: string;
       readonly at: number;
     }
   /** `emptyRow` says from when an aggregate without keys gives a row even for no input. */

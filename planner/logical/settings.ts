@@ -4,6 +4,20 @@ import { suggest } from '../sql/suggest.js';
 export const MAX_PARALLELISM = 64;
 export const MAX_BATCH_SIZE = 65_536;
 
+export const JOIN_STRATEGIES = [
+  'hash',
+  'key_map',
+  'broadcast',
+  'one_bucket',
+  'm_bucket',
+  'equi_weight',
+  'biclique',
+  'contrand',
+  'micro_batch',
+] as const;
+
+export type JoinStrategy = (typeof JOIN_STRATEGIES)[number];
+
 const wholeNumber = (most: number): z.ZodType<number> =>
   z.union([z.number(), z.string().regex(/^\d+$/).transform(Number)]).pipe(z.number().int().min(1).max(most));
 
@@ -15,7 +29,7 @@ const SETTINGS = {
     schema: z.union([word('auto'), wholeNumber(MAX_PARALLELISM)]),
     allowed: `auto, or a whole number from 1 to ${MAX_PARALLELISM}`,
   },
-  join_strategy: { schema: word('auto', 'hash', 'broadcast'), allowed: 'auto, hash or broadcast' },
+  join_strategy: { schema: word('auto', ...JOIN_STRATEGIES), allowed: `auto, or one of ${JOIN_STRATEGIES.join(', ')}` },
   batch_size: { schema: wholeNumber(MAX_BATCH_SIZE), allowed: `a whole number from 1 to ${MAX_BATCH_SIZE}` },
   default_window: { schema: word('history', 'now'), allowed: 'history or now' },
   on_error: { schema: word('set_aside', 'fail'), allowed: 'set_aside or fail' },

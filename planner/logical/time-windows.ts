@@ -27,7 +27,8 @@ export function nextStep(time: Expr, { every, phase }: Step): Expr {
 export function rangeWindow(input: Plan, ownTime: Column | undefined, size: number | null, slide: number): Plan {
   const extent = `RANGE ${size === null ? 'UNBOUNDED' : formatDuration(size)}`;
   const end = size === null ? undefined : shifted(ownTime ?? ROW_START, size);
-  const window = { kind: 'retime', input, ownTime: end && ownTime, endsInOrder: true } as const;
+  const lasts = size === null ? undefined : size + slide - 1;
+  const window = { kind: 'retime', input, ownTime: end && ownTime, endsInOrder: true, lasts } as const;
   if (slide === 1) return { ...window, label: extent, end: end ?? 'forever' };
   const step = { every: slide, phase: slide - 1 };
   const label = `${extent} SLIDE ${formatDuration(slide)}`;
@@ -68,6 +69,7 @@ export function hoppingWindow(input: Plan, hop: Hop, columns: Columns): PlanOf<'
     label: `HOP ${formatDuration(size)} EVERY ${formatDuration(slide)}`,
     start: latest(ROW_START, shifted(end, -1)),
     end: 'instant',
+    lasts: slide,
     before: end,
     ownTime: time,
     clocks,

@@ -4,7 +4,7 @@ import type { Expression, Name, StatementOf } from '../sql/syntax.js';
 import { ExpressionBinder } from './bind/expressions.js';
 import type { Context } from './bind/scope.js';
 import { termsOf } from './bind/where.js';
-import type { Source } from './catalog.js';
+import type { Source, SourceColumn } from './catalog.js';
 import { columnIndex } from './define-source.js';
 import type { Literal } from './expr.js';
 import { isInteger, isNumeric, isTemporal } from './types.js';
@@ -83,22 +83,32 @@ function fill(
   context: Context,
   isRequired: (index: number) => boolean,
 ): WrittenRow {
+  return source.columns.map((column, index) => {
+    const node: Expression = values[targets.indexOf(index)] ?? { kind: 'null', at: values[0].at };
+    const value = constantFor(column, node, context);
+    if (value === null && isRequired(index))
+      throw new SqlError('type_mismatch', `${column.name} cannot be NULL.`, node.at, 'Give it a value.');
+    return value;
+  });
+}
+
+/** The value of an expression without columns, as one of this type. */
+export function constantFor(
+  { name, type }: Pick<SourceColumn, 'name' | 'type'>,
+  node: Expression,
+  context: Context,
+): Literal['value'] {
   const binder = new ExpressionBinder(context, { fields: [] }, { name: 'VALUES' });
   const { typing } = binder;
-  return source.columns.map(({ name, type }, index) => {
-    const node: Expression | undefined = values[targets.indexOf(index)];
-    const operand = binder.operand(node ?? { kind: 'null', at: values[0].at });
-    const given = operand.expr.type;
-    const isAssignable =
-      (isNumeric(given) && isNumeric(type)) ||
-      (isTemporal(type) && isTemporal(given)) ||
-      (type.kind === 'timestamp' && isInteger(given));
-    const expr = isAssignable ? typing.cast(operand, type) : typing.convert(operand, type, `The value for ${name}`);
-    const result = expr.kind === 'literal' ? expr : context.environment.evaluate(expr);
-    if (result.kind === 'failure')
-      throw new SqlError('type_mismatch', `${name}: ${result.message}.`, operand.at, 'Correct the value.');
-    if (result.value === null && isRequired(index))
-      throw new SqlError('type_mismatch', `${name} cannot be NULL.`, operand.at, 'Give it a value.');
-    return result.value;
-  });
+  const operand = binder.operand(node);
+  const given = operand.expr.type;
+  const isAssignable =
+    (isNumeric(given) && isNumeric(type)) ||
+    (isTemporal(type) && isTemporal(given)) ||
+    (type.kind === 'timestamp' && isInteger(given));
+  const expr = isAssignable ? typing.cast(operand, type) : typing.convert(operand, type, `The value for ${name}`);
+  const result = expr.kind === 'literal' ? expr : context.environment.evaluate(expr);
+  if (result.kind === 'failure')
+    throw new SqlError('type_mismatch', `${name}: ${result.message}.`, operand.at, 'Correct the value.');
+  return result.value;
 }

@@ -1,14 +1,14 @@
 /** GROUP BY and window functions. */
-import type { UserFunction } from '../logical/catalog.js';
 import type { Columns } from '../logical/columns.js';
 import { allOf, call, type Expr, literal, predicate } from '../logical/expr.js';
-import { type AggregateCall, aggregateCall, isDecomposable, keep, type PlanOf, type SortKey } from '../logical/plan.js';
+import { type AggregateCall, aggregateCall, keep, type PlanOf, type SortKey } from '../logical/plan.js';
 import { endsInOrder } from '../logical/properties.js';
 import { ROW_END } from '../logical/time-windows.js';
 import { BIGINT } from '../logical/types.js';
 import { SqlError } from '../sql/sql-error.js';
 import type { Frame } from '../sql/syntax.js';
 import { projectFlow } from './calculate.js';
+import type { BuildContext } from './context.js';
 import {
   aggregateSpec,
   append,
@@ -16,31 +16,22 @@ import {
   CHANGES,
   EVENTS,
   type Flow,
-  type Graph,
   namesOf,
   netted,
   orderingsOf,
   positionOf,
   positionsOf,
 } from './flow.js';
+import { placeAggregate } from './place-aggregate.js';
 
 /** Up to this limit a ranking is kept in a plain list, and beyond it in a tree. */
 const LONGEST_LIST = 32;
 const EXTREMES = new Set(['min', 'max', 'first']);
 
-export interface AggregateContext {
-  readonly graph: Graph;
-  readonly columns: Columns;
-  readonly functions: ReadonlyMap<string, UserFunction>;
-}
-
-export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: AggregateContext): Flow {
+export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: BuildContext): Flow {
   const { graph } = context;
-  const { keys, emptyRow, tasks } = node;
-  const combines =
-    !input.retracts &&
-    node.aggregates.every(isDecomposable) &&
-    (input.early || !graph.isPartitioned(input, keys, tasks));
+  const { keys, emptyRow } = node;
+  const { combines, tasks, reason } = placeAggregate(input, node, context);
   let { flow, aggregates } = combines
     ? combined(input, node, context.columns)
     : { flow: input, aggregates: node.aggregates };
@@ -72,7 +63,8 @@ export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: A
       : 'distinct';
   const text = `${what} ${namesOf(keys)}`.trimEnd() + (perInstant ? ', within each instant' : '');
   const shape = perInstant ? EVENTS : { ...CHANGES, retracts: flow.retracts || aggregates.length > 0 };
-  return append(flow, body, text, { ...shape, columns: [...keys, ...aggregates.map(({ column }) => column)] });
+  const reasons = reason ? [...(flow.reasons ?? []), reason] : flow.reasons;
+  return append(flow, body, text, { ...shape, reasons, columns: [...keys, ...aggregates.map(({ column }) => column)] });
 }
 
 /** The first phase of two: each row becomes a partial result, and those that can be merged are, before they travel or wait. */
@@ -111,7 +103,7 @@ function partialOf({ fn, args, filter }: AggregateCall): Expr {
     : call('case', BIGINT, allOf(counted), literal(1, BIGINT), literal(0, BIGINT));
 }
 
-export function framedFlow(input: Flow, node: PlanOf<'over' | 'running'>, context: AggregateContext): Flow {
+export function framedFlow(input: Flow, node: PlanOf<'over' | 'running'>, context: BuildContext): Flow {
   const placed = context.graph.partitioned(input, node.partitionBy);
   const changes = node.kind === 'over' ? asChanges(placed) : placed;
   const flow = changes.retracts ? netted(changes) : changes;
@@ -158,7 +150,7 @@ export function framedFlow(input: Flow, node: PlanOf<'over' | 'running'>, contex
   );
 }
 
-function requireRemovable(aggregates: readonly AggregateCall[], at: number, { functions }: AggregateContext): void {
+function requireRemovable(aggregates: readonly AggregateCall[], at: number, { functions }: BuildContext): void {
   const stuck = aggregates.find(({ fn, parameter }) => fn === 'user' && !functions.get(String(parameter))?.removes);
   if (!stuck) return;
   const hint = 'Give it a remove function, or use it over TUMBLE or over all history.';

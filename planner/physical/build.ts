@@ -1,11 +1,13 @@
 /** Turns a logical plan into components: chains of fused operators, joined by exchanges. */
+import { volumeOf } from '../cost/flows.js';
 import type { Source } from '../logical/catalog.js';
 import type { Expr } from '../logical/expr.js';
 import { columnsOf, keep, type Plan, type PlanOf } from '../logical/plan.js';
 import { isEvents } from '../logical/properties.js';
 import { formatDuration } from '../sql/durations.js';
-import { type AggregateContext, aggregateFlow, framedFlow } from './aggregates.js';
+import { aggregateFlow, framedFlow } from './aggregates.js';
 import { filterFlow, isCostly, projectFlow, retimeFlow } from './calculate.js';
+import type { BuildContext } from './context.js';
 import {
   append,
   asChanges,
@@ -17,21 +19,20 @@ import {
   netted,
   positionOf,
   positionsOf,
+  withVolume,
 } from './flow.js';
-import { type JoinContext, joinFlow } from './joins.js';
-
-export type BuildContext = Omit<JoinContext, 'build'> & AggregateContext;
+import { joinFlow } from './joins.js';
 
 export function buildFlow(plan: Plan, context: BuildContext): Flow {
-  const flow = buildNode(plan, context);
+  const bare = context.built.get(plan) ?? buildNode(plan, context);
+  const flow = context.graph.estimates ? withVolume(bare, volumeOf(context.estimator.of(plan))) : bare;
   if (flow.ends === 'instant' || !isEvents(plan)) return flow;
   // An operator that works on changes was given events.
   return append(flow, { kind: 'repeat', steps: [{ every: 1, phase: 0 }], marked: false }, 'back to events', EVENTS);
 }
 
 function buildNode(plan: Plan, context: BuildContext): Flow {
-  const { graph } = context;
-  const build = (input: Plan): Flow => buildFlow(input, context);
+  const { graph, build } = context;
   const spreadFor = (exprs: readonly Expr[], input: Plan): Flow =>
     exprs.some(isCostly) ? graph.dealt(build(input)) : build(input);
   switch (plan.kind) {
@@ -52,7 +53,7 @@ function buildNode(plan: Plan, context: BuildContext): Flow {
     case 'retime':
       return retimeFlow(build(plan.input), plan);
     case 'join':
-      return joinFlow(plan, { ...context, build });
+      return joinFlow(plan, context);
     case 'aggregate':
       return aggregateFlow(build(plan.input), plan, context);
     case 'over':

@@ -1,22 +1,50 @@
+import { formatBytes, formatCount, formatNanos } from '../cost/figures.js';
 import { formatType } from '../logical/types.js';
-import type { Component, PhysicalPlan } from './plan.js';
+import { formatDuration } from '../sql/durations.js';
+import type { Component, ComponentEstimate, PhysicalPlan } from './plan.js';
 
 export function operatorLines({ feed, inputs, operators }: Component): string[] {
   const isUnion = inputs.filter(({ port }) => port === 0).length > 1;
   return [...(feed ? [feed.text] : []), ...(isUnion ? ['union'] : []), ...operators.flatMap(({ text }) => text ?? [])];
 }
 
-export function explain(plan: PhysicalPlan): string {
-  const components = plan.components.flatMap((component) => {
-    const { id, parallelism, inputs } = component;
+/** `measured` has each component's figures from a run. */
+export function explain(plan: PhysicalPlan, measured?: readonly ComponentEstimate[]): string {
+  const components = plan.components.flatMap((component, index) => {
+    const { id, parallelism, inputs, reasons = [], estimate } = component;
     const from = inputs.map((input) => `#${input.from} by ${input.text}`).join(' and ');
     const heading = `#${id}: ${parallelism} task${parallelism === 1 ? '' : 's'}${from && `, from ${from}`}`;
-    return [heading, ...operatorLines(component).map((line) => `  ${line}`)];
+    const remarks = [
+      ...reasons,
+      ...(estimate ? [`expected: ${figuresOf(estimate, parallelism)}`] : []),
+      ...(measured ? [`measured: ${figuresOf(measured[index], parallelism)}`] : []),
+    ];
+    return [heading, ...operatorLines(component).map((line) => `  ${line}`), ...remarks.map((line) => `  -- ${line}`)];
   });
   const columns = plan.columns.map(({ name, type }) => `${name} ${formatType(type)}`).join(', ');
+  const { horizon = 1 } = plan;
   return [
     ...components,
     `result: ${plan.kind} (${columns})`,
+    ...(horizon > 1 ? [`-- expected figures are for about ${roughDuration(horizon)} of event time`] : []),
     ...plan.warnings.map((warning) => `warning: ${warning}`),
   ].join('\n');
+}
+
+function figuresOf(
+  { rowsIn, rowsOut, rowsStored, stateBytes, busyMillis, busiest }: ComponentEstimate,
+  tasks: number,
+): string {
+  return [
+    `${formatCount(rowsIn)} rows in`,
+    `${formatCount(rowsOut)} out`,
+    ...(rowsStored >= 1 ? [`${formatCount(rowsStored)} stored in ${formatBytes(stateBytes)}`] : []),
+    `${formatNanos(1e6 * busyMillis)} busy`,
+    ...(busiest !== undefined && tasks > 1 ? [`${formatCount(busiest)} in and out on the busiest task`] : []),
+  ].join(', ');
+}
+
+function roughDuration(millis: number): string {
+  const unit = [86_400_000, 3_600_000, 60_000, 1000].find((each) => millis >= 2 * each) ?? 1;
+  return formatDuration(unit * Math.round(millis / unit));
 }

@@ -1,101 +1,58 @@
-/** Chooses how a join is spread over tasks, and how each task finds its matches. */
-import { type Columns, Operands } from '../logical/columns.js';
-import {
-  allOf,
-  type Column,
-  conjuncts,
-  distinctColumns,
-  type Expr,
-  idsOf,
-  usesAny,
-  usesOnly,
-} from '../logical/expr.js';
+/** Builds a join's component: the edges that its scheme asks for, and the local join that each task runs. */
+import { type Budget, fixedBudget } from '../cost/join-cost.js';
+import { Operands, padded } from '../logical/columns.js';
+import { allOf, type Column, columnsIn, distinctColumns, type Expr, idsOf, predicate } from '../logical/expr.js';
 import { formatExpr } from '../logical/format-expr.js';
-import { columnsOf, type Plan, type PlanOf } from '../logical/plan.js';
+import { columnsOf, type Plan, type PlanOf, project } from '../logical/plan.js';
 import { isEvents, readsOnlyTimeless } from '../logical/properties.js';
-import type { Settings } from '../logical/settings.js';
-import { SqlError } from '../sql/sql-error.js';
-import { bandOf } from './bands.js';
+import { ROW_END } from '../logical/time-windows.js';
+import { type Choice, chooseScheme } from './choose-scheme.js';
+import type { BuildContext } from './context.js';
 import {
   append,
   asChanges,
   CHANGES,
   EVENTS,
   type Flow,
-  type Graph,
-  namesOf,
   netted,
   positional,
   positionOf,
   positionsOf,
   type Shape,
 } from './flow.js';
-import type { JoinSide, SpecOf } from './plan.js';
+import { indexingOf } from './join-index.js';
+import type { ComponentInput, JoinSide, SpecOf } from './plan.js';
+import type { Route } from './schemes/scheme.js';
 
 type Join = PlanOf<'join'>;
-
-export interface JoinContext {
-  readonly graph: Graph;
-  readonly columns: Columns;
-  readonly settings: Settings;
-  readonly build: (plan: Plan) => Flow;
-}
+type Method = SpecOf<'join'>['method'];
 
 const METHOD_TEXT = {
   symmetric: 'storing both sides',
   lookup: 'looking each event up',
   counting: 'counting matches',
+  stores: 'storing rows apart from where they probe',
 } as const;
 
-export function joinFlow(written: Join, { graph, columns, settings, build }: JoinContext): Flow {
+export function joinFlow(written: Join, context: BuildContext): Flow {
+  const { estimator, settings, memoryLimit } = context;
   const join = withSidesChosen(written);
-  const { left, right, keys, nullsMatch, rest } = splitCondition(join, columns);
-  const strategy = chooseStrategy(join, nullsMatch.length > 0, settings);
-  const tasks = join.hints?.tasks ?? graph.tasks;
-  const method = isEvents(join.left) ? 'lookup' : join.type === 'inner' ? 'symmetric' : 'counting';
-  // If only the keys decide, left rows are visited just when a key comes or goes.
-  const byKeys = method === 'counting' && join.type !== 'left' && rest.length === 0;
-  const other: Plan = byKeys
-    ? { kind: 'aggregate', input: right, keys: distinctColumns(keys[1]), aggregates: [], at: join.at }
-    : right;
-  const flows = [left, other].map(build).map((flow) => (method === 'counting' ? asChanges(flow) : flow));
-  const inputs =
-    strategy === 'hash'
-      ? flows.map((flow, side) => graph.edge(flow, 'hash', keys[side], side))
-      : [spread(graph, flows[0], tasks), graph.edge(flows[1], 'broadcast', [], 1)];
-
-  const both = { columns: flows.flatMap((flow) => flow.columns) };
-  const outputs = columnsOf(written);
-  const band = bandOf(left, right, rest);
-  const [leftSide, rightSide] = flows.map(
-    (flow, side): JoinSide => ({
-      types: flow.columns.map(({ type }) => type),
-      keys: positionsOf(flow, band ? [...keys[side], band.columns[side]] : keys[side]),
-      band: band && (side === 0 ? { low: band.low, high: band.high } : { low: 0 - band.high, high: 0 - band.low }),
-      retracts: flow.retracts,
-    }),
-  );
-  const body = {
-    kind: 'join',
-    method,
-    type: join.type,
-    sides: [leftSide, rightSide],
-    nullsMatch: band ? [...nullsMatch, false] : nullsMatch,
-    condition: rest.length > 0 ? positional(both, allOf(rest)) : undefined,
-    outputs: outputs.map((column) => positionOf(both, column)),
-  } as const;
-  const on = join.conditions.length > 0 ? ` on ${formatExpr(allOf(join.conditions))}` : '';
-  const joined = append(
-    { inputs, operators: [], parallelism: tasks, strategy, columns: flows[0].columns, ...shapeOf(method, flows) },
-    body,
-    `${join.type} join${on}, ${METHOD_TEXT[method]}${band ? `, indexed by band of ${namesOf(band.columns)}` : ''}`,
-    { columns: outputs, partitionedBy: strategy === 'hash' ? keys[0].map(({ id }) => id) : undefined },
-  );
-  // A row whose match comes later in the same instant is sent and taken back. Later operators must not compute on it.
-  return method === 'counting' ? netted(joined) : joined;
+  const strategy = join.hints?.strategy ?? settings.join_strategy;
+  const asked = strategy === 'auto' ? undefined : strategy;
+  const choice = chooseScheme(join, { estimator, budget: budgetOf(join, context), memoryLimit, asked });
+  return choice.onlyPairs ? inTwoSteps(join, choice, context) : spreadJoin(join, columnsOf(written), choice, context);
 }
 
-/** Events go on the left, where they are looked up and not stored. A table goes on the right, which is the side to broadcast. */
+export function budgetOf(
+  join: Join,
+  { budget, graph, estimator }: Pick<BuildContext, 'budget' | 'graph' | 'estimator'>,
+): Budget {
+  return join.hints?.tasks === undefined && estimator.isMeasured(join)
+    ? budget
+    : fixedBudget(join.hints?.tasks ?? graph.tasks);
+}
+
+/** Events go on the left, where they are looked up and not stored. A table goes on the right. */
 function withSidesChosen(join: Join): Join {
   const { left, right } = join;
   if (join.type !== 'inner' || isEvents(left)) return join;
@@ -104,48 +61,133 @@ function withSidesChosen(join: Join): Join {
     : join;
 }
 
-function splitCondition(
-  join: Join,
-  columns: Columns,
-): { left: Plan; right: Plan; keys: Column[][]; nullsMatch: boolean[]; rest: Expr[] } {
-  const sides = [join.left, join.right];
-  const ids = sides.map((side) => idsOf(columnsOf(side)));
-  const operands = sides.map((side) => Operands.over(side, columns));
-  const keys: Column[][] = [[], []];
-  const nullsMatch: boolean[] = [];
-  const rest: Expr[] = [];
-  for (const condition of join.conditions.flatMap(conjuncts)) {
-    const isEquality = condition.kind === 'call' && (condition.fn === 'eq' || condition.fn === 'same');
-    const pair = (isEquality ? [condition.args, condition.args.toReversed()] : []).find((args) =>
-      args.every((arg, side) => usesOnly(arg, ids[side]) && usesAny(arg, ids[side])),
-    );
-    if (!pair || !isEquality) {
-      rest.push(condition);
-      continue;
-    }
-    for (const side of [0, 1]) keys[side].push(operands[side].column(pair[side]));
-    nullsMatch.push(condition.fn === 'same');
-  }
-  return { left: operands[0].addTo(join.left), right: operands[1].addTo(join.right), keys, nullsMatch, rest };
+/**
+ * An outer, semi or anti join whose scheme sends a left row to several tasks. They find the pairs, and a second join
+ * looks each left row up among those, by the columns that the condition reads.
+ */
+function inTwoSteps(join: Join, choice: Choice, context: BuildContext): Flow {
+  const { graph, columns, built } = context;
+  const own = idsOf(columnsOf(join.left));
+  const read = distinctColumns(join.conditions.flatMap(columnsIn)).filter(({ id }) => own.has(id));
+  // The pairs must not count as events unless the left rows do.
+  const right: Plan =
+    isEvents(join.right) && !isEvents(join.left)
+      ? { kind: 'retime', input: join.right, label: 'NOW', end: ROW_END }
+      : join.right;
+  const pairs: Join = { ...join, type: 'inner', right };
+  built.set(pairs, graph.forwarded(spreadJoin(pairs, join.type === 'left' ? columnsOf(pairs) : read, choice, context)));
+  const matched = read.map((column) => columns.assign(column.name, column));
+  const lookUp: Join = {
+    kind: 'join',
+    type: join.type === 'semi' ? 'semi' : 'anti',
+    left: join.left,
+    right: project(pairs, matched),
+    conditions: matched.map(({ column, expr }) => predicate('same', expr, column)),
+    hints: { ordered: true, strategy: read.length > 0 ? 'hash' : 'broadcast', tasks: choice.tasks, isPlanners: true },
+    at: join.at,
+  };
+  const all = columnsOf(join);
+  return context.build(
+    join.type === 'left' ? { kind: 'union', columns: all, inputs: [pairs, padded(lookUp, all)] } : lookUp,
+  );
 }
 
-function chooseStrategy(join: Join, hasKeys: boolean, settings: Settings): 'hash' | 'broadcast' {
-  const asked = join.hints?.strategy ?? settings.join_strategy;
-  if (asked === 'hash' && !hasKeys) {
-    const message = 'The hash strategy needs an equality between the two sides, and this join has none.';
-    throw new SqlError('unsupported', message, join.at, "Use join_strategy 'auto' or 'broadcast'.");
-  }
-  return asked === 'auto' ? (hasKeys ? 'hash' : 'broadcast') : asked;
+function spreadJoin(join: Join, outputs: readonly Column[], choice: Choice, context: BuildContext): Flow {
+  const { layout, model, strategy, tasks } = choice;
+  const { rest } = model.condition;
+  const method = methodOf(join, choice);
+  const routes =
+    method === 'lookup'
+      ? [layout.routes[0], (layout.storeRoutes ?? layout.routes)[1]]
+      : [...layout.routes, ...(layout.storeRoutes ?? [])];
+  const indexing = indexingOf(model);
+  const operands = [join.left, join.right].map((input) => Operands.over(input, context.columns));
+  const asColumns = (exprs: readonly Expr[], port: number): Column[] =>
+    exprs.map((expr) => operands[port % 2].column(expr));
+  const keys = indexing.keys.map(asColumns);
+  const routeKeys = routes.map((route, port) => asColumns(route.keys, port));
+
+  const [left, right] = [operands[0].addTo(join.left), operands[1].addTo(join.right)];
+  // If only the keys decide, left rows are visited just when a key comes or goes.
+  const byKeys = method === 'counting' && join.type !== 'left' && rest.length === 0;
+  const other: Plan = byKeys
+    ? { kind: 'aggregate', input: right, keys: distinctColumns(keys[1]), aggregates: [], at: join.at }
+    : right;
+  const flows = [left, other].map(context.build).map((flow) => (method === 'counting' ? asChanges(flow) : flow));
+  const inputs = routes.map((route, port) => ({
+    ...edgeOf(flows[port % 2], route, routeKeys[port], port, choice, context),
+    watched:
+      port < 2
+        ? distinctColumns(keys[port]).map((key) => ({
+            column: positionOf(flows[port], key),
+            name: key.name,
+            type: key.type,
+          }))
+        : undefined,
+  }));
+
+  const both = { columns: flows.flatMap((flow) => flow.columns) };
+  const [leftSide, rightSide] = flows.map(
+    (flow, side): JoinSide => ({
+      types: flow.columns.map(({ type }) => type),
+      keys: positionsOf(flow, keys[side]),
+      ...indexing.sides[side],
+      retracts: flow.retracts,
+      lasts: layout.isChained && method === 'stores' ? model.sides[side].lasts : undefined,
+    }),
+  );
+  const body = {
+    kind: 'join',
+    method,
+    type: join.type,
+    sides: [leftSide, rightSide],
+    nullsMatch: indexing.nullsMatch,
+    condition: rest.length > 0 ? positional(both, allOf(rest)) : undefined,
+    outputs: outputs.map((column) => positionOf(both, column)),
+  } as const;
+  const on = join.conditions.length > 0 ? ` on ${formatExpr(allOf(join.conditions))}` : '';
+  const chained = leftSide.lasts || rightSide.lasts ? ', in chained indexes' : '';
+  const reasons = join.hints?.isPlanners ? [] : [...(join.reason ? [join.reason] : []), ...choice.reasons];
+  const joined = append(
+    {
+      inputs,
+      operators: [],
+      parallelism: tasks,
+      strategy,
+      reasons,
+      estimate: choice.estimate,
+      columns: flows[0].columns,
+      ...shapeOf(method, flows),
+    },
+    body,
+    `${join.type} join${on}, ${METHOD_TEXT[method]}${indexing.text}${chained}`,
+    { columns: outputs, partitionedBy: strategy === 'hash' ? routeKeys[0].map(({ id }) => id) : undefined },
+  );
+  // A row whose match comes later in the same instant is sent and taken back. Later operators must not compute on it.
+  return method === 'counting' ? netted(joined) : joined;
 }
 
-/** Any placement will do, so long as a row that is taken back goes where it went before. */
-function spread(graph: Graph, flow: Flow, tasks: number): ReturnType<Graph['edge']> {
-  if (flow.parallelism === tasks && flow.partitionedBy) return graph.edge(flow, 'forward', []);
-  return graph.edge(flow, 'hash', flow.columns);
+function methodOf({ left, type }: Join, { layout }: Choice): Method {
+  if (isEvents(left)) return 'lookup';
+  return type !== 'inner' ? 'counting' : layout.storeRoutes ? 'stores' : 'symmetric';
 }
 
-function shapeOf(method: SpecOf<'join'>['method'], sides: readonly Shape[]): Shape {
-  if (method !== 'symmetric') return method === 'lookup' ? EVENTS : CHANGES;
+function edgeOf(
+  flow: Flow,
+  route: Route,
+  keys: readonly Column[],
+  port: number,
+  { strategy }: Choice,
+  { graph }: BuildContext,
+): ComponentInput {
+  const scheme = route.kind !== 'table' ? route.kind : strategy === 'broadcast' ? 'spread' : strategy;
+  const { text, ...edge } = graph.edge(flow, scheme, keys, port);
+  const routed = route.kind === 'table' ? { routing: route.routing, retracts: flow.retracts } : {};
+  return { ...edge, ...routed, text: port < 2 ? text : `${text} to store` };
+}
+
+function shapeOf(method: Method, sides: readonly Shape[]): Shape {
+  if (method === 'lookup' || method === 'counting') return method === 'lookup' ? EVENTS : CHANGES;
   return {
     ends: sides.every(({ ends }) => ends === 'never') ? 'never' : 'known',
     retracts: sides.some(({ retracts }) => retracts),

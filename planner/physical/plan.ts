@@ -9,12 +9,15 @@
 import type { Source, SourceField } from '../logical/catalog.js';
 import type { Expr } from '../logical/expr.js';
 import type { AggregateFn, JoinType, PositionCall, Step } from '../logical/plan.js';
+import type { JoinStrategy } from '../logical/settings.js';
 import type { SqlType } from '../logical/types.js';
 import type { Frame } from '../sql/syntax.js';
 
+export type { EvaluateOver, SourceSample, Values } from '../cost/statistics.js';
 export type { Evaluate, FormatOptions, Source, SourceColumn, SourceField, UserFunction } from '../logical/catalog.js';
 export type { Call, Expr, Literal } from '../logical/expr.js';
 export type { Step } from '../logical/plan.js';
+export type { JoinStrategy } from '../logical/settings.js';
 export type { SqlType } from '../logical/types.js';
 export type { Frame } from '../sql/syntax.js';
 
@@ -60,12 +63,30 @@ interface Framed {
   readonly positions: readonly PositionSpec[];
 }
 
+/** A match needs `sign × own ≤ scale × other + offset`, give or take the rounding of numbers as large as `magnitude`. */
+export interface Limit {
+  readonly sign: 1 | -1;
+  readonly scale: number;
+  readonly offset: number;
+  readonly magnitude: number;
+}
+
 export interface JoinSide {
   readonly types: readonly SqlType[];
   readonly keys: readonly number[];
   /** If set, its last key need not equal the other side's, but exceeds it by from `low` through `high`. */
   readonly band?: { readonly low: number; readonly high: number };
+  /** If set, one or two last keys need not equal the other side's either, but keep these limits. */
+  readonly limits?: readonly Limit[];
   readonly retracts: boolean;
+  /** Where the rows are kept in a chain of indexes, how long they last at most. */
+  readonly lasts?: number;
+}
+
+/** Rows that pass over the time that the statistics cover, and those among them that hold at one instant. */
+export interface Volume {
+  readonly rows: number;
+  readonly held: number;
 }
 
 export type OperatorBody =
@@ -91,10 +112,13 @@ export type OperatorBody =
   | { readonly kind: 'sessions'; readonly partitionBy: readonly number[]; readonly time: number; readonly gap: number }
   | { readonly kind: 'copies'; readonly count: number; readonly numbered: boolean }
   | { readonly kind: 'unnest'; readonly array: number }
-  /** `condition` and `outputs` count the left side's columns, then the right's. */
+  /**
+   * `condition` and `outputs` count the left side's columns, then the right's. The method `stores` has four inputs:
+   * the left and the right rows that only probe, then the left and the right rows that are only stored.
+   */
   | {
       readonly kind: 'join';
-      readonly method: 'symmetric' | 'lookup' | 'counting';
+      readonly method: 'symmetric' | 'lookup' | 'counting' | 'stores';
       readonly type: JoinType;
       readonly sides: readonly [JoinSide, JoinSide];
       /** For each key, whether NULL matches NULL. */
@@ -126,26 +150,68 @@ export type OperatorBody =
   | (Framed & { readonly kind: 'running'; readonly lag: number });
 
 /** `types` are those of its first input, and `text` is its line in EXPLAIN, if it needs one. */
-export type OperatorSpec = OperatorBody & { readonly types: readonly SqlType[]; readonly text?: string };
+export type OperatorSpec = OperatorBody & {
+  readonly types: readonly SqlType[];
+  readonly text?: string;
+  /** What it is expected to give. */
+  readonly volume?: Volume;
+};
 
 export type SpecOf<Kind extends OperatorSpec['kind']> = Extract<OperatorSpec, { kind: Kind }>;
 
-/** `forward` keeps a row on the task with the same number. `round_robin` deals out whole batches. */
-export type Scheme = 'hash' | 'broadcast' | 'single' | 'forward' | 'round_robin';
+/** `forward` keeps a row on the task with the same number. `spread` deals out rows, and `round_robin` whole batches. */
+export type Scheme = JoinStrategy | 'spread' | 'single' | 'forward' | 'round_robin';
+
+/** A value as a routing names it. NULL is null. */
+export type Key = number | string | null;
+
+/**
+ * Who receives each row, as a table. A row falls in one class, takes one of that class's choices, and goes to every
+ * task of that choice. Without `by` there is one class.
+ */
+export interface Routing {
+  readonly by?: /** A class for each known key, and then those over which all other keys are hashed. */
+    | { readonly kind: 'key'; readonly known: readonly (readonly Key[])[] }
+    /** `scale` times the key falls in the class after the last cut that it reaches. NULL is dropped, or else least. */
+    | {
+        readonly kind: 'range';
+        readonly scale: number;
+        readonly cuts: readonly number[];
+        readonly keepsNulls: boolean;
+      };
+  readonly classes: readonly (readonly (readonly number[])[])[];
+}
 
 export interface ComponentInput {
   readonly from: number;
   readonly scheme: Scheme;
   readonly keys: readonly number[];
+  /** For every scheme but `hash`, `broadcast`, `single`, `forward` and `round_robin`. */
+  readonly routing?: Routing;
+  /** Whether a row may be taken back, which must then take the choice that it took before. */
+  readonly retracts?: boolean;
+  /** The columns that a join compares, of which its senders keep a sample. */
+  readonly watched?: readonly { readonly column: number; readonly name: string; readonly type: SqlType }[];
   /** Which input of the first operator it feeds. Several that feed the same one are a union. */
   readonly port: number;
   readonly text: string;
 }
 
-export type Feed = { readonly text: string } & (
+export type Feed = { readonly text: string; readonly volume?: Volume } & (
   | { readonly kind: 'scan'; readonly source: number; readonly fields: readonly SourceField[] }
   | { readonly kind: 'marker'; readonly from: 'always' | 'first' | 'span' }
 );
+
+/** Over all its tasks. */
+export interface ComponentEstimate {
+  readonly rowsIn: number;
+  readonly rowsOut: number;
+  readonly rowsStored: number;
+  readonly stateBytes: number;
+  readonly busyMillis: number;
+  /** Rows in plus rows out, on the busiest task of a join. */
+  readonly busiest?: number;
+}
 
 export interface Component {
   readonly id: number;
@@ -154,7 +220,12 @@ export interface Component {
   readonly feed?: Feed;
   readonly inputs: readonly ComponentInput[];
   readonly operators: readonly OperatorSpec[];
-  readonly strategy?: 'hash' | 'broadcast';
+  readonly strategy?: JoinStrategy;
+  /** How many workers further on than usual its first task runs. */
+  readonly shift?: number;
+  /** Why the optimizer made it so. */
+  readonly reasons?: readonly string[];
+  readonly estimate?: ComponentEstimate;
 }
 
 export interface ResultColumn {
@@ -171,6 +242,8 @@ export interface PhysicalPlan {
   readonly sources: readonly Source[];
   /** Inputs come before their consumers, and `id` is the position counted from 1. */
   readonly components: readonly Component[];
+  /** The milliseconds of event time that the estimates cover. */
+  readonly horizon?: number;
   readonly batchSize: number;
   readonly onError: 'set_aside' | 'fail';
   readonly warnings: readonly string[];

@@ -1,3 +1,4 @@
+import { parseAlter } from './alter.js';
 import { Cursor } from './cursor.js';
 import { parseExpression } from './operators.js';
 import { parseTypeName } from './primaries.js';
@@ -16,6 +17,7 @@ const STATEMENTS = new Map<string, (cursor: Cursor) => StatementBody>([
   ['INSERT', parseInsert],
   ['DELETE', parseDelete],
   ['DROP', parseDrop],
+  ['ALTER', parseAlter],
   ['SHOW', parseShow],
   ['DESCRIBE', (cursor) => ({ kind: 'describe', name: cursor.name('a stream, table or query') })],
   ['EXPLAIN', parseExplain],
@@ -73,11 +75,9 @@ function parseWholeQuery(cursor: Cursor): Query {
 }
 
 function parseExplain(cursor: Cursor): StatementBody {
-  if (cursor.sees('ANALYZE')) {
-    const hint = 'Use EXPLAIN for the plan; GET /v1/queries/:id and weir run --stats give the rows of each task.';
-    throw new SqlError('unsupported', 'EXPLAIN ANALYZE is not supported.', cursor.peek().at, hint);
-  }
-  return { kind: 'explain', query: parseWholeQuery(cursor) };
+  const analyze = cursor.accept('ANALYZE');
+  const subject = cursor.accept('QUERY') ? cursor.name("a query's name") : parseWholeQuery(cursor);
+  return { kind: 'explain', analyze, subject };
 }
 
 function parseCreate(cursor: Cursor): StatementBody {
@@ -214,6 +214,10 @@ function parseDrop(cursor: Cursor): StatementBody {
 }
 
 function parseShow(cursor: Cursor): StatementBody {
+  if (cursor.accept('STATISTICS')) {
+    cursor.expect('FOR');
+    return { kind: 'showStatistics', name: cursor.name('a stream, table or query') };
+  }
   const what = cursor.expectAny(['STREAMS', 'TABLES', 'QUERIES', 'SINKS']);
   return { kind: 'show', what: what.toLowerCase() as Lowercase<typeof what> };
 }

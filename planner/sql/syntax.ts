@@ -165,6 +165,12 @@ export interface Option {
   readonly valueAt: number;
 }
 
+/** `rate = 100`, or with a list, `histogram = (1, 5, 20)` or `frequent = ('ORD' 0.3, 'DFW' 0.1)`. */
+export interface Figure {
+  readonly name: Name;
+  readonly items: readonly { readonly value: Expression; readonly share?: Expression }[];
+}
+
 export interface ColumnDefinition {
   readonly name: Name;
   readonly type: TypeName;
@@ -207,7 +213,11 @@ export type StatementBody =
   | { readonly kind: 'drop'; readonly name: Name; readonly ifExists: boolean }
   | { readonly kind: 'show'; readonly what: 'streams' | 'tables' | 'queries' | 'sinks' }
   | { readonly kind: 'describe'; readonly name: Name }
-  | { readonly kind: 'explain'; readonly query: Query }
+  /** Of a query's text, or of the running query with that name. */
+  | { readonly kind: 'explain'; readonly analyze: boolean; readonly subject: Query | Name }
+  | { readonly kind: 'showStatistics'; readonly name: Name }
+  /** With no `figures`, it takes back those that were set. */
+  | { readonly kind: 'setStatistics'; readonly name: Name; readonly column?: Name; readonly figures: readonly Figure[] }
   | { readonly kind: 'set'; readonly option: Option }
   | { readonly kind: 'select'; readonly query: Query };
 

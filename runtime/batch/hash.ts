@@ -16,3 +16,9 @@ export function hashNumber(value: number): number {
   float[0] = value;
   return Math.imul(halves[0], 0x9e3779b1) ^ mix(halves[1] ^ (halves[0] >>> 16));
 }
+
+export function hashText(text: string): number {
+  let hash = text.length;
+  for (let at = 0; at < text.length; at++) hash = Math.imul(hash ^ text.charCodeAt(at), 0x01000193);
+  return mix(hash);
+}

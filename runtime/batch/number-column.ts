@@ -25,6 +25,12 @@ export class NumberColumn implements Column {
     return value === Infinity && this.wide !== undefined ? (this.wide.get(row) ?? value) : value;
   }
 
+  /** The nearest double. */
+  approximate(row: number): number {
+    const value = this.values[row];
+    return value === Infinity ? Number(this.get(row)) : value;
+  }
+
   set(row: number, value: number | bigint): void {
     if (typeof value === 'number') {
       this.values[row] = value;
@@ -51,8 +57,7 @@ export class NumberColumn implements Column {
   }
 
   hash(row: number): number {
-    const value = this.values[row];
-    return hashNumber(value === Infinity ? Number(this.get(row)) : value);
+    return hashNumber(this.approximate(row));
   }
 
   equals(row: number, other: NumberColumn, otherRow: number): boolean {

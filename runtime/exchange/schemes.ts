@@ -3,6 +3,7 @@ import type { ComponentInput } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { pick } from '../batch/column.js';
 import { type RowCode, rowCode } from '../batch/row-code.js';
+import { scaledHash, tableRouter } from './routing-table.js';
 
 /** Gives each receiver's share of a batch. */
 export type Router = (batch: Batch) => readonly (Batch | undefined)[];
@@ -12,7 +13,8 @@ export function receiversOf({ scheme }: ComponentInput, sender: number, tasks: n
   return scheme === 'forward' ? [sender % tasks] : Array.from({ length: tasks }, (_, task) => task);
 }
 
-export function routerFor({ scheme, keys }: ComponentInput, receivers: number): Router {
+export function routerFor({ scheme, keys, routing, retracts = false }: ComponentInput, receivers: number): Router {
+  if (routing) return tableRouter(routing, keys, retracts, receivers);
   if (scheme === 'hash' && receivers > 1) return hashRouter(keys, receivers);
   if (scheme === 'round_robin') return roundRobin(receivers);
   return (batch) => (scheme === 'broadcast' ? Array.from({ length: receivers }, () => batch) : [batch]);
@@ -31,8 +33,7 @@ function hashRouter(keys: readonly number[], tasks: number): Router {
     const targets = new Uint8Array(batch.size);
     const offsets = new Int32Array(tasks + 1);
     for (let row = 0; row < batch.size; row++) {
-      // The high bits, because each task's own hash tables use the low ones.
-      const task = ((code.hash(columns, row) >>> 16) * tasks) >>> 16;
+      const task = scaledHash(code.hash(columns, row), tasks);
       targets[row] = task;
       offsets[task + 1]++;
     }

@@ -41,7 +41,8 @@ export function tasksOf({ components }: PhysicalPlan): TaskAddress[] {
   );
 }
 
-/** Sources run on the query's `home` worker, and other single tasks on the next. */
+/** Sources run on the query's `home` worker, and other single tasks on the next, unless they are shifted. */
 export function workerOf(plan: PhysicalPlan, { component, task }: TaskAddress, home: number, workers: number): number {
-  return plan.components[component - 1].feed ? home : (home + 1 + task) % workers;
+  const { feed, shift = 0 } = plan.components[component - 1];
+  return feed ? home : (home + 1 + shift + task) % workers;
 }

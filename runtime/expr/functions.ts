@@ -1,6 +1,7 @@
 /** The implementation of each function that the compiler has no template for. */
 import type { Call } from '../../planner/physical/plan.js';
 import { nullOf, type Value } from '../batch/column.js';
+import { hashText } from '../batch/hash.js';
 import { casterFor, jsonWriterFor } from '../values/conversions.js';
 import { jsonElements, jsonMember, jsonToText, jsonType } from '../values/json.js';
 import { fail, reasonOf } from '../values/row-error.js';
@@ -22,6 +23,7 @@ const STRICT: Record<string, Implementation> = {
   json_array_length: (json: string) => jsonElements(json).length,
   json_path: (json: string, ...keys: string[]) =>
     keys.reduce<string | null>((value, key) => value && jsonMember(value, key, true), json),
+  text_hash: hashText,
   hop_count: (time: number, slide: number, size: number) =>
     Math.floor(time / slide) - Math.floor((time - size) / slide),
 };

@@ -8,6 +8,7 @@ import { Expire } from './expire.js';
 import { Hold } from './hold.js';
 import { CountingJoin } from './joins/counting-join.js';
 import { LookupJoin } from './joins/lookup-join.js';
+import { StoreJoin } from './joins/store-join.js';
 import { SymmetricJoin } from './joins/symmetric-join.js';
 import { LastRows } from './last-rows.js';
 import { Net } from './net.js';
@@ -21,7 +22,7 @@ import { Retime } from './retime.js';
 import { Sessions } from './sessions.js';
 import { ToEvents } from './to-events.js';
 
-const JOINS = { symmetric: SymmetricJoin, lookup: LookupJoin, counting: CountingJoin };
+const JOINS = { symmetric: SymmetricJoin, lookup: LookupJoin, counting: CountingJoin, stores: StoreJoin };
 
 export function createOperator(spec: OperatorSpec, context: OperatorContext): Operator {
   switch (spec.kind) {

@@ -10,6 +10,7 @@ import type { Durable } from '../state/durable.js';
  */
 export interface Operator extends Durable {
   readonly rowsStored: number;
+  readonly pairsTested?: number;
   /**
    * Takes one batch for each input. Unless the plan says that they may be early, rows come in order of their start,
    * across inputs and calls, and one instant may span calls. Every row that starts before `complete` is in this

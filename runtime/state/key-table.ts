@@ -25,8 +25,8 @@ export class KeyTable implements Durable {
     return this.rows.size;
   }
 
-  find(keys: readonly Column[], row: number): number {
-    return this.buckets[this.locate(keys, row, this.code.hash(keys, row))] - 1;
+  find(keys: readonly Column[], row: number, hash = this.code.hash(keys, row)): number {
+    return this.buckets[this.locate(keys, row, hash)] - 1;
   }
 
   add(keys: readonly Column[], row: number): number {

@@ -100,9 +100,10 @@ export class Execution {
   }
 
   /** One entry for each worker. After the end, the final figures. */
-  async stats(): Promise<WorkerStats[]> {
+  async stats(withKeys = false): Promise<WorkerStats[]> {
     await this.asking?.answered;
-    if (!this.isOver) await (this.asking ?? this.ask()).answered;
+    while (withKeys && this.asking) await this.asking.answered;
+    if (!this.isOver) await (this.asking ?? this.ask(withKeys)).answered;
     return this.latestStats.filter(Boolean);
   }
 
@@ -206,7 +207,7 @@ export class Execution {
   private finishIfDone(): void {
     if (this.lastWatermark === undefined || this.watermark < this.lastWatermark) return;
     this.lastWatermark = undefined;
-    void this.stats().then(() => this.end());
+    void this.stats(true).then(() => this.end());
   }
 
   private async readLog({ source, decoded, from }: MessageOf<'readLog'>): Promise<void> {
@@ -220,7 +221,7 @@ export class Execution {
     });
   }
 
-  private ask(): NonNullable<Execution['asking']> {
+  private ask(withKeys: boolean): NonNullable<Execution['asking']> {
     let finish = (): void => undefined;
     const answered = new Promise<void>((resolve) => {
       const timer = setTimeout(() => finish(), STATS_WAIT_MILLIS);
@@ -231,7 +232,7 @@ export class Execution {
       };
     });
     this.asking = { answered, finish, missing: this.workers.size };
-    this.sendToAll({ type: 'askStats' });
+    this.sendToAll({ type: 'askStats', withKeys });
     return this.asking;
   }
 }

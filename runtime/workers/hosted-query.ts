@@ -5,8 +5,9 @@ import type { Decision } from '../checkpoint/decisions.js';
 import { type Chunks, encodeState } from '../checkpoint/encoding.js';
 import { INTAKE_PART, type Parts, partOf } from '../checkpoint/snapshot.js';
 import { Inbox } from '../exchange/inbox.js';
+import { KeyWatch } from '../exchange/key-watch.js';
 import { Outlet } from '../exchange/outbox.js';
-import { routerFor } from '../exchange/schemes.js';
+import { type Router, routerFor } from '../exchange/schemes.js';
 import { type ChannelPlan, channelsOf, type TaskAddress, workerOf } from '../exchange/wiring.js';
 import type { UserModule } from '../expr/user-functions.js';
 import { describeReject, type Reject, sample } from '../formats/records.js';
@@ -46,6 +47,7 @@ export class HostedQuery {
   private intake?: Intake;
   private readonly inlets = new Map<number, Inlet>();
   private readonly outlets = new Map<number, Outlet>();
+  private readonly watches: KeyWatch[] = [];
   private readonly readers: Readers;
   private failed: Reject[] = [];
   private unreported = 0;
@@ -101,8 +103,7 @@ export class HostedQuery {
     if (message.type === 'rows')
       this.deliver(message.channel, message.batch && unpackBatch(message.batch), message.frontier);
     else if (message.type === 'credit') (this.outlets.get(message.channel) as Outlet).unconsumed -= message.amount;
-    else if (message.type === 'askStats')
-      this.around.send(MAIN, { type: 'stats', worker: this.around.worker, stats: this.stats });
+    else if (message.type === 'askStats') this.report(message.withKeys);
     else if (message.type === 'barrier') this.deliverBarrier(message.channel);
     else if (message.type === 'begin') this.begin(message.decisions);
     else if (message.type === 'recorded') this.intake?.recorded();
@@ -121,6 +122,11 @@ export class HostedQuery {
 
   close(): void {
     this.intake?.close();
+  }
+
+  private report(withKeys = false): void {
+    const keys = withKeys ? this.watches.map(({ seen }) => seen) : undefined;
+    this.around.send(MAIN, { type: 'stats', worker: this.around.worker, stats: { ...this.stats, keys } });
   }
 
   private begin(decisions?: readonly Decision[]): void {
@@ -189,11 +195,22 @@ export class HostedQuery {
         if (input.from !== task.component.id) continue;
         const edge = channels.filter((channel) => channel.to.component === consumer.id && channel.input === index);
         task.outbox.connect(
-          routerFor(input, edge.length),
+          this.watched(routerFor(input, edge.length), consumer.id, index),
           edge.map(({ id, to }) => this.openOutlet(id, this.workerOf(to))),
         );
       }
     }
+  }
+
+  private watched(route: Router, component: number, input: number): Router {
+    const columns = this.plan.components[component - 1].inputs[input].watched?.map(({ column }) => column);
+    if (!columns) return route;
+    const watch = new KeyWatch(component, input, columns);
+    this.watches.push(watch);
+    return (batch) => {
+      watch.note(batch);
+      return route(batch);
+    };
   }
 
   /** Within a worker a batch is handed over as it is. */

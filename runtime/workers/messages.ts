@@ -6,6 +6,7 @@ import type { Parts } from '../checkpoint/snapshot.js';
 import type { KafkaSettings } from '../connectors/kafka/connection.js';
 import type { DecodedRange } from '../connectors/line-ranges.js';
 import type { Delivery, Position } from '../connectors/reader.js';
+import type { WatchedKeys } from '../exchange/key-watch.js';
 import type { Reject } from '../formats/records.js';
 import type { Failure } from './query-failure.js';
 
@@ -37,8 +38,12 @@ export interface TaskStats {
   readonly rowsIn: number;
   readonly rowsOut: number;
   readonly rowsStored: number;
+  /** The most rows that it has stored at once. */
+  readonly mostStored: number;
   readonly stateBytes: number;
   readonly busyMillis: number;
+  /** For a join, the pairs of rows on which it has tried its condition. */
+  readonly pairsTested?: number;
 }
 
 /** A watermark, and when it was reached by `preciseNow`. */
@@ -70,6 +75,8 @@ export interface WorkerStats {
   })[];
   readonly setAside: number;
   readonly missedWindow: number;
+  /** Only if they were asked for. */
+  readonly keys?: readonly WatchedKeys[];
   /** From the query's home worker only. */
   readonly inputs?: readonly InputStats[];
   readonly waitingFor?: readonly string[];
@@ -99,7 +106,7 @@ type FromMain =
   | { readonly type: 'recorded' }
   | { readonly type: 'checkpoint' }
   | { readonly type: 'stop' }
-  | { readonly type: 'askStats' }
+  | { readonly type: 'askStats'; readonly withKeys?: boolean }
   | { readonly type: 'logDelivery'; readonly source: number; readonly delivery: PackedDelivery };
 
 type ToMain =

@@ -31,6 +31,7 @@ export class Task {
   private current?: Generator<Batch>;
   private watermark = -Infinity;
   private busyMillis = 0;
+  private mostStored = 0;
 
   constructor(
     readonly component: Component,
@@ -57,15 +58,21 @@ export class Task {
     return (this.current !== undefined || this.inbox.hasWork || this.inbox.isAtBarrier) && !this.outbox.isFull;
   }
 
+  private get rowsStored(): number {
+    return this.operators.reduce((sum, operator) => sum + operator.rowsStored, 0);
+  }
+
   get stats(): TaskStats {
-    const rowsStored = this.operators.reduce((sum, operator) => sum + operator.rowsStored, 0);
+    const { rowsStored } = this;
     const { rowsIn, rowsOut } = this.counts;
     return {
       rowsIn,
       rowsOut,
       rowsStored,
+      mostStored: Math.max(rowsStored, this.mostStored),
       stateBytes: bytesHeld(this.operators),
       busyMillis: Math.round(this.busyMillis),
+      pairsTested: this.operators[0]?.pairsTested,
     };
   }
 
@@ -113,6 +120,7 @@ export class Task {
     } else {
       for (const batch of batches[0]) yield* this.push(0, batch.chunks(this.context.batchSize));
     }
+    this.mostStored = Math.max(this.mostStored, this.rowsStored);
     for (const [index, operator] of this.operators.entries()) yield* this.push(index + 1, operator.advance(watermark));
   }
 

@@ -3,6 +3,7 @@ import type { Name } from '../../planner/sql/syntax.js';
 import type { EmbeddedLog } from '../embedded/embedded-log.js';
 import type { RunningQuery } from '../queries/running-query.js';
 import type { Supervisor } from '../recovery/supervisor.js';
+import type { SourceDefinition } from './definitions.js';
 import type { RejectList } from './reject-list.js';
 
 interface Common {
@@ -16,6 +17,8 @@ export interface SourceEntry extends Common {
   readonly source: Source;
   readonly rejects: RejectList;
   readonly log?: EmbeddedLog;
+  /** As it is stored. ALTER replaces it. */
+  definition: SourceDefinition;
 }
 
 /** A query without a name has its id for one. Others can read neither that nor a sink. */

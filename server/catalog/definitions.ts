@@ -5,6 +5,21 @@ const common = { sequence: z.number(), sql: z.string() };
 
 const inferredColumn = z.object({ name: z.string(), type: z.string() });
 
+const columnOverride = z.object({
+  distinct: z.number().optional(),
+  frequent: z
+    .array(z.tuple([z.union([z.number(), z.string(), z.null()]), z.number()]).readonly())
+    .readonly()
+    .optional(),
+  histogram: z.array(z.number()).readonly().optional(),
+});
+
+const overrides = z.object({
+  rate: z.number().optional(),
+  rows: z.number().optional(),
+  columns: z.record(z.string(), columnOverride.optional()).optional(),
+});
+
 export const definitionSchema = z.discriminatedUnion('kind', [
   /** `path` is where the file was found, since the SQL may name it relative to a script. */
   z.object({
@@ -12,6 +27,7 @@ export const definitionSchema = z.discriminatedUnion('kind', [
     ...common,
     path: z.string().optional(),
     inferred: z.array(inferredColumn).readonly().optional(),
+    overrides: overrides.optional(),
   }),
   z.object({
     kind: z.literal('query'),

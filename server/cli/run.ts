@@ -80,7 +80,7 @@ export async function runStatements(
   let select: Select | undefined;
   for (const statement of parseScript(text)) {
     if (statement.kind === 'select') {
-      select = { sql: statement.text, plan: service.plan(statement.query, session.settings).plan };
+      select = { sql: statement.text, plan: (await service.plan(statement.query, session.settings)).plan };
       continue;
     }
     const result = await session.run(statement);

@@ -72,8 +72,10 @@ export interface TaskStatus {
   readonly rowsIn: number;
   readonly rowsOut: number;
   readonly rowsStored: number;
+  readonly mostStored: number;
   readonly stateBytes: number;
   readonly busyMillis: number;
+  readonly pairsTested?: number;
 }
 
 export interface ComponentStatus {
@@ -82,6 +84,8 @@ export interface ComponentStatus {
   readonly parallelism: number;
   readonly inputs: readonly { readonly from: number; readonly scheme: string }[];
   readonly strategy?: string;
+  readonly reasons?: readonly string[];
+  readonly expected?: Omit<TaskStatus, 'mostStored' | 'pairsTested'>;
   readonly tasks: readonly TaskStatus[];
   readonly latencyMillis?: number;
   readonly replicationFactor?: number;

@@ -11,6 +11,8 @@ const kind = z.enum(['events', 'relation']);
 const failure = { code: text, message: text };
 const rejected = z.array(object({ index: count, message: text, line: count.optional() }));
 
+const load = { rowsIn: count, rowsOut: count, rowsStored: count, stateBytes: count, busyMillis: count };
+
 const plan = object({
   components: z.array(
     object({
@@ -19,9 +21,9 @@ const plan = object({
       parallelism: count,
       inputs: z.array(object({ from: count, scheme: text })),
       strategy: text.optional(),
-      tasks: z.array(
-        object({ rowsIn: count, rowsOut: count, rowsStored: count, stateBytes: count, busyMillis: count }),
-      ),
+      reasons: texts.optional(),
+      expected: object(load).optional(),
+      tasks: z.array(object({ ...load, mostStored: count, pairsTested: count.optional() })),
       ...object({ latencyMillis: count, replicationFactor: count, skewDegree: count }).partial().shape,
     }),
   ),

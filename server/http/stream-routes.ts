@@ -41,7 +41,7 @@ export function streamRoutes(app: FastifyInstance, service: Service): void {
   app.get('/v1/streams/:name/sample', async (request, reply) => {
     const entry = findStream(catalog, nameIn(request));
     const [{ query }] = parseScript(`SELECT * FROM "${entry.name.replaceAll('"', '""')}"`) as StatementOf<'select'>[];
-    const { plan } = entry.kind === 'query' ? entry.query : service.plan(query, DEFAULT_SETTINGS);
+    const { plan } = entry.kind === 'query' ? entry.query : await service.plan(query, DEFAULT_SETTINGS);
     const rows = entry.kind === 'query' ? entry.query.result.rows() : await firstRows(service, plan);
     const few = rows.slice(0, Math.min(rows.size, SAMPLE_ROWS));
     return sendPieces(reply, withRows({ columns: describeColumns(plan.columns) }, new RowEncoder(plan.columns), few));

@@ -92,7 +92,7 @@ export class Weir {
             second?.at ?? 0,
             'Give other statements to sql().',
           );
-        const { plan } = this.service.plan(
+        const { plan } = await this.service.plan(
           statement.query,
           this.sessionWith({ ...(written && { parallelism: 1 }), ...options.settings }).settings,
         );

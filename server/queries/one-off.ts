@@ -1,5 +1,6 @@
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { type Batch, bytesOf } from '../../runtime/batch/batch.js';
+import type { WorkerStats } from '../../runtime/workers/messages.js';
 import { QueryFailure } from '../../runtime/workers/query-failure.js';
 import { WeirError } from '../weir-error.js';
 import { CurrentResult } from './current-result.js';
@@ -51,17 +52,9 @@ export async function readOnce(
       },
     },
   );
-  const abandon = (): void => run.stop({ code: 'abandoned', message: 'The client went away.' });
-  signal.addEventListener('abort', abandon);
-  await run.ended;
-  budget.bytes -= result.bytes;
-  signal.removeEventListener('abort', abandon);
-  if (run.failure)
-    throw new WeirError(
-      ['internal_error', 'worker_lost'].includes(run.failure.code) ? 500 : 422,
-      run.failure.code,
-      run.failure.message,
-    );
+  await completed(run, signal).finally(() => {
+    budget.bytes -= result.bytes;
+  });
 
   const unread = (await run.stats())
     .flatMap(({ inputs = [] }) => inputs)
@@ -74,6 +67,24 @@ export async function readOnce(
       ? [`${run.rejects.count} of the rows were set aside. The first: ${run.rejects.kept[0].message}.`]
       : [];
   return { rows: result.rows(), time: run.time, warnings: [...unread, ...failed] };
+}
+
+/** Runs a query over what its sources hold now, only to see what each task does. */
+export async function measureOnce(host: Host, plan: PhysicalPlan, signal?: AbortSignal): Promise<WorkerStats[]> {
+  const run = new QueryRun(host, plan, { bounded: true, stopAfter: 'present' }, { rows: () => undefined });
+  await completed(run, signal);
+  return run.stats();
+}
+
+async function completed(run: QueryRun, signal?: AbortSignal): Promise<void> {
+  const abandon = (): void => run.stop({ code: 'abandoned', message: 'The client went away.' });
+  signal?.addEventListener('abort', abandon);
+  if (signal?.aborted) abandon();
+  await run.ended;
+  signal?.removeEventListener('abort', abandon);
+  if (!run.failure) return;
+  const { code, message } = run.failure;
+  throw new WeirError(['internal_error', 'worker_lost'].includes(code) ? 500 : 422, code, message);
 }
 
 /** The first few rows that a query gives, or those that it has given by the time that patience runs out. */

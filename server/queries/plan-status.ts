@@ -4,7 +4,7 @@ import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Passage, TaskStats, WorkerStats } from '../../runtime/workers/messages.js';
 import type { ComponentStatus, PlanStatus } from '../client/types.js';
 
-const IDLE_TASK: TaskStats = { rowsIn: 0, rowsOut: 0, rowsStored: 0, stateBytes: 0, busyMillis: 0 };
+const IDLE_TASK: TaskStats = { rowsIn: 0, rowsOut: 0, rowsStored: 0, mostStored: 0, stateBytes: 0, busyMillis: 0 };
 
 export function sum<Item>(items: readonly Item[], count: (item: Item) => number): number {
   return items.reduce((total, item) => total + count(item), 0);
@@ -25,10 +25,10 @@ export function planStatus({ components }: PhysicalPlan, workers: readonly Worke
   const total = (id: number, name: 'rowsIn' | 'rowsOut'): number => sum(reports[id - 1], (task) => task?.[name] ?? 0);
 
   const described = components.map((component): ComponentStatus => {
-    const { id, parallelism, inputs, strategy } = component;
+    const { id, parallelism, inputs, strategy, reasons, estimate } = component;
     const tasks = reports[id - 1].map((report): TaskStats => {
-      const { rowsIn, rowsOut, rowsStored, stateBytes, busyMillis } = report ?? IDLE_TASK;
-      return { rowsIn, rowsOut, rowsStored, stateBytes, busyMillis };
+      const { rowsIn, rowsOut, rowsStored, mostStored, stateBytes, busyMillis, pairsTested } = report ?? IDLE_TASK;
+      return { rowsIn, rowsOut, rowsStored, mostStored, stateBytes, busyMillis, pairsTested };
     });
     const delays = reports[id - 1].flatMap((report) => (report?.reached ? delayOf(report.reached, announced) : []));
     return {
@@ -37,11 +37,20 @@ export function planStatus({ components }: PhysicalPlan, workers: readonly Worke
       parallelism,
       inputs: inputs.map(({ from, scheme }) => ({ from, scheme })),
       strategy,
+      reasons,
+      expected: estimate && {
+        rowsIn: Math.round(estimate.rowsIn),
+        rowsOut: Math.round(estimate.rowsOut),
+        rowsStored: Math.round(estimate.rowsStored),
+        stateBytes: Math.round(estimate.stateBytes),
+        busyMillis: Math.round(estimate.busyMillis),
+      },
       tasks,
       latencyMillis: delays.length > 0 ? ratio(Math.max(...delays), 1) : undefined,
       replicationFactor: ratio(
         total(id, 'rowsIn'),
-        sum(inputs, ({ from }) => total(from, 'rowsOut')),
+        // A side's rows may come by two edges, one to probe and one to be stored.
+        sum(inputs, ({ from, port }) => (port < 2 ? total(from, 'rowsOut') : 0)),
       ),
       skewDegree: ratio(parallelism * Math.max(...tasks.map(({ rowsIn }) => rowsIn)), total(id, 'rowsIn')),
     };

@@ -96,8 +96,8 @@ export class QueryRun {
     return publicTime(this.watermark - 1);
   }
 
-  stats(): Promise<WorkerStats[]> {
-    return this.execution.stats();
+  stats(withKeys?: boolean): Promise<WorkerStats[]> {
+    return this.execution.stats(withKeys);
   }
 
   checkpoint(listener: CheckpointListener): void {

@@ -73,9 +73,9 @@ export class Supervisor implements Observed {
     this.supervise(recovering).catch((error) => this.fail(failureOf(error)));
   }
 
-  async stats(): Promise<readonly WorkerStats[]> {
+  async stats(withKeys?: boolean): Promise<readonly WorkerStats[]> {
     await this.query.restored;
-    return this.query.finalStats ?? this.run?.stats() ?? [];
+    return this.query.finalStats ?? this.run?.stats(withKeys) ?? [];
   }
 
   /** Gives whether the query, as it is now, is on disk. */

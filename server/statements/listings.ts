@@ -1,9 +1,10 @@
 /** SHOW, DESCRIBE and EXPLAIN. */
 import { explain } from '../../planner/physical/explain.js';
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { ComponentEstimate, PhysicalPlan } from '../../planner/physical/plan.js';
+import type { WorkerStats } from '../../runtime/workers/messages.js';
 import type { Catalog, Entry } from '../catalog/catalog.js';
-import type { PlanStatus } from '../client/types.js';
-import { planStatus } from '../queries/plan-status.js';
+import type { ComponentStatus, PlanStatus, TaskStatus } from '../client/types.js';
+import { planStatus, sum } from '../queries/plan-status.js';
 import { queryStatus } from '../queries/query-status.js';
 import { describeColumns } from '../queries/row-encoder.js';
 
@@ -18,7 +19,7 @@ export interface Explanation extends Listing {
   readonly warnings: readonly string[];
 }
 
-function listing<Name extends string>(names: readonly Name[], rows: readonly Record<Name, string>[]): Listing {
+export function listing<Name extends string>(names: readonly Name[], rows: readonly Record<Name, string>[]): Listing {
   return { columns: names.map((name) => ({ name, type: 'TEXT' })), rows };
 }
 
@@ -63,8 +64,22 @@ export function describe(entry: Entry): Listing {
   return listing(['name', 'type', 'role'], rows);
 }
 
-export function explanation(plan: PhysicalPlan): Explanation {
-  const text = explain(plan);
+/** With `workers`, what they measured stands beside what was expected. */
+export function explanation(plan: PhysicalPlan, workers?: readonly WorkerStats[]): Explanation {
+  const status = planStatus(plan, workers);
+  const text = explain(plan, workers && status.components.map(totalsOf));
   const lines = text.split('\n').map((line) => ({ plan: line }));
-  return { ...listing(['plan'], lines), text, plan: planStatus(plan), warnings: plan.warnings };
+  return { ...listing(['plan'], lines), text, plan: status, warnings: plan.warnings };
+}
+
+function totalsOf({ tasks, strategy }: ComponentStatus): ComponentEstimate {
+  const total = (name: keyof TaskStatus): number => sum(tasks, (task) => task[name] ?? 0);
+  return {
+    rowsIn: total('rowsIn'),
+    rowsOut: total('rowsOut'),
+    rowsStored: total('mostStored'),
+    stateBytes: total('stateBytes'),
+    busyMillis: total('busyMillis'),
+    busiest: strategy ? Math.max(...tasks.map(({ rowsIn, rowsOut }) => rowsIn + rowsOut)) : undefined,
+  };
 }

@@ -12,7 +12,7 @@ export const READ_ONLY = 'This token can only read.';
 
 const MAX_STATEMENTS = 10_000;
 const MAX_ONE_OFFS = 256;
-const READING: readonly Statement['kind'][] = ['select', 'show', 'describe', 'explain', 'set'];
+const READING: readonly Statement['kind'][] = ['select', 'show', 'showStatistics', 'describe', 'explain', 'set'];
 
 export class ScriptRunner {
   private reading = 0;
@@ -27,22 +27,29 @@ export class ScriptRunner {
       const budget = newBudget();
       for (const statement of checked(parseScript(sql), mayWrite)) {
         if (statement.kind !== 'select') {
-          results.push([JSON.stringify(await session.run(statement))]);
+          const run = (): Promise<unknown> => session.run(statement, undefined, signal);
+          results.push([
+            JSON.stringify(await (statement.kind === 'explain' && statement.analyze ? this.limited(run) : run())),
+          ]);
           continue;
         }
-        const { plan } = service.plan(statement.query, session.settings);
-        if (this.reading >= MAX_ONE_OFFS) {
-          const hint = 'Try again shortly, or start a query and read its result.';
-          throw new WeirError(429, 'limit_exceeded', `A server answers at most ${MAX_ONE_OFFS} SELECTs at once.`, hint);
-        }
-        this.reading++;
-        const { rows, ...about } = await readOnce(service, plan, budget, signal).finally(() => this.reading--);
+        const { plan } = await service.plan(statement.query, session.settings);
+        const { rows, ...about } = await this.limited(() => readOnce(service, plan, budget, signal));
         results.push(
           withRows({ columns: describeColumns(plan.columns), ...about }, new RowEncoder(plan.columns), rows),
         );
       }
       return results;
     });
+  }
+
+  private limited<Result>(read: () => Promise<Result>): Promise<Result> {
+    if (this.reading >= MAX_ONE_OFFS) {
+      const hint = 'Try again shortly, or start a query and read its result.';
+      throw new WeirError(429, 'limit_exceeded', `A server answers at most ${MAX_ONE_OFFS} SELECTs at once.`, hint);
+    }
+    this.reading++;
+    return read().finally(() => this.reading--);
   }
 }
 

@@ -1,4 +1,5 @@
 /** Runs statements one after another, under the settings that the earlier ones have made. */
+import { withOverrides } from '../../planner/cost/overrides.js';
 import { unknownRelation } from '../../planner/logical/bind/from.js';
 import { checkName, defineShapeless, defineSource } from '../../planner/logical/define-source.js';
 import { type Settings, withSetting } from '../../planner/logical/settings.js';
@@ -12,7 +13,9 @@ import { type Inference, inferColumns, withColumns } from '../catalog/infer-colu
 import { checkSink } from '../catalog/sink-checks.js';
 import { checkSource, type FileAccess } from '../catalog/source-checks.js';
 import { writtenRecords } from '../embedded/ingest.js';
+import { measureOnce } from '../queries/one-off.js';
 import type { Service } from '../service.js';
+import { queryStatistics, sourceStatistics } from '../statistics/listing.js';
 import { describe, explanation, type Listing, show } from './listings.js';
 
 /** What a SELECT does depends on who runs it, so that is left to the caller. */
@@ -34,8 +37,8 @@ export class Session {
     public settings: Settings,
   ) {}
 
-  /** With a `key`, an INSERT or DELETE that is run again writes nothing. */
-  async run(statement: Command, key?: string): Promise<Done | Listing> {
+  /** With a `key`, an INSERT or DELETE that is run again writes nothing. `signal` stops an EXPLAIN ANALYZE. */
+  async run(statement: Command, key?: string, signal?: AbortSignal): Promise<Done | Listing> {
     const { service } = this;
     switch (statement.kind) {
       case 'createSource': {
@@ -61,7 +64,15 @@ export class Session {
       case 'describe':
         return describe(this.find(statement.name));
       case 'explain':
-        return explanation(service.plan(statement.query, this.settings).plan);
+        return this.explain(statement, signal);
+      case 'showStatistics': {
+        const entry = this.find(statement.name);
+        return entry.kind === 'source'
+          ? sourceStatistics(entry.source, await service.statisticsOf(entry.source))
+          : queryStatistics(entry.query.plan, await entry.supervisor.stats(true));
+      }
+      case 'setStatistics':
+        return service.turns.take(() => this.setStatistics(statement));
       case 'set': {
         const { name, value, valueAt } = statement.option;
         const refuse = (message: string, hint: string): Error =>
@@ -77,6 +88,36 @@ export class Session {
     const entry = catalog.get(name.text);
     if (!entry) throw unknownRelation(name, catalog.names());
     return entry;
+  }
+
+  private async explain({ subject, analyze }: StatementOf<'explain'>, signal?: AbortSignal): Promise<Listing> {
+    if ('kind' in subject) {
+      const { plan } = await this.service.plan(subject, this.settings, true);
+      return explanation(plan, analyze ? await measureOnce(this.service, plan, signal) : undefined);
+    }
+    const entry = this.find(subject);
+    if (entry.kind === 'query')
+      return explanation(entry.query.plan, analyze ? await entry.supervisor.stats() : undefined);
+    throw new SqlError('invalid_query', `${entry.name} is not a query.`, subject.at, 'SHOW QUERIES lists them.');
+  }
+
+  private async setStatistics(statement: StatementOf<'setStatistics'>): Promise<Done> {
+    const { service } = this;
+    const entry = this.find(statement.name);
+    if (entry.kind !== 'source') {
+      const hint = 'Set those of the streams and tables that it reads.';
+      throw new SqlError(
+        'invalid_query',
+        `The statistics of ${entry.name} follow from its query.`,
+        statement.name.at,
+        hint,
+      );
+    }
+    const context = newContext(service.environment, this.settings);
+    await service.override(entry, withOverrides(entry.definition.overrides ?? {}, statement, entry.source, context));
+    return {
+      message: `${statement.figures.length > 0 ? 'Set' : 'Reset'} the statistics of ${entry.name}, for queries that start from now on.`,
+    };
   }
 
   private async create(

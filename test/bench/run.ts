@@ -5,9 +5,11 @@ import { startBroker } from '../support/kafka-broker.js';
 import { measureCheckpoints } from './checkpoints.js';
 import { compare } from './comparison.js';
 import { measureDelivery } from './delivery.js';
+import { measureJoins } from './joins.js';
 import { measureScaling } from './scaling.js';
 import { soak } from './soak.js';
 import { SUITES } from './suites.js';
+import { measureUnitCosts } from './unit-costs.js';
 import { checkoutOf } from './weir.js';
 
 const text = { type: 'string' };
@@ -50,6 +52,8 @@ async function runSuite(suite) {
 const PARTS = {
   ...Object.fromEntries(Object.entries(SUITES).map(([name, suite]) => [name, () => runSuite(suite)])),
   scaling: () => measureScaling(options),
+  joins: () => measureJoins(options),
+  costs: () => measureUnitCosts(options),
   service: () => withBroker(measureDelivery),
   checkpoints: () => measureCheckpoints(options),
   soak: () => withBroker(soak),

@@ -37,7 +37,8 @@ export async function openEngine(options = {}) {
   const plan = (sql, settings = {}) =>
     locatingErrors(
       sql,
-      () => service.plan(parseScript(sql)[0].query, settingsFrom({ ...session.settings, ...settings })).plan,
+      async () =>
+        (await service.plan(parseScript(sql)[0].query, settingsFrom({ ...session.settings, ...settings }))).plan,
     );
 
   /** `changes` and `rows()` are JSON text, as users get them. */
@@ -72,10 +73,18 @@ export async function openEngine(options = {}) {
     return start(physical, { ...optionsFor(physical, at), bounded: true }).finished();
   }
 
+  /** Runs a plan to the end of its inputs, keeping only its status. */
+  async function measure(physical) {
+    const run = new QueryRun(service, physical, { bounded: true }, { rows: () => undefined });
+    await run.ended;
+    if (run.failure) throw new Error(run.failure.message);
+    return queryStatus({ id: 'test', name: 'test', sql: '' }, physical, run);
+  }
+
   const rows = async (sql, options = {}) =>
     (await query(sql, { at: 'end', ...options })).rows().map((row) => JSON.parse(row));
   const seal = () => Promise.all(service.catalog.sources.map(({ log }) => log?.seal()));
-  return { service, session, execute, plan, start, query, rows, seal, close: () => service.close() };
+  return { service, session, execute, plan, start, query, measure, rows, seal, close: () => service.close() };
 }
 
 export async function until(condition, what = 'a condition') {

@@ -35,11 +35,12 @@ export function orderJoins(plan: Plan): Plan {
   return joined;
 }
 
-function isInner(plan: Plan): plan is Join & { type: 'inner' } {
+export function isInner(plan: Plan): plan is Join & { type: 'inner' } {
   return plan.kind === 'join' && plan.type === 'inner';
 }
 
-function flatten(root: Join): { inputs: Plan[]; joins: Join[] } {
+/** The inputs of a run of inner joins, as they were written. */
+export function flatten(root: Join): { inputs: Plan[]; joins: Join[] } {
   const inputs: Plan[] = [];
   const joins: Join[] = [];
   const visit = (plan: Plan): void => {

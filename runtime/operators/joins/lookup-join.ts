@@ -27,6 +27,10 @@ export class LookupJoin implements Operator {
     return this.right.rows.size + this.events.size;
   }
 
+  get pairsTested(): number {
+    return this.matcher.pairsTested;
+  }
+
   accept([lefts, rights]: readonly Batch[], complete: number): Iterable<Batch> {
     return this.join(this.events.add(lefts, complete), rights);
   }

@@ -17,6 +17,7 @@ export class Matcher {
   /** Absent when equal keys are enough. */
   readonly test?: PairTest;
   pairsTested = 0;
+  private testedAtPause = 0;
   private readonly copyPair: (row: number, left: Columns, leftRow: number, right: Columns, rightRow: number) => void;
   private readonly copyLeft: (row: number, left: Columns, leftRow: number) => void;
   /** Whether a key has a NULL that matches nothing. */
@@ -56,8 +57,9 @@ export class Matcher {
   }
 
   get shouldPause(): boolean {
-    if (this.output.size < this.context.batchSize && this.pairsTested < PAIRS_PER_PAUSE) return false;
-    this.pairsTested = 0;
+    if (this.output.size < this.context.batchSize && this.pairsTested - this.testedAtPause < PAIRS_PER_PAUSE)
+      return false;
+    this.testedAtPause = this.pairsTested;
     return true;
   }
 

@@ -24,6 +24,10 @@ export abstract class TwoSidedJoin implements Operator {
     return this.left.rows.size + this.right.rows.size;
   }
 
+  get pairsTested(): number {
+    return this.matcher.pairsTested;
+  }
+
   *accept([lefts, rights]: readonly Batch[]): Iterable<Batch> {
     const { left, right, matcher } = this;
     const leftKeys = pick(lefts.columns, this.spec.sides[0].keys);

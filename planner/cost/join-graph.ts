@@ -1,0 +1,108 @@
+/** A run of inner joins as a graph of its inputs, on which any tree of joins can be priced. */
+import { columnsIn, conjuncts, type Expr, idsOf } from '../logical/expr.js';
+import { splitCondition } from '../logical/join-condition.js';
+import { columnsOf, type Plan } from '../logical/plan.js';
+import type { Estimator } from './estimator.js';
+import { type Amount, joined } from './flows.js';
+import { type Budget, cheapestGrid, gridLoad, joinTime, outputOf, replicated, workOf } from './join-cost.js';
+import { GUESSES, modelJoin } from './selectivity.js';
+
+/** The inputs of a tree are the bits of `inputs`. Its `cost` covers all its joins, each with its best number of tasks. */
+export interface Tree {
+  readonly inputs: number;
+  readonly amount: Amount;
+  readonly cost: number;
+  readonly parts?: readonly [Tree, Tree];
+}
+
+/** The conditions that read the same inputs. */
+interface Edge {
+  readonly inputs: number;
+  readonly conditions: readonly Expr[];
+  readonly selectivity: number;
+  readonly candidates: number;
+  readonly hasKeys: boolean;
+}
+
+/** Each input is a bit of a whole number. */
+export const MOST_INPUTS = 30;
+
+export class JoinGraph {
+  readonly leaves: readonly Tree[];
+  private readonly edges: readonly Edge[];
+
+  constructor(
+    inputs: readonly Plan[],
+    conditions: readonly Expr[],
+    estimator: Estimator,
+    private readonly budget: Budget,
+  ) {
+    const estimates = inputs.map((input) => estimator.of(input));
+    const ids = inputs.map((input) => idsOf(columnsOf(input)));
+    this.leaves = estimates.map((amount, index) => ({ inputs: 1 << index, amount, cost: 0 }));
+    const grouped = new Map<number, Expr[]>();
+    for (const condition of conditions.flatMap(conjuncts)) {
+      const read = columnsIn(condition).reduce((bits, { id }) => bits | (1 << ids.findIndex((own) => own.has(id))), 0);
+      const bits = read || (1 << inputs.length) - 1;
+      grouped.set(bits, [...(grouped.get(bits) ?? []), condition]);
+    }
+    this.edges = [...grouped].map(([bits, own]): Edge => {
+      const ends = [...inputs.keys()].filter((index) => bits & (1 << index));
+      if (ends.length !== 2)
+        return { inputs: bits, conditions: own, selectivity: GUESSES.filter, candidates: 1, hasKeys: false };
+      const condition = splitCondition(
+        own,
+        ends.map((end) => ids[end]),
+      );
+      const { selectivity, candidates } = modelJoin(
+        condition,
+        ends.map((end) => estimates[end]),
+        estimator,
+      );
+      return { inputs: bits, conditions: own, selectivity, candidates, hasKeys: condition.nullsMatch.length > 0 };
+    });
+  }
+
+  /** Whether a condition ties the two together. */
+  areTied(left: number, right: number): boolean {
+    return this.edges.some(({ inputs }) => inputs & left && inputs & right && isWithin(inputs, left | right));
+  }
+
+  /** Those that can be tested for the first time when the two are joined. */
+  conditionsOf(left: Tree, right: Tree): Expr[] {
+    return this.edges.filter(({ inputs }) => isNew(inputs, left, right)).flatMap(({ conditions }) => conditions);
+  }
+
+  /** An equality is priced as spread evenly, since some scheme will see to that, and any other join as a grid. */
+  join(left: Tree, right: Tree): Tree {
+    let [selectivity, candidates, hasKeys] = [1, 1, false];
+    for (const edge of this.edges) {
+      if (!isNew(edge.inputs, left, right)) continue;
+      selectivity *= edge.selectivity;
+      candidates *= edge.candidates;
+      hasKeys ||= edge.hasKeys;
+    }
+    const work = workOf(left.amount, right.amount, selectivity, candidates, !hasKeys && candidates < 1);
+    const [{ rows }, output] = [work, outputOf(work)];
+    let least = Infinity;
+    for (const tasks of this.budget.choices) {
+      const load = hasKeys
+        ? replicated(work, ONCE, (rows[0] + rows[1] + output) / tasks)
+        : gridLoad(work, cheapestGrid(rows[0], rows[1], output, tasks));
+      least = Math.min(least, joinTime(work, load, tasks, this.budget));
+    }
+    const amount = joined(left.amount, right.amount, selectivity);
+    return { inputs: left.inputs | right.inputs, amount, cost: left.cost + right.cost + least, parts: [left, right] };
+  }
+}
+
+const ONCE = [1, 1];
+
+function isWithin(inputs: number, whole: number): boolean {
+  return (inputs & ~whole) === 0;
+}
+
+function isNew(inputs: number, left: Tree, right: Tree): boolean {
+  const isDone = (left.parts && isWithin(inputs, left.inputs)) || (right.parts && isWithin(inputs, right.inputs));
+  return !isDone && isWithin(inputs, left.inputs | right.inputs);
+}

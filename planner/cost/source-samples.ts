@@ -1,0 +1,42 @@
+/** A source's columns as samples. What a user has overridden is made into a sample too, so that it is treated like one. */
+import { distributionOf } from './distribution.js';
+import { GOLDEN, type Sampled } from './samples.js';
+import { type ColumnOverride, isTelling, type SourceStatistics, type Values } from './statistics.js';
+
+const INVENTED_ROWS = 4096;
+
+export function sourceColumn(
+  { sample, overrides }: SourceStatistics,
+  index: number,
+  holdsText: boolean,
+  origin: object,
+  population: number,
+): Sampled | undefined {
+  const override = overrides?.columns?.[index];
+  const taken = sample && sample.size > 0 ? sample.column(index) : undefined;
+  const real = taken && { values: taken, origin, population, isTentative: !isTelling(sample) };
+  if (!override) return real;
+  const telling = real?.isTentative ? undefined : real;
+  const distinct = override.distinct ?? (telling && distributionOf(telling).distinct);
+  if (telling && !override.frequent && !override.histogram) return { ...telling, distinct };
+  const values = invented(override, telling?.values, holdsText);
+  return { values, origin: values, population: Math.max(population, 2 * INVENTED_ROWS), distinct, isTentative: false };
+}
+
+function invented({ frequent = [], histogram }: ColumnOverride, taken: Values | undefined, holdsText: boolean): Values {
+  const other = (row: number, place: number): number | string | null => {
+    if (!histogram) return taken ? taken[Math.floor(place * taken.length)] : holdsText ? `\0${row}` : row + GOLDEN;
+    const [bucket, within] = [Math.floor(place * (histogram.length - 1)), (place * (histogram.length - 1)) % 1];
+    return histogram[bucket] + within * (histogram[bucket + 1] - histogram[bucket]);
+  };
+  const covered = frequent.reduce((sum, [, share]) => sum + share, 0);
+  const values = Array.from({ length: INVENTED_ROWS }, (_, row) => {
+    let place = (row * GOLDEN) % 1;
+    for (const [value, share] of frequent) {
+      if (place < share) return value;
+      place -= share;
+    }
+    return other(row, Math.min(place / (1 - covered), 1 - Number.EPSILON));
+  });
+  return holdsText ? (values as (string | null)[]) : Float64Array.from(values, (value) => Number(value ?? Number.NaN));
+}

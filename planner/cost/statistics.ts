@@ -1,0 +1,49 @@
+/** What the planner is told about a source's rows. The server takes the samples, and users may override them. */
+import type { Source } from '../logical/catalog.js';
+import type { Expr } from '../logical/expr.js';
+
+/** One column of a sample, in the order of the source. NULL is NaN, or null for text. */
+export type Values = Float64Array | readonly (string | null)[];
+
+export interface SourceSample {
+  readonly size: number;
+  /** How many rows the source has, and over how much event time. */
+  readonly rows: number;
+  readonly millis: number;
+  /** No more will come. */
+  readonly isFinite: boolean;
+  column(index: number): Values;
+}
+
+export interface ColumnOverride {
+  readonly distinct?: number;
+  /** Values, each with its share of the rows. */
+  readonly frequent?: readonly (readonly [value: number | string | null, share: number])[];
+  /** Rising values, with equally many rows between each two. */
+  readonly histogram?: readonly number[];
+}
+
+export interface Overrides {
+  /** Rows a second. */
+  readonly rate?: number;
+  readonly rows?: number;
+  /** By the column's position. */
+  readonly columns?: Readonly<Record<number, ColumnOverride | undefined>>;
+}
+
+export interface SourceStatistics {
+  readonly sample?: SourceSample;
+  readonly overrides?: Overrides;
+}
+
+export type Statistics = ReadonlyMap<Source, SourceStatistics>;
+
+/** Computes an expression for each row of a sample, with NULL where it fails. Its columns are named by position. */
+export type EvaluateOver = (expr: Expr, columns: readonly Values[], size: number) => Values;
+
+/** A query outlives the first few rows of a live source, so it is not shaped by fewer than these. */
+export const ENOUGH_ROWS = 1000;
+
+export function isTelling(sample: SourceSample | undefined): sample is SourceSample {
+  return sample !== undefined && (sample.isFinite || sample.size >= ENOUGH_ROWS);
+}

@@ -1,0 +1,37 @@
+import { isText, type SqlType } from '../logical/types.js';
+
+/** Nanoseconds for one row, or one pair of rows. `npm run bench -- --parts costs` measures them. */
+export const NANOS = {
+  /** Reading and decoding a record. */
+  read: 150,
+  /** One filter, projection or window. */
+  calculate: 10,
+  /** Passing a row to another task. */
+  send: 30,
+  /** Putting a row into a join's hash index, and later taking it out. */
+  store: 80,
+  probe: 40,
+  /** The same two, for an ordered index. */
+  storeOrdered: 400,
+  probeOrdered: 250,
+  /** Trying a condition on a pair. */
+  test: 10,
+  /** Making a row of a join's result. */
+  emit: 30,
+  /** Keeping a row until it expires, and then taking it back. */
+  expire: 40,
+  aggregate: 80,
+  combine: 30,
+  /** Sorting and adding up the rows of an instant. */
+  net: 60,
+} as const;
+
+/** What a task costs even with no rows, so that none is started for nothing. */
+export const TASK_NANOS = 200_000;
+
+/** Beside its values, a stored row has times, a weight, and links in its index. */
+const BYTES = { row: 56, number: 8, text: 32 };
+
+export function bytesOf(types: readonly SqlType[]): number {
+  return types.reduce((sum, type) => sum + (isText(type) ? BYTES.text : BYTES.number), BYTES.row);
+}

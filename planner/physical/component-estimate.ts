@@ -1,0 +1,58 @@
+/** The rows, time and memory that a component is expected to take, operator by operator. */
+import { bytesOf, NANOS } from '../cost/unit-costs.js';
+import type { Component, ComponentEstimate, OperatorSpec, Volume } from './plan.js';
+
+/** Nanoseconds for each row in, and whose rows it keeps: those of its input, or those that it gives. */
+const COSTS: Record<Exclude<OperatorSpec['kind'], 'join'>, readonly [number, ('input' | 'output')?]> = {
+  calculate: [NANOS.calculate],
+  retime: [NANOS.calculate],
+  toEvents: [NANOS.calculate],
+  copies: [NANOS.emit],
+  unnest: [NANOS.emit],
+  net: [NANOS.net],
+  combine: [NANOS.combine],
+  hold: [NANOS.expire],
+  expire: [NANOS.expire, 'input'],
+  repeat: [NANOS.store, 'input'],
+  sessions: [NANOS.store],
+  lastRows: [NANOS.store, 'output'],
+  aggregate: [NANOS.aggregate, 'output'],
+  bestRows: [NANOS.aggregate, 'output'],
+  running: [NANOS.aggregate],
+  over: [NANOS.storeOrdered, 'input'],
+};
+
+/** `join` is the estimate for its first operator, if that is one. `earlier` are the components that it reads. */
+export function estimateOf(
+  { feed, inputs, operators }: Pick<Component, 'feed' | 'inputs' | 'operators'>,
+  join: ComponentEstimate | undefined,
+  earlier: readonly Component[],
+): ComponentEstimate {
+  const senders = inputs.map(({ from }) => earlier[from - 1]);
+  let volume: Volume = feed?.volume ?? {
+    rows: senders.reduce((sum, { estimate }) => sum + (estimate?.rowsOut ?? 0), 0),
+    held: senders.reduce((sum, sender) => sum + heldBy(sender, earlier), 0),
+  };
+  const rowsIn = join?.rowsIn ?? volume.rows;
+  let nanos = join ? 1e6 * join.busyMillis : feed ? 0 : rowsIn * NANOS.send;
+  let { rowsStored, stateBytes } = join ?? { rowsStored: 0, stateBytes: 0 };
+  for (const { kind, types, volume: given } of operators) {
+    if (kind === 'join') {
+      volume = given ?? { rows: join?.rowsOut ?? 0, held: 0 };
+      continue;
+    }
+    const [each, keeps] = COSTS[kind];
+    const output = given ?? (kind === 'expire' ? { ...volume, rows: 2 * volume.rows } : volume);
+    const kept = keeps ? (keeps === 'input' ? volume : output).held : 0;
+    nanos += volume.rows * each;
+    rowsStored += kept;
+    stateBytes += kept * bytesOf(types);
+    volume = output;
+  }
+  return { rowsIn, rowsOut: volume.rows, rowsStored, stateBytes, busyMillis: nanos / 1e6, busiest: join?.busiest };
+}
+
+function heldBy({ feed, inputs, operators }: Component, earlier: readonly Component[]): number {
+  const volume = operators.findLast((operator) => operator.volume)?.volume ?? feed?.volume;
+  return volume?.held ?? inputs.reduce((sum, { from }) => sum + heldBy(earlier[from - 1], earlier), 0);
+}

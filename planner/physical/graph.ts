@@ -1,0 +1,112 @@
+import type { Source } from '../logical/catalog.js';
+import { type Column, idsOf } from '../logical/expr.js';
+import { estimateOf } from './component-estimate.js';
+import { type Flow, inOrder, markerFlow, namesOf, positionsOf } from './flow.js';
+import type { Component, ComponentInput, Scheme } from './plan.js';
+
+/** What only describes a component, and so does not tell two apart. */
+const REMARKS = new Set(['text', 'volume', 'reasons', 'watched']);
+
+/** Collects finished components. Equal ones are kept once, so a subplan that is used twice runs once. */
+export class Graph {
+  readonly components: Component[] = [];
+  readonly sources: Source[] = [];
+  private readonly ids = new Map<string, number>();
+
+  /** Tasks of joins that leave some workers free. */
+  private placed = 0;
+
+  /** `tasks` is for components that the optimizer does not size. If it `estimates`, each component says what it expects. */
+  constructor(
+    readonly tasks: number,
+    private readonly workers: number,
+    readonly estimates: boolean,
+  ) {}
+
+  sourceIndex(source: Source): number {
+    if (!this.sources.includes(source)) this.sources.push(source);
+    return this.sources.indexOf(source);
+  }
+
+  seal(flow: Flow): number {
+    const { parallelism, feed, inputs, operators, strategy, reasons, estimate: ofJoin } = inOrder(flow);
+    const component = { parallelism, feed, inputs, operators, strategy, reasons };
+    const key = JSON.stringify(component, (name, value) => (REMARKS.has(name) ? undefined : value));
+    const earlier = this.ids.get(key);
+    if (earlier) return earlier;
+    const id = this.components.length + 1;
+    const estimate = this.estimates ? estimateOf(component, ofJoin, this.components) : undefined;
+    this.components.push({ id, ...component, shift: strategy && this.shiftFor(parallelism), estimate });
+    this.ids.set(key, id);
+    return id;
+  }
+
+  edge(flow: Flow, wanted: Scheme, keys: readonly Column[], port = 0): ComponentInput {
+    const scheme = wanted === 'hash' && keys.length === 0 ? 'single' : wanted;
+    const text = keys.length > 0 ? `${scheme}(${namesOf(keys)})` : scheme;
+    return { from: this.seal(flow), scheme, keys: positionsOf(flow, keys), port, text };
+  }
+
+  /** Starts a component in which all rows with the same keys are on one task. */
+  exchange(flow: Flow, keys: readonly Column[], tasks = this.tasks): Flow {
+    const { columns, ends, retracts } = flow;
+    const parallelism = keys.length === 0 ? 1 : tasks;
+    const inputs = [this.edge(flow, 'hash', keys)];
+    return {
+      columns,
+      ends,
+      retracts,
+      early: false,
+      operators: [],
+      inputs,
+      parallelism,
+      partitionedBy: keys.map(({ id }) => id),
+    };
+  }
+
+  /** Ends a component, so that several others can read it. Its rows stay on their workers. */
+  forwarded(flow: Flow): Flow {
+    const { columns, ends, retracts, parallelism } = flow;
+    return {
+      columns,
+      ends,
+      retracts,
+      early: false,
+      operators: [],
+      inputs: [this.edge(flow, 'forward', [])],
+      parallelism,
+    };
+  }
+
+  /** Deals a source's batches out to all tasks. Any other flow is left as it is. */
+  dealt(flow: Flow): Flow {
+    const { feed, columns, ends, retracts, early } = flow;
+    if (feed?.kind !== 'scan' || this.tasks === 1 || retracts || early) return flow;
+    const inputs = [this.edge(flow, 'round_robin', [])];
+    return { columns, ends, retracts, early, operators: [], inputs, parallelism: this.tasks };
+  }
+
+  isPartitioned({ parallelism, partitionedBy }: Flow, keys: readonly Column[], tasks?: number): boolean {
+    if (parallelism === 1) return keys.length === 0 || (tasks ?? this.tasks) === 1;
+    const ids = idsOf(keys);
+    return parallelism === (tasks ?? parallelism) && (partitionedBy?.every((id) => ids.has(id)) ?? false);
+  }
+
+  /** Like `exchange`, but stays in the same component where the rows are already placed so. */
+  partitioned(flow: Flow, keys: readonly Column[], tasks?: number): Flow {
+    return this.isPartitioned(flow, keys, tasks) ? inOrder(flow) : this.exchange(flow, keys, tasks);
+  }
+
+  /** Starts a single task that has a marker row as its second input. */
+  withMarker(flow: Flow, from: 'always' | 'first' | 'span'): Flow {
+    const gathered = this.exchange(flow, []);
+    return { ...gathered, inputs: [...gathered.inputs, this.edge(markerFlow(from), 'single', [], 1)] };
+  }
+
+  /** Small joins take turns at the workers other than the sources', rather than all starting from the same one. */
+  private shiftFor(tasks: number): number | undefined {
+    if (tasks >= this.workers) return undefined;
+    this.placed += tasks;
+    return (this.placed - tasks) % (this.workers - 1);
+  }
+}

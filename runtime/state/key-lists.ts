@@ -1,0 +1,94 @@
+import type { JoinSide } from '../../planner/physical/plan.js';
+import { type Column, type Layout, NumberColumn } from '../batch/column.js';
+import type { SlotFinder } from './join-index.js';
+import { KeyTable } from './key-table.js';
+import { Ints, NONE, roomFor } from './vectors.js';
+
+/** Buckets end here, where doubles are still exact. Values beyond share the outermost. */
+const FURTHEST = 2 ** 51;
+
+/**
+ * A list of slots for each key. For a band of whole numbers, its last key is a bucket as wide as the band, so a row's
+ * matches are in two lists at most.
+ */
+export class KeyLists implements SlotFinder {
+  readonly saved = ['keys', 'heads', 'next', 'previous', 'lists'];
+  private readonly keys: KeyTable;
+  private readonly heads = new Ints();
+  private readonly next = new Ints();
+  private readonly previous = new Ints();
+  private readonly lists = new Ints();
+  private readonly buckets = new NumberColumn(new Float64Array(0));
+  /** Each side's keys, as they were given and with `buckets` for the last. */
+  private input: { given: readonly Column[]; keys: readonly Column[] } = { given: [], keys: [] };
+  private probe = this.input;
+  /** The head of the second list of a band. */
+  private pending = NONE;
+
+  constructor(
+    layout: Layout,
+    private readonly band: JoinSide['band'],
+  ) {
+    this.keys = new KeyTable(layout);
+  }
+
+  read(keys: readonly Column[]): void {
+    this.input = { given: keys, keys: this.band ? keys.with(-1, this.buckets) : keys };
+  }
+
+  first(keys: readonly Column[], row: number): number {
+    const { band } = this;
+    if (!band) return this.headOf(keys, row);
+    if (this.probe.given !== keys) this.probe = { given: keys, keys: keys.with(-1, this.buckets) };
+    const value = lastOf(keys, row);
+    const low = this.setBucket(row, value + band.low);
+    const head = this.headOf(this.probe.keys, row);
+    const second = this.setBucket(row, value + band.high) === low ? NONE : this.headOf(this.probe.keys, row);
+    this.pending = head === NONE ? NONE : second;
+    return head === NONE ? second : head;
+  }
+
+  after(slot: number): number {
+    const next = this.next.values[slot];
+    if (next !== NONE) return next;
+    const { pending } = this;
+    this.pending = NONE;
+    return pending;
+  }
+
+  link(slot: number, row: number): void {
+    if (this.band) this.setBucket(row, lastOf(this.input.given, row));
+    const list = this.keys.add(this.input.keys, row);
+    const head = this.keys.added ? NONE : this.heads.values[list];
+    this.next.set(slot, head);
+    this.previous.set(slot, NONE);
+    this.lists.set(slot, list);
+    if (head !== NONE) this.previous.values[head] = slot;
+    this.heads.set(list, slot);
+  }
+
+  unlink(slot: number): void {
+    const before = this.previous.values[slot];
+    const after = this.next.values[slot];
+    if (after !== NONE) this.previous.values[after] = before;
+    if (before !== NONE) this.next.values[before] = after;
+    else if (after !== NONE) this.heads.values[this.lists.values[slot]] = after;
+    else this.keys.remove(this.lists.values[slot]);
+  }
+
+  private headOf(keys: readonly Column[], row: number): number {
+    const list = this.keys.find(keys, row);
+    return list === NONE ? NONE : this.heads.values[list];
+  }
+
+  private setBucket(row: number, value: number): number {
+    const { low, high } = this.band as NonNullable<JoinSide['band']>;
+    if (row >= this.buckets.values.length) this.buckets.reserve(roomFor(row));
+    this.buckets.values[row] = Math.floor(Math.max(-FURTHEST, Math.min(FURTHEST, value)) / (high - low + 1));
+    return this.buckets.values[row];
+  }
+}
+
+function lastOf(keys: readonly Column[], row: number): number {
+  return (keys[keys.length - 1] as NumberColumn).approximate(row);
+}

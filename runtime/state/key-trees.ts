@@ -1,0 +1,159 @@
+import type { Limit } from '../../planner/physical/plan.js';
+import { type Column, type Layout, mix, type NumberColumn } from '../batch/column.js';
+import type { SlotFinder } from './join-index.js';
+import { KeyTable } from './key-table.js';
+import { Floats, IntStack, Ints, NONE } from './vectors.js';
+
+/** Far more than a few operations on doubles can be off by. */
+const ROUNDING = 2 ** -44;
+/** Beyond these, doubles no longer have that precision. */
+const [TINY, HUGE] = [1e-250, 1e250];
+
+/**
+ * For each key, a treap of slots that finds those within one or two limits: `x ≤ a` and `y ≤ b`. It is ordered by x,
+ * and each node knows the least y below it. With y = −x that is a band, and with x and −y the two ends of an interval
+ * it is an overlap. A search takes logarithmic time for each slot that it gives.
+ */
+export class KeyTrees implements SlotFinder {
+  readonly saved = ['keys', 'roots', 'trees', 'left', 'right', 'x', 'y', 'least'];
+  private readonly keys: KeyTable;
+  private readonly roots = new Ints();
+  private readonly trees = new Ints();
+  private readonly left = new Ints();
+  private readonly right = new Ints();
+  private readonly x = new Floats();
+  private readonly y = new Floats();
+  private readonly least = new Floats();
+  private readonly equalities: number;
+  private input: readonly Column[] = [];
+  /** The search in hand: its bounds for x and y, and the subtrees that it has yet to visit. */
+  private readonly bounds = new Float64Array(2);
+  private readonly pending = new IntStack();
+
+  constructor(
+    layout: Layout,
+    private readonly limits: readonly Limit[],
+  ) {
+    this.equalities = layout.length - limits.length;
+    this.keys = new KeyTable(layout.slice(0, this.equalities));
+  }
+
+  read(keys: readonly Column[]): void {
+    this.input = keys;
+  }
+
+  link(slot: number, row: number): void {
+    const { input, limits } = this;
+    const tree = this.keys.add(input, row);
+    const y = limits.length > 1 ? limits[1].sign * this.valueOf(input, 1, row) : 0;
+    this.x.set(slot, limits[0].sign * this.valueOf(input, 0, row));
+    this.y.set(slot, y);
+    this.least.set(slot, y);
+    this.left.set(slot, NONE);
+    this.right.set(slot, NONE);
+    this.trees.set(slot, tree);
+    this.roots.set(tree, this.insert(this.keys.added ? NONE : this.roots.values[tree], slot));
+  }
+
+  unlink(slot: number): void {
+    const tree = this.trees.values[slot];
+    this.roots.values[tree] = this.remove(this.roots.values[tree], slot);
+    if (this.roots.values[tree] === NONE) this.keys.remove(tree);
+  }
+
+  first(keys: readonly Column[], row: number): number {
+    const tree = this.keys.find(keys, row);
+    if (tree === NONE) return NONE;
+    for (let index = 0; index < this.limits.length; index++) {
+      const { scale, offset, magnitude } = this.limits[index];
+      const other = scale * this.valueOf(keys, index, row);
+      const size = Math.abs(other);
+      this.bounds[index] = size > HUGE ? Infinity : other + offset + (size + magnitude) * ROUNDING + TINY;
+    }
+    this.pending.size = 0;
+    this.pending.push(this.roots.values[tree]);
+    return this.after();
+  }
+
+  after(): number {
+    const { pending } = this;
+    const mostX = this.bounds[0];
+    const mostY = this.bounds[1];
+    while (pending.size > 0) {
+      let node = pending.pop();
+      while (node !== NONE && this.least.values[node] <= mostY) {
+        const left = this.left.values[node];
+        // Written so that a NULL bound, which is NaN, finds nothing.
+        if (this.x.values[node] <= mostX) {
+          const right = this.right.values[node];
+          if (right !== NONE) pending.push(right);
+          if (this.y.values[node] <= mostY) {
+            if (left !== NONE) pending.push(left);
+            return node;
+          }
+        }
+        node = left;
+      }
+    }
+    return NONE;
+  }
+
+  private valueOf(keys: readonly Column[], limit: number, row: number): number {
+    return (keys[this.equalities + limit] as NumberColumn).approximate(row);
+  }
+
+  private isBefore(slot: number, node: number): boolean {
+    const x = this.x.values;
+    return x[slot] < x[node] || (x[slot] === x[node] && slot < node);
+  }
+
+  private insert(node: number, slot: number): number {
+    if (node === NONE) return slot;
+    const isBefore = this.isBefore(slot, node);
+    const near = isBefore ? this.left.values : this.right.values;
+    const child = this.insert(near[node], slot);
+    near[node] = child;
+    if (child !== slot || priority(slot) <= priority(node)) {
+      if (this.y.values[slot] < this.least.values[node]) this.least.values[node] = this.y.values[slot];
+      return node;
+    }
+    const far = isBefore ? this.right.values : this.left.values;
+    near[node] = far[slot];
+    far[slot] = this.refreshed(node);
+    return this.refreshed(slot);
+  }
+
+  private remove(node: number, slot: number): number {
+    if (node === slot) return this.merge(this.left.values[slot], this.right.values[slot]);
+    const near = this.isBefore(slot, node) ? this.left.values : this.right.values;
+    near[node] = this.remove(near[node], slot);
+    return this.least.values[node] < this.y.values[slot] ? node : this.refreshed(node);
+  }
+
+  private merge(low: number, high: number): number {
+    if (low === NONE) return high;
+    if (high === NONE) return low;
+    if (priority(low) > priority(high)) {
+      this.right.values[low] = this.merge(this.right.values[low], high);
+      return this.refreshed(low);
+    }
+    this.left.values[high] = this.merge(low, this.left.values[high]);
+    return this.refreshed(high);
+  }
+
+  private refreshed(node: number): number {
+    const least = this.least.values;
+    const left = this.left.values[node];
+    const right = this.right.values[node];
+    let value = this.y.values[node];
+    if (left !== NONE && least[left] < value) value = least[left];
+    if (right !== NONE && least[right] < value) value = least[right];
+    least[node] = value;
+    return node;
+  }
+}
+
+/** Scrambling the slot number balances the tree as a random draw would, and replays alike. */
+function priority(slot: number): number {
+  return mix(slot + 1);
+}

@@ -1,0 +1,47 @@
+/** Takes the samples that plans are made from, and keeps them for a little while. */
+import type { SourceSample } from '../../planner/cost/statistics.js';
+import { STANDARD_INPUT } from '../../runtime/connectors/pipe.js';
+import { sampleFile } from '../../runtime/statistics/sample-file.js';
+import type { SourceEntry } from '../catalog/catalog.js';
+import { sampleLog } from '../embedded/sample-log.js';
+import type { ServiceOptions } from '../service-options.js';
+
+const KEPT_MILLIS = 30_000;
+/** A query is planned without statistics rather than wait longer for a broker. */
+const TOPIC_MILLIS = 2000;
+/** An embedded log is sampled again once it has grown by this much. */
+const GROWTH = 1.1;
+
+export class Sampler {
+  private readonly kept = new Map<
+    SourceEntry,
+    { readonly sample: Promise<SourceSample | undefined>; readonly rows: number }
+  >();
+
+  constructor(private readonly options: ServiceOptions) {}
+
+  /** A source that cannot be read has no sample. Its query will say what is wrong with it. */
+  sampleOf(entry: SourceEntry): Promise<SourceSample | undefined> {
+    const rows = entry.log?.counters.rows ?? 0;
+    const earlier = this.kept.get(entry);
+    if (earlier && rows <= GROWTH * earlier.rows) return earlier.sample;
+    const fresh = { sample: this.take(entry).catch(() => undefined), rows };
+    this.kept.set(entry, fresh);
+    setTimeout(() => this.kept.delete(entry), KEPT_MILLIS).unref();
+    return fresh.sample;
+  }
+
+  private async take({ source, log }: SourceEntry): Promise<SourceSample | undefined> {
+    const { connector } = source;
+    if (log) return sampleLog(log);
+    if (connector.kind !== 'kafka')
+      return connector.kind === 'file' && connector.path !== STANDARD_INPUT
+        ? sampleFile(source, connector.path)
+        : undefined;
+    // The main thread has no other use for Kafka's client, which takes a while to load.
+    const { sampleTopic } = await import('../../runtime/statistics/sample-topic.js');
+    const signal = AbortSignal.timeout(TOPIC_MILLIS);
+    const late = new Promise<undefined>((resolve) => signal.addEventListener('abort', () => resolve(undefined)));
+    return Promise.race([sampleTopic(source, connector, this.options, signal), late]);
+  }
+}
