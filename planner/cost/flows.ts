@@ -1,7 +1,7 @@
 /**
  * How many rows an edge carries, and for how long they hold. Everything is counted over one *horizon*, the event time
- * that the statistics cover, so that a file, a table and an endless stream can be compared. The formulas are Krämer's
- * (Cammert and others, 2008, §3), with his mean gap as horizon / rows and his validity as cover × horizon.
+ * that the statistics cover, so that a file, a table and an endless stream can be compared. The formulas are those of
+ * Cammert and others (2006, §3), with their mean gap as horizon / rows and their validity as cover × horizon.
  */
 import type { Volume } from '../physical/plan.js';
 
@@ -34,7 +34,7 @@ export function joined(a: Amount, b: Amount, selectivity: number): Amount {
     rows: Math.min(a.rows * b.rows * overlap * selectivity, 1e30),
     cover: stays ? Math.min(a.cover, b.cover) : (a.cover * b.cover) / overlap,
     stays,
-    retracts: !isEvents && [a, b].some((side) => side.retracts && !side.stays),
+    retracts: !isEvents && ((a.retracts && !a.stays) || (b.retracts && !b.stays)),
     isEvents,
   };
 }

@@ -31,7 +31,7 @@ export interface Budget {
   readonly choices: readonly number[];
   /** How many tasks can be at work at once. */
   readonly processors: number;
-  /** A task that needs no more nanoseconds than these keeps up with the sources. */
+  /** By how many nanoseconds a task may exceed its share, while the other workers are busy reading the sources. */
   readonly pace: number;
 }
 
@@ -39,8 +39,6 @@ export interface Budget {
 export const LINKS_PROBED = 3;
 /** A single task is handed whole batches. */
 const UNDIVIDED = 0.5;
-/** The share of the sources' time that the joins together may take on one task, leaving room for error. */
-const HEADROOM = 0.5;
 
 export function fixedBudget(tasks: number): Budget {
   return { choices: [tasks], processors: tasks, pace: 0 };
@@ -52,14 +50,14 @@ export function sizedBudget(workers: number, rowsRead: number, joins: number): B
   return {
     choices: [...powers, workers],
     processors: workers,
-    pace: (HEADROOM * rowsRead * NANOS.read) / workers / joins,
+    pace: (rowsRead * (NANOS.read + NANOS.send)) / workers / joins,
   };
 }
 
 /** The time that some work adds to the query: its share of the processors, and as long as its busiest task lags. */
 export function timeOf(total: number, busiest: number, tasks: number, { processors, pace }: Budget): number {
   const shared = total / processors;
-  return shared + Math.max(0, busiest - Math.max(pace, shared)) + (tasks * TASK_NANOS) / processors;
+  return shared + Math.max(0, busiest - shared - pace) + (tasks * TASK_NANOS) / processors;
 }
 
 /** `candidates` is the share of the overlapping pairs that the condition must be tried on. */
@@ -70,7 +68,8 @@ export function workOf(
   candidates: number,
   isOrdered: boolean,
 ): JoinWork {
-  const [a, b] = [volumeOf(left), volumeOf(right)];
+  const a = volumeOf(left);
+  const b = volumeOf(right);
   return {
     rows: [a.rows, b.rows],
     held: [a.held, b.held],

@@ -24,12 +24,21 @@ interface Edge {
   readonly hasKeys: boolean;
 }
 
+/** The edges within a set of inputs: the logarithms of their shares, and how many there are. A join applies the difference. */
+interface Applied {
+  selectivity: number;
+  candidates: number;
+  ties: number;
+  equalities: number;
+}
+
 /** Each input is a bit of a whole number. */
 export const MOST_INPUTS = 30;
 
 export class JoinGraph {
   readonly leaves: readonly Tree[];
   private readonly edges: readonly Edge[];
+  private readonly applied = new Map<number, Applied>();
 
   constructor(
     inputs: readonly Plan[],
@@ -65,7 +74,7 @@ export class JoinGraph {
 
   /** Whether a condition ties the two together. */
   areTied(left: number, right: number): boolean {
-    return this.edges.some(({ inputs }) => inputs & left && inputs & right && isWithin(inputs, left | right));
+    return this.within(left | right).ties > this.within(left).ties + this.within(right).ties;
   }
 
   /** Those that can be tested for the first time when the two are joined. */
@@ -75,15 +84,15 @@ export class JoinGraph {
 
   /** An equality is priced as spread evenly, since some scheme will see to that, and any other join as a grid. */
   join(left: Tree, right: Tree): Tree {
-    let [selectivity, candidates, hasKeys] = [1, 1, false];
-    for (const edge of this.edges) {
-      if (!isNew(edge.inputs, left, right)) continue;
-      selectivity *= edge.selectivity;
-      candidates *= edge.candidates;
-      hasKeys ||= edge.hasKeys;
-    }
-    const work = workOf(left.amount, right.amount, selectivity, candidates, !hasKeys && candidates < 1);
-    const [{ rows }, output] = [work, outputOf(work)];
+    const both = this.within(left.inputs | right.inputs);
+    const a = this.within(left.inputs);
+    const b = this.within(right.inputs);
+    const selectivity = Math.exp(both.selectivity - a.selectivity - b.selectivity);
+    const candidates = Math.exp(both.candidates - a.candidates - b.candidates);
+    const hasKeys = both.equalities > a.equalities + b.equalities;
+    const work = workOf(left.amount, right.amount, selectivity, candidates, !hasKeys && candidates < 0.99);
+    const { rows } = work;
+    const output = outputOf(work);
     let least = Infinity;
     for (const tasks of this.budget.choices) {
       const load = hasKeys
@@ -94,9 +103,29 @@ export class JoinGraph {
     const amount = joined(left.amount, right.amount, selectivity);
     return { inputs: left.inputs | right.inputs, amount, cost: left.cost + right.cost + least, parts: [left, right] };
   }
+
+  /** A lone input has had no condition applied to it. */
+  private within(inputs: number): Applied {
+    let applied = this.applied.get(inputs);
+    if (applied) return applied;
+    applied = { selectivity: 0, candidates: 0, ties: 0, equalities: 0 };
+    for (const edge of isSingle(inputs) ? [] : this.edges) {
+      if (!isWithin(edge.inputs, inputs)) continue;
+      applied.selectivity += Math.log(Math.max(edge.selectivity, Number.MIN_VALUE));
+      applied.candidates += Math.log(Math.max(edge.candidates, Number.MIN_VALUE));
+      applied.ties += Number(!isSingle(edge.inputs));
+      applied.equalities += Number(edge.hasKeys);
+    }
+    this.applied.set(inputs, applied);
+    return applied;
+  }
 }
 
 const ONCE = [1, 1];
+
+function isSingle(inputs: number): boolean {
+  return (inputs & (inputs - 1)) === 0;
+}
 
 function isWithin(inputs: number, whole: number): boolean {
   return (inputs & ~whole) === 0;

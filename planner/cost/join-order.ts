@@ -1,5 +1,5 @@
 /**
- * Chooses the order of each run of inner joins, as Squall does (Vitorović, 2016, §3): by dynamic programming over sets
+ * Chooses the order of each run of inner joins, as Squall does (Vitorović, 2023, §3): by dynamic programming over sets
  * of inputs, in which each join is priced at the number of tasks that suits it best. Trees may be bushy.
  */
 import { mapInputs, outerColumns, type Plan, type PlanOf } from '../logical/plan.js';
@@ -79,7 +79,8 @@ function cheapestTrees(graph: JoinGraph): Tree[] {
   for (let set = 3; set <= all; set++) {
     const lowest = set & -set;
     for (let part = (set - 1) & set; part > 0; part = (part - 1) & set) {
-      const [left, right] = [best[part], best[set ^ part]];
+      const left = best[part];
+      const right = best[set ^ part];
       if (!(part & lowest) || !left || !right) continue;
       const isHopeless = set !== all && left.cost + right.cost >= (best[set]?.cost ?? Infinity);
       if (isHopeless || !graph.areTied(part, set ^ part)) continue;

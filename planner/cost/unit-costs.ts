@@ -3,27 +3,27 @@ import { isText, type SqlType } from '../logical/types.js';
 /** Nanoseconds for one row, or one pair of rows. `npm run bench -- --parts costs` measures them. */
 export const NANOS = {
   /** Reading and decoding a record. */
-  read: 150,
+  read: 145,
   /** One filter, projection or window. */
-  calculate: 10,
+  calculate: 15,
   /** Passing a row to another task. */
-  send: 30,
+  send: 70,
   /** Putting a row into a join's hash index, and later taking it out. */
-  store: 80,
-  probe: 40,
+  store: 370,
+  probe: 170,
   /** The same two, for an ordered index. */
-  storeOrdered: 400,
-  probeOrdered: 250,
+  storeOrdered: 1500,
+  probeOrdered: 450,
   /** Trying a condition on a pair. */
-  test: 10,
+  test: 45,
   /** Making a row of a join's result. */
-  emit: 30,
+  emit: 110,
   /** Keeping a row until it expires, and then taking it back. */
-  expire: 40,
-  aggregate: 80,
-  combine: 30,
+  expire: 250,
+  aggregate: 270,
+  combine: 180,
   /** Sorting and adding up the rows of an instant. */
-  net: 60,
+  net: 95,
 } as const;
 
 /** What a task costs even with no rows, so that none is started for nothing. */

@@ -17,8 +17,8 @@ export interface Candidate {
   readonly strategy: JoinStrategy;
   readonly tasks: number;
   readonly layout: Layout;
-  /** Its tasks only find the pairs, and another component finds out which left rows have none. */
-  readonly onlyPairs: boolean;
+  /** If set, its tasks only find matches, by a join of this type. Another component finds the left rows that have none. */
+  readonly firstStep?: 'inner' | 'semi';
   readonly nanos: number;
   /** The busiest task against the mean. */
   readonly skew: number;
@@ -39,6 +39,8 @@ export interface Means {
 
 /** A scheme that is later in the list must be this much cheaper, since its estimate is the less certain. */
 const CLEARLY_CHEAPER = 0.95;
+/** Unless its state is this much smaller. */
+const CLEARLY_SMALLER = 0.7;
 const RUNNERS_UP = 3;
 /** As a share of the memory limit. */
 const ROOM = 0.7;
@@ -51,7 +53,7 @@ export function chooseScheme(join: Join, { estimator, budget, memoryLimit, asked
   const lacking = (strategy: JoinStrategy): string | undefined => SCHEMES[strategy].needs?.({ ...problem, tasks: 1 });
   const fits = ({ estimate }: Candidate): boolean => estimate.stateBytes <= ROOM * memoryLimit;
   const better = (best: Candidate, next: Candidate): Candidate =>
-    (fits(next) === fits(best) ? next.nanos < CLEARLY_CHEAPER * best.nanos : fits(next)) ? next : best;
+    (fits(next) === fits(best) ? beats(next, best) : fits(next)) ? next : best;
 
   if (asked) {
     if (lacking(asked)) {
@@ -67,9 +69,7 @@ export function chooseScheme(join: Join, { estimator, budget, memoryLimit, asked
   if (!estimator.isMeasured(join)) {
     const [first, ...others] = plain.flatMap(candidatesOf).filter(({ layout }) => !layout.storeRoutes);
     const isSettled = first.strategy === 'hash' && model.keys.frequent.length === 0;
-    const chosen = isSettled
-      ? first
-      : others.reduce((best, next) => (next.nanos < CLEARLY_CHEAPER * best.nanos ? next : best), first);
+    const chosen = isSettled ? first : others.reduce((best, next) => (beats(next, best) ? next : best), first);
     return { ...chosen, model, reasons: [`${chosen.strategy}, with too few rows to judge by: ${chosen.layout.text}`] };
   }
 
@@ -94,6 +94,11 @@ export function chooseScheme(join: Join, { estimator, budget, memoryLimit, asked
   };
 }
 
+function beats(next: Candidate, best: Candidate): boolean {
+  const isSmaller = next.estimate.stateBytes < CLEARLY_SMALLER * best.estimate.stateBytes;
+  return next.nanos < (isSmaller ? 1 : CLEARLY_CHEAPER) * best.nanos;
+}
+
 /** With no copies and no skew. A scheme that takes long to lay out is not tried if a plain one comes close to this. */
 function idealTime({ work }: Pick<JoinProblem, 'work'>, budget: Budget): number {
   const all = work.rows[0] + work.rows[1] + outputOf(work);
@@ -111,17 +116,18 @@ function priced(
 ): Candidate {
   const { tasks } = problem;
   const first = SCHEMES[strategy].layout(problem);
-  const onlyPairs = problem.watchesLeft && scattersLeft(first, problem);
-  const work = onlyPairs ? pairWork(model) : problem.work;
-  const layout = onlyPairs ? SCHEMES[strategy].layout({ ...problem, work }) : first;
+  const needsPairs = join.type === 'left' || (first.storeRoutes && problem.work.isStored[0]);
+  const firstStep = problem.watchesLeft && scattersLeft(first, problem) ? (needsPairs ? 'inner' : 'semi') : undefined;
+  const work = firstStep === 'inner' ? pairWork(model) : problem.work;
+  const layout = firstStep === 'inner' ? SCHEMES[strategy].layout({ ...problem, work }) : first;
   const { load } = layout;
-  const afterwards = onlyPairs ? (work.rows[0] + work.rowsOut) * (NANOS.send + NANOS.store + NANOS.aggregate) : 0;
+  const afterwards = firstStep ? (work.rows[0] + work.rowsOut) * (NANOS.send + NANOS.store + NANOS.aggregate) : 0;
   const held = work.held.map((rows, side) => rows * load.stores[side]);
   return {
     strategy,
     tasks,
     layout,
-    onlyPairs,
+    firstStep,
     nanos: joinTime(work, load, tasks, budget) + afterwards / budget.processors,
     skew: tasks * peakShare(work, load),
     estimate: {

@@ -25,8 +25,14 @@ export function pairWork({ sides, selectivity, candidates, indexed, condition }:
 
 /** Of an outer, semi or anti join. Unless its left rows are events, each row is handled again when it leaves. */
 function countingWork(join: Join, model: ModelledJoin, estimator: Estimator): JoinWork {
-  const sides = model.sides.map((side) => (model.sides[0].isEvents ? side : { ...side, retracts: true }));
-  return { ...pairWork({ ...model, sides }), rowsOut: volumeOf(estimator.of(join)).rows };
+  const [{ isEvents, rows }] = model.sides;
+  const work = pairWork({
+    ...model,
+    sides: model.sides.map((side) => (isEvents ? side : { ...side, retracts: true })),
+  });
+  // One match settles an event.
+  const enough = isEvents && join.type !== 'left' ? (rows * model.candidates) / model.selectivity : Infinity;
+  return { ...work, tested: Math.min(work.tested, enough || 0), rowsOut: volumeOf(estimator.of(join)).rows };
 }
 
 export function problemOf(

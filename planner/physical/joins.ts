@@ -40,7 +40,7 @@ export function joinFlow(written: Join, context: BuildContext): Flow {
   const strategy = join.hints?.strategy ?? settings.join_strategy;
   const asked = strategy === 'auto' ? undefined : strategy;
   const choice = chooseScheme(join, { estimator, budget: budgetOf(join, context), memoryLimit, asked });
-  return choice.onlyPairs ? inTwoSteps(join, choice, context) : spreadJoin(join, columnsOf(written), choice, context);
+  return choice.firstStep ? inTwoSteps(join, choice, context) : spreadJoin(join, columnsOf(written), choice, context);
 }
 
 export function budgetOf(
@@ -62,7 +62,7 @@ function withSidesChosen(join: Join): Join {
 }
 
 /**
- * An outer, semi or anti join whose scheme sends a left row to several tasks. They find the pairs, and a second join
+ * An outer, semi or anti join whose scheme sends a left row to several tasks. They find the matches, and a second join
  * looks each left row up among those, by the columns that the condition reads.
  */
 function inTwoSteps(join: Join, choice: Choice, context: BuildContext): Flow {
@@ -74,7 +74,7 @@ function inTwoSteps(join: Join, choice: Choice, context: BuildContext): Flow {
     isEvents(join.right) && !isEvents(join.left)
       ? { kind: 'retime', input: join.right, label: 'NOW', end: ROW_END }
       : join.right;
-  const pairs: Join = { ...join, type: 'inner', right };
+  const pairs: Join = { ...join, type: choice.firstStep ?? 'inner', right };
   built.set(pairs, graph.forwarded(spreadJoin(pairs, join.type === 'left' ? columnsOf(pairs) : read, choice, context)));
   const matched = read.map((column) => columns.assign(column.name, column));
   const lookUp: Join = {
@@ -111,7 +111,13 @@ function spreadJoin(join: Join, outputs: readonly Column[], choice: Choice, cont
   // If only the keys decide, left rows are visited just when a key comes or goes.
   const byKeys = method === 'counting' && join.type !== 'left' && rest.length === 0;
   const other: Plan = byKeys
-    ? { kind: 'aggregate', input: right, keys: distinctColumns(keys[1]), aggregates: [], at: join.at }
+    ? {
+        kind: 'aggregate',
+        input: right,
+        keys: distinctColumns([...keys[1], ...routeKeys[1]]),
+        aggregates: [],
+        at: join.at,
+      }
     : right;
   const flows = [left, other].map(context.build).map((flow) => (method === 'counting' ? asChanges(flow) : flow));
   const inputs = routes.map((route, port) => ({

@@ -1,5 +1,5 @@
 /**
- * Where an aggregate runs. After a join, Squall's three places are weighed (Vitorović, 2016, §3.1): in the join's own
+ * Where an aggregate runs. After a join, Squall's three places are weighed (Vitorović, 2023, §3.1): in the join's own
  * tasks, in an owner for each group, or first in the join's tasks and then in a task that merges their parts.
  */
 import { formatNanos } from '../cost/figures.js';

@@ -15,10 +15,11 @@ const [TINY, HUGE] = [1e-250, 1e250];
  * it is an overlap. A search takes logarithmic time for each slot that it gives.
  */
 export class KeyTrees implements SlotFinder {
-  readonly saved = ['keys', 'roots', 'trees', 'left', 'right', 'x', 'y', 'least'];
+  readonly saved = ['keys', 'roots', 'trees', 'parents', 'left', 'right', 'x', 'y', 'least'];
   private readonly keys: KeyTable;
   private readonly roots = new Ints();
   private readonly trees = new Ints();
+  private readonly parents = new Ints();
   private readonly left = new Ints();
   private readonly right = new Ints();
   private readonly x = new Floats();
@@ -52,13 +53,26 @@ export class KeyTrees implements SlotFinder {
     this.left.set(slot, NONE);
     this.right.set(slot, NONE);
     this.trees.set(slot, tree);
-    this.roots.set(tree, this.insert(this.keys.added ? NONE : this.roots.values[tree], slot));
+    this.parents.set(slot, NONE);
+    if (this.keys.added) this.roots.set(tree, slot);
+    else this.addLeaf(this.roots.values[tree], slot);
+    const parents = this.parents.values;
+    while (parents[slot] !== NONE && priority(slot) > priority(parents[slot])) this.raise(slot);
   }
 
+  /** It sinks until it has one child at most, which then takes its place. */
   unlink(slot: number): void {
-    const tree = this.trees.values[slot];
-    this.roots.values[tree] = this.remove(this.roots.values[tree], slot);
-    if (this.roots.values[tree] === NONE) this.keys.remove(tree);
+    const left = this.left.values;
+    const right = this.right.values;
+    while (left[slot] !== NONE && right[slot] !== NONE)
+      this.raise(priority(left[slot]) > priority(right[slot]) ? left[slot] : right[slot]);
+    const child = left[slot] === NONE ? right[slot] : left[slot];
+    const parents = this.parents.values;
+    if (child === NONE && parents[slot] === NONE) this.keys.remove(this.trees.values[slot]);
+    else this.replace(slot, child);
+    const y = this.y.values[slot];
+    for (let node = parents[slot]; node !== NONE && this.least.values[node] === y; node = parents[node])
+      this.refresh(node);
   }
 
   first(keys: readonly Column[], row: number): number {
@@ -102,46 +116,48 @@ export class KeyTrees implements SlotFinder {
     return (keys[this.equalities + limit] as NumberColumn).approximate(row);
   }
 
-  private isBefore(slot: number, node: number): boolean {
-    const x = this.x.values;
-    return x[slot] < x[node] || (x[slot] === x[node] && slot < node);
-  }
-
-  private insert(node: number, slot: number): number {
-    if (node === NONE) return slot;
-    const isBefore = this.isBefore(slot, node);
-    const near = isBefore ? this.left.values : this.right.values;
-    const child = this.insert(near[node], slot);
-    near[node] = child;
-    if (child !== slot || priority(slot) <= priority(node)) {
-      if (this.y.values[slot] < this.least.values[node]) this.least.values[node] = this.y.values[slot];
-      return node;
+  private addLeaf(root: number, slot: number): void {
+    const xs = this.x.values;
+    const least = this.least.values;
+    const x = xs[slot];
+    const y = least[slot];
+    for (let node = root; ; ) {
+      if (y < least[node]) least[node] = y;
+      const side = x < xs[node] ? this.left.values : this.right.values;
+      if (side[node] === NONE) {
+        side[node] = slot;
+        this.parents.values[slot] = node;
+        return;
+      }
+      node = side[node];
     }
-    const far = isBefore ? this.right.values : this.left.values;
-    near[node] = far[slot];
-    far[slot] = this.refreshed(node);
-    return this.refreshed(slot);
   }
 
-  private remove(node: number, slot: number): number {
-    if (node === slot) return this.merge(this.left.values[slot], this.right.values[slot]);
-    const near = this.isBefore(slot, node) ? this.left.values : this.right.values;
-    near[node] = this.remove(near[node], slot);
-    return this.least.values[node] < this.y.values[slot] ? node : this.refreshed(node);
+  /** Rotates a node above its parent. */
+  private raise(node: number): void {
+    const parents = this.parents.values;
+    const parent = parents[node];
+    const isLeft = this.left.values[parent] === node;
+    const near = isLeft ? this.left.values : this.right.values;
+    const far = isLeft ? this.right.values : this.left.values;
+    this.replace(parent, node);
+    near[parent] = far[node];
+    if (far[node] !== NONE) parents[far[node]] = parent;
+    far[node] = parent;
+    parents[parent] = node;
+    this.least.values[node] = this.least.values[parent];
+    this.refresh(parent);
   }
 
-  private merge(low: number, high: number): number {
-    if (low === NONE) return high;
-    if (high === NONE) return low;
-    if (priority(low) > priority(high)) {
-      this.right.values[low] = this.merge(this.right.values[low], high);
-      return this.refreshed(low);
-    }
-    this.left.values[high] = this.merge(low, this.left.values[high]);
-    return this.refreshed(high);
+  /** Makes whatever led to `node` lead to `successor`. */
+  private replace(node: number, successor: number): void {
+    const parent = this.parents.values[node];
+    if (successor !== NONE) this.parents.values[successor] = parent;
+    if (parent === NONE) this.roots.values[this.trees.values[node]] = successor;
+    else (this.left.values[parent] === node ? this.left : this.right).values[parent] = successor;
   }
 
-  private refreshed(node: number): number {
+  private refresh(node: number): void {
     const least = this.least.values;
     const left = this.left.values[node];
     const right = this.right.values[node];
@@ -149,7 +165,6 @@ export class KeyTrees implements SlotFinder {
     if (left !== NONE && least[left] < value) value = least[left];
     if (right !== NONE && least[right] < value) value = least[right];
     least[node] = value;
-    return node;
   }
 }
 

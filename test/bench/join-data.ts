@@ -21,7 +21,7 @@ export function zipf(keys, exponent) {
 
 export const uniform = (keys) => (random) => random(keys);
 
-/** Dataset X of Vitorović (2016, §4.6): a fifth of the rows are dense, and give nearly all of a band join's output. */
+/** Dataset X of Vitorović (2023, §4.6): a fifth of the rows are dense, and give nearly all of a band join's output. */
 export function datasetX(rows) {
   const [x, y] = [rows / 5, (4 * rows) / 5];
   return (random) => (random(5) === 0 ? random(Math.round(x / 6)) : 2 * y + random(4 * y));

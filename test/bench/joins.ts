@@ -7,7 +7,7 @@ import { datasetX, uniform, writeStreams, zipf } from './join-data.js';
 import { median, printHeader, printRow } from './report.js';
 
 const ROWS = 600_000;
-/** A plan that is this much slower than the best at first sight is not timed again. */
+/** A forced plan is given up once it has taken this many times as long as the optimizer's. */
 const CONTENDER = 1.5;
 
 const big = {
@@ -92,9 +92,9 @@ async function forcedPlans(engine, forms, cores) {
   return plans;
 }
 
-async function timed(engine, plan) {
+async function timed(engine, plan, limit) {
   const began = performance.now();
-  await engine.measure(plan);
+  await engine.measure(plan, limit);
   return performance.now() - began;
 }
 
@@ -107,7 +107,7 @@ async function compareWithForced(engine, { runs, cores, only }) {
     'Best forced',
     'Time',
     'Ratio',
-    'Worst forced',
+    'Forced plans',
   );
   for (const [name, shape] of Object.entries(SHAPES).filter(
     ([each]) => only?.some((part) => each.includes(part)) ?? true,
@@ -116,10 +116,15 @@ async function compareWithForced(engine, { runs, cores, only }) {
     const auto = { plan: await engine.plan(forms.at(-1).sql), times: [] };
     const forced = await forcedPlans(engine, forms, cores);
     await timed(engine, auto.plan);
-    for (const each of forced) each.first = await timed(engine, each.plan);
+    const limit = CONTENDER * (await timed(engine, auto.plan));
+    for (const each of forced) {
+      each.first = await timed(engine, each.plan, limit);
+      // A run that was given up takes a moment to leave the workers.
+      if (each.first >= limit) await engine.rows('SELECT COUNT(*) FROM small');
+    }
     const contenders = forced
       .sort((a, b) => a.first - b.first)
-      .filter(({ first }, place) => place < 5 && first < CONTENDER * forced[0].first);
+      .filter(({ first }, place) => place === 0 || (place < 4 && first < limit));
     for (let run = 0; run <= 2 * runs; run++)
       for (const each of [auto, ...contenders]) each.times.push(await timed(engine, each.plan));
     const [best] = contenders.sort((a, b) => median(a.times) - median(b.times));
@@ -134,7 +139,7 @@ async function compareWithForced(engine, { runs, cores, only }) {
       best.name,
       least.toFixed(0),
       (own / least).toFixed(2),
-      forced.at(-1).first.toFixed(0),
+      forced.length,
     );
   }
 }

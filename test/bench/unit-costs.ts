@@ -6,7 +6,7 @@ import { cacheDirectory } from '../support/tools.js';
 import { uniform, writeStreams } from './join-data.js';
 import { median, printHeader, printRow } from './report.js';
 
-const ROWS = 1_000_000;
+const ROWS = 500_000;
 const stream = { rows: ROWS, over: ROWS / 10, k: uniform(1e9), g: uniform(10_000), few: uniform(3) };
 
 export async function measureUnitCosts({ runs }) {
@@ -56,7 +56,7 @@ export async function measureUnitCosts({ runs }) {
     );
     measured[probe] = both - measured[store];
   }
-  measured.test = await joined('WINDOW(RANGE 5)', 5, 'a.k % 1000 * b.g < 0', 'pairsTested');
+  measured.test = await joined('WINDOW(RANGE 3)', 3, 'a.k % 1000 * b.g < 0', 'pairsTested');
   measured.emit = await joined('WINDOW(RANGE 2)', 2, 'a.few = b.few', 'rowsOut');
   measured.net = await nanos('SELECT k FROM a', running('net'));
   measured.expire = (await nanos(`SELECT k FROM a ${window}`, running('net'))) - 2 * measured.net;

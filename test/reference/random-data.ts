@@ -55,3 +55,21 @@ export function insertStatement(name, rows) {
   const written = (value) => (typeof value === 'string' ? `'${value}'` : String(value));
   return `INSERT INTO ${name} VALUES ${rows.map((row) => `(${Object.values(row).map(written).join(', ')})`).join(', ')};`;
 }
+
+/** Claims about the sources, true or not, that lead the optimizer to every kind of plan. */
+export function randomStatistics({ pick, oneIn }, names) {
+  const size = () => pick([1, 100, 10_000, 1_000_000]);
+  const ofColumn = () =>
+    pick([
+      `distinct = ${size()}`,
+      'frequent = (1 0.6, 2 0.2)',
+      'frequent = (NULL 0.5)',
+      'histogram = (-2, 1, 1, 3, 9)',
+    ]);
+  return names.flatMap((name) => [
+    `ALTER STREAM ${name} SET STATISTICS (${name === 't' ? 'rows' : 'rate'} = ${size()});`,
+    ...['k', 'v'].flatMap((column) =>
+      oneIn(4) ? [] : `ALTER STREAM ${name} ALTER COLUMN ${column} SET STATISTICS (${ofColumn()});`,
+    ),
+  ]);
+}

@@ -1,4 +1,4 @@
-/** Two-way joins of every type, over every kind of input, on every kind of condition. */
+/** Joins of every type, over every kind of input, on every kind of condition. */
 import { arrivals, askAtEachInstant, atInstant, keyedTable, rangeWindow, rowsWindow } from './evaluator.js';
 
 /** By which schemes can serve them. PostgreSQL reads each as it is written. */
@@ -84,5 +84,41 @@ export function randomJoin(choose, data) {
     kind,
     features: [kind, type, x.form, y.form, ...(x === y ? ['self-join'] : [])],
     timeline: () => askAtEachInstant(reference, [x.timeline, y.timeline]),
+  };
+}
+
+const TIES = ['x.k = y.k', 'x.k = y.k', 'x.s = y.s', 'ABS(x.v - y.v) <= 3', 'x.v < y.v', 'x.k <> y.k'];
+
+/** Trees and cycles, now and then with an input that nothing ties to the others. Bare streams meet over all history. */
+export function randomManyWayJoin(choose, data) {
+  const { pick, oneIn, between, below } = choose;
+  const isHistory = oneIn(3);
+  const inputOf = (name) => {
+    if (isHistory) return { name, sql: '', timeline: rangeWindow(arrivals(data[name].rows, 0), Infinity) };
+    const input = randomInput(choose, data, name);
+    return input.form === 'events' ? inputOf(name) : input;
+  };
+  const inputs = Array.from({ length: between(3, isHistory ? 3 : 5) }, () =>
+    inputOf(pick(isHistory ? ['p', 'q'] : ['a', 'b', 'p'])),
+  );
+  const tie = (first, second) => pick(TIES).replaceAll('x.', `t${first}.`).replaceAll('y.', `t${second}.`);
+  const conditions = inputs
+    .slice(1)
+    .flatMap((_, index) => (index === 0 || !oneIn(12) ? tie(below(index + 1), index + 1) : []));
+  if (oneIn(4)) conditions.push(tie(0, inputs.length - 1));
+  if (oneIn(6)) conditions.push('t0.k + t1.k >= t2.k');
+  const groups = isHistory || !oneIn(3);
+  const select = groups ? 't0.k, CAST(COUNT(*) AS INT) AS v, MAX(t1.s) AS s' : 't0.k, t1.v, t2.s';
+  const written = (from) =>
+    `SELECT ${select} FROM ${from} WHERE ${conditions.join(' AND ')}${groups ? ' GROUP BY t0.k' : ''}`;
+  return {
+    sql: written(inputs.map(({ name, sql }, index) => `${name} t${index} ${sql}`).join(', ')),
+    used: new Set(inputs.map(({ name }) => name)),
+    views: [],
+    timeline: () =>
+      askAtEachInstant(
+        written(inputs.map((_, index) => `${atInstant(index)} t${index}`).join(', ')),
+        inputs.map(({ timeline }) => timeline),
+      ),
   };
 }

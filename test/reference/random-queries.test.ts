@@ -5,7 +5,7 @@ import { JOIN_STRATEGIES } from '../../planner/logical/settings.js';
 import { loadUserModule } from '../../runtime/expr/user-functions.js';
 import { FUNCTIONS, openEngine } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
-import { chooser, randomData } from './random-data.js';
+import { chooser, randomData, randomStatistics } from './random-data.js';
 import { randomQuery } from './random-queries.js';
 import { runCase, runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
@@ -23,6 +23,7 @@ async function checkCase(seed) {
   const choose = chooser(random);
   const data = randomData(choose);
   const query = randomQuery(choose, data);
+  if (choose.oneIn(2)) query.statistics = randomStatistics(choose, [...query.used]);
   const expected = (await query.timeline()).map(sorted);
   const first = { ...choose.pick(SHAPES), join_strategy: choose.oneIn(2) ? choose.pick(JOIN_STRATEGIES) : 'auto' };
   const second = choose.pick(SHAPES);

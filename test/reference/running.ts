@@ -24,9 +24,9 @@ export function timelineFrom(changes, kind) {
   });
 }
 
-export function declarations(data, { used, views }) {
+export function declarations(data, { used, views, statistics = [] }) {
   const sources = [...used].map((name) => `CREATE ${data[name].declaration.replace('$', name)};`);
-  return [...sources, ...views.map(([name, sql]) => `CREATE STREAM ${name} AS ${sql};`)];
+  return [...sources, ...statistics, ...views.map(([name, sql]) => `CREATE STREAM ${name} AS ${sql};`)];
 }
 
 /** Some rows are there before the query starts, and the rest arrive in pieces while it runs. */

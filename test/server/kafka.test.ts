@@ -118,9 +118,30 @@ describe.skipIf(!brokers)('with a real Kafka broker', () => {
 
       const status = await server.get(`/v1/queries/${client.id}`);
       expect(status).toMatchObject({ status: 'running', late: 0, setAside: 0, watermark: last + 1 });
-      const joining = status.plan.components.find(({ strategy }) => strategy === 'hash');
+      const joining = status.plan.components.find(({ strategy }) => strategy);
       expect(joining.tasks.map(({ rowsIn }) => rowsIn > 1000)).toEqual([true, true, true, true]);
     }
+  });
+
+  test('a topic is sampled at its newest records, and a join on it is planned by them', async () => {
+    const topic = await create(topicNamed('sampled'), 2);
+    for (let from = 0; from < 60_000; from += 5000) {
+      const rows = Array.from({ length: 5000 }, (_, index) => from + index).map((n) => ({
+        ts: 2 * n,
+        k: n > 20_000 && n % 4 === 0 ? 0 : n,
+      }));
+      await send(
+        topic,
+        rows.map((row, index) => ({ partition: index % 2, value: JSON.stringify(row) })),
+      );
+    }
+    const [, { rows }, , { plan }] =
+      await server.sql(`CREATE STREAM sampled (ts BIGINT, k INT) ORDERED BY ts WITH (topic = '${topic}');
+      SHOW STATISTICS FOR sampled; SET parallelism = 16;
+      EXPLAIN SELECT a.k FROM sampled a JOIN sampled b ON a.k = b.k AND b.ts BETWEEN a.ts AND a.ts + 20`);
+    const figures = Object.fromEntries(rows.map(({ of, statistic, value }) => [`${of} ${statistic}`, value]));
+    expect(figures).toMatchObject({ 'sampled rows': '60000', 'sampled rate': '500', 'sampled.k frequent': '0 0.25' });
+    expect(plan.components.find(({ strategy }) => strategy).strategy).toBe('key_map');
   });
 
   test('the Kafka example ends on the result of the file example', async () => {

@@ -95,7 +95,9 @@ for (const file of readdirSync(import.meta.dirname).filter((name) => name.endsWi
         } else if (kind === 'explain') {
           expect(explain(await engine.plan(sql))).toBe(expected);
         } else if (kind === 'error') {
-          const attempt = /^(CREATE|INSERT|DELETE|DROP|SET|EXPLAIN)/.test(sql) ? engine.execute(sql) : engine.plan(sql);
+          const attempt = /^(CREATE|ALTER|INSERT|DELETE|DROP|SET|EXPLAIN)/.test(sql)
+            ? engine.execute(sql)
+            : engine.plan(sql);
           expect(
             await attempt.then(
               () => 'no error',

@@ -73,11 +73,13 @@ export async function openEngine(options = {}) {
     return start(physical, { ...optionsFor(physical, at), bounded: true }).finished();
   }
 
-  /** Runs a plan to the end of its inputs, keeping only its status. */
-  async function measure(physical) {
+  /** Runs a plan to the end of its inputs, keeping only its status. It gives up after `millis`. */
+  async function measure(physical, millis = 2 ** 30) {
     const run = new QueryRun(service, physical, { bounded: true }, { rows: () => undefined });
+    const timer = setTimeout(() => run.stop({ code: 'enough', message: '' }), millis);
     await run.ended;
-    if (run.failure) throw new Error(run.failure.message);
+    clearTimeout(timer);
+    if (run.failure && run.failure.code !== 'enough') throw new Error(run.failure.message);
     return queryStatus({ id: 'test', name: 'test', sql: '' }, physical, run);
   }
 

@@ -1,5 +1,5 @@
 /**
- * Deals the keys that the statistics know to the tasks, heaviest first (Vitorović, 2016, §6.1), and fills up with the
+ * Deals the keys that the statistics know to the tasks, heaviest first (Vitorović, 2023, §6.1), and fills up with the
  * other keys in hashed portions. A key that is too heavy for one task gets a small grid of its own.
  */
 import { cheapestGrid, outputOf, replicated } from '../../cost/join-cost.js';

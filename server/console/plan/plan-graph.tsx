@@ -103,7 +103,7 @@ function Figures({
 }: { component: ComponentStatus } & Measured<ComponentStatus>): JSX.Element {
   const { tasks, latencyMillis, replicationFactor, skewDegree } = component;
   const total = (of: readonly TaskStatus[], name: keyof TaskStatus): number =>
-    of.reduce((sum, task) => sum + task[name], 0);
+    of.reduce((sum, task) => sum + (task[name] ?? 0), 0);
   const rate = (name: keyof TaskStatus): string =>
     compact(rateOf(total(tasks, name), earlier && total(earlier.tasks, name), seconds));
   const loads = tasks.map(({ rowsIn, rowsOut }) => rowsIn + rowsOut);

@@ -16,10 +16,15 @@ export const QUERIES = [
   'SELECT k, v FROM (SELECT *, ROW_NUMBER() OVER (PARTITION BY k ORDER BY big DESC) AS place FROM s) WHERE place <= 2',
   'SELECT k, SUM(v) OVER (PARTITION BY k ORDER BY ts RANGE 20 PRECEDING) AS total FROM s',
   'RSTREAM(SELECT k FROM s WINDOW(RANGE 14 SLIDE 7))',
+  ...['key_map', 'one_bucket', 'equi_weight', 'biclique', 'contrand', 'micro_batch'].map(
+    (strategy) =>
+      `SELECT /*+ ${strategy} */ a.v, b.k FROM s a WINDOW(RANGE 9) JOIN s b WINDOW(ROWS 9) ON a.k = b.k AND a.v < b.v`,
+  ),
 ];
 
 export const DECLARED = `SET parallelism = 3;
   CREATE STREAM s (ts BIGINT, k TEXT, v INT, big DECIMAL(30)) ORDERED BY ts WITH (lateness = '3', idle_timeout = '10000 weeks');
+  ALTER STREAM s ALTER COLUMN k SET STATISTICS (frequent = ('é1' 0.6, 'é2' 0.2));
   ${QUERIES.map((sql, index) => `CREATE STREAM q${index} AS ${sql};`).join('\n')}`;
 
 export const [HALF, END] = [52, 100];

@@ -1,5 +1,5 @@
 /**
- * The second stage (Vitorović, 2016, §4.3): merges buckets into an uneven grid whose heaviest cell is as light as can
+ * The second stage (Vitorović, 2023, §4.3): merges buckets into an uneven grid whose heaviest cell is as light as can
  * be found. One side's cuts are held while the best are found for the other, and then they swap.
  */
 import { count } from '../scheme.js';

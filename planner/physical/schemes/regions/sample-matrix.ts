@@ -1,5 +1,5 @@
 /**
- * The first stage of the equi-weight histogram (Vitorović, 2016, §4.3): the join matrix at the grain of two equi-depth
+ * The first stage of the equi-weight histogram (Vitorović, 2023, §4.3): the join matrix at the grain of two equi-depth
  * histograms, with the cells that can match, and a sample of the output.
  */
 import { rankOf } from '../../../cost/distribution.js';

@@ -1,5 +1,5 @@
 /**
- * The third stage (Vitorović, 2016, §4.4): covers the cells that can match with rectangles, by the best sequence of
+ * The third stage (Vitorović, 2023, §4.4): covers the cells that can match with rectangles, by the best sequence of
  * cuts right across. As in MonotonicBSP, a rectangle is first shrunk until two of its corners can match, and is then
  * known by those two cells.
  */
