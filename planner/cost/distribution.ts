@@ -1,4 +1,5 @@
 /** What a sample says about a column: its distinct count, frequent values and histogram. */
+import { derived } from './derived.js';
 import { gathered, type Sampled, spread } from './samples.js';
 import type { Values } from './statistics.js';
 
@@ -16,6 +17,8 @@ export interface Distribution {
 }
 
 const [ROWS_COUNTED, RUN] = [8192, 64];
+/** Fewer, since each must be written out. */
+const KEYS_COMBINED = 2048;
 const MOST_FREQUENT = 256;
 const LEAST_SIGHTINGS = 8;
 /** A key is written into the plan. */
@@ -37,8 +40,9 @@ export function combined(columns: readonly Sampled[]): Sampled | undefined {
   const [first] = columns;
   if (columns.length <= 1) return first;
   if (columns.some(({ origin }) => origin !== first.origin)) return undefined;
-  const values = spread(first.values.length, ROWS_COUNTED / 2, RUN).map((row) =>
-    JSON.stringify(columns.map((each) => each.values[row])),
+  const all = columns.map((each) => each.values);
+  const values = derived(all, 'key', () =>
+    spread(first.values.length, KEYS_COMBINED, RUN).map((row) => JSON.stringify(all.map((each) => each[row]))),
   );
   return { ...first, values, origin: values, distinct: undefined };
 }

@@ -1,7 +1,8 @@
 /** Follows the sources' samples through a plan's expressions and filters. */
 
-import { type Column, columnsIn, distinctColumns, type Expr, transformExpr } from '../logical/expr.js';
+import { type Column, columnsIn, distinctColumns, type Expr, keyOf, transformExpr } from '../logical/expr.js';
 import { isText } from '../logical/types.js';
+import { derived } from './derived.js';
 import type { EvaluateOver, Values } from './statistics.js';
 
 export interface Sampled {
@@ -57,7 +58,7 @@ export function evaluated(expr: Expr, samples: Samples, evaluateOver: EvaluateOv
   const positional = transformExpr(expr, (node) =>
     node.kind === 'column' ? { ...node, id: columns.findIndex(({ id }) => id === node.id) } : node,
   );
-  const values = evaluateOver(positional, given, size);
+  const values = derived(given, keyOf(positional), () => evaluateOver(positional, given, size));
   const isTentative = inputs.some((each) => each.isTentative);
   return { values, origin: isAligned ? first.origin : values, population: first.population, isTentative };
 }
@@ -70,7 +71,8 @@ export function filtered(samples: Samples, test: Sampled): Samples {
     const sampled = samples(column);
     if (sampled?.origin !== test.origin) return sampled;
     const population = (sampled.population * rows.length) / test.values.length;
-    return rows.length > 0 ? { ...sampled, values: gathered(sampled.values, rows), origin, population } : undefined;
+    const values = derived([test.values, sampled.values], 'filter', () => gathered(sampled.values, rows));
+    return rows.length > 0 ? { ...sampled, values, origin, population } : undefined;
   });
 }
 

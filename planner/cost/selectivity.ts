@@ -66,9 +66,10 @@ export function shareTrue(test: Sampled): number {
 export function keyDistribution(keys: readonly Expr[], side: Estimate, around: Surroundings): Distribution | undefined {
   const columns = keys.flatMap((key) => sampledOf(key, side.samples, around) ?? []);
   if (columns.length < keys.length || keys.length === 0) return undefined;
-  const whole = combined(columns);
+  const different = [...new Map(columns.map((column) => [column.values, column])).values()];
+  const whole = different.length === columns.length ? combined(columns) : undefined;
   if (whole) return distributionOf(whole);
-  const distinct = columns.reduce((product, each) => product * distributionOf(each).distinct, 1);
+  const distinct = different.reduce((product, each) => product * distributionOf(each).distinct, 1);
   return { distinct: Math.min(distinct, side.rows), frequent: new Map(), drifts: false, shareOf: (_, guess) => guess };
 }
 

@@ -118,8 +118,13 @@ function priced(
   const first = SCHEMES[strategy].layout(problem);
   const needsPairs = join.type === 'left' || (first.storeRoutes && problem.work.isStored[0]);
   const firstStep = problem.watchesLeft && scattersLeft(first, problem) ? (needsPairs ? 'inner' : 'semi') : undefined;
-  const work = firstStep === 'inner' ? pairWork(model) : problem.work;
-  const layout = firstStep === 'inner' ? SCHEMES[strategy].layout({ ...problem, work }) : first;
+  const work =
+    firstStep === 'inner'
+      ? pairWork(model)
+      : firstStep
+        ? { ...problem.work, rowsOut: problem.work.rows[0] }
+        : problem.work;
+  const layout = firstStep ? SCHEMES[strategy].layout({ ...problem, work }) : first;
   const { load } = layout;
   const afterwards = firstStep ? (work.rows[0] + work.rowsOut) * (NANOS.send + NANOS.store + NANOS.aggregate) : 0;
   const held = work.held.map((rows, side) => rows * load.stores[side]);

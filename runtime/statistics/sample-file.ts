@@ -12,6 +12,8 @@ import { FormatError } from '../formats/records.js';
 import { SAMPLE_BYTES, sampleOf, spanOf } from './values.js';
 
 const PIECES = 128;
+/** The decoder keeps room for the largest chunk that it has had. */
+const CHUNK_BYTES = 256 * 1024;
 /** CSV takes several times as long to decode. */
 const CSV_BYTES = SAMPLE_BYTES / 4;
 
@@ -56,8 +58,11 @@ function piecesOf(file: FileHandle, size: number, budget: number): Promise<Buffe
 
 async function decode(source: Source, bytes: Buffer): Promise<Batch[]> {
   const batches: Batch[] = [];
+  const chunks = Array.from({ length: Math.ceil(bytes.length / CHUNK_BYTES) }, (_, index) =>
+    bytes.subarray(index * CHUNK_BYTES, (index + 1) * CHUNK_BYTES),
+  );
   try {
-    for await (const { size, columns } of openDocument([bytes], source.format, source, [...source.columns.keys()])
+    for await (const { size, columns } of openDocument(chunks, source.format, source, [...source.columns.keys()])
       .records) {
       const times =
         source.timeColumn === undefined ? constant(size, 0) : (columns[source.timeColumn] as NumberColumn).values;

@@ -100,7 +100,7 @@ async function timed(engine, plan, limit) {
 
 async function compareWithForced(engine, { runs, cores, only }) {
   printHeader(
-    `Joins: milliseconds, median of ${2 * runs + 1}.`,
+    `Joins: milliseconds, median of ${3 * runs}.`,
     'Join',
     'auto',
     'Time',
@@ -124,8 +124,8 @@ async function compareWithForced(engine, { runs, cores, only }) {
     }
     const contenders = forced
       .sort((a, b) => a.first - b.first)
-      .filter(({ first }, place) => place === 0 || (place < 4 && first < limit));
-    for (let run = 0; run <= 2 * runs; run++)
+      .filter(({ first }, place) => place === 0 || (place < 3 && first < limit));
+    for (let run = 0; run < 3 * runs; run++)
       for (const each of [auto, ...contenders]) each.times.push(await timed(engine, each.plan));
     const [best] = contenders.sort((a, b) => median(a.times) - median(b.times));
     const chosen = auto.plan.components.flatMap(({ strategy, parallelism }) =>
