@@ -12,8 +12,8 @@ export const NANOS = {
   store: 370,
   probe: 170,
   /** The same two, for an ordered index. */
-  storeOrdered: 1500,
-  probeOrdered: 450,
+  storeOrdered: 820,
+  probeOrdered: 790,
   /** Trying a condition on a pair. */
   test: 45,
   /** Making a row of a join's result. */

@@ -37,7 +37,7 @@ export interface Means {
   readonly asked?: JoinStrategy;
 }
 
-/** A scheme that is later in the list must be this much cheaper, since its estimate is the less certain. */
+/** A scheme that is later in the list, or has fewer tasks, must be this much cheaper, since it has more to lose by a wrong estimate. */
 const CLEARLY_CHEAPER = 0.95;
 /** Unless its state is this much smaller. */
 const CLEARLY_SMALLER = 0.7;
@@ -49,7 +49,7 @@ export function chooseScheme(join: Join, { estimator, budget, memoryLimit, asked
   const model = estimator.modelOf(join);
   const problem = problemOf(join, asked ? estimator.modelOf(join, true) : model, estimator, asked !== undefined);
   const candidatesOf = (strategy: JoinStrategy): Candidate[] =>
-    budget.choices.map((tasks) => priced(strategy, join, model, { ...problem, tasks }, budget));
+    budget.choices.toReversed().map((tasks) => priced(strategy, join, model, { ...problem, tasks }, budget));
   const lacking = (strategy: JoinStrategy): string | undefined => SCHEMES[strategy].needs?.({ ...problem, tasks: 1 });
   const fits = ({ estimate }: Candidate): boolean => estimate.stateBytes <= ROOM * memoryLimit;
   const better = (best: Candidate, next: Candidate): Candidate =>
@@ -96,7 +96,8 @@ export function chooseScheme(join: Join, { estimator, budget, memoryLimit, asked
 
 function beats(next: Candidate, best: Candidate): boolean {
   const isSmaller = next.estimate.stateBytes < CLEARLY_SMALLER * best.estimate.stateBytes;
-  return next.nanos < (isSmaller ? 1 : CLEARLY_CHEAPER) * best.nanos;
+  if (!isSmaller) return next.nanos < CLEARLY_CHEAPER * best.nanos;
+  return next.nanos * (next.strategy === best.strategy ? CLEARLY_CHEAPER : 1) < best.nanos;
 }
 
 /** With no copies and no skew. A scheme that takes long to lay out is not tried if a plain one comes close to this. */

@@ -3,8 +3,7 @@ import type { ModelledJoin } from '../cost/estimator.js';
 import type { Band } from '../logical/bands.js';
 import type { Expr } from '../logical/expr.js';
 import { formatExpr } from '../logical/format-expr.js';
-import { isBucketed } from './join-problem.js';
-import type { JoinSide, Limit } from './plan.js';
+import type { Buckets, JoinSide, Limit } from './plan.js';
 
 export interface Indexing {
   /** For each side, its equality keys and then what its band or limits are about. */
@@ -12,6 +11,24 @@ export interface Indexing {
   readonly nullsMatch: readonly boolean[];
   readonly sides: readonly Pick<JoinSide, 'band' | 'limits'>[];
   readonly text: string;
+}
+
+/**
+ * A band with two edges is indexed in buckets a little wider than itself, which takes constant time. Any other, and one
+ * so narrow that rounding could cross it, needs an ordered index. These are the left side's buckets.
+ */
+export function bucketsOf({ low, high, scale, magnitude, isWhole }: Band): Buckets | undefined {
+  const span = high - low;
+  if (span === Infinity) return undefined;
+  if (isWhole) return { scales: [1, 1], low, high, width: span + 1, furthest: 2 ** 51 };
+  if (span < 1e-200 || magnitude > span * 2 ** 40) return undefined;
+  return {
+    scales: [1, scale],
+    low: low - span / 8,
+    high: high + span / 8,
+    width: 1.375 * span,
+    furthest: span * 2 ** 42,
+  };
 }
 
 export function indexingOf({ condition, indexed }: ModelledJoin): Indexing {
@@ -24,9 +41,15 @@ export function indexingOf({ condition, indexed }: ModelledJoin): Indexing {
     return { ...withKeysOf([]), sides: [{}, {}], text: isLoop ? ', trying every pair' : '' };
   }
   const names = [...new Set([0, 1].flatMap((side) => indexed.map(({ exprs }) => formatExpr(exprs[side]))))].join(', ');
-  if (isBucketed(indexed)) {
-    const [{ low, high }] = indexed;
-    const sides = [{ band: { low, high } }, { band: { low: 0 - high, high: 0 - low } }];
+  const left = bucketsOf(indexed[0]);
+  if (left) {
+    const right: Buckets = {
+      ...left,
+      scales: [left.scales[1], left.scales[0]],
+      low: 0 - left.high,
+      high: 0 - left.low,
+    };
+    const sides = [{ band: left }, { band: right }];
     return { ...withKeysOf(indexed), sides, text: `, indexed by band of ${names}` };
   }
   const edges = indexed.flatMap((band) => [

@@ -3,23 +3,18 @@ import { distributionOf, sortedNumbers } from '../cost/distribution.js';
 import type { Estimator, ModelledJoin } from '../cost/estimator.js';
 import { volumeOf } from '../cost/flows.js';
 import { type JoinWork, workOf } from '../cost/join-cost.js';
-import { hasTwoEdges, sampledOf } from '../cost/selectivity.js';
-import type { Band } from '../logical/bands.js';
+import { sampledOf } from '../cost/selectivity.js';
 import { call, type Expr } from '../logical/expr.js';
 import type { PlanOf } from '../logical/plan.js';
 import { BIGINT, isText } from '../logical/types.js';
+import { bucketsOf } from './join-index.js';
 import type { Axis, JoinProblem } from './schemes/scheme.js';
 
 type Join = PlanOf<'join'>;
 
-/** A band of whole numbers is indexed by hashing buckets as wide as itself. Any other needs an ordered index. */
-export function isBucketed([band]: readonly Band[]): boolean {
-  return band !== undefined && hasTwoEdges(band) && band.isWhole;
-}
-
 /** Of giving every pair that matches. */
 export function pairWork({ sides, selectivity, candidates, indexed, condition }: ModelledJoin): JoinWork {
-  const isOrdered = indexed.length > 0 && !isBucketed(indexed);
+  const isOrdered = indexed.length > 0 && !bucketsOf(indexed[0]);
   return workOf(sides[0], sides[1], selectivity, condition.rest.length > 0 ? candidates : 0, isOrdered);
 }
 

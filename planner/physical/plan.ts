@@ -71,11 +71,21 @@ export interface Limit {
   readonly magnitude: number;
 }
 
+/** `own × scales[0]` exceeds `other × scales[1]` by from `low` through `high`, which is less than `width`. */
+export interface Buckets {
+  readonly scales: readonly [number, number];
+  readonly low: number;
+  readonly high: number;
+  readonly width: number;
+  /** Values further from zero than this are too coarse for buckets, and share the outermost. */
+  readonly furthest: number;
+}
+
 export interface JoinSide {
   readonly types: readonly SqlType[];
   readonly keys: readonly number[];
-  /** If set, its last key need not equal the other side's, but exceeds it by from `low` through `high`. */
-  readonly band?: { readonly low: number; readonly high: number };
+  /** If set, its last key need not equal the other side's, but lies in a band around it. */
+  readonly band?: Buckets;
   /** If set, one or two last keys need not equal the other side's either, but keep these limits. */
   readonly limits?: readonly Limit[];
   readonly retracts: boolean;

@@ -1,14 +1,11 @@
-import type { JoinSide } from '../../planner/physical/plan.js';
+import type { Buckets } from '../../planner/physical/plan.js';
 import { type Column, type Layout, NumberColumn } from '../batch/column.js';
 import type { SlotFinder } from './join-index.js';
 import { KeyTable } from './key-table.js';
 import { Ints, NONE, roomFor } from './vectors.js';
 
-/** Buckets end here, where doubles are still exact. Values beyond share the outermost. */
-const FURTHEST = 2 ** 51;
-
 /**
- * A list of slots for each key. For a band of whole numbers, its last key is a bucket as wide as the band, so a row's
+ * A list of slots for each key. For a band, its last key is a bucket at least as wide as the band, so a row's
  * matches are in two lists at most.
  */
 export class KeyLists implements SlotFinder {
@@ -27,7 +24,7 @@ export class KeyLists implements SlotFinder {
 
   constructor(
     layout: Layout,
-    private readonly band: JoinSide['band'],
+    private readonly band: Buckets | undefined,
   ) {
     this.keys = new KeyTable(layout);
   }
@@ -40,7 +37,7 @@ export class KeyLists implements SlotFinder {
     const { band } = this;
     if (!band) return this.headOf(keys, row);
     if (this.probe.given !== keys) this.probe = { given: keys, keys: keys.with(-1, this.buckets) };
-    const value = lastOf(keys, row);
+    const value = band.scales[1] * lastOf(keys, row);
     const low = this.setBucket(row, value + band.low);
     const head = this.headOf(this.probe.keys, row);
     const second = this.setBucket(row, value + band.high) === low ? NONE : this.headOf(this.probe.keys, row);
@@ -57,7 +54,7 @@ export class KeyLists implements SlotFinder {
   }
 
   link(slot: number, row: number): void {
-    if (this.band) this.setBucket(row, lastOf(this.input.given, row));
+    if (this.band) this.setBucket(row, this.band.scales[0] * lastOf(this.input.given, row));
     const list = this.keys.add(this.input.keys, row);
     const head = this.keys.added ? NONE : this.heads.values[list];
     this.next.set(slot, head);
@@ -82,9 +79,9 @@ export class KeyLists implements SlotFinder {
   }
 
   private setBucket(row: number, value: number): number {
-    const { low, high } = this.band as NonNullable<JoinSide['band']>;
+    const { width, furthest } = this.band as Buckets;
     if (row >= this.buckets.values.length) this.buckets.reserve(roomFor(row));
-    this.buckets.values[row] = Math.floor(Math.max(-FURTHEST, Math.min(FURTHEST, value)) / (high - low + 1));
+    this.buckets.values[row] = Math.floor(Math.max(-furthest, Math.min(furthest, value)) / width);
     return this.buckets.values[row];
   }
 }

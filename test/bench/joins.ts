@@ -125,8 +125,12 @@ async function compareWithForced(engine, { runs, cores, only }) {
     const contenders = forced
       .sort((a, b) => a.first - b.first)
       .filter(({ first }, place) => place === 0 || (place < 3 && first < limit));
-    for (let run = 0; run < 3 * runs; run++)
-      for (const each of [auto, ...contenders]) each.times.push(await timed(engine, each.plan));
+    const order = [auto, ...contenders];
+    for (let run = 0; run < 3 * runs; run++) {
+      for (const each of order) each.times.push(await timed(engine, each.plan));
+      // Otherwise each plan would always follow the same one, and read its sources on the same worker.
+      order.push(order.shift());
+    }
     const [best] = contenders.sort((a, b) => median(a.times) - median(b.times));
     const chosen = auto.plan.components.flatMap(({ strategy, parallelism }) =>
       strategy ? `${strategy} on ${parallelism}` : [],

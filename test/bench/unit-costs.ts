@@ -39,17 +39,17 @@ export async function measureUnitCosts({ runs }) {
     );
 
   const calculate = await nanos('SELECT k FROM a WHERE g + few < 0', running('read'));
-  const [window, band] = ['WINDOW(RANGE 2000)', 'ABS(a.k - b.k) < 0.5e0'];
+  const [window, overlap] = ['WINDOW(RANGE 2000)', 'a.k <= b.k + b.few AND b.k <= a.k + a.few'];
   // Against an empty side, rows are only stored.
   const sparse = '(SELECT * FROM b WHERE few = 3)';
   const measured = { read: (await nanos('SELECT k FROM a WHERE g + few < 0')) - calculate, calculate };
   measured.send = await nanos('SELECT g, SUM(k * 1e0) FROM a GROUP BY g', running('read'));
   for (const [store, probe, on] of [
     ['store', 'probe', 'a.k = b.k'],
-    ['storeOrdered', 'probeOrdered', band],
+    ['storeOrdered', 'probeOrdered', overlap],
   ]) {
     const both = await joined(window, 2000, on);
-    const hint = on === band ? 'broadcast' : 'hash';
+    const hint = on === overlap ? 'broadcast' : 'hash';
     measured[store] = await nanos(
       `SELECT /*+ ${hint} */ a.ts FROM a ${window} JOIN ${sparse} b ${window} ON ${on}`,
       running('join'),
