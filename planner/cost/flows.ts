@@ -1,7 +1,7 @@
 /**
  * How many rows an edge carries, and for how long they hold. Everything is counted over one *horizon*, the event time
  * that the statistics cover, so that a file, a table and an endless stream can be compared. The formulas are those of
- * Cammert and others (2006, §3), with their mean gap as horizon / rows and their validity as cover × horizon.
+ * Cammert, Krämer, Seeger and Vaupel (§3), with their mean gap as horizon / rows and their validity as cover × horizon.
  */
 import type { Volume } from '../physical/plan.js';
 

@@ -43,7 +43,9 @@ function ofSource(figure: Figure, source: Source, context: Context): Overrides {
 function ofColumn(figure: Figure, column: SourceColumn, context: Context): ColumnOverride {
   const valueIn = (node: Expression): number | string | null => {
     const value = constantFor(column, node, context);
-    return value === null || isText(column.type) ? value : Number(value);
+    if (value === null || isText(column.type)) return value;
+    if (Number.isFinite(Number(value))) return Number(value);
+    throw refusal(figure, 'has a value too large for a DOUBLE', 'Leave that one out.');
   };
   switch (figure.name.text.toLowerCase()) {
     case 'distinct':

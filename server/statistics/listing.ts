@@ -106,7 +106,9 @@ function columnRows(
 ): Row[] {
   const { distinct, frequent } = distributionOf(sampled);
   const show = (value: Key): string =>
-    formatExpr(literal(type.kind === 'decimal' && value !== null ? String(BigInt(value)) : value, type));
+    formatExpr(
+      literal(type.kind === 'decimal' && Number.isInteger(value) ? String(BigInt(value as number)) : value, type),
+    );
   const common =
     set.frequent ??
     [...frequent]

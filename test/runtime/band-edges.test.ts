@@ -74,3 +74,10 @@ test.for([
   for (const join_strategy of ['broadcast', 'equi_weight', 'contrand'])
     expect(await engine.rows(sql(condition), { settings: { join_strategy, parallelism: 16 } })).toEqual(expected);
 });
+
+test('statistics are shown for values beyond a double, but cannot be set to them', async () => {
+  const [{ rows }] = await engine.execute('SHOW STATISTICS FOR t');
+  expect(rows.find(({ of, statistic }) => of === 't.m' && statistic === 'histogram').value).toMatch(/^-0\.50, /);
+  const huge = `ALTER TABLE t ALTER COLUMN m SET STATISTICS (histogram = (0, 1${'0'.repeat(320)}))`;
+  await expect(engine.execute(huge)).rejects.toThrow('too large for a DOUBLE');
+});

@@ -91,7 +91,13 @@ test('a plan written by hand runs with its schemes and tasks', async () => {
     ['broadcast', 3],
     [undefined, 5],
   ]);
-  expect(spread[0].replicationFactor).toBeGreaterThan(2.5);
+  const { components } = (await query.status()).plan;
+  const sent = spread[0].inputs.map(({ from, scheme }) => {
+    const rows = components[from - 1].tasks.reduce((sum, { rowsOut }) => sum + rowsOut, 0);
+    return scheme === 'broadcast' ? 3 * rows : rows;
+  });
+  expect(spread[0].inputs.map(({ scheme }) => scheme).sort()).toEqual(['broadcast', 'spread']);
+  expect(spread[0].tasks.reduce((sum, { rowsIn }) => sum + rowsIn, 0)).toBe(sent[0] + sent[1]);
 });
 
 test.each([
