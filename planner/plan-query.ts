@@ -71,7 +71,11 @@ function buildContext(plan: Plan, { environment, settings, columns }: Context, s
     ),
     budget:
       parallelism === 'auto' ? sizedBudget(workers, rowsRead, Math.max(1, countJoins(plan))) : fixedBudget(parallelism),
-    ...{ columns, settings, functions, estimator, memoryLimit },
+    columns,
+    settings,
+    functions,
+    estimator,
+    memoryLimit,
     built: new Map(),
     build: (input) => buildFlow(input, context),
   };

@@ -100,7 +100,7 @@ export function modelJoin(condition: JoinCondition, sides: readonly Estimate[], 
     .filter(({ indexed }) => indexed.length > 0);
   const [{ indexed, share } = { indexed: [], share: 1 }] = choices.sort((a, b) => a.share - b.share);
   const both: Samples = (column) => sides[0].samples(column) ?? sides[1].samples(column);
-  const opaque = condition.opaque.length > 0 ? opaqueShare(allOf(condition.opaque), sides, both, around) : 1;
+  const opaque = condition.opaque.length > 0 ? opaqueShare(allOf(condition.opaque), both, around) : 1;
   return {
     selectivity: keys.selectivity * together([...bands, ...onTime.map(({ band }) => band)]) * opaque,
     candidates: keys.selectivity * share,
@@ -110,12 +110,12 @@ export function modelJoin(condition: JoinCondition, sides: readonly Estimate[], 
   };
 }
 
-export function hasTwoEdges({ low, high }: Band): boolean {
+function hasTwoEdges({ low, high }: Band): boolean {
   return Number.isFinite(high - low);
 }
 
-function opaqueShare(test: Expr, sides: readonly Estimate[], both: Samples, around: Surroundings): number {
-  const sampled = sides.every(({ rows }) => rows > 0) ? sampledOf(test, both, around) : undefined;
+function opaqueShare(test: Expr, both: Samples, around: Surroundings): number {
+  const sampled = sampledOf(test, both, around);
   return sampled ? shareTrue(sampled) : GUESSES.filter;
 }
 

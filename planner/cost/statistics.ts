@@ -42,7 +42,7 @@ export type Statistics = ReadonlyMap<Source, SourceStatistics>;
 export type EvaluateOver = (expr: Expr, columns: readonly Values[], size: number) => Values;
 
 /** A query outlives the first few rows of a live source, so it is not shaped by fewer than these. */
-export const ENOUGH_ROWS = 1000;
+const ENOUGH_ROWS = 1000;
 
 export function isTelling(sample: SourceSample | undefined): sample is SourceSample {
   return sample !== undefined && (sample.isFinite || sample.size >= ENOUGH_ROWS);

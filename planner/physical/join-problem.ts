@@ -12,6 +12,8 @@ import type { Axis, JoinProblem } from './schemes/scheme.js';
 
 type Join = PlanOf<'join'>;
 
+const EQUAL = { scale: 1, low: 0, high: 0, magnitude: 0, isWhole: false };
+
 /** Of giving every pair that matches. */
 export function pairWork({ sides, selectivity, candidates, indexed, condition }: ModelledJoin): JoinWork {
   const isOrdered = indexed.length > 0 && !bucketsOf(indexed[0]);
@@ -39,7 +41,7 @@ export function problemOf(
   const { keys, nullsMatch } = model.condition;
   const equalities = nullsMatch.slice(0, 1).map((matches) => ({
     exprs: [ordinalOf(keys[0][0]), ordinalOf(keys[1][0])] as const,
-    ...{ scale: 1, low: 0, high: 0, magnitude: 0, isWhole: false },
+    ...EQUAL,
     nullsMatch: matches,
   }));
   const bands = [...model.bands, ...model.condition.bands].slice(0, 1).map((band) => ({ ...band, nullsMatch: false }));

@@ -4,7 +4,7 @@ import type { Durable } from './durable.js';
 import { JoinIndex } from './join-index.js';
 
 /** A probe visits every link, so there are fewer than the paper's ten. */
-export const LINKS_PER_WINDOW = 4;
+const LINKS_PER_WINDOW = 4;
 const LINKS = LINKS_PER_WINDOW + 2;
 
 /**
