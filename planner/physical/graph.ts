@@ -49,41 +49,19 @@ export class Graph {
 
   /** Starts a component in which all rows with the same keys are on one task. */
   exchange(flow: Flow, keys: readonly Column[], tasks = this.tasks): Flow {
-    const { columns, ends, retracts } = flow;
-    const parallelism = keys.length === 0 ? 1 : tasks;
-    const inputs = [this.edge(flow, 'hash', keys)];
-    return {
-      columns,
-      ends,
-      retracts,
-      early: false,
-      operators: [],
-      inputs,
-      parallelism,
-      partitionedBy: keys.map(({ id }) => id),
-    };
+    const placed = startedBy(flow, this.edge(flow, 'hash', keys), keys.length === 0 ? 1 : tasks);
+    return { ...placed, partitionedBy: keys.map(({ id }) => id) };
   }
 
   /** Ends a component, so that several others can read it. Its rows stay on their workers. */
   forwarded(flow: Flow): Flow {
-    const { columns, ends, retracts, parallelism } = flow;
-    return {
-      columns,
-      ends,
-      retracts,
-      early: false,
-      operators: [],
-      inputs: [this.edge(flow, 'forward', [])],
-      parallelism,
-    };
+    return startedBy(flow, this.edge(flow, 'forward', []), flow.parallelism);
   }
 
   /** Deals a source's batches out to all tasks. Any other flow is left as it is. */
   dealt(flow: Flow): Flow {
-    const { feed, columns, ends, retracts, early } = flow;
-    if (feed?.kind !== 'scan' || this.tasks === 1 || retracts || early) return flow;
-    const inputs = [this.edge(flow, 'round_robin', [])];
-    return { columns, ends, retracts, early, operators: [], inputs, parallelism: this.tasks };
+    if (flow.feed?.kind !== 'scan' || this.tasks === 1 || flow.retracts || flow.early) return flow;
+    return startedBy(flow, this.edge(flow, 'round_robin', []), this.tasks);
   }
 
   isPartitioned({ parallelism, partitionedBy }: Flow, keys: readonly Column[], tasks?: number): boolean {
@@ -109,4 +87,9 @@ export class Graph {
     this.placed += tasks;
     return (this.placed - tasks) % (this.workers - 1);
   }
+}
+
+/** A new component that gets the flow's rows by `input`. Sealing the flow has put them in order. */
+function startedBy({ columns, ends, retracts }: Flow, input: ComponentInput, parallelism: number): Flow {
+  return { columns, ends, retracts, early: false, operators: [], inputs: [input], parallelism };
 }

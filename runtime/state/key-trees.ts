@@ -1,7 +1,8 @@
 import type { Limit } from '../../planner/physical/plan.js';
-import { type Column, type Layout, mix, type NumberColumn } from '../batch/column.js';
+import type { Column, Layout, NumberColumn } from '../batch/column.js';
 import type { SlotFinder } from './join-index.js';
 import { KeyTable } from './key-table.js';
+import { priority } from './sorted-forest.js';
 import { Floats, IntStack, Ints, NONE } from './vectors.js';
 
 /** Far more than a few operations on doubles can be off by. */
@@ -166,9 +167,4 @@ export class KeyTrees implements SlotFinder {
     if (right !== NONE && least[right] < value) value = least[right];
     least[node] = value;
   }
-}
-
-/** Scrambling the slot number balances the tree as a random draw would, and replays alike. */
-function priority(slot: number): number {
-  return mix(slot + 1);
 }

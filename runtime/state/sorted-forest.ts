@@ -156,6 +156,6 @@ export class SortedForest implements Durable {
 }
 
 /** Scrambling the slot number balances the tree as a random draw would, and replays alike. */
-function priority(node: number): number {
+export function priority(node: number): number {
   return mix(node + 1);
 }
