@@ -14,10 +14,10 @@ import { optimize } from './logical/rewrites/index.js';
 import { MAX_PARALLELISM, type Settings } from './logical/settings.js';
 import { buildFlow } from './physical/build.js';
 import { projectFlow } from './physical/calculate.js';
-import type { BuildContext } from './physical/context.js';
+import { type BuildContext, budgetOf } from './physical/context.js';
 import { asChanges, netted, orderingsOf } from './physical/flow.js';
 import { Graph } from './physical/graph.js';
-import { budgetOf } from './physical/joins.js';
+import { fuseJoins } from './physical/multi-way/fuse.js';
 import type { PhysicalPlan } from './physical/plan.js';
 import { SqlError } from './sql/sql-error.js';
 import type { Query } from './sql/syntax.js';
@@ -100,7 +100,7 @@ function planQuery(
     searchOrders(plan, estimator, (join) => budgetOf(join, building)),
   );
 
-  const rows = building.build(logical);
+  const rows = building.build(fuseJoins(logical, building));
   const gathered = graph.partitioned(projectFlow(rows, outputs), []);
   const kind = isEvents(bound.plan) ? 'events' : 'relation';
   graph.seal(netted(kind === 'events' ? gathered : asChanges(gathered), bound.orderBy));

@@ -6,6 +6,7 @@ import { columnsOf, nodesOf, type Plan, type PlanOf } from '../logical/plan.js';
 import { clocksOf, isEvents, linearForm, readsOnlyTimeless } from '../logical/properties.js';
 import { isText } from '../logical/types.js';
 import { type Amount, joined, lasting, overlapOf, volumeOf } from './flows.js';
+import { MultiJoinModel } from './multi-join-model.js';
 import { evaluated, filtered, NO_SAMPLES, remembered, type Samples } from './samples.js';
 import {
   type Estimate,
@@ -34,6 +35,7 @@ export class Estimator implements Surroundings {
   readonly horizon: number;
   private readonly estimates = new WeakMap<Plan, Estimate>();
   private readonly models = new WeakMap<Plan, ModelledJoin>();
+  private readonly multiModels = new WeakMap<Plan, MultiJoinModel>();
 
   constructor(
     root: Plan,
@@ -96,6 +98,19 @@ export class Estimator implements Surroundings {
     return model;
   }
 
+  multiModelOf(join: PlanOf<'multiJoin'>, trusting = false): MultiJoinModel {
+    const earlier = trusting ? undefined : this.multiModels.get(join);
+    if (earlier) return earlier;
+    const model = new MultiJoinModel(
+      join.inputs.map((input) => this.of(input)),
+      join.inputs.map((input) => idsOf(columnsOf(input))),
+      join.conditions,
+      { horizon: this.horizon, evaluateOver: this.evaluateOver, trusting },
+    );
+    if (!trusting) this.multiModels.set(join, model);
+    return model;
+  }
+
   /** The number of groups over the whole horizon. */
   groupsOf(input: Estimate, keys: readonly Column[]): number {
     if (keys.length === 0) return 1;
@@ -106,6 +121,7 @@ export class Estimator implements Surroundings {
   private compute(plan: Plan): Estimate {
     if (plan.kind === 'scan') return this.scan(plan);
     if (plan.kind === 'join') return this.join(plan);
+    if (plan.kind === 'multiJoin') return this.multiJoin(plan);
     if (plan.kind === 'union') return unionOf(plan.inputs.map((input) => this.of(input)));
     if (plan.kind === 'marker')
       return {
@@ -212,10 +228,8 @@ export class Estimator implements Surroundings {
     const [left, right] = sides;
     const pairs = joined(left, right, selectivity);
     const matched = 1 - Math.exp(-right.rows * overlapOf(left, right) * selectivity);
-    const samples: Samples = (column) => left.samples(column) ?? right.samples(column);
-    const both = { samples, times: new Set([...left.times, ...right.times]) };
-    const shortest = Math.min(left.lasts ?? Infinity, right.lasts ?? Infinity);
-    if (plan.type === 'inner') return { ...pairs, ...both, lasts: shortest < Infinity ? shortest : undefined };
+    const both = together(sides);
+    if (plan.type === 'inner') return { ...pairs, ...both };
     const [kept, alone] = [left.rows * matched, left.rows * (1 - matched)];
     const rows =
       plan.type === 'left' ? pairs.rows + alone : plan.type === 'semi' ? kept : Math.max(alone, left.rows / 100);
@@ -228,6 +242,15 @@ export class Estimator implements Surroundings {
     };
   }
 
+  private multiJoin(plan: PlanOf<'multiJoin'>): Estimate {
+    const model = this.multiModelOf(plan);
+    const rows = { ...model.amountOf(model.all), ...together(model.sides) };
+    if (!plan.measures) return rows;
+    const groups = this.groupsOf(rows, plan.outputs);
+    const arrivals = model.sides.reduce((sum, side) => sum + volumeOf(side).rows, 0);
+    return holding(rows, Math.min(volumeOf(rows).rows, arrivals * groups), groups, readsOnlyTimeless(plan));
+  }
+
   private meanOf(expr: Expr, input: Estimate): number | undefined {
     const values = sampledOf(expr, input.samples, this)?.values;
     const present = values instanceof Float64Array ? values.filter(Number.isFinite) : undefined;
@@ -237,6 +260,16 @@ export class Estimator implements Surroundings {
 
 export function sourcesOf(plan: Plan): Source[] {
   return [...new Set(nodesOf(plan).flatMap((node) => (node.kind === 'scan' ? [node.source] : [])))];
+}
+
+/** What the rows of an inner join have from those of its inputs. */
+function together(sides: readonly Estimate[]): Pick<Estimate, 'samples' | 'times' | 'lasts'> {
+  const shortest = Math.min(...sides.map(({ lasts }) => lasts ?? Infinity));
+  return {
+    samples: (column) => sides.reduce<ReturnType<Samples>>((found, side) => found ?? side.samples(column), undefined),
+    times: new Set(sides.flatMap(({ times }) => [...times])),
+    lasts: shortest < Infinity ? shortest : undefined,
+  };
 }
 
 /** Rows that replace one another, so that at most `held` hold at once. */

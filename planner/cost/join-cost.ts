@@ -147,3 +147,23 @@ export function joinTime(work: JoinWork, load: Load, tasks: number, budget: Budg
   const total = nanosOf(work, load, tasks);
   return timeOf(total, total * peakShare(work, load), tasks, budget);
 }
+
+const ONCE = [1, 1];
+
+/**
+ * At the best number of tasks, without laying out any scheme. An equality is priced as spread evenly, since some scheme
+ * will see to that, and any other join as a grid.
+ */
+export function plainTime(work: JoinWork, hasKeys: boolean, budget: Budget): { nanos: number; load?: Load } {
+  const { rows } = work;
+  const output = outputOf(work);
+  let best: { nanos: number; load?: Load } = { nanos: Infinity };
+  for (const tasks of budget.choices) {
+    const load = hasKeys
+      ? replicated(work, ONCE, (rows[0] + rows[1] + output) / tasks)
+      : gridLoad(work, cheapestGrid(rows[0], rows[1], output, tasks));
+    const nanos = joinTime(work, load, tasks, budget);
+    if (nanos < best.nanos) best = { nanos, load };
+  }
+  return best;
+}

@@ -1,10 +1,12 @@
 /** A run of inner joins as a graph of its inputs, on which any tree of joins can be priced. */
-import { columnsIn, conjuncts, type Expr, idsOf } from '../logical/expr.js';
+import { conjuncts, type Expr, idsOf } from '../logical/expr.js';
+import { isSingle, isWithin, membersOf } from '../logical/input-sets.js';
 import { splitCondition } from '../logical/join-condition.js';
 import { columnsOf, type Plan } from '../logical/plan.js';
+import { inputsRead } from '../logical/ties.js';
 import type { Estimator } from './estimator.js';
 import { type Amount, joined } from './flows.js';
-import { type Budget, cheapestGrid, gridLoad, joinTime, outputOf, replicated, workOf } from './join-cost.js';
+import { type Budget, plainTime, workOf } from './join-cost.js';
 import { GUESSES, modelJoin } from './selectivity.js';
 
 /** The inputs of a tree are the bits of `inputs`. Its `cost` covers all its joins, each with its best number of tasks. */
@@ -51,12 +53,11 @@ export class JoinGraph {
     this.leaves = estimates.map((amount, index) => ({ inputs: 1 << index, amount, cost: 0 }));
     const grouped = new Map<number, Expr[]>();
     for (const condition of conditions.flatMap(conjuncts)) {
-      const read = columnsIn(condition).reduce((bits, { id }) => bits | (1 << ids.findIndex((own) => own.has(id))), 0);
-      const bits = read || (1 << inputs.length) - 1;
+      const bits = inputsRead(condition, ids) || (1 << inputs.length) - 1;
       grouped.set(bits, [...(grouped.get(bits) ?? []), condition]);
     }
     this.edges = [...grouped].map(([bits, own]): Edge => {
-      const ends = [...inputs.keys()].filter((index) => bits & (1 << index));
+      const ends = membersOf(bits);
       if (ends.length !== 2)
         return { inputs: bits, conditions: own, selectivity: GUESSES.filter, candidates: 1, hasKeys: false };
       const condition = splitCondition(
@@ -82,7 +83,6 @@ export class JoinGraph {
     return this.edges.filter(({ inputs }) => isNew(inputs, left, right)).flatMap(({ conditions }) => conditions);
   }
 
-  /** An equality is priced as spread evenly, since some scheme will see to that, and any other join as a grid. */
   join(left: Tree, right: Tree): Tree {
     const both = this.within(left.inputs | right.inputs);
     const a = this.within(left.inputs);
@@ -91,15 +91,7 @@ export class JoinGraph {
     const candidates = Math.exp(both.candidates - a.candidates - b.candidates);
     const hasKeys = both.equalities > a.equalities + b.equalities;
     const work = workOf(left.amount, right.amount, selectivity, candidates, !hasKeys && candidates < 0.99);
-    const { rows } = work;
-    const output = outputOf(work);
-    let least = Infinity;
-    for (const tasks of this.budget.choices) {
-      const load = hasKeys
-        ? replicated(work, ONCE, (rows[0] + rows[1] + output) / tasks)
-        : gridLoad(work, cheapestGrid(rows[0], rows[1], output, tasks));
-      least = Math.min(least, joinTime(work, load, tasks, this.budget));
-    }
+    const least = plainTime(work, hasKeys, this.budget).nanos;
     const amount = joined(left.amount, right.amount, selectivity);
     return { inputs: left.inputs | right.inputs, amount, cost: left.cost + right.cost + least, parts: [left, right] };
   }
@@ -119,16 +111,6 @@ export class JoinGraph {
     this.applied.set(inputs, applied);
     return applied;
   }
-}
-
-const ONCE = [1, 1];
-
-function isSingle(inputs: number): boolean {
-  return (inputs & (inputs - 1)) === 0;
-}
-
-function isWithin(inputs: number, whole: number): boolean {
-  return (inputs & ~whole) === 0;
 }
 
 function isNew(inputs: number, left: Tree, right: Tree): boolean {

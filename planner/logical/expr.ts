@@ -140,3 +140,7 @@ const INFALLIBLE = new Set([
 export function mayFail(expr: Expr): boolean {
   return expr.kind === 'call' && (!INFALLIBLE.has(expr.fn) || expr.args.some(mayFail));
 }
+
+export function callsUser(expr: Expr): boolean {
+  return expr.kind === 'call' && (expr.fn === 'user' || expr.args.some(callsUser));
+}

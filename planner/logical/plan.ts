@@ -97,8 +97,20 @@ export interface Hints {
   readonly selectivity?: number;
   /** Into how many groups ContRand divides each side's tasks. */
   readonly subgroups?: number;
+  /** Whether the inputs are joined all at once, or two at a time. */
+  readonly shape?: 'flat' | 'binary';
+  /** Whether counts and sums over the join are kept up through views. */
+  readonly views?: boolean;
+  /** The tasks of each input's store. */
+  readonly stores?: readonly number[];
   /** No user wrote them: the join is a step of another. */
   readonly isPlanners?: boolean;
+}
+
+/** The sum, over a join's rows, of a product with at most one factor from each input. */
+export interface Measure {
+  readonly column: Column;
+  readonly factors: readonly Column[];
 }
 
 export type Plan =
@@ -163,6 +175,20 @@ export type Plan =
       readonly reason?: string;
       readonly at: number;
     }
+  /**
+   * An inner join of all its inputs at once. With `measures` it gives, in place of its rows, those sums for each value
+   * of its `outputs`, perhaps in several parts. Only the last step of optimizing makes one.
+   */
+  | {
+      readonly kind: 'multiJoin';
+      readonly inputs: readonly Plan[];
+      readonly conditions: readonly Expr[];
+      readonly outputs: readonly Column[];
+      readonly measures?: readonly Measure[];
+      readonly hints?: Hints;
+      readonly reason?: string;
+      readonly at: number;
+    }
   /** `emptyRow` says from when an aggregate without keys gives a row even for no input. */
   | (Unary & {
       readonly kind: 'aggregate';
@@ -189,13 +215,13 @@ export type PlanOf<Kind extends Plan['kind']> = Extract<Plan, { kind: Kind }>;
 
 export function inputsOf(plan: Plan): readonly Plan[] {
   if (plan.kind === 'join') return [plan.left, plan.right];
-  if (plan.kind === 'union') return plan.inputs;
+  if ('inputs' in plan) return plan.inputs;
   return 'input' in plan ? [plan.input] : [];
 }
 
 export function mapInputs(plan: Plan, map: (input: Plan) => Plan): Plan {
   if (plan.kind === 'join') return { ...plan, left: map(plan.left), right: map(plan.right) };
-  if (plan.kind === 'union') return { ...plan, inputs: plan.inputs.map(map) };
+  if ('inputs' in plan) return { ...plan, inputs: plan.inputs.map(map) };
   return 'input' in plan ? { ...plan, input: map(plan.input) } : plan;
 }
 
@@ -227,6 +253,8 @@ export const columnsOf: (plan: Plan) => readonly Column[] = cached((plan) => {
       return plan.assignments.map(({ column }) => column);
     case 'union':
       return plan.columns;
+    case 'multiJoin':
+      return [...plan.outputs, ...(plan.measures ?? []).map(({ column }) => column)];
     case 'aggregate':
       return [...plan.keys, ...addedColumns(plan)];
     case 'join':
@@ -276,6 +304,7 @@ export function columnsRead(plan: Plan): readonly Column[] {
   switch (plan.kind) {
     case 'filter':
     case 'join':
+    case 'multiJoin':
       return plan.conditions.flatMap(columnsIn);
     case 'project':
       return plan.assignments.flatMap(({ expr }) => columnsIn(expr));

@@ -24,6 +24,8 @@ export const isEvents: (plan: Plan) => boolean = cached((plan) => {
       return isEvents(plan.input) && plan.emptyRow === undefined;
     case 'union':
       return plan.inputs.every(isEvents);
+    case 'multiJoin':
+      return plan.inputs.some(isEvents);
     default:
       return isEvents(plan.input);
   }
@@ -106,6 +108,8 @@ function deriveClocks(plan: Plan): readonly Clock[] {
           ];
         }),
       );
+    case 'multiJoin':
+      return plan.inputs.flatMap(clocksOf);
     case 'marker':
     case 'changes':
     case 'repeat':

@@ -4,7 +4,7 @@ import { suggest } from '../sql/suggest.js';
 export const MAX_PARALLELISM = 64;
 export const MAX_BATCH_SIZE = 65_536;
 
-export const JOIN_STRATEGIES = [
+export const TWO_WAY_STRATEGIES = [
   'hash',
   'key_map',
   'broadcast',
@@ -16,7 +16,29 @@ export const JOIN_STRATEGIES = [
   'micro_batch',
 ] as const;
 
-export type JoinStrategy = (typeof JOIN_STRATEGIES)[number];
+/** These join any number of inputs at once. So can `micro_batch`. */
+export const MULTI_WAY_STRATEGIES = [
+  'hash_hypercube',
+  'random_hypercube',
+  'hybrid_hypercube',
+  'hilbert',
+  'multistream',
+  'ring',
+] as const;
+
+export const JOIN_STRATEGIES = [...TWO_WAY_STRATEGIES, ...MULTI_WAY_STRATEGIES] as const;
+
+export type TwoWayStrategy = (typeof TWO_WAY_STRATEGIES)[number];
+export type MultiWayStrategy = (typeof MULTI_WAY_STRATEGIES)[number] | 'micro_batch';
+export type JoinStrategy = TwoWayStrategy | MultiWayStrategy;
+
+export function isTwoWay(strategy: JoinStrategy): strategy is TwoWayStrategy {
+  return (TWO_WAY_STRATEGIES as readonly string[]).includes(strategy);
+}
+
+export function isMultiWay(strategy: JoinStrategy): strategy is MultiWayStrategy {
+  return strategy === 'micro_batch' || !isTwoWay(strategy);
+}
 
 const wholeNumber = (most: number): z.ZodType<number> =>
   z.union([z.number(), z.string().regex(/^\d+$/).transform(Number)]).pipe(z.number().int().min(1).max(most));

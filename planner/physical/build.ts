@@ -22,6 +22,7 @@ import {
   withVolume,
 } from './flow.js';
 import { joinFlow } from './joins.js';
+import { multiJoinFlow } from './multi-way/flow.js';
 
 export function buildFlow(plan: Plan, context: BuildContext): Flow {
   const bare = context.built.get(plan) ?? buildNode(plan, context);
@@ -54,16 +55,15 @@ function buildNode(plan: Plan, context: BuildContext): Flow {
       return retimeFlow(build(plan.input), plan);
     case 'join':
       return joinFlow(plan, context);
+    case 'multiJoin':
+      return multiJoinFlow(plan, context);
     case 'aggregate':
       return aggregateFlow(build(plan.input), plan, context);
     case 'over':
     case 'running':
       return framedFlow(build(plan.input), plan, context);
     case 'union':
-      return unionFlow(
-        plan.inputs.map((input) => projectFlow(build(input), plan.columns.map(keep))),
-        context,
-      );
+      return graph.union(plan.inputs.map((input) => projectFlow(build(input), plan.columns.map(keep))));
     case 'lastRows':
       return lastRowsFlow(graph.partitioned(build(plan.input), plan.partitionBy), plan);
     case 'sessions': {
@@ -135,19 +135,6 @@ function scanFlow(plan: PlanOf<'scan'>, source: number): Flow {
 
 function describeConnector({ connector }: Source): string {
   return connector.kind === 'kafka' ? `topic ${connector.topic}` : connector.kind;
-}
-
-function unionFlow(flows: readonly Flow[], { graph }: BuildContext): Flow {
-  const [{ columns, ends }] = flows;
-  return {
-    inputs: flows.map((flow) => graph.edge(flow, 'forward', [])),
-    operators: [],
-    parallelism: Math.max(...flows.map(({ parallelism }) => parallelism)),
-    columns,
-    ends: flows.every((flow) => flow.ends === ends) ? ends : 'known',
-    retracts: flows.some(({ retracts }) => retracts),
-    early: false,
-  };
 }
 
 function lastRowsFlow(flow: Flow, plan: PlanOf<'lastRows'>): Flow {

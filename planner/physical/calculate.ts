@@ -48,7 +48,7 @@ export function projectFlow(flow: Flow, assignments: readonly Assignment[], expl
       operators: [...before, { ...last, outputs, text: text ? `${last.text}; ${text}` : last.text }],
     };
   }
-  if (last?.kind === 'join' && onlyPicks) {
+  if ((last?.kind === 'join' || last?.kind === 'multiJoin' || last?.kind === 'probe') && onlyPicks) {
     return {
       ...flow,
       ...changed,

@@ -4,17 +4,17 @@ import { formatNanos } from '../cost/figures.js';
 import { type Budget, joinTime, nanosOf, outputOf, peakShare, replicated } from '../cost/join-cost.js';
 import { bytesOf, NANOS } from '../cost/unit-costs.js';
 import { columnsOf, type PlanOf } from '../logical/plan.js';
-import type { JoinStrategy } from '../logical/settings.js';
-import { SqlError } from '../sql/sql-error.js';
+import type { TwoWayStrategy } from '../logical/settings.js';
 import { pairWork, problemOf } from './join-problem.js';
 import type { ComponentEstimate } from './plan.js';
+import { beats, betterOf, CLEARLY_CHEAPER, fitsIn, refusal } from './preferences.js';
 import { SCHEMES } from './schemes/index.js';
 import type { JoinProblem, Layout } from './schemes/scheme.js';
 
 type Join = PlanOf<'join'>;
 
 export interface Candidate {
-  readonly strategy: JoinStrategy;
+  readonly strategy: TwoWayStrategy;
   readonly tasks: number;
   readonly layout: Layout;
   /** If set, its tasks only find matches, by a join of this type. Another component finds the left rows that have none. */
@@ -34,37 +34,28 @@ export interface Means {
   readonly estimator: Estimator;
   readonly budget: Budget;
   readonly memoryLimit: number;
-  readonly asked?: JoinStrategy;
+  readonly asked?: TwoWayStrategy;
 }
 
-/** A scheme that is later in the list, or has fewer tasks, must be this much cheaper, since it has more to lose by a wrong estimate. */
-const CLEARLY_CHEAPER = 0.95;
-/** Unless its state is this much smaller. */
-const CLEARLY_SMALLER = 0.7;
 const RUNNERS_UP = 3;
-/** As a share of the memory limit. */
-const ROOM = 0.7;
 
 export function chooseScheme(join: Join, { estimator, budget, memoryLimit, asked }: Means): Choice {
   const model = estimator.modelOf(join);
   const problem = problemOf(join, asked ? estimator.modelOf(join, true) : model, estimator, asked !== undefined);
-  const candidatesOf = (strategy: JoinStrategy): Candidate[] =>
+  const candidatesOf = (strategy: TwoWayStrategy): Candidate[] =>
     budget.choices.toReversed().map((tasks) => priced(strategy, join, model, { ...problem, tasks }, budget));
-  const lacking = (strategy: JoinStrategy): string | undefined => SCHEMES[strategy].needs?.({ ...problem, tasks: 1 });
-  const fits = ({ estimate }: Candidate): boolean => estimate.stateBytes <= ROOM * memoryLimit;
-  const better = (best: Candidate, next: Candidate): Candidate =>
-    (fits(next) === fits(best) ? beats(next, best) : fits(next)) ? next : best;
+  const lacking = (strategy: TwoWayStrategy): string | undefined => SCHEMES[strategy].needs?.({ ...problem, tasks: 1 });
+  const fits = (each: Candidate): boolean => fitsIn(memoryLimit, each);
+  const better = betterOf<Candidate>(memoryLimit);
 
   if (asked) {
-    if (lacking(asked)) {
-      const message = `The ${asked} strategy needs ${lacking(asked)} between the two sides, and this join has none.`;
-      throw new SqlError('unsupported', message, join.at, "Use join_strategy 'auto' or 'broadcast'.");
-    }
+    const missing = lacking(asked);
+    if (missing) throw refusal(asked, missing, join.at);
     const chosen = candidatesOf(asked).reduce(better);
     return { ...chosen, model, reasons: [`${asked}, as asked: ${chosen.layout.text}`] };
   }
 
-  const possible = (Object.keys(SCHEMES) as JoinStrategy[]).filter((strategy) => !lacking(strategy));
+  const possible = (Object.keys(SCHEMES) as TwoWayStrategy[]).filter((strategy) => !lacking(strategy));
   const plain = possible.filter((strategy) => !SCHEMES[strategy].isElaborate);
   if (!estimator.isMeasured(join)) {
     const [first, ...others] = plain.flatMap(candidatesOf).filter(({ layout }) => !layout.storeRoutes);
@@ -94,12 +85,6 @@ export function chooseScheme(join: Join, { estimator, budget, memoryLimit, asked
   };
 }
 
-function beats(next: Candidate, best: Candidate): boolean {
-  const isSmaller = next.estimate.stateBytes < CLEARLY_SMALLER * best.estimate.stateBytes;
-  if (!isSmaller) return next.nanos < CLEARLY_CHEAPER * best.nanos;
-  return next.nanos * (next.strategy === best.strategy ? CLEARLY_CHEAPER : 1) < best.nanos;
-}
-
 /** With no copies and no skew. A scheme that takes long to lay out is not tried if a plain one comes close to this. */
 function idealTime({ work }: Pick<JoinProblem, 'work'>, budget: Budget): number {
   const all = work.rows[0] + work.rows[1] + outputOf(work);
@@ -109,7 +94,7 @@ function idealTime({ work }: Pick<JoinProblem, 'work'>, budget: Budget): number 
 }
 
 function priced(
-  strategy: JoinStrategy,
+  strategy: TwoWayStrategy,
   join: Join,
   model: ModelledJoin,
   problem: JoinProblem,

@@ -1,9 +1,15 @@
 /** The rows, time and memory that a component is expected to take, operator by operator. */
 import { bytesOf, NANOS } from '../cost/unit-costs.js';
-import type { Component, ComponentEstimate, OperatorSpec, Volume } from './plan.js';
+import type { Component, ComponentEstimate, ComponentInput, OperatorSpec, Volume } from './plan.js';
 
-/** Nanoseconds for each row in, and whose rows it keeps: those of its input, or those that it gives. */
-const COSTS: Record<Exclude<OperatorSpec['kind'], 'join'>, readonly [number, ('input' | 'output')?]> = {
+/** Nanoseconds for each row in, and whose rows it keeps: those of its input, or those that it gives. A join brings its own figures. */
+const COSTS: Record<OperatorSpec['kind'], readonly [number, ('input' | 'output')?] | 'join'> = {
+  join: 'join',
+  multiJoin: 'join',
+  views: 'join',
+  store: 'join',
+  probe: 'join',
+  coordinate: [NANOS.calculate],
   calculate: [NANOS.calculate],
   retime: [NANOS.calculate],
   toEvents: [NANOS.calculate],
@@ -22,6 +28,11 @@ const COSTS: Record<Exclude<OperatorSpec['kind'], 'join'>, readonly [number, ('i
   over: [NANOS.storeOrdered, 'input'],
 };
 
+/** Whether it brings the component rows that are new to it. */
+export function bringsRows({ scheme }: ComponentInput): boolean {
+  return scheme !== 'beside' && scheme !== 'next';
+}
+
 /** `join` is the estimate for its first operator, if that is one. `earlier` are the components that it reads. */
 export function estimateOf(
   { feed, inputs, operators }: Pick<Component, 'feed' | 'inputs' | 'operators'>,
@@ -37,11 +48,12 @@ export function estimateOf(
   let nanos = join ? 1e6 * join.busyMillis : feed ? 0 : rowsIn * NANOS.send;
   let { rowsStored, stateBytes } = join ?? { rowsStored: 0, stateBytes: 0 };
   for (const { kind, types, volume: given } of operators) {
-    if (kind === 'join') {
+    const cost = COSTS[kind];
+    if (cost === 'join') {
       volume = given ?? { rows: join?.rowsOut ?? 0, held: 0 };
       continue;
     }
-    const [each, keeps] = COSTS[kind];
+    const [each, keeps] = cost;
     const output = given ?? (kind === 'expire' ? { ...volume, rows: 2 * volume.rows } : volume);
     const kept = keeps ? (keeps === 'input' ? volume : output).held : 0;
     nanos += volume.rows * each;
@@ -54,5 +66,7 @@ export function estimateOf(
 
 function heldBy({ feed, inputs, operators }: Component, earlier: readonly Component[]): number {
   const volume = operators.findLast((operator) => operator.volume)?.volume ?? feed?.volume;
-  return volume?.held ?? inputs.reduce((sum, { from }) => sum + heldBy(earlier[from - 1], earlier), 0);
+  return (
+    volume?.held ?? inputs.filter(bringsRows).reduce((sum, { from }) => sum + heldBy(earlier[from - 1], earlier), 0)
+  );
 }

@@ -1,15 +1,21 @@
 import { formatBytes, formatCount, formatNanos } from '../cost/figures.js';
 import { formatType } from '../logical/types.js';
 import { formatDuration } from '../sql/durations.js';
+import { bringsRows } from './component-estimate.js';
 import type { Component, ComponentEstimate, PhysicalPlan } from './plan.js';
 
 export function operatorLines({ feed, inputs, operators }: Component): string[] {
-  const isUnion = inputs.filter(({ port }) => port === 0).length > 1;
+  const isUnion = inputs.filter((input) => input.port === 0 && bringsRows(input)).length > 1;
   return [...(feed ? [feed.text] : []), ...(isUnion ? ['union'] : []), ...operators.flatMap(({ text }) => text ?? [])];
 }
 
+export interface Measured extends ComponentEstimate {
+  /** Those that the first task of a join has come to use. */
+  readonly probeOrders?: readonly string[];
+}
+
 /** `measured` has each component's figures from a run. */
-export function explain(plan: PhysicalPlan, measured?: readonly ComponentEstimate[]): string {
+export function explain(plan: PhysicalPlan, measured?: readonly Measured[]): string {
   const components = plan.components.flatMap((component, index) => {
     const { id, parallelism, inputs, reasons = [], estimate } = component;
     const from = inputs.map((input) => `#${input.from} by ${input.text}`).join(' and ');
@@ -18,6 +24,7 @@ export function explain(plan: PhysicalPlan, measured?: readonly ComponentEstimat
       ...reasons,
       ...(estimate ? [`expected: ${figuresOf(estimate, parallelism)}`] : []),
       ...(measured ? [`measured: ${figuresOf(measured[index], parallelism)}`] : []),
+      ...(measured?.[index].probeOrders ? [`probing now: ${measured[index].probeOrders.join('; ')}`] : []),
     ];
     return [heading, ...operatorLines(component).map((line) => `  ${line}`), ...remarks.map((line) => `  -- ${line}`)];
   });

@@ -16,6 +16,15 @@ export interface Shape {
 export const EVENTS: Shape = { ends: 'instant', retracts: false, early: false };
 export const CHANGES: Shape = { ends: 'never', retracts: true, early: false };
 
+/** Of an inner join that stores all its inputs. */
+export function joinedShape(inputs: readonly Shape[]): Shape {
+  return {
+    ends: inputs.every(({ ends }) => ends === 'never') ? 'never' : 'known',
+    retracts: inputs.some(({ retracts }) => retracts),
+    early: false,
+  };
+}
+
 /** Its `estimate`, if it has one yet, is of its join alone. */
 export interface Flow extends Omit<Component, 'id'>, Shape {
   readonly columns: readonly Column[];

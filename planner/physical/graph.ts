@@ -28,7 +28,8 @@ export class Graph {
     return this.sources.indexOf(source);
   }
 
-  seal(flow: Flow): number {
+  /** If it `passesOn`, what each task gives goes to the next task. */
+  seal(flow: Flow, passesOn = false): number {
     const { parallelism, feed, inputs, operators, strategy, reasons, estimate: ofJoin } = inOrder(flow);
     const component = { parallelism, feed, inputs, operators, strategy, reasons };
     const key = JSON.stringify(component, (name, value) => (REMARKS.has(name) ? undefined : value));
@@ -36,7 +37,12 @@ export class Graph {
     if (earlier) return earlier;
     const id = this.components.length + 1;
     const estimate = this.estimates ? estimateOf(component, ofJoin, this.components) : undefined;
-    this.components.push({ id, ...component, shift: strategy && this.shiftFor(parallelism), estimate });
+    const store = inputs.find(({ scheme }) => scheme === 'beside');
+    const shift = store ? this.components[store.from - 1].shift : strategy && this.shiftFor(parallelism);
+    const onward: ComponentInput[] = passesOn
+      ? [{ from: id, scheme: 'next', keys: [], port: 0, text: 'each task to the next' }]
+      : [];
+    this.components.push({ id, ...component, inputs: [...inputs, ...onward], shift, estimate });
     this.ids.set(key, id);
     return id;
   }
@@ -56,6 +62,20 @@ export class Graph {
   /** Ends a component, so that several others can read it. Its rows stay on their workers. */
   forwarded(flow: Flow): Flow {
     return startedBy(flow, this.edge(flow, 'forward', []), flow.parallelism);
+  }
+
+  /** Starts a component that takes the rows of all the flows, which have the same columns. */
+  union(flows: readonly Flow[]): Flow {
+    const [{ columns, ends }] = flows;
+    return {
+      inputs: flows.map((flow) => this.edge(flow, 'forward', [])),
+      operators: [],
+      parallelism: Math.max(...flows.map(({ parallelism }) => parallelism)),
+      columns,
+      ends: flows.every((flow) => flow.ends === ends) ? ends : 'known',
+      retracts: flows.some(({ retracts }) => retracts),
+      early: false,
+    };
   }
 
   /** Deals a source's batches out to all tasks. Any other flow is left as it is. */

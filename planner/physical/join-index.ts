@@ -32,14 +32,28 @@ export function bucketsOf({ low, high, scale, magnitude, isWhole }: Band): Bucke
 }
 
 export function indexingOf({ condition, indexed }: ModelledJoin): Indexing {
-  const withKeysOf = (bands: readonly Band[]): Pick<Indexing, 'keys' | 'nullsMatch'> => ({
-    keys: condition.keys.map((own, side) => [...own, ...bands.map(({ exprs }) => exprs[side])]),
-    nullsMatch: [...condition.nullsMatch, ...bands.map(() => false)],
-  });
   if (indexed.length === 0) {
     const isLoop = condition.nullsMatch.length === 0 && condition.rest.length > 0;
-    return { ...withKeysOf([]), sides: [{}, {}], text: isLoop ? ', trying every pair' : '' };
+    return {
+      keys: condition.keys,
+      nullsMatch: condition.nullsMatch,
+      sides: [{}, {}],
+      text: isLoop ? ', trying every pair' : '',
+    };
   }
+  const byBands = bandIndexing(indexed);
+  return {
+    ...byBands,
+    keys: condition.keys.map((own, side) => [...own, ...byBands.keys[side]]),
+    nullsMatch: [...condition.nullsMatch, ...byBands.nullsMatch],
+  };
+}
+
+export function bandIndexing(indexed: readonly Band[]): Indexing {
+  const withKeysOf = (bands: readonly Band[]): Pick<Indexing, 'keys' | 'nullsMatch'> => ({
+    keys: [0, 1].map((side) => bands.map(({ exprs }) => exprs[side])),
+    nullsMatch: bands.map(() => false),
+  });
   const names = [...new Set([0, 1].flatMap((side) => indexed.map(({ exprs }) => formatExpr(exprs[side]))))].join(', ');
   const left = bucketsOf(indexed[0]);
   if (left) {

@@ -1,19 +1,20 @@
 /** Builds a join's component: the edges that its scheme asks for, and the local join that each task runs. */
-import { type Budget, fixedBudget } from '../cost/join-cost.js';
 import { Operands, padded } from '../logical/columns.js';
 import { allOf, type Column, columnsIn, distinctColumns, type Expr, idsOf, predicate } from '../logical/expr.js';
 import { formatExpr } from '../logical/format-expr.js';
 import { columnsOf, type Plan, type PlanOf, project } from '../logical/plan.js';
 import { isEvents, readsOnlyTimeless } from '../logical/properties.js';
+import { isTwoWay } from '../logical/settings.js';
 import { ROW_END } from '../logical/time-windows.js';
 import { type Choice, chooseScheme } from './choose-scheme.js';
-import type { BuildContext } from './context.js';
+import { askedOf, type BuildContext, budgetOf } from './context.js';
 import {
   append,
   asChanges,
   CHANGES,
   EVENTS,
   type Flow,
+  joinedShape,
   netted,
   positional,
   positionOf,
@@ -21,6 +22,7 @@ import {
   type Shape,
 } from './flow.js';
 import { indexingOf } from './join-index.js';
+import { multiJoinFlow } from './multi-way/flow.js';
 import type { ComponentInput, JoinSide, SpecOf } from './plan.js';
 import type { Route } from './schemes/scheme.js';
 
@@ -35,21 +37,19 @@ const METHOD_TEXT = {
 } as const;
 
 export function joinFlow(written: Join, context: BuildContext): Flow {
-  const { estimator, settings, memoryLimit } = context;
+  const { estimator, memoryLimit } = context;
+  const asked = askedOf(written, context);
+  if (asked && !isTwoWay(asked)) {
+    const atOnce = ({ left, right, conditions, hints, reason, at }: Join, outputs: readonly Column[]): Flow =>
+      multiJoinFlow({ kind: 'multiJoin', inputs: [left, right], conditions, outputs, hints, reason, at }, context);
+    return written.type === 'inner'
+      ? atOnce(written, columnsOf(written))
+      : inTwoSteps(written, 'inner', atOnce, context);
+  }
   const join = withSidesChosen(written);
-  const strategy = join.hints?.strategy ?? settings.join_strategy;
-  const asked = strategy === 'auto' ? undefined : strategy;
   const choice = chooseScheme(join, { estimator, budget: budgetOf(join, context), memoryLimit, asked });
-  return choice.firstStep ? inTwoSteps(join, choice, context) : spreadJoin(join, columnsOf(written), choice, context);
-}
-
-export function budgetOf(
-  join: Join,
-  { budget, graph, estimator }: Pick<BuildContext, 'budget' | 'graph' | 'estimator'>,
-): Budget {
-  return join.hints?.tasks === undefined && estimator.isMeasured(join)
-    ? budget
-    : fixedBudget(join.hints?.tasks ?? graph.tasks);
+  const spread = (step: Join, outputs: readonly Column[]): Flow => spreadJoin(step, outputs, choice, context);
+  return choice.firstStep ? inTwoSteps(join, choice.firstStep, spread, context) : spread(join, columnsOf(written));
 }
 
 /** Events go on the left, where they are looked up and not stored. A table goes on the right. */
@@ -65,7 +65,12 @@ function withSidesChosen(join: Join): Join {
  * An outer, semi or anti join whose scheme sends a left row to several tasks. They find the matches, and a second join
  * looks each left row up among those, by the columns that the condition reads.
  */
-function inTwoSteps(join: Join, choice: Choice, context: BuildContext): Flow {
+function inTwoSteps(
+  join: Join,
+  type: 'inner' | 'semi',
+  findPairs: (pairs: Join, outputs: readonly Column[]) => Flow,
+  context: BuildContext,
+): Flow {
   const { graph, columns, built } = context;
   const own = idsOf(columnsOf(join.left));
   const read = distinctColumns(join.conditions.flatMap(columnsIn)).filter(({ id }) => own.has(id));
@@ -74,8 +79,9 @@ function inTwoSteps(join: Join, choice: Choice, context: BuildContext): Flow {
     isEvents(join.right) && !isEvents(join.left)
       ? { kind: 'retime', input: join.right, label: 'NOW', end: ROW_END }
       : join.right;
-  const pairs: Join = { ...join, type: choice.firstStep ?? 'inner', right };
-  built.set(pairs, graph.forwarded(spreadJoin(pairs, join.type === 'left' ? columnsOf(pairs) : read, choice, context)));
+  const pairs: Join = { ...join, type, right };
+  const found = findPairs(pairs, join.type === 'left' ? columnsOf(pairs) : read);
+  built.set(pairs, graph.forwarded(found));
   const matched = read.map((column) => columns.assign(column.name, column));
   const lookUp: Join = {
     kind: 'join',
@@ -83,7 +89,12 @@ function inTwoSteps(join: Join, choice: Choice, context: BuildContext): Flow {
     left: join.left,
     right: project(pairs, matched),
     conditions: matched.map(({ column, expr }) => predicate('same', expr, column)),
-    hints: { ordered: true, strategy: read.length > 0 ? 'hash' : 'broadcast', tasks: choice.tasks, isPlanners: true },
+    hints: {
+      ordered: true,
+      strategy: read.length > 0 ? 'hash' : 'broadcast',
+      tasks: found.parallelism,
+      isPlanners: true,
+    },
     at: join.at,
   };
   const all = columnsOf(join);
@@ -194,9 +205,5 @@ function edgeOf(
 
 function shapeOf(method: Method, sides: readonly Shape[]): Shape {
   if (method === 'lookup' || method === 'counting') return method === 'lookup' ? EVENTS : CHANGES;
-  return {
-    ends: sides.every(({ ends }) => ends === 'never') ? 'never' : 'known',
-    retracts: sides.some(({ retracts }) => retracts),
-    early: false,
-  };
+  return joinedShape(sides);
 }

@@ -12,6 +12,7 @@ import type { AggregateFn, JoinType, PositionCall, Step } from '../logical/plan.
 import type { JoinStrategy } from '../logical/settings.js';
 import type { SqlType } from '../logical/types.js';
 import type { Frame } from '../sql/syntax.js';
+import type { MultiJoinBody } from './multi-join-plan.js';
 
 export type { EvaluateOver, SourceSample, Values } from '../cost/statistics.js';
 export type { Evaluate, FormatOptions, Source, SourceColumn, SourceField, UserFunction } from '../logical/catalog.js';
@@ -20,6 +21,7 @@ export type { Step } from '../logical/plan.js';
 export type { JoinStrategy } from '../logical/settings.js';
 export type { SqlType } from '../logical/types.js';
 export type { Frame } from '../sql/syntax.js';
+export type { IndexSpec, JoinInput, Ownership, TieSpec, ViewUpdate } from './multi-join-plan.js';
 
 export interface Ordering {
   readonly column: number;
@@ -136,6 +138,7 @@ export type OperatorBody =
       readonly condition?: Expr;
       readonly outputs: readonly number[];
     }
+  | MultiJoinBody
   /** Its second input, if any, says from when there is a row even for no input. */
   | {
       readonly kind: 'aggregate';
@@ -169,8 +172,12 @@ export type OperatorSpec = OperatorBody & {
 
 export type SpecOf<Kind extends OperatorSpec['kind']> = Extract<OperatorSpec, { kind: Kind }>;
 
-/** `forward` keeps a row on the task with the same number. `spread` deals out rows, and `round_robin` whole batches. */
-export type Scheme = JoinStrategy | 'spread' | 'single' | 'forward' | 'round_robin';
+/**
+ * `forward` keeps a row on the task with the same number. `spread` deals out rows, and `round_robin` whole batches.
+ * `next` leads from each task to the following one of the same component. `beside` carries no rows: it puts each task
+ * on the worker of a store's task, whose rows it reads, and keeps it from getting ahead of that.
+ */
+export type Scheme = JoinStrategy | 'spread' | 'single' | 'forward' | 'round_robin' | 'next' | 'beside';
 
 /** A value as a routing names it. NULL is null. */
 export type Key = number | string | null;
@@ -182,6 +189,8 @@ export type Key = number | string | null;
 export interface Routing {
   readonly by?: /** A class for each known key, and then those over which all other keys are hashed. */
     | { readonly kind: 'key'; readonly known: readonly (readonly Key[])[] }
+    /** Each key is hashed to a number below its size. Those are the digits of the class, the first the highest. */
+    | { readonly kind: 'digits'; readonly sizes: readonly number[]; readonly seeds: readonly number[] }
     /** `scale` times the key falls in the class after the last cut that it reaches. NULL is dropped, or else least. */
     | {
         readonly kind: 'range';
@@ -196,7 +205,7 @@ export interface ComponentInput {
   readonly from: number;
   readonly scheme: Scheme;
   readonly keys: readonly number[];
-  /** For every scheme but `hash`, `broadcast`, `single`, `forward` and `round_robin`. */
+  /** For `spread`, and for every join strategy but `hash` and `broadcast`. */
   readonly routing?: Routing;
   /** Whether a row may be taken back, which must then take the choice that it took before. */
   readonly retracts?: boolean;

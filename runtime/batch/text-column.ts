@@ -101,6 +101,13 @@ export class TextColumn implements Column {
     this.lengths[row] = length;
   }
 
+  /** Makes a column of one row show a value of another, without copying it. */
+  pointAt(from: TextColumn, fromRow: number): void {
+    this.bytes = from.bytes;
+    this.starts[0] = from.starts[fromRow];
+    this.lengths[0] = from.lengths[fromRow];
+  }
+
   hash(row: number): number {
     const length = this.lengths[row];
     if (length < 0) return NULL_HASH;

@@ -16,13 +16,19 @@ export function scaledHash(hash: number, count: number): number {
   return ((hash >>> 16) * count) >>> 16;
 }
 
+/** For a row that may be taken back, from the hash of all its columns. */
+export function choiceFor(hash: number, choices: number): number {
+  return scaledHash(mix(hash + 1), choices);
+}
+
 export function tableRouter(
   { by, classes }: Routing,
   keys: readonly number[],
   retracts: boolean,
   tasks: number,
 ): (batch: Batch) => (Batch | undefined)[] {
-  const classify = by && (by.kind === 'key' ? byKey(by, classes.length) : byRange(by));
+  const classify =
+    by && (by.kind === 'key' ? byKey(by, classes.length) : by.kind === 'range' ? byRange(by) : byDigits(by));
   const choices = classes.flat().map((each) => Int32Array.from(each));
   const widths = Int32Array.from(classes, ({ length }) => length);
   const firsts = new Int32Array(classes.length);
@@ -38,7 +44,7 @@ export function tableRouter(
       const own = picked[row];
       if (own === NONE) continue;
       let choice = 0;
-      if (widths[own] > 1 && code) choice = scaledHash(mix(code.hash(columns, row) + 1), widths[own]);
+      if (widths[own] > 1 && code) choice = choiceFor(code.hash(columns, row), widths[own]);
       else if (widths[own] > 1) choice = turns[own] = (turns[own] + 1) % widths[own];
       picked[row] = firsts[own] + choice;
       counts[picked[row]]++;
@@ -102,6 +108,16 @@ function byRange({ scale, cuts: given, keepsNulls }: Classifier<'range'>): Class
         else high = middle;
       }
       classes[row] = keepsNulls || !Number.isNaN(value) ? low : NONE;
+    }
+  };
+}
+
+function byDigits({ sizes, seeds }: Classifier<'digits'>): Classify {
+  return (keys, classes) => {
+    for (const [digit, key] of keys.entries()) {
+      const [size, seed] = [sizes[digit], mix(seeds[digit] + 1)];
+      for (let row = 0; row < classes.length; row++)
+        classes[row] = classes[row] * size + scaledHash(mix(key.hash(row) ^ seed), size);
     }
   };
 }

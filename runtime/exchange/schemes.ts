@@ -10,12 +10,16 @@ export type Router = (batch: Batch) => readonly (Batch | undefined)[];
 
 /** The tasks that one sender has a channel to. */
 export function receiversOf({ scheme }: ComponentInput, sender: number, tasks: number): number[] {
-  return scheme === 'forward' ? [sender % tasks] : Array.from({ length: tasks }, (_, task) => task);
+  if (scheme === 'next') return sender + 1 < tasks ? [sender + 1] : [];
+  return scheme === 'forward' || scheme === 'beside'
+    ? [sender % tasks]
+    : Array.from({ length: tasks }, (_, task) => task);
 }
 
 export function routerFor({ scheme, keys, routing, retracts = false }: ComponentInput, receivers: number): Router {
   if (routing) return tableRouter(routing, keys, retracts, receivers);
   if (scheme === 'hash' && receivers > 1) return hashRouter(keys, receivers);
+  if (scheme === 'beside') return () => [];
   if (scheme === 'round_robin') return roundRobin(receivers);
   return (batch) => (scheme === 'broadcast' ? Array.from({ length: receivers }, () => batch) : [batch]);
 }

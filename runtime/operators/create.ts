@@ -11,6 +11,11 @@ import { LookupJoin } from './joins/lookup-join.js';
 import { StoreJoin } from './joins/store-join.js';
 import { SymmetricJoin } from './joins/symmetric-join.js';
 import { LastRows } from './last-rows.js';
+import { Coordinate } from './multi-joins/coordinate.js';
+import { MultiJoin } from './multi-joins/multi-join.js';
+import { Probe } from './multi-joins/probe.js';
+import { ChangeStore, IntervalStore } from './multi-joins/store.js';
+import { Views } from './multi-joins/views.js';
 import { Net } from './net.js';
 import type { Operator, OperatorContext } from './operator.js';
 import { BestRows } from './over/best-rows.js';
@@ -50,6 +55,16 @@ export function createOperator(spec: OperatorSpec, context: OperatorContext): Op
       return new Unnest(spec, context);
     case 'join':
       return new JOINS[spec.method](spec, context);
+    case 'multiJoin':
+      return new MultiJoin(spec, context);
+    case 'views':
+      return new Views(spec, context);
+    case 'store':
+      return new (spec.input.retracts || spec.slice === 'share' ? ChangeStore : IntervalStore)(spec, context);
+    case 'probe':
+      return new Probe(spec, context);
+    case 'coordinate':
+      return new Coordinate(spec);
     case 'aggregate':
       return new Aggregate(spec, context);
     case 'combine':

@@ -1,6 +1,7 @@
 import type { Batch } from '../batch/batch.js';
 import type { UserModule } from '../expr/user-functions.js';
 import type { Durable } from '../state/durable.js';
+import type { SharedRows } from '../state/shared-rows.js';
 
 /**
  * A synchronous state machine over batches. It has no timer, promise or clock, so its output is a function of its
@@ -11,6 +12,10 @@ import type { Durable } from '../state/durable.js';
 export interface Operator extends Durable {
   readonly rowsStored: number;
   readonly pairsTested?: number;
+  /** For a join that chooses them, the order in which each input's rows now probe the others. */
+  readonly probeOrders?: readonly string[];
+  /** For a store, what the tasks beside it read. */
+  readonly shared?: SharedRows;
   /**
    * Takes one batch for each input. Unless the plan says that they may be early, rows come in order of their start,
    * across inputs and calls, and one instant may span calls. Every row that starts before `complete` is in this
@@ -25,6 +30,11 @@ export interface OperatorContext {
   /** Operators that can give many rows for one stop near this size, so that backpressure can act. */
   readonly batchSize: number;
   readonly functions: UserModule;
+  /** Which of its component's tasks it runs in, and how many there are. */
+  readonly task: number;
+  readonly tasks: number;
+  /** The rows of the store that it runs beside, if any. */
+  readonly beside?: SharedRows;
   /** Reports a row that failed. Throws if the query must stop. */
   setAside(error: unknown, weight: number, describe?: () => string): void;
   /** Counts late rows whose window had already closed. */

@@ -5,6 +5,8 @@
 
 export interface Durable {
   readonly saved: readonly string[];
+  /** Fields that take memory, but are made again from the saved ones. */
+  readonly rebuilt?: readonly string[];
   /** Throws if what the fields hold now would not come back the same. */
   checkSavable?(): void;
 }
@@ -46,5 +48,6 @@ export function bytesHeld(value: unknown): number {
   if (ArrayBuffer.isView(value)) return value.byteLength;
   if (value instanceof Map) return value.size * ENTRY_BYTES;
   if (isDurableList(value)) return value.reduce((sum, each) => sum + bytesHeld(each), 0);
-  return isDurable(value) ? value.saved.reduce((sum, field) => sum + bytesHeld(value[field]), 0) : 0;
+  if (!isDurable(value)) return 0;
+  return [...value.saved, ...(value.rebuilt ?? [])].reduce((sum, field) => sum + bytesHeld(value[field]), 0);
 }

@@ -4,17 +4,19 @@ import type { SlotFinder } from './join-index.js';
 import { KeyTable } from './key-table.js';
 import { Ints, NONE, roomFor } from './vectors.js';
 
+export const LIST_FIELDS = ['keys', 'heads', 'next', 'previous', 'lists'];
+
 /**
  * A list of slots for each key. For a band, its last key is a bucket at least as wide as the band, so a row's
  * matches are in two lists at most.
  */
 export class KeyLists implements SlotFinder {
-  readonly saved = ['keys', 'heads', 'next', 'previous', 'lists'];
-  private readonly keys: KeyTable;
-  private readonly heads = new Ints();
-  private readonly next = new Ints();
-  private readonly previous = new Ints();
-  private readonly lists = new Ints();
+  readonly saved = LIST_FIELDS;
+  protected readonly keys: KeyTable;
+  protected readonly heads = new Ints();
+  protected readonly next = new Ints();
+  protected readonly previous = new Ints();
+  protected readonly lists = new Ints();
   private readonly buckets = new NumberColumn(new Float64Array(0));
   /** Each side's keys, as they were given and with `buckets` for the last. */
   private input: { given: readonly Column[]; keys: readonly Column[] } = { given: [], keys: [] };
@@ -46,7 +48,7 @@ export class KeyLists implements SlotFinder {
   }
 
   after(slot: number): number {
-    const next = this.next.values[slot];
+    const next = this.nextInList(slot);
     if (next !== NONE) return next;
     const { pending } = this;
     this.pending = NONE;
@@ -56,12 +58,8 @@ export class KeyLists implements SlotFinder {
   link(slot: number, row: number): void {
     if (this.band) this.setBucket(row, this.band.scales[0] * lastOf(this.input.given, row));
     const list = this.keys.add(this.input.keys, row);
-    const head = this.keys.added ? NONE : this.heads.values[list];
-    this.next.set(slot, head);
-    this.previous.set(slot, NONE);
     this.lists.set(slot, list);
-    if (head !== NONE) this.previous.values[head] = slot;
-    this.heads.set(list, slot);
+    this.insert(slot, list);
   }
 
   unlink(slot: number): void {
@@ -73,9 +71,25 @@ export class KeyLists implements SlotFinder {
     else this.keys.remove(this.lists.values[slot]);
   }
 
+  protected insert(slot: number, list: number): void {
+    const head = this.keys.added ? NONE : this.heads.values[list];
+    this.next.set(slot, head);
+    this.previous.set(slot, NONE);
+    if (head !== NONE) this.previous.values[head] = slot;
+    this.heads.set(list, slot);
+  }
+
+  protected firstInList(list: number): number {
+    return this.heads.values[list];
+  }
+
+  protected nextInList(slot: number): number {
+    return this.next.values[slot];
+  }
+
   private headOf(keys: readonly Column[], row: number): number {
     const list = this.keys.find(keys, row);
-    return list === NONE ? NONE : this.heads.values[list];
+    return list === NONE ? NONE : this.firstInList(list);
   }
 
   private setBucket(row: number, value: number): number {

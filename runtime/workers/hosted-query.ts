@@ -75,7 +75,9 @@ export class HostedQuery {
       for (let index = 0; index < component.parallelism; index++) {
         if (this.workerOf({ component: component.id, task: index }) !== around.worker) continue;
         const inbox = component.feed ? new Inbox([0]) : this.openInbox(arriving.filter(({ to }) => to.task === index));
-        const task = new Task(component, index, inbox, context);
+        const store = component.inputs.find(({ scheme }) => scheme === 'beside')?.from;
+        const beside = this.tasks.find((other) => other.component.id === store && other.index === index)?.shared;
+        const task = new Task(component, index, inbox, { ...context, beside });
         const saved = parts.get(partOf({ component: component.id, task: index }));
         if (saved) task.restore(saved);
         this.connect(

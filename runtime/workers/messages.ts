@@ -44,6 +44,8 @@ export interface TaskStats {
   readonly busyMillis: number;
   /** For a join, the pairs of rows on which it has tried its condition. */
   readonly pairsTested?: number;
+  /** For a join of many inputs, the order in which each one's rows now probe the others. */
+  readonly probeOrders?: readonly string[];
 }
 
 /** A watermark, and when it was reached by `preciseNow`. */

@@ -10,7 +10,7 @@ import type { Operator, OperatorContext } from '../operators/operator.js';
 import { bytesHeld, restoreState, saveState } from '../state/durable.js';
 import { type Passage, preciseNow, type TaskStats } from './messages.js';
 
-export interface TaskContext extends Omit<OperatorContext, 'missedWindow'> {
+export interface TaskContext extends Omit<OperatorContext, 'missedWindow' | 'task' | 'tasks'> {
   /** The task has reached a checkpoint's barrier, and must be saved now. */
   atBarrier(task: Task): void;
 }
@@ -41,6 +41,8 @@ export class Task {
   ) {
     const counting: OperatorContext = {
       ...context,
+      task: index,
+      tasks: component.parallelism,
       setAside: (error, weight, describe) => {
         // A row that failed as it came fails again as it is taken back, and is counted once.
         if (weight < 0) return;
@@ -58,6 +60,10 @@ export class Task {
     return (this.current !== undefined || this.inbox.hasWork || this.inbox.isAtBarrier) && !this.outbox.isFull;
   }
 
+  get shared(): Operator['shared'] {
+    return this.operators.at(-1)?.shared;
+  }
+
   private get rowsStored(): number {
     return this.operators.reduce((sum, operator) => sum + operator.rowsStored, 0);
   }
@@ -73,6 +79,7 @@ export class Task {
       stateBytes: bytesHeld(this.operators),
       busyMillis: Math.round(this.busyMillis),
       pairsTested: this.operators[0]?.pairsTested,
+      probeOrders: this.operators[0]?.probeOrders,
     };
   }
 
@@ -129,7 +136,7 @@ export class Task {
     for (const batch of batches) {
       if (index < this.operators.length && batch.size > 0)
         yield* this.push(index + 1, this.operators[index].accept([batch], -Infinity));
-      else if (batch.size > 0 || this.component.operators[index - 1]?.kind === 'join') yield batch;
+      else if (batch.size > 0 || (index === 1 && this.component.strategy)) yield batch;
     }
   }
 }

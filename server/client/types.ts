@@ -76,6 +76,8 @@ export interface TaskStatus {
   readonly stateBytes: number;
   readonly busyMillis: number;
   readonly pairsTested?: number;
+  /** In a join of many inputs, the order in which each one's rows now probe the others. */
+  readonly probeOrders?: readonly string[];
 }
 
 export interface ComponentStatus {
@@ -85,7 +87,7 @@ export interface ComponentStatus {
   readonly inputs: readonly { readonly from: number; readonly scheme: string }[];
   readonly strategy?: string;
   readonly reasons?: readonly string[];
-  readonly expected?: Omit<TaskStatus, 'mostStored' | 'pairsTested'>;
+  readonly expected?: Omit<TaskStatus, 'mostStored' | 'pairsTested' | 'probeOrders'>;
   readonly tasks: readonly TaskStatus[];
   readonly latencyMillis?: number;
   readonly replicationFactor?: number;

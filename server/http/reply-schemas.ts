@@ -23,7 +23,9 @@ const plan = object({
       strategy: text.optional(),
       reasons: texts.optional(),
       expected: object(load).optional(),
-      tasks: z.array(object({ ...load, mostStored: count, pairsTested: count.optional() })),
+      tasks: z.array(
+        object({ ...load, mostStored: count, pairsTested: count.optional(), probeOrders: z.array(text).optional() }),
+      ),
       ...object({ latencyMillis: count, replicationFactor: count, skewDegree: count }).partial().shape,
     }),
   ),

@@ -1,6 +1,8 @@
 /** A plan with its measured figures. The three ratios are Squall's (Vitorović and others, 2016). */
+
+import { bringsRows } from '../../planner/physical/component-estimate.js';
 import { operatorLines } from '../../planner/physical/explain.js';
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { ComponentInput, PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Passage, TaskStats, WorkerStats } from '../../runtime/workers/messages.js';
 import type { ComponentStatus, PlanStatus } from '../client/types.js';
 
@@ -27,9 +29,13 @@ export function planStatus({ components }: PhysicalPlan, workers: readonly Worke
   const described = components.map((component): ComponentStatus => {
     const { id, parallelism, inputs, strategy, reasons, estimate } = component;
     const tasks = reports[id - 1].map((report): TaskStats => {
-      const { rowsIn, rowsOut, rowsStored, mostStored, stateBytes, busyMillis, pairsTested } = report ?? IDLE_TASK;
-      return { rowsIn, rowsOut, rowsStored, mostStored, stateBytes, busyMillis, pairsTested };
+      const { rowsIn, rowsOut, rowsStored, mostStored, stateBytes, busyMillis, pairsTested, probeOrders } =
+        report ?? IDLE_TASK;
+      return { rowsIn, rowsOut, rowsStored, mostStored, stateBytes, busyMillis, pairsTested, probeOrders };
     });
+    // In a join of two, a side's rows may come by two edges, one to probe and one to be stored.
+    const isFirstEdge = (input: ComponentInput): boolean =>
+      bringsRows(input) && (input.port < 2 || component.operators[0]?.kind !== 'join');
     const delays = reports[id - 1].flatMap((report) => (report?.reached ? delayOf(report.reached, announced) : []));
     return {
       id,
@@ -49,8 +55,7 @@ export function planStatus({ components }: PhysicalPlan, workers: readonly Worke
       latencyMillis: delays.length > 0 ? ratio(Math.max(...delays), 1) : undefined,
       replicationFactor: ratio(
         total(id, 'rowsIn'),
-        // A side's rows may come by two edges, one to probe and one to be stored.
-        sum(inputs, ({ from, port }) => (port < 2 ? total(from, 'rowsOut') : 0)),
+        sum(inputs.filter(isFirstEdge), ({ from }) => total(from, 'rowsOut')),
       ),
       skewDegree: ratio(parallelism * Math.max(...tasks.map(({ rowsIn }) => rowsIn)), total(id, 'rowsIn')),
     };

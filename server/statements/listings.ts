@@ -1,6 +1,6 @@
 /** SHOW, DESCRIBE and EXPLAIN. */
-import { explain } from '../../planner/physical/explain.js';
-import type { ComponentEstimate, PhysicalPlan } from '../../planner/physical/plan.js';
+import { explain, type Measured } from '../../planner/physical/explain.js';
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
 import type { Catalog, Entry } from '../catalog/catalog.js';
 import type { ComponentStatus, PlanStatus, TaskStatus } from '../client/types.js';
@@ -72,8 +72,8 @@ export function explanation(plan: PhysicalPlan, workers?: readonly WorkerStats[]
   return { ...listing(['plan'], lines), text, plan: status, warnings: plan.warnings };
 }
 
-function totalsOf({ tasks, strategy }: ComponentStatus): ComponentEstimate {
-  const total = (name: keyof TaskStatus): number => sum(tasks, (task) => task[name] ?? 0);
+function totalsOf({ tasks, strategy }: ComponentStatus): Measured {
+  const total = (name: Exclude<keyof TaskStatus, 'probeOrders'>): number => sum(tasks, (task) => task[name] ?? 0);
   return {
     rowsIn: total('rowsIn'),
     rowsOut: total('rowsOut'),
@@ -81,5 +81,6 @@ function totalsOf({ tasks, strategy }: ComponentStatus): ComponentEstimate {
     stateBytes: total('stateBytes'),
     busyMillis: total('busyMillis'),
     busiest: strategy ? Math.max(...tasks.map(({ rowsIn, rowsOut }) => rowsIn + rowsOut)) : undefined,
+    probeOrders: tasks[0].probeOrders,
   };
 }

@@ -37,7 +37,7 @@ const CONDITIONS = {
 const TYPES = ['INNER', 'INNER', 'INNER', 'LEFT', 'RIGHT', 'FULL', 'EXISTS', 'NOT EXISTS'];
 
 export function serves(strategy, { kind }) {
-  if (['hash', 'key_map'].includes(strategy)) return kind === 'equality';
+  if (['hash', 'key_map', 'hash_hypercube'].includes(strategy)) return kind === 'equality';
   return kind !== 'opaque' || !['m_bucket', 'equi_weight', 'contrand'].includes(strategy);
 }
 

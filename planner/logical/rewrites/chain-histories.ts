@@ -15,7 +15,8 @@ function unwrapped(side: Plan): Plan {
   return isMatches && onlyGrows(input.input) ? input.input : side;
 }
 
-function onlyGrows(plan: Plan): boolean {
+export function onlyGrows(plan: Plan): boolean {
+  if (plan.kind === 'project') return onlyGrows(plan.input);
   if (plan.kind === 'join') return plan.type === 'inner' && onlyGrows(plan.left) && onlyGrows(plan.right);
   return plan.kind === 'retime' && plan.end === 'forever' && !plan.start;
 }

@@ -1,4 +1,4 @@
-import type { JoinStrategy } from '../../logical/settings.js';
+import type { TwoWayStrategy } from '../../logical/settings.js';
 import { biclique } from './biclique.js';
 import { broadcast } from './broadcast.js';
 import { contRand } from './contrand.js';
@@ -11,7 +11,7 @@ import { oneBucket } from './one-bucket.js';
 import type { Scheme } from './scheme.js';
 
 /** Of two that cost about the same, the optimizer takes the earlier, which depends less on the statistics. */
-export const SCHEMES: Readonly<Record<JoinStrategy, Scheme>> = {
+export const SCHEMES: Readonly<Record<TwoWayStrategy, Scheme>> = {
   hash,
   broadcast,
   one_bucket: oneBucket,

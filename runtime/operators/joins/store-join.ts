@@ -13,15 +13,14 @@ import { ChainedIndex } from '../../state/chained-index.js';
 import { NONE } from '../../state/vectors.js';
 import type { Operator, OperatorContext } from '../operator.js';
 import { WholeInstants } from '../whole-instants.js';
+import { earliest, type Lane } from './lanes.js';
 import { Matcher } from './matcher.js';
 
-/** Rows of one side that either probe or are stored, and how far they have been taken. */
-interface Lane {
-  readonly batch: Batch;
+/** Rows of one side that either probe or are stored. */
+interface SideLane extends Lane {
   readonly keys: readonly Column[];
   readonly side: number;
   readonly probes: boolean;
-  row: number;
 }
 
 export class StoreJoin implements Operator {
@@ -64,7 +63,7 @@ export class StoreJoin implements Operator {
   /** Each side has its probes and then its stores. */
   private *join(rights: readonly Batch[], lefts: readonly Batch[]): Iterable<Batch> {
     const { matcher, stores } = this;
-    const lanesOf = (batches: readonly Batch[], side: number): Lane[] => {
+    const lanesOf = (batches: readonly Batch[], side: number): SideLane[] => {
       stores[side].read(batches[1]);
       const { keys } = this.spec.sides[side];
       return batches.map((batch, index) => ({
@@ -87,7 +86,7 @@ export class StoreJoin implements Operator {
     yield matcher.output.flush();
   }
 
-  private probe({ batch, keys, side }: Lane, row: number): void {
+  private probe({ batch, keys, side }: SideLane, row: number): void {
     const { matcher } = this;
     const store = this.stores[1 - side];
     const start = batch.start[row];
@@ -105,13 +104,4 @@ export class StoreJoin implements Operator {
       }
     }
   }
-}
-
-/** Of those that tie, the first. */
-function earliest(lanes: readonly Lane[]): Lane | undefined {
-  let first: Lane | undefined;
-  for (const lane of lanes)
-    if (lane.row < lane.batch.size && (!first || lane.batch.start[lane.row] < first.batch.start[first.row]))
-      first = lane;
-  return first;
 }

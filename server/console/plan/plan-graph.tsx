@@ -102,9 +102,9 @@ function Figures({
   seconds,
 }: { component: ComponentStatus } & Measured<ComponentStatus>): JSX.Element {
   const { tasks, latencyMillis, replicationFactor, skewDegree } = component;
-  const total = (of: readonly TaskStatus[], name: keyof TaskStatus): number =>
+  const total = (of: readonly TaskStatus[], name: Exclude<keyof TaskStatus, 'probeOrders'>): number =>
     of.reduce((sum, task) => sum + (task[name] ?? 0), 0);
-  const rate = (name: keyof TaskStatus): string =>
+  const rate = (name: Exclude<keyof TaskStatus, 'probeOrders'>): string =>
     compact(rateOf(total(tasks, name), earlier && total(earlier.tasks, name), seconds));
   const loads = tasks.map(({ rowsIn, rowsOut }) => rowsIn + rowsOut);
   const figures = [

@@ -1,0 +1,94 @@
+/** What the tasks of a one-hop join must do and keep, however its rows are copied to them. */
+import { volumeOf } from '../../cost/flows.js';
+import type { MultiJoinModel } from '../../cost/multi-join-model.js';
+import { cheapestPaths, type Hop, type Path } from '../../cost/probe-orders.js';
+import { bytesOf, NANOS } from '../../cost/unit-costs.js';
+import type { Column, Expr } from '../../logical/expr.js';
+import { membersOf } from '../../logical/input-sets.js';
+import type { Measure } from '../../logical/plan.js';
+import { planViews } from './view-plan.js';
+
+/** So much of something for the combinations of a set of inputs, on each task where they meet. */
+export interface Charge {
+  readonly set: number;
+  readonly nanos?: number;
+  readonly rows?: number;
+  readonly bytes?: number;
+}
+
+export interface LocalWork {
+  /** For taking in the inputs' rows. */
+  readonly intake: readonly Charge[];
+  readonly matching: readonly Charge[];
+  /** For a join that lists its matches. */
+  readonly paths?: readonly Path[];
+}
+
+/** An index is this much of what storing a row costs. */
+const INDEXING = 0.6;
+
+export function widthOf(exprs: readonly Expr[]): number {
+  return bytesOf(exprs.map(({ type }) => type));
+}
+
+export function listingWork(model: MultiJoinModel, outputs: readonly Column[], ordered: boolean): LocalWork {
+  const chargesOf = ({ set, input, step, probes, candidates }: Hop): Charge[] => [
+    { set, nanos: probes * NANOS.step * (step.range ? 2 : 1) },
+    { set: set | (1 << input), nanos: candidates * NANOS.test * Math.max(step.tests, 0.25) },
+  ];
+  const paths = cheapestPaths(model, ordered, (hop) => chargesOf(hop).reduce((sum, { nanos = 0 }) => sum + nanos, 0));
+  const intake = model.sides.map((side, input): Charge => {
+    const { rows, held } = volumeOf(side);
+    const steps = paths
+      .flat()
+      .filter((hop) => hop.input === input && hop.probes > 1e-3 * rows)
+      .map(({ step }) => step);
+    const indexes = new Set(
+      steps.map(
+        ({ equalities, range }) => `${equalities.map((each) => model.ties.equalities.indexOf(each))} ${range?.inputs}`,
+      ),
+    );
+    const storing =
+      input === model.driver ? 0 : NANOS.store * (1 - INDEXING + INDEXING * indexes.size) + NANOS.probe - NANOS.step;
+    const set = 1 << input;
+    return {
+      set,
+      nanos: rows * (NANOS.send + storing),
+      rows: held,
+      bytes: held * widthOf(model.carried(set, outputs)),
+    };
+  });
+  return { intake, matching: paths.flat().flatMap(chargesOf), paths };
+}
+
+export function viewWork(model: MultiJoinModel, keys: readonly Column[], measures: readonly Measure[]): LocalWork {
+  const { views, updates } = planViews(model.ties, model.all);
+  const entriesOf = (view: number): number => {
+    const possible = model.carried(view, keys).reduce((product, key) => product * model.distinctOf(key), 1);
+    return possible * -Math.expm1(-volumeOf(model.amountOf(view)).held / possible) || 0;
+  };
+  const entries = new Map(views.map((view) => [view, entriesOf(view)]));
+  const changesOf = (input: number): number => {
+    const { rows, stays } = model.sides[input];
+    return stays ? rows : 2 * rows;
+  };
+  const intake = membersOf(model.all).map((input): Charge => {
+    const { rows, stays, retracts } = model.sides[input];
+    const waiting = stays || retracts ? 0 : volumeOf(model.sides[input]).held;
+    const nanos = changesOf(input) * NANOS.send + (waiting > 0 ? rows * NANOS.expire : 0);
+    return { set: 1 << input, nanos, rows: waiting, bytes: waiting * widthOf(model.carried(1 << input, keys)) };
+  });
+  const kept = views.map((set): Charge => {
+    const rows = entries.get(set) ?? 0;
+    return { set, rows, bytes: rows * widthOf([...model.carried(set, keys), ...measures.map(({ column }) => column)]) };
+  });
+  const updating = updates.map(({ view, input, reads }): Charge => {
+    const matches = reads.reduce(
+      (product, read) => (product * (entries.get(read) ?? 0)) / model.selectivityOf(read),
+      model.selectivityOf(view),
+    );
+    const each = NANOS.view + (view === model.all ? 0 : NANOS.step);
+    return { set: view, nanos: changesOf(input) * (reads.length * NANOS.step + Math.min(matches || 0, 1e20) * each) };
+  });
+  return { intake, matching: [...kept, ...updating] };
+}

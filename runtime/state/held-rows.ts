@@ -1,0 +1,69 @@
+import type { Batch } from '../batch/batch.js';
+import { type Column, type Layout, NumberColumn } from '../batch/column.js';
+import type { Durable } from './durable.js';
+import { KeyTable } from './key-table.js';
+import { RowStore } from './row-store.js';
+import { TimeQueue } from './time-queue.js';
+import { Floats } from './vectors.js';
+
+/** Is told which slots hold a row. `row` is its place in the batch that it came from. */
+export interface SlotLinks extends Durable {
+  link(slot: number, row: number): void;
+  unlink(slot: number): void;
+}
+
+/** The rows of one input of a join that hold now. */
+export abstract class HeldRows implements Durable {
+  readonly saved = ['finder', 'store', 'ends', 'weights', 'expiry'];
+  readonly rows: RowStore;
+  readonly ends = new Floats();
+  readonly weights = new Floats();
+  protected abstract readonly finder: SlotLinks;
+  /** Where rows can be taken back, equal ones share a slot, so that they cancel. */
+  private readonly store: KeyTable | RowStore;
+  private readonly expiry = new TimeQueue();
+  private inputRows: readonly Column[] = [];
+
+  /** Rows that are to be dropped all at once need not keep track of when each `expires`. */
+  constructor(
+    layout: Layout,
+    private readonly retracts: boolean,
+    private readonly expires = true,
+  ) {
+    this.store = retracts ? new KeyTable([...layout, 'number']) : new RowStore(layout);
+    this.rows = this.store instanceof KeyTable ? this.store.rows : this.store;
+  }
+
+  /** Names the batch that `add` takes rows from. */
+  read(batch: Batch): void {
+    if (batch.size > 0)
+      this.inputRows = this.retracts ? [...batch.columns, new NumberColumn(batch.end)] : batch.columns;
+  }
+
+  add(row: number, end: number, weight: number): number {
+    const { store } = this;
+    const slot = store.add(this.inputRows, row);
+    if (store instanceof RowStore || store.added) {
+      this.ends.set(slot, end);
+      this.weights.set(slot, 0);
+      if (end !== Infinity && this.expires) this.expiry.push(end, slot);
+    }
+    if (this.weights.values[slot] === 0) this.finder.link(slot, row);
+    this.weights.values[slot] += weight;
+    if (this.weights.values[slot] === 0) {
+      this.finder.unlink(slot);
+      // A slot with an end is freed when that comes.
+      if (end === Infinity) store.remove(slot);
+    }
+    return slot;
+  }
+
+  /** Forgets the rows that no longer hold at `time`. */
+  expire(time: number): void {
+    while (this.expiry.earliest <= time && this.expiry.earliest !== Infinity) {
+      const slot = this.expiry.pop();
+      if (this.weights.values[slot] !== 0) this.finder.unlink(slot);
+      this.store.remove(slot);
+    }
+  }
+}
