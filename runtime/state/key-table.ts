@@ -43,6 +43,15 @@ export class KeyTable implements Durable {
     return id;
   }
 
+  hashOf(id: number): number {
+    return this.hashes.values[id];
+  }
+
+  *allHashes(): Iterable<number> {
+    const { buckets } = this;
+    for (let at = 0; at < buckets.length; at += 2) if (buckets[at] !== 0) yield buckets[at + 1];
+  }
+
   /** Closes the gap by moving later entries back, so that no tombstones build up. */
   remove(id: number): void {
     const { buckets } = this;

@@ -18,7 +18,6 @@ import { TPCH_TABLES, tpchFiles, tpchRow } from './tpch.js';
 
 const START = Date.UTC(2025, 0, 1);
 const SENSORS = 10_000;
-const TPCH_STREAMS = ['region', 'nation', 'supplier', 'customer', 'orders', 'lineitem'];
 const TPCH_ROWS_AT_SCALE_1 = 7_660_000;
 
 export const linesOf = (path) => createInterface(createReadStream(path));
@@ -65,15 +64,32 @@ export function readingsInput(events, isSmall) {
   });
 }
 
+/** Random edges among so few vertices that `degree` of them leave each. There is one for each `thinning` events. */
+export const graphInput = (thinning, degree) => (events) => {
+  const edges = Math.round(events / thinning);
+  const vertices = Math.ceil(edges / degree);
+  return made(
+    `graph-${edges}-${vertices}`,
+    { edges: 'src BIGINT, dst BIGINT, dateTime TIMESTAMP' },
+    edges,
+    (directory) => {
+      const [random, file] = [seededRandom(13), lineWriter(join(directory, 'edges.json'))];
+      for (let edge = 0; edge < edges; edge++)
+        file.write({ src: random(vertices), dst: random(vertices), dateTime: stamp(START + edge) });
+      file.close();
+    },
+  );
+};
+
 /** Each table is a stream, with its rows spread evenly over the same minute. */
-export function tpchInput(events) {
+export const tpchInput = (tables) => (events) => {
   const scale = Math.max(0.01, Number((events / TPCH_ROWS_AT_SCALE_1).toFixed(2)));
   const streams = Object.fromEntries(
-    TPCH_STREAMS.map((table) => [table, [...TPCH_TABLES[table].columns, 'dateTime TIMESTAMP'].join(', ')]),
+    tables.map((table) => [table, [...TPCH_TABLES[table].columns, 'dateTime TIMESTAMP'].join(', ')]),
   );
-  return made(`tpch-streams-${scale}`, streams, events, async (directory) => {
+  return made(`tpch-${tables.join('-')}-${scale}`, streams, events, async (directory) => {
     let count = 0;
-    for (const table of TPCH_STREAMS) {
+    for (const table of tables) {
       const path = join(tpchFiles(scale), `${table}.tbl`);
       const [file, { size }, rowOf] = [lineWriter(join(directory, `${table}.json`)), statSync(path), tpchRow(table)];
       let position = 0;
@@ -86,4 +102,4 @@ export function tpchInput(events) {
     }
     return count;
   });
-}
+};

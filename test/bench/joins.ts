@@ -1,14 +1,13 @@
 /** The optimizer's choice against every plan that can be forced, and how evenly each scheme spreads a skewed join. */
-import { JOIN_STRATEGIES } from '../../planner/logical/settings.js';
+import { TWO_WAY_STRATEGIES } from '../../planner/logical/settings.js';
 import { openEngine } from '../support/engine.js';
 import { joinsOf } from '../support/joins.js';
 import { cacheDirectory } from '../support/tools.js';
+import { fastestOf, forcedPlans, strategiesOf, timed } from './forced-plans.js';
 import { datasetX, uniform, writeStreams, zipf } from './join-data.js';
 import { median, printHeader, printRow } from './report.js';
 
 const ROWS = 600_000;
-/** A forced plan is given up once it has taken this many times as long as the optimizer's. */
-const CONTENDER = 1.5;
 
 const big = {
   rows: ROWS,
@@ -57,45 +56,40 @@ const SHAPES = {
     inputs: ['a', 'large', 'small'].map(history),
     where: 'a.k = large.id AND a.d = small.id AND small.v < 5',
   },
+  'cycle of three': {
+    inputs: ['a', 'b', 'a c'].map((name) => `${name} WINDOW(RANGE 10000)`),
+    where: 'a.d = b.d AND b.k % 2000 = c.d AND c.k % 2000 = a.k % 2000',
+  },
+  'chain of three, many to many': {
+    inputs: ['a', 'b', 'a c'].map((name) => `${name} WINDOW(RANGE 300)`),
+    where: 'a.d % 100 = b.d % 100 AND b.k % 100 = c.k % 100',
+  },
+  'chain of three bands': {
+    inputs: ['a', 'b', 'sparse'].map((name) => `${name} WINDOW(RANGE 5000)`),
+    where: 'ABS(a.v - b.v) <= 200 AND ABS(b.k - sparse.k) <= 200',
+  },
 };
 
+/** As written, and then each way in which it is forced. Inputs are joined two at a time in each order, and all at once. */
 function formsOf({ from, inputs, where }) {
-  if (from) return [{ sql: `SELECT COUNT(*) FROM ${from}` }];
-  return inputs.map((last) => {
-    const ordered = [...inputs.filter((input) => input !== last), last];
-    const sql = `SELECT COUNT(*) FROM ${ordered.join(', ')} WHERE ${where}`;
-    return { sql, forced: sql.replace('SELECT', 'SELECT /*+ ordered */'), name: `${last.split(' ')[0]} last` };
-  });
-}
-
-async function forcedPlans(engine, forms, cores) {
-  const plans = [];
-  for (const { sql, forced = sql, name } of forms) {
-    for (const join_strategy of JOIN_STRATEGIES) {
-      for (const parallelism of new Set([1, cores])) {
-        const plan = await engine.plan(forced, { join_strategy, parallelism }).catch((error) => {
-          if (!/strategy needs/.test(error.message)) throw error;
-        });
-        // An order that begins with a cross join would run for hours.
-        const crosses = plan?.components.some(
-          ({ operators: [first] }) => first?.kind === 'join' && !first.text.includes(' on '),
-        );
-        if (plan && !crosses)
-          plans.push({
-            plan,
-            name: [`${join_strategy} on ${parallelism}`, name].filter(Boolean).join(', '),
-            times: [],
-          });
-      }
-    }
-  }
-  return plans;
-}
-
-async function timed(engine, plan, limit) {
-  const began = performance.now();
-  await engine.measure(plan, limit);
-  return performance.now() - began;
+  const written = (hint, list) => `SELECT ${hint} COUNT(*) FROM ${list}`;
+  if (from) return [{ sql: written('', from) }, { sql: written('', from) }];
+  const listed = (last) => `${[...inputs.filter((input) => input !== last), last].join(', ')} WHERE ${where}`;
+  const all = listed(inputs.at(-1));
+  return [
+    { sql: written('', all) },
+    ...inputs.map((last) => ({
+      sql: written('/*+ ordered, binary */', listed(last)),
+      remark: `${last
+        .replace(/ WINDOW.*/, '')
+        .split(' ')
+        .at(-1)} last`,
+    })),
+    ...['no_views', 'views'].map((hint) => ({
+      sql: written(`/*+ flat, ${hint} */`, all),
+      remark: hint === 'views' ? 'views' : 'flat',
+    })),
+  ];
 }
 
 async function compareWithForced(engine, { runs, cores, only }) {
@@ -112,33 +106,15 @@ async function compareWithForced(engine, { runs, cores, only }) {
   for (const [name, shape] of Object.entries(SHAPES).filter(
     ([each]) => only?.some((part) => each.includes(part)) ?? true,
   )) {
-    const forms = formsOf(shape);
-    const auto = { plan: await engine.plan(forms.at(-1).sql), times: [] };
-    const forced = await forcedPlans(engine, forms, cores);
-    await timed(engine, auto.plan);
-    const limit = CONTENDER * (await timed(engine, auto.plan));
-    for (const each of forced) {
-      each.first = await timed(engine, each.plan, limit);
-      // A run that was given up takes a moment to leave the workers.
-      if (each.first >= limit) await engine.rows('SELECT COUNT(*) FROM small');
-    }
-    const contenders = forced
-      .sort((a, b) => a.first - b.first)
-      .filter(({ first }, place) => place === 0 || (place < 3 && first < limit));
-    const order = [auto, ...contenders];
-    for (let run = 0; run < 3 * runs; run++) {
-      for (const each of order) each.times.push(await timed(engine, each.plan));
-      // Otherwise each plan would always follow the same one, and read its sources on the same worker.
-      order.push(order.shift());
-    }
-    const [best] = contenders.sort((a, b) => median(a.times) - median(b.times));
-    const chosen = auto.plan.components.flatMap(({ strategy, parallelism }) =>
-      strategy ? `${strategy} on ${parallelism}` : [],
-    );
-    const [own, least] = [median(auto.times), median(best.times)];
+    const [{ sql }, ...forms] = formsOf(shape);
+    const forced = [];
+    for (const form of forms) forced.push(...(await forcedPlans(engine, form.sql, cores, form.remark)));
+    const raced = await fastestOf(engine, [{ plan: await engine.plan(sql) }, ...forced], 3 * runs);
+    const [auto, best] = [raced.find((each) => !each.name), raced.find((each) => each.name)];
+    const [own, least] = [auto.millis, best.millis];
     printRow(
       name,
-      chosen.join(', '),
+      strategiesOf(auto.plan),
       own.toFixed(0),
       best.name,
       least.toFixed(0),
@@ -158,7 +134,7 @@ async function showBalance(engine) {
       'Times sent',
       'Stored, thousand rows',
     );
-    for (const join_strategy of ['auto', ...JOIN_STRATEGIES]) {
+    for (const join_strategy of ['auto', ...TWO_WAY_STRATEGIES]) {
       if (name.startsWith('band') && ['hash', 'key_map'].includes(join_strategy)) continue;
       const plan = await engine.plan(`SELECT a.ts FROM ${SHAPES[name].from}`, {
         join_strategy,

@@ -6,6 +6,7 @@ import { measureCheckpoints } from './checkpoints.js';
 import { compare } from './comparison.js';
 import { measureDelivery } from './delivery.js';
 import { measureJoins } from './joins.js';
+import { measureGains } from './multi-way.js';
 import { measureScaling } from './scaling.js';
 import { soak } from './soak.js';
 import { SUITES } from './suites.js';
@@ -53,6 +54,7 @@ const PARTS = {
   ...Object.fromEntries(Object.entries(SUITES).map(([name, suite]) => [name, () => runSuite(suite)])),
   scaling: () => measureScaling(options),
   joins: () => measureJoins(options),
+  gains: () => measureGains(options),
   costs: () => measureUnitCosts(options),
   service: () => withBroker(measureDelivery),
   checkpoints: () => measureCheckpoints(options),

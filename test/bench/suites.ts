@@ -2,7 +2,7 @@
  * What is run on both engines. A query has Weir's `sql`, and `flink` where Flink has a better way to ask the same, or
  * null if it has none. `updating` gives Flink mini-batches. `check` is what Weir runs to compare the two.
  */
-import { nexmarkInput, readingsInput, tpchInput } from './inputs.js';
+import { graphInput, nexmarkInput, readingsInput, tpchInput } from './inputs.js';
 import { NEXMARK } from './nexmark-queries.js';
 import { TPCH } from './tpch.js';
 
@@ -33,6 +33,8 @@ const near = (a, b) =>
   `${b}.dateTime BETWEEN ${a}.dateTime - INTERVAL '1' MINUTE AND ${a}.dateTime + INTERVAL '1' MINUTE`;
 const bucket = (offset) => `(reading + ${5 + offset}) / 11`;
 
+const salesInput = tpchInput(['region', 'nation', 'supplier', 'customer', 'orders', 'lineitem']);
+
 const OWN = [
   {
     name: 'sliding hour',
@@ -58,10 +60,10 @@ const OWN = [
     sql: `SELECT a.sensor, a.reading, b.reading AS reading_b, c.reading AS reading_c FROM ${ofKind(0)} a
       JOIN ${ofKind(1)} b ON a.sensor = b.sensor AND ${near('a', 'b')} JOIN ${ofKind(2)} c ON a.sensor = c.sensor AND ${near('a', 'c')}`,
   },
-  { name: 'TPC-H Q3', input: tpchInput, sql: TPCH[3], updating: true },
+  { name: 'TPC-H Q3', input: salesInput, sql: TPCH[3], updating: true },
   {
     name: 'TPC-H Q5',
-    input: tpchInput,
+    input: salesInput,
     // Flink joins in the written order, and cannot sort an unlimited result.
     sql: TPCH[5]
       .replace(
@@ -72,10 +74,42 @@ const OWN = [
       .replace(' ORDER BY revenue DESC', ''),
     updating: true,
   },
+  {
+    name: 'TPC-H Q9',
+    input: tpchInput(['nation', 'supplier', 'part', 'partsupp', 'orders', 'lineitem']),
+    sql: TPCH[9]
+      .replace(
+        'part, supplier, lineitem, partsupp, orders, nation',
+        'part, partsupp, supplier, nation, lineitem, orders',
+      )
+      .replace('s_suppkey = l_suppkey', 's_suppkey = ps_suppkey')
+      .replace('p_partkey = l_partkey', 'p_partkey = ps_partkey')
+      .replace(/GROUP BY .*/, 'GROUP BY n_name, EXTRACT(YEAR FROM o_orderdate)'),
+    updating: true,
+  },
+];
+
+const PATHS = 'edges a JOIN edges b ON a.dst = b.src JOIN edges c ON b.dst = c.src';
+/** `without` is the hint that keeps Weir to what other engines do. */
+export const MULTI_WAY = [
+  {
+    name: 'triangles',
+    input: graphInput(50, 60),
+    sql: `SELECT a.src AS x, b.src AS y, c.src AS z FROM ${PATHS} AND c.dst = a.src`,
+    without: 'binary',
+  },
+  {
+    name: 'count of paths',
+    input: graphInput(200, 50),
+    sql: `SELECT COUNT(*) AS paths FROM ${PATHS}`,
+    without: 'no_views',
+    updating: true,
+  },
 ];
 
 export const SUITES = {
   nexmark: { title: 'Nexmark from files', queries: nexmark(Object.keys(NEXMARK)) },
   windows: { title: 'Sliding windows and joins, from files', queries: OWN },
+  multiway: { title: 'Joins of many inputs, from files', queries: MULTI_WAY },
   kafka: { title: 'Nexmark from Kafka', queries: nexmark(['q1', 'q3', 'q5', 'q7', 'q8']), fromKafka: true },
 };

@@ -57,6 +57,11 @@ export async function measureUnitCosts({ runs }) {
     measured[probe] = both - measured[store];
   }
   measured.test = await joined('WINDOW(RANGE 3)', 3, 'a.k % 1000 * b.g < 0', 'pairsTested');
+  // The second step finds nothing, and is taken by some 20 partial results for each row.
+  const paths = (hint, last) =>
+    `SELECT /*+ hash_hypercube, ordered, ${hint} */ COUNT(*) FROM a WINDOW(RANGE 200), b WINDOW(RANGE 200), a c WINDOW(RANGE 200) WHERE a.g % 100 = b.g % 100 AND ${last}`;
+  measured.step = await nanos(paths('no_views', 'b.k = c.k + 1'), running('join'), 'pairsTested');
+  measured.view = await nanos(paths('views', 'b.k % 100 = c.k % 100'), running('views'), 'pairsTested');
   measured.emit = await joined('WINDOW(RANGE 2)', 2, 'a.few = b.few', 'rowsOut');
   measured.net = await nanos('SELECT k FROM a', running('net'));
   measured.expire = (await nanos(`SELECT k FROM a ${window}`, running('net'))) - 2 * measured.net;

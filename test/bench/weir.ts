@@ -32,10 +32,15 @@ export function timeServed(query, input, options) {
   return JSON.parse(runProgram(process.execPath, [join(import.meta.dirname, 'served-process.js'), job]));
 }
 
+export async function engineFor(input, options) {
+  const engine = await openEngine({ ...settingsFor(input), ...options });
+  await engine.execute(sourcesOf(input));
+  return engine;
+}
+
 /** Every event, or the rows that a relation ends with. */
 export async function finalRowsOfWeir(sql, input) {
-  const engine = await openEngine(settingsFor(input));
-  await engine.execute(sourcesOf(input));
+  const engine = await engineFor(input);
   const rows = (await engine.query(sql)).rows().map((row) => JSON.parse(row));
   await engine.close();
   return rows;

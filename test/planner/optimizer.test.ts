@@ -37,9 +37,9 @@ test('each join gets the tasks that it needs, within the workers', async () => {
   const engine = await engineWith(STREAMS, { workers: 4 });
   await engine.execute('ALTER STREAM a SET STATISTICS (rate = 100000)');
   const tasksOf = async (sql) => joinsIn(await engine.plan(sql)).map(({ parallelism }) => parallelism);
-  const sql = 'SELECT a.ts FROM rare r JOIN rare s ON r.k = s.k JOIN a ON a.k = r.k';
+  const sql = 'SELECT /*+ binary */ a.ts FROM rare r JOIN rare s ON r.k = s.k JOIN a ON a.k = r.k';
   expect(await tasksOf(sql)).toEqual([1, 4]);
-  expect(await tasksOf(sql.replace('SELECT', 'SELECT /*+ parallelism(3) */'))).toEqual([3, 3]);
+  expect(await tasksOf(sql.replace('binary', 'binary, parallelism(3)'))).toEqual([3, 3]);
 });
 
 test.for([

@@ -6,8 +6,8 @@ import { type Budget, timeOf } from '../../cost/join-cost.js';
 import type { MultiJoinModel } from '../../cost/multi-join-model.js';
 import type { Path } from '../../cost/probe-orders.js';
 import { NANOS } from '../../cost/unit-costs.js';
-import type { Expr } from '../../logical/expr.js';
-import { columnsOf, nodesOf, type Plan, type PlanOf } from '../../logical/plan.js';
+import { columnsIn, type Expr, idsOf } from '../../logical/expr.js';
+import { columnsOf, type PlanOf } from '../../logical/plan.js';
 import { isMultiWay, type MultiWayStrategy } from '../../logical/settings.js';
 import { SqlError } from '../../sql/sql-error.js';
 import { askedOf, type BuildContext, budgetOf } from '../context.js';
@@ -90,7 +90,7 @@ export function chooseMultiScheme(join: Join, { estimator, budget, memoryLimit, 
   const rowsOut = volumeOf(estimator.of(join)).rows;
   const problem = {
     model,
-    names: namesOf(join.inputs),
+    names: namesOf(join),
     output: sum(work.matching, 'nanos') / NANOS.store + rowsOut,
     ordered: join.hints?.ordered ?? false,
     storeTasks: storeTasksOf(join, budget),
@@ -220,11 +220,12 @@ function storeTasksOf({ hints, inputs, at }: Join, budget: Budget): MultiProblem
   throw new SqlError('invalid_option', message, at, 'Give a number for each input, in the order of FROM.');
 }
 
-/** By their aliases where they have any, and else by their sources. */
-export function namesOf(inputs: readonly Plan[]): string[] {
+/** By the aliases that the conditions call them, where they have any, and else by their sources. */
+function namesOf({ inputs, conditions }: Join): string[] {
+  const mentioned = conditions.flatMap(columnsIn);
   return inputs.map((input) => {
-    const columns = nodesOf(input).flatMap(columnsOf);
-    const aliases = new Set(columns.flatMap(({ name }) => /^(\w+)\.\w+$/.exec(name)?.[1] ?? []));
+    const own = idsOf(columnsOf(input));
+    const aliases = new Set(mentioned.flatMap(({ id, name }) => (own.has(id) && /^(\w+)\.\w+$/.exec(name)?.[1]) || []));
     return (aliases.size > 0 ? [...aliases] : sourcesOf(input).map(({ name }) => name)).join('+') || 'values';
   });
 }

@@ -5,6 +5,8 @@ import { type Layout, layoutOf, pick } from '../../batch/column.js';
 import { concat } from '../../batch/merging.js';
 import { Finders } from '../../state/finders.js';
 import { HeldRows } from '../../state/held-rows.js';
+import { finderFor } from '../../state/join-index.js';
+import { ScreenedLists } from '../../state/screened-lists.js';
 import { earliest } from '../joins/lanes.js';
 import type { Operator, OperatorContext } from '../operator.js';
 import { WholeInstants } from '../whole-instants.js';
@@ -13,7 +15,9 @@ import { ProbeOrder, workOf } from './probe-order.js';
 import { isCrossJoin, matchable, stepsOf } from './steps.js';
 
 class Window extends HeldRows {
-  readonly finder = new Finders(this.rows.columns);
+  readonly finder = new Finders(this.rows.columns, (keys, index) =>
+    keys.length > 1 && !index.band && !index.limits ? new ScreenedLists(keys) : finderFor(keys, index),
+  );
 
   constructor({ types, retracts }: JoinInput) {
     super(layoutOf(types), retracts);

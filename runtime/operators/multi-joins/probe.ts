@@ -1,5 +1,5 @@
 /**
- * One step on a row's way through the stores of the other inputs (Dossinger and Michel, 2019).
+ * One step on a row's way through the stores of the other inputs (Dossinger, 2022, §5).
  *
  * Every combination has one row that comes last, by time and within an instant by input, and only that row may find
  * it. So a probe sees a store as it was at the probe's own place in that order, however far ahead the store has run.
