@@ -13,24 +13,35 @@ export interface Document {
   readonly decoder: { readonly unseenColumns?: readonly string[] };
 }
 
+type Chunks = AsyncIterable<Buffer> | Iterable<Buffer>;
+
+/** However the records end, `chunks` is told, so that it can close its file. */
 export function openDocument(
-  chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
+  chunks: Chunks,
   { format, encoding }: FormatOptions,
   source: Source,
   decoded: readonly number[],
   json?: JsonDecoder,
 ): Document {
-  if (format === 'avro') {
-    const decoder = json ?? new JsonDecoder(source, decoded);
-    return { records: decodeContainer(chunks, source, decoder), decoder };
+  const bytes = (async function* () {
+    yield* chunks;
+  })();
+  if (format === 'csv') {
+    const decoder = new CsvDecoder(source, decoded);
+    return { records: closing(bytes, decoder.decode(asUtf8(bytes, encoding))), decoder };
   }
-  const text = asUtf8(chunks, encoding);
-  if (format === 'json') {
-    const decoder = json ?? new JsonDecoder(source, decoded);
-    return { records: decodeJson(text, decoder), decoder };
+  const decoder = json ?? new JsonDecoder(source, decoded);
+  const records =
+    format === 'avro' ? decodeContainer(bytes, source, decoder) : decodeJson(asUtf8(bytes, encoding), decoder);
+  return { records: closing(bytes, records), decoder };
+}
+
+async function* closing(bytes: AsyncGenerator<Buffer>, records: AsyncGenerator<Records>): AsyncGenerator<Records> {
+  try {
+    yield* records;
+  } finally {
+    await bytes.return(undefined);
   }
-  const decoder = new CsvDecoder(source, decoded);
-  return { records: decoder.decode(text), decoder };
 }
 
 export function unseenNotice(names: readonly string[]): string | undefined {

@@ -42,16 +42,19 @@ test('one plan mixes a join of three with a join of two', async () => {
 });
 
 test('a tree of stores keeps a small intermediate result if it fits in memory, and none if not', async () => {
-  const streams = {
-    r: { rows: 2000, k: uniform(1e6), v: uniform(1e6) },
-    s: { rows: 2000, k: uniform(1e6) },
-    t: { rows: 200_000, over: 2000, v: uniform(1e6) },
-  };
-  const sql =
-    'SELECT /*+ multistream */ r.ts FROM r JOIN s ON (r.k + s.k) % 100 = 0 JOIN t WINDOW(RANGE 1) ON ABS(r.v + s.k - t.v) < 2'.replace(
-      'r JOIN s',
-      'r WINDOW(RANGE 2000) JOIN s WINDOW(RANGE 2000)',
-    );
-  for (const memoryLimit of [2 ** 30, 2 ** 20])
-    console.log(explain(await (await engineWith(streams, { memoryLimit })).plan(sql)));
+  const engines = [2 ** 30, 2 ** 19].map((memoryLimit) =>
+    engineWith(
+      {
+        r: { rows: 2000, k: uniform(1e6), v: uniform(1e6) },
+        s: { rows: 2000, k: uniform(1e6) },
+        t: { rows: 200_000, over: 2000, v: uniform(1e6) },
+      },
+      { memoryLimit },
+    ),
+  );
+  const sql = `SELECT /*+ multistream */ r.ts FROM r WINDOW(RANGE 2000) JOIN s WINDOW(RANGE 2000) ON (r.k + s.k) % 100 = 0
+    JOIN t WINDOW(RANGE 1) ON t.v % 1000 = r.v % 1000`;
+  const [roomy, tight] = await Promise.all(engines.map(async (engine) => explain(await (await engine).plan(sql))));
+  expect(roomy).toContain('store r+s');
+  expect(tight).not.toContain('store r+s');
 });

@@ -14,19 +14,14 @@ const TASKS = [1, 2, 3, 7, 12];
 const MOST_ROWS = 3000;
 const functions = await loadUserModule(FUNCTIONS);
 
-/** `every` fifth graph still has each shape, size, condition and window. */
 const WAYS = [
-  ...MULTI_WAY_STRATEGIES.map((strategy) => ({ strategy, hint: '', every: 1 })),
-  { strategy: 'micro_batch', hint: 'flat', every: 5 },
-  { strategy: 'auto', hint: '', every: 1 },
-  ...['hash_hypercube', 'random_hypercube', 'hybrid_hypercube'].map((strategy) => ({
+  ...['auto', ...MULTI_WAY_STRATEGIES, ...TWO_WAY_STRATEGIES].map((strategy) => ({ strategy, hint: '' })),
+  { strategy: 'micro_batch', hint: 'flat' },
+  ...['auto', 'hash_hypercube', 'random_hypercube', 'hybrid_hypercube'].map((strategy) => ({
     strategy,
     hint: 'views',
-    every: 5,
   })),
-  { strategy: 'auto', hint: 'views', every: 1 },
-  ...TWO_WAY_STRATEGIES.map((strategy) => ({ strategy, hint: '', every: 5 })),
-];
+].map((way, index) => ({ ...way, turn: index % 5 }));
 
 const cases = new Map();
 
@@ -48,10 +43,11 @@ async function caseFor(number, summed) {
 test.for(WAYS)(
   '$strategy $hint agrees with PostgreSQL on chains, stars, cycles and cliques, shuffled and restored',
   { timeout: 600_000 },
-  async ({ strategy, hint, every }) => {
+  async ({ strategy, hint, turn }) => {
     const seen = { features: new Set(), restores: 0, runs: 0 };
     for (const [number, graph] of GRAPHS.entries()) {
-      if (number % every !== 0 && !process.env.ALL_GRAPHS) continue;
+      // Every fifth graph still has each shape, size, condition and window.
+      if (number % 5 !== turn && !process.env.ALL_GRAPHS) continue;
       const { data, query: written, expected } = await caseFor(number, hint === 'views');
       if (!serves(strategy, written)) continue;
       const seed = SEED + number;

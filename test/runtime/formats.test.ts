@@ -1,6 +1,7 @@
 import fc from 'fast-check';
 import iconv from 'iconv-lite';
 import { expect, test } from 'vitest';
+import { openDocument } from '../../runtime/formats/documents.js';
 import { FormatError } from '../../runtime/formats/records.js';
 import { decode, sourceOf } from '../support/decoding.js';
 
@@ -193,4 +194,23 @@ test.each(['csv', 'json'])('any %s gives rows and reasons, or is refused as a wh
       (error) => error instanceof FormatError,
     );
   await fc.assert(fc.asyncProperty(input, fc.constantFrom(5, Infinity), check), { seed: 1, numRuns: 5000 });
+});
+
+test.for([
+  { format: 'json', head: '', line: '{"n": 1}\n' },
+  { format: 'csv', head: 'n\n', line: '1\n' },
+])('a $format file is closed when reading stops early', async ({ format, head, line }) => {
+  let isOpen = true;
+  async function* chunks() {
+    try {
+      yield Buffer.from(head + line.repeat(100_000));
+      for (;;) yield Buffer.from(line.repeat(100_000));
+    } finally {
+      isOpen = false;
+    }
+  }
+  const { records } = openDocument(chunks(), { format }, sourceOf('n INT'), [0]);
+  expect((await records.next()).value.size).toBeGreaterThan(0);
+  await records.return();
+  expect(isOpen).toBe(false);
 });

@@ -32,7 +32,7 @@ test.for([
     ],
     order: [1, 2, 3, 4],
     cost: 16_000,
-    units: 4000,
+    units: 400,
   },
   {
     streams: [
@@ -43,7 +43,7 @@ test.for([
     ],
     order: [2, 1, 3, 4],
     cost: 80_400,
-    units: 1500,
+    units: 200,
   },
   {
     streams: [
@@ -54,31 +54,38 @@ test.for([
     ],
     order: [3, 1, 4, 2],
     cost: 47_977,
-    units: 2000,
+    units: 260,
   },
 ])(
   'nested loops in the order $order make $cost comparisons in a unit of time',
   async ({ streams, order, cost, units }) => {
     // Each stream goes round its values, so that a short run has the mean of a long one.
+    const WARM_UP = 200;
     const engine = await engineWith(
       Object.fromEntries(
         streams.map(([rate, , distinct], index) => [
           `s${index + 1}`,
-          { rows: rate * units, over: 1000 * units, k: (_, row) => (7 * row) % distinct },
+          { rows: rate * (WARM_UP + units), over: 1000 * (WARM_UP + units), k: (_, row) => (7 * row) % distinct },
         ]),
       ),
     );
     // No index serves these, so every step scans a window.
     const conditions = order.flatMap((first) =>
-      order.filter((second) => second > first).map((second) => `(s${first}.k - s${second}.k) % 1000 = 0`),
+      order.filter((second) => second > first).map((second) => `(s${first}.k = s${second}.k OR s${first}.k < 0)`),
     );
-    const comparisons = async (hint, written) => {
-      const from = written.map((each) => `s${each} WINDOW(RANGE ${1000 * streams[each - 1][1]})`);
+    const testedUntil = async (end, hint, written) => {
+      const from = written.map(
+        (each) =>
+          `(SELECT * FROM s${each} WHERE ts < ${1000 * end}) s${each} WINDOW(RANGE ${1000 * streams[each - 1][1]})`,
+      );
       const sql = `SELECT /*+ random_hypercube ${hint} */ s1.ts FROM ${from} WHERE ${conditions.join(' AND ')}`;
-      const [{ tested }] = await measureJoins(engine, sql, { parallelism: 1 });
-      return tested / units;
+      return (await measureJoins(engine, sql, { parallelism: 1 }))[0].tested;
     };
-    console.log(cost, await comparisons(', ordered', order), await comparisons('', order.toReversed()));
+    const comparisons = async (...how) =>
+      ((await testedUntil(WARM_UP + units, ...how)) - (await testedUntil(WARM_UP, ...how))) / units;
+    expect((await comparisons(', ordered', order)) / cost).toBeCloseTo(1, 1);
+    // Written in the worst order, and with conditions that the planner can only guess at.
+    expect((await comparisons('', order.toReversed())) / cost).toBeLessThan(1.35);
   },
 );
 

@@ -67,7 +67,7 @@ test('on lineitem, partsupp and part with Zipf keys and 8 tasks, rows are copied
   // Weir sees that the suppliers of frequent parts are frequent too. The published run took them to be even.
   expect((await figures('hybrid_hypercube')).most).toBeLessThan(16);
   await engine.execute(
-    'ALTER STREAM lineitem ALTER COLUMN supplier SET STATISTICS (distinct = 1000, frequent = (0 0.001))',
+    'ALTER STREAM lineitem ALTER COLUMN supplier SET STATISTICS (distinct = 1000, histogram = (0, 1000))',
   );
   expect(await figures('hybrid_hypercube')).toEqual({ copies: '1.01', mean: '8.6', most: between(10, 25) });
 });

@@ -9,10 +9,10 @@ import type { Batch } from '../../batch/batch.js';
 import type { Durable } from '../../state/durable.js';
 import { Meter, type ProbeLoop } from './probe-loop.js';
 
-/** In rows of the input. */
-const LAP = 256;
+/** In rows of the input. A lap is short if its rows are costly, so that a rare input does not wait long for a race. */
+const [LAP, SHORT_LAP] = [256, 24];
 /** Work is counted in visits to a stored row. */
-const [LOOKUP, COMPILING] = [2, 5000];
+const [LOOKUP, COMPILING, COSTLY_LAP] = [2, 5000, 200_000];
 /** Between races, this many times the last one's work is done. Far less is, if a row's work has doubled. */
 const [PATIENCE, ALARMED_PATIENCE] = [40, 2];
 const CLEARLY_LESS = 0.85;
@@ -41,7 +41,7 @@ export class ProbeOrder implements Durable {
   private rivals?: Rival[];
   private rows = 0;
   private lapWork = 0;
-  /** The work of the lap in which it last raced, and of all since. */
+  /** For one row, when it last raced. */
   private usualWork = 0;
   private workSince = 0;
   private raceWork = COMPILING;
@@ -59,29 +59,29 @@ export class ProbeOrder implements Durable {
   note(batch: Batch, row: number, work: number): boolean {
     this.lapWork += work;
     if (this.rivals) this.rivals = this.rivals.filter((rival) => this.keepsUp(rival, batch, row));
-    if (++this.rows < LAP) return false;
-    const { rivals, lapWork } = this;
+    if (++this.rows < (this.lapWork < COSTLY_LAP ? LAP : SHORT_LAP)) return false;
+    const { rivals, lapWork, rows } = this;
     this.rows = 0;
     this.lapWork = 0;
-    if (rivals) this.judge(rivals, lapWork);
-    else this.considerRace(lapWork);
+    if (rivals) this.judge(rivals, lapWork, rows);
+    else this.considerRace(lapWork, rows);
     return rivals !== undefined;
   }
 
   private keepsUp({ meter, loop }: Rival, batch: Batch, row: number): boolean {
     const before = workOf(meter);
     // The head start covers a few unlucky rows at the beginning.
-    meter.pauseAt = 2 * this.lapWork + this.usualWork / 4;
+    meter.pauseAt = 2 * this.lapWork + Math.min(this.usualWork * LAP, COSTLY_LAP) / 4;
     const gaveUp = loop(batch, row, false) || meter.visits > meter.pauseAt;
     this.raceWork += workOf(meter) - before;
     return !gaveUp;
   }
 
-  private considerRace(lapWork: number): void {
+  private considerRace(lapWork: number, rows: number): void {
     this.workSince += lapWork;
-    const patience = lapWork > 2 * this.usualWork ? ALARMED_PATIENCE : PATIENCE;
+    const patience = lapWork / rows > 2 * this.usualWork ? ALARMED_PATIENCE : PATIENCE;
     if (this.workSince < patience * (this.raceWork + LOOKUP * this.course.rowsStored())) return;
-    this.usualWork = lapWork;
+    this.usualWork = lapWork / rows;
     this.startRace();
   }
 
@@ -97,13 +97,13 @@ export class ProbeOrder implements Durable {
   }
 
   /** A winner races its own neighbours at once. */
-  private judge(rivals: readonly Rival[], lapWork: number): void {
+  private judge(rivals: readonly Rival[], lapWork: number, rows: number): void {
     const [best] = rivals.toSorted((a, b) => workOf(a.meter) - workOf(b.meter));
     this.rivals = undefined;
-    this.usualWork = lapWork;
+    this.usualWork = lapWork / rows;
     if (!best || workOf(best.meter) >= CLEARLY_LESS * lapWork) return;
     this.order = best.order;
-    this.usualWork = workOf(best.meter);
+    this.usualWork = workOf(best.meter) / rows;
     if (this.order.length > 2) this.startRace();
   }
 }
