@@ -3,8 +3,11 @@ import type { Key, Store } from './store.js';
 
 type Puts = [Key, unknown][];
 
+/** For a format that only adds to the one before. Its number still keeps an older Weir from misreading it. */
+const unchanged = (): Puts => [];
+
 /** The first leads from format 1 to format 2. */
-const STEPS: readonly ((store: Store) => Puts)[] = [measureLogs];
+const STEPS: readonly ((store: Store) => Puts)[] = [measureLogs, unchanged];
 
 export const FORMAT_VERSION = STEPS.length + 1;
 

@@ -57,7 +57,7 @@ export async function measureUnitCosts({ runs }) {
     measured[probe] = both - measured[store];
   }
   measured.test = await joined('WINDOW(RANGE 3)', 3, 'a.k % 1000 * b.g < 0', 'pairsTested');
-  // The second step finds nothing, and is taken by some 20 partial results for each row.
+  // The last condition seldom holds, so the time goes into looking partial results up.
   const paths = (hint, last) =>
     `SELECT /*+ hash_hypercube, ordered, ${hint} */ COUNT(*) FROM a WINDOW(RANGE 200), b WINDOW(RANGE 200), a c WINDOW(RANGE 200) WHERE a.g % 100 = b.g % 100 AND ${last}`;
   measured.step = await nanos(paths('no_views', 'b.k = c.k + 1'), running('join'), 'pairsTested');

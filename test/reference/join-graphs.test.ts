@@ -21,7 +21,7 @@ const WAYS = [
     strategy,
     hint: 'views',
   })),
-].map((way, index) => ({ ...way, turn: index % 5 }));
+];
 
 const cases = new Map();
 
@@ -43,11 +43,11 @@ async function caseFor(number, summed) {
 test.for(WAYS)(
   '$strategy $hint agrees with PostgreSQL on chains, stars, cycles and cliques, shuffled and restored',
   { timeout: 600_000 },
-  async ({ strategy, hint, turn }) => {
+  async ({ strategy, hint }) => {
     const seen = { features: new Set(), restores: 0, runs: 0 };
     for (const [number, graph] of GRAPHS.entries()) {
       // Every fifth graph still has each shape, size, condition and window.
-      if (number % 5 !== turn && !process.env.ALL_GRAPHS) continue;
+      if (number % 5 !== SEED % 5 && !process.env.ALL_GRAPHS) continue;
       const { data, query: written, expected } = await caseFor(number, hint === 'views');
       if (!serves(strategy, written)) continue;
       const seed = SEED + number;

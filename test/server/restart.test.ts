@@ -105,10 +105,10 @@ test('a data directory written in format 1 opens whole', async () => {
   expect([repeated.accepted, stream]).toMatchObject([1, { rows: 4, late: 1, watermark: 30 }]);
 });
 
-test('queries that were checkpointed in format 2 go on as if they had never stopped', async () => {
-  const stored = join(directory, 'format-2');
+test.for([2, 3])('queries that were checkpointed in format %i go on as if they had never stopped', async (format) => {
+  const stored = join(directory, `format-${format}`);
   mkdirSync(join(stored, 'checkpoints'), { recursive: true });
-  const files = JSON.parse(gunzipSync(readFileSync(join(import.meta.dirname, 'stored/format-2.json.gz'))));
+  const files = JSON.parse(gunzipSync(readFileSync(join(import.meta.dirname, `stored/format-${format}.json.gz`))));
   for (const [name, bytes] of Object.entries(files)) writeFileSync(join(stored, name), bytes, 'latin1');
   const server = await startWeir(['serve', '--data-dir', stored, '--checkpoint-interval', '12 hours']);
   try {

@@ -1,6 +1,8 @@
 /** What the stored directories hold: queries with every kind of state, checkpointed part way through their input. */
 import { seededRandom } from '../../support/random.js';
 
+const THREE = 's a WINDOW(RANGE 9) JOIN s b WINDOW(ROWS 9) ON a.k = b.k JOIN s c WINDOW(RANGE 5) ON b.v = c.v';
+
 export const QUERIES = [
   `SELECT k, COUNT(*) AS n, SUM(big) AS big, SUM(v * 0.1e0) AS x, MIN(v) AS least, MEDIAN(v) AS middle, COUNT(DISTINCT v) AS kinds,
      STDDEV(v) AS spread, STRING_AGG(k, ',') AS keys FROM s WINDOW(RANGE 30) GROUP BY k`,
@@ -20,6 +22,10 @@ export const QUERIES = [
     (strategy) =>
       `SELECT /*+ ${strategy} */ a.v, b.k FROM s a WINDOW(RANGE 9) JOIN s b WINDOW(ROWS 9) ON a.k = b.k AND a.v < b.v`,
   ),
+  ...['hash_hypercube', 'hybrid_hypercube', 'hilbert', 'multistream', 'ring', 'micro_batch'].map(
+    (strategy) => `SELECT /*+ ${strategy} */ a.v, c.k FROM ${THREE}`,
+  ),
+  `SELECT /*+ hash_hypercube, views */ a.k, COUNT(*) AS n, SUM(c.v) AS total, MAX(b.v) AS most FROM ${THREE} GROUP BY a.k`,
 ];
 
 export const DECLARED = `SET parallelism = 3;
