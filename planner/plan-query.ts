@@ -8,15 +8,19 @@ import { type Context, visible } from './logical/bind/scope.js';
 import type { Environment, Source } from './logical/catalog.js';
 import { Columns } from './logical/columns.js';
 import { distinctColumns, idsOf } from './logical/expr.js';
-import { keep, nodesOf, type Plan, project } from './logical/plan.js';
+import { Knobs, type Quality } from './logical/knobs.js';
+import { columnsOf, inputsOf, keep, nodesOf, type Plan, project } from './logical/plan.js';
 import { isEvents } from './logical/properties.js';
 import { optimize } from './logical/rewrites/index.js';
+import { isInner } from './logical/rewrites/order-joins.js';
 import { MAX_PARALLELISM, type Settings } from './logical/settings.js';
+import { retentionFor } from './migration/lookback.js';
 import { buildFlow } from './physical/build.js';
 import { projectFlow } from './physical/calculate.js';
-import { type BuildContext, budgetOf } from './physical/context.js';
+import { type BuildContext, budgetOf, type Guidance } from './physical/context.js';
 import { asChanges, netted, orderingsOf } from './physical/flow.js';
 import { Graph } from './physical/graph.js';
+import { digest } from './physical/labels.js';
 import { fuseJoins } from './physical/multi-way/fuse.js';
 import type { PhysicalPlan } from './physical/plan.js';
 import { SqlError } from './sql/sql-error.js';
@@ -31,8 +35,16 @@ export interface PlannedQuery {
   readonly uses: readonly string[];
 }
 
-export function newContext(environment: Environment, settings: Settings): Context {
-  return { environment, settings, columns: new Columns(), named: [], uses: new Set(), depth: 0 };
+export function newContext(environment: Environment, settings: Settings, quality?: Quality): Context {
+  return {
+    environment,
+    settings,
+    columns: new Columns(),
+    knobs: new Knobs(quality),
+    named: [],
+    uses: new Set(),
+    depth: 0,
+  };
 }
 
 /** A query whose names and types are known. Statistics are asked for between binding and planning. */
@@ -40,16 +52,26 @@ export interface BoundQuery {
   readonly sources: readonly Source[];
   /** Only the plan of a query with a join depends on statistics. */
   readonly hasJoins: boolean;
-  plan(statistics: Statistics): PlannedQuery;
+  readonly isElastic: boolean;
+  /** Once. */
+  plan(statistics: Statistics, guidance?: Guidance): PlannedQuery;
 }
 
-export function bindWholeQuery(query: Query, environment: Environment, settings: Settings): BoundQuery {
-  const context = newContext(environment, settings);
+/** Its estimates will be for elastic windows of this `quality`. */
+export function bindWholeQuery(
+  query: Query,
+  environment: Environment,
+  settings: Settings,
+  quality?: Quality,
+): BoundQuery {
+  const context = newContext(environment, settings, quality);
   const bound = bindQuery(query, context);
+  context.columns.isBound = true;
   return {
     sources: sourcesOf(bound.plan),
     hasJoins: countJoins(bound.plan) > 0,
-    plan: (statistics) => planQuery(bound, context, statistics, query.at),
+    isElastic: context.knobs.all.length > 0,
+    plan: (statistics, guidance = {}) => planQuery(bound, context, statistics, guidance, query.at),
   };
 }
 
@@ -57,7 +79,12 @@ function countJoins(plan: Plan): number {
   return nodesOf(plan).filter(({ kind }) => kind === 'join').length;
 }
 
-function buildContext(plan: Plan, { environment, settings, columns }: Context, statistics: Statistics): BuildContext {
+function buildContext(
+  plan: Plan,
+  { environment, settings, columns }: Context,
+  statistics: Statistics,
+  guidance: Guidance,
+): BuildContext {
   const { functions, memoryLimit, evaluateOver } = environment;
   const workers = Math.min(environment.workers, MAX_PARALLELISM);
   const estimator = new Estimator(plan, statistics, evaluateOver);
@@ -68,6 +95,7 @@ function buildContext(plan: Plan, { environment, settings, columns }: Context, s
       parallelism === 'auto' ? workers : parallelism,
       workers,
       statistics.size > 0 && estimator.isMeasured(plan),
+      [...(guidance.running?.sources ?? [])],
     ),
     budget:
       parallelism === 'auto' ? sizedBudget(workers, rowsRead, Math.max(1, countJoins(plan))) : fixedBudget(parallelism),
@@ -76,6 +104,7 @@ function buildContext(plan: Plan, { environment, settings, columns }: Context, s
     functions,
     estimator,
     memoryLimit,
+    guidance,
     built: new Map(),
     build: (input) => buildFlow(input, context),
   };
@@ -86,6 +115,7 @@ function planQuery(
   bound: ReturnType<typeof bindQuery>,
   context: Context,
   statistics: Statistics,
+  guidance: Guidance,
   at: number,
 ): PlannedQuery {
   const { settings } = context;
@@ -94,13 +124,17 @@ function planQuery(
   const shownIds = idsOf(shown);
   const unshown = distinctColumns(bound.orderBy.map(({ column }) => column).filter(({ id }) => !shownIds.has(id)));
   const outputs = [...shown, ...unshown].map(keep);
-  const building = buildContext(bound.plan, context, statistics);
+  const building = buildContext(bound.plan, context, statistics, guidance);
   const { graph, estimator } = building;
-  const logical = optimize(project(bound.plan, outputs), context.columns, (plan) =>
-    searchOrders(plan, estimator, (join) => budgetOf(join, building)),
-  );
+  let lineage = '';
+  const logical = optimize(project(bound.plan, outputs), context.columns, (plan) => {
+    lineage = digest(nodesOf(plan).map((node) => [node.kind, columnsOf(node).map(({ id }) => id)]));
+    return searchOrders(plan, estimator, (join) => budgetOf(join, building));
+  });
 
-  const rows = building.build(fuseJoins(logical, building));
+  const fused = fuseJoins(logical, building);
+  building.box = boxOf(fused);
+  const rows = building.build(fused);
   const gathered = graph.partitioned(projectFlow(rows, outputs), []);
   const kind = isEvents(bound.plan) ? 'events' : 'relation';
   graph.seal(netted(kind === 'events' ? gathered : asChanges(gathered), bound.orderBy));
@@ -120,8 +154,25 @@ function planQuery(
     warnings: [
       ...new Set(nodesOf(logical).flatMap((node) => (node.kind === 'retime' && node.warning ? [node.warning] : []))),
     ],
+    knobs: context.knobs.all.length > 0 ? context.knobs.all : undefined,
+    lineage,
+    firstSteps: graph.firstSteps,
   };
-  return { plan, uses: [...context.uses] };
+  return { plan: { ...plan, retains: retentionFor(plan, settings.migration) }, uses: [...context.uses] };
+}
+
+/** The node that completes the query's joins, if they are one run of inner joins. A projection right above them counts too. */
+function boxOf(plan: Plan): Plan | undefined {
+  const isJoin = (node: Plan): boolean => node.kind === 'join' || node.kind === 'multiJoin';
+  const runAt = (node: Plan): number => {
+    if (node.kind === 'project') return runAt(node.input);
+    const isListed = isInner(node) || (node.kind === 'multiJoin' && !node.measures);
+    return isListed ? inputsOf(node).reduce((sum, input) => sum + runAt(input), 1) : 0;
+  };
+  const nodes = nodesOf(plan);
+  const joins = nodes.filter(isJoin);
+  if (joins.length === 0 || runAt(joins[0]) < joins.length) return undefined;
+  return nodes.find((node) => node.kind === 'project' && node.input === joins[0]) ?? joins[0];
 }
 
 function checkChannels({ components }: Graph, at: number): void {

@@ -1,3 +1,4 @@
+import type { Demand } from '../planner/cost/demand.js';
 import type { Retention } from '../planner/logical/catalog.js';
 import type { Pipe } from '../runtime/connectors/pipe.js';
 import type { WorkerSettings } from '../runtime/workers/messages.js';
@@ -18,6 +19,8 @@ export interface ServiceOptions extends WorkerSettings {
   readonly resultRetention?: Retention;
   /** How long a temporary query outlives its last subscriber. */
   readonly temporaryMillis?: number;
+  /** The memory and the cores that the operator has allowed all queries together. */
+  readonly limits?: Partial<Demand>;
   /** What a source with `path = '-'` reads. */
   readonly pipe?: Pipe;
   readonly createPool?: CreatePool;

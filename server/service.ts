@@ -14,6 +14,9 @@ import { evaluator } from '../runtime/expr/kernels.js';
 import { evaluateOver } from '../runtime/statistics/values.js';
 import { Engine } from '../runtime/workers/engine.js';
 import type { Failure } from '../runtime/workers/query-failure.js';
+import { checkMethod } from './adaptation/change-query.js';
+import { type Admission, Governor } from './adaptation/governor.js';
+import { firstTuning } from './adaptation/tuner.js';
 import { Catalog, type Entry, type QueryEntry, type SourceEntry } from './catalog/catalog.js';
 import {
   type Definition,
@@ -73,8 +76,9 @@ export class Service implements SupervisorHost {
   private readonly sources = new WeakMap<Source, SourceEntry>();
   private readonly sampler: Sampler;
   private sequence = 0;
-  private trimming?: NodeJS.Timeout;
+  private housekeeping?: NodeJS.Timeout;
   readonly log: Log;
+  readonly governor: Governor;
   /** Whether every query has been restored, and the service is not shutting down. */
   isReady = false;
 
@@ -86,6 +90,7 @@ export class Service implements SupervisorHost {
   ) {
     this.log = options.log ?? FAULTS_ONLY;
     this.sampler = new Sampler(options);
+    this.governor = new Governor(this, options.limits);
   }
 
   static async open(options: ServiceOptions): Promise<Service> {
@@ -135,6 +140,12 @@ export class Service implements SupervisorHost {
     entry.definition = definition;
   }
 
+  async redefine(entry: QueryEntry, changes: Pick<QueryDefinition, 'settings' | 'revision'>): Promise<void> {
+    const definition = { ...entry.definition, ...changes };
+    await this.options.store.write({ put: [[['definition', entry.sequence], definition]] });
+    entry.definition = definition;
+  }
+
   async addSource(source: Source, about: Pick<SourceDefinition, 'sql' | 'path' | 'inferred'>): Promise<void> {
     this.registerSource(await this.save({ kind: 'source', sequence: this.sequence++, ...about }), source);
   }
@@ -150,14 +161,17 @@ export class Service implements SupervisorHost {
     }
     const { plan, uses } = await this.plan(query, settings);
     const sink = sinkFor?.(plan);
+    const subject = { syntax: query, settings, revision: 0 };
+    if (this.options.runsNamedQueries) checkMethod(this, subject);
+    const admission = this.options.runsNamedQueries ? await this.governor.admit(subject, plan) : undefined;
     const id = `q_${randomBytes(5).toString('hex')}`;
     const stored = { plan, trustedFrom: -Infinity };
     const path = sink?.target.kind === 'file' ? sink.target.path : undefined;
     const definition = await this.save(
       { kind: 'query', sequence: this.sequence++, sql, id, name, settings, temporary, path },
-      [planEntry(id, stored)],
+      [planEntry(id, stored), ...(plan.knobs && admission ? [firstTuning(id, plan.knobs, admission.quality)] : [])],
     );
-    const entry = this.registerQuery(definition, query, { ...stored, uses, sink });
+    const entry = this.registerQuery(definition, query, { ...stored, uses, sink, admission });
     this.log.info({ query: entry.name }, 'Created a query.');
     return entry;
   }
@@ -169,6 +183,7 @@ export class Service implements SupervisorHost {
     this.catalog.remove(entry);
     this.log.info({ name: entry.name }, 'Dropped.');
     if (entry.kind === 'source') return;
+    this.governor.remove(entry.supervisor);
     await entry.supervisor.stop({ code: 'query_dropped', message: `The query ${entry.name} was dropped.` });
     await entry.supervisor.keeper.checkpoints.removeFiles();
     // The query ran on while it was being removed.
@@ -187,8 +202,8 @@ export class Service implements SupervisorHost {
   }
 
   async close(): Promise<void> {
-    clearTimeout(this.trimming);
-    this.trimming = undefined;
+    clearTimeout(this.housekeeping);
+    this.housekeeping = undefined;
     await this.stopSupervisors();
     await this.engine.close();
     await this.options.store.close();
@@ -199,14 +214,17 @@ export class Service implements SupervisorHost {
     await Promise.all(this.catalog.queries.map(({ supervisor }) => supervisor.stop(reason)));
   }
 
-  private keepTrimming(): void {
+  private keepHouse(): void {
     const { retention, checkpointInterval = CHECKPOINT_INTERVAL } = this.options;
-    this.trimming = setTimeout(
+    this.housekeeping = setTimeout(
       async () => {
         await Promise.all([trimLogs(this.catalog, retention), this.dropForsaken()]).catch((error: Error) =>
           this.log.error({}, `Retention failed. ${error.message}`),
         );
-        if (this.trimming) this.keepTrimming();
+        await this.governor
+          .review()
+          .catch((error: Error) => this.log.error({}, `The queries' needs could not be reviewed. ${error.message}`));
+        if (this.housekeeping) this.keepHouse();
       },
       Math.min(checkpointInterval, CHECKPOINT_INTERVAL),
     ).unref();
@@ -256,7 +274,7 @@ export class Service implements SupervisorHost {
     void Promise.all(this.catalog.queries.map(({ query }) => query.restored)).then(() => {
       this.isReady = true;
     });
-    if (runsNamedQueries) this.keepTrimming();
+    if (runsNamedQueries) this.keepHouse();
   }
 
   private async restoreQuery(
@@ -306,7 +324,7 @@ export class Service implements SupervisorHost {
   }
 
   private registerQuery(
-    { sequence, sql, id, name, settings, temporary }: QueryDefinition,
+    definition: QueryDefinition,
     syntax: Query,
     {
       plan,
@@ -314,20 +332,36 @@ export class Service implements SupervisorHost {
       uses,
       sink,
       failure,
-    }: StoredPlan & { uses: readonly string[]; sink?: SinkDefinition; failure?: Failure },
+      admission,
+    }: StoredPlan & { uses: readonly string[]; sink?: SinkDefinition; failure?: Failure; admission?: Admission },
   ): QueryEntry {
     const { options } = this;
+    const { sequence, sql, id, name, settings, temporary, revision = 0 } = definition;
     const view =
       name === undefined || sink
         ? undefined
         : ({ kind: 'view', name, query: syntax, settings: settingsFrom(settings) } as const);
     const identity = { id, name: name ?? id };
     const query = new RunningQuery(plan, options.resultRetention ?? {}, trustedFrom);
-    const supervisor = new Supervisor(this, query, identity, sink && createSink(id, sink, plan, options));
-    const entry: QueryEntry = { kind: 'query', sequence, sql, ...identity, view, uses, temporary, query, supervisor };
+    const subject = { syntax, settings: settingsFrom(settings), revision, quality: admission?.quality };
+    const supervisor = new Supervisor(this, query, identity, subject, sink && createSink(id, sink, plan, options));
+    const entry: QueryEntry = {
+      kind: 'query',
+      sequence,
+      sql,
+      ...identity,
+      view,
+      uses,
+      temporary,
+      query,
+      supervisor,
+      definition,
+    };
     this.catalog.add(entry);
     if (failure) query.fail(failure);
-    else if (options.runsNamedQueries) supervisor.start();
+    if (failure || !options.runsNamedQueries) return entry;
+    supervisor.start(admission !== undefined);
+    this.governor.add(supervisor, admission?.appetite);
     return entry;
   }
 }

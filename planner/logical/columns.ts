@@ -1,5 +1,5 @@
 import { SqlError } from '../sql/sql-error.js';
-import { type Column, type Expr, idsOf, keyOf, literal } from './expr.js';
+import { type Column, call, type Expr, idsOf, keyOf, literal, transformExpr } from './expr.js';
 import { formatExpr } from './format-expr.js';
 import { type Assignment, columnsOf, extend, keep, type Plan, project } from './plan.js';
 import type { SqlType } from './types.js';
@@ -7,13 +7,25 @@ import type { SqlType } from './types.js';
 const MAX_COLUMNS = 50_000;
 const LONGEST_NAME = 60;
 
+/** What each column that the optimizer has added stands for. */
+const meanings = new WeakMap<Column, Expr>();
+
+/** In terms of the binder's columns alone, which have the same ids in every plan of a query. */
+export function inBoundTerms(expr: Expr): Expr {
+  return transformExpr(expr, (node) => (node.kind === 'column' && meanings.get(node)) || node);
+}
+
 /** Hands out the columns of one query. */
 export class Columns {
+  /** Set once the binder is done. */
+  isBound = false;
   private count = 0;
 
   create(name: string, type: SqlType): Column {
     if (this.count === MAX_COLUMNS) throw tooComplex(0);
-    return { kind: 'column', id: this.count++, name, type };
+    const column = { kind: 'column', id: this.count++, name, type } as const;
+    if (this.isBound) meanings.set(column, call('added', type, literal(name, type)));
+    return column;
   }
 
   like(column: Column): Column {
@@ -21,7 +33,9 @@ export class Columns {
   }
 
   assign(name: string, expr: Expr): Assignment {
-    return { column: this.create(name, expr.type), expr };
+    const column = this.create(name, expr.type);
+    if (this.isBound) meanings.set(column, inBoundTerms(expr));
+    return { column, expr };
   }
 }
 

@@ -84,7 +84,7 @@ function matches(
     right: keptUntil(join.right, rightKept),
   };
   const clocks = [...clocksAfterWaiting(join.left, left), ...clocksAfterWaiting(join.right, right)];
-  return { kind: 'retime', input, label: 'event at the later time', end: 'instant', clocks };
+  return { kind: 'retime', input, label: 'event at the later time', end: 'instant', reach: 0, clocks };
 }
 
 /** A semi join gives each left row once, when it is first matched. */
@@ -100,6 +100,7 @@ function firstMatches(join: Join, left: Deadline | undefined, right: Deadline | 
     kind: 'retime',
     input,
     label: 'event at the first match',
+    reach: 0,
     end: 'instant',
     clocks: clocksAfterWaiting(join.left, left),
   };
@@ -113,6 +114,7 @@ function unmatched(join: Join, left: Deadline, right: Deadline | undefined): Pla
     label: `event at ${describe(overdue)}`,
     start: latest(ROW_START, shifted(left.column, overdue.after)),
     end: 'instant',
+    reach: reachOf(overdue),
     clocks: clocksAfterWaiting(join.left, overdue),
   };
   return { ...join, type: 'anti', left: delayed, right: keptUntil(join.right, lookingBack(right, left)) };
@@ -140,7 +142,11 @@ function keptUntil(input: Plan, deadline: Deadline | undefined): Plan {
   // Even a row past its deadline meets what is there when it arrives.
   const end = shifted(latest(ROW_START, shifted(deadline.column, deadline.after)), 1);
   const lasts = 1 + Math.max(0, deadline.after - (deadline.clock.exact ? deadline.clock.lag : 0));
-  return { kind: 'retime', input, label: `kept through ${describe(deadline)}`, end, lasts };
+  return { kind: 'retime', input, label: `kept through ${describe(deadline)}`, end, lasts, reach: reachOf(deadline) };
+}
+
+function reachOf({ clock, after }: Deadline): number {
+  return Math.max(0, clock.lead + after);
 }
 
 function clocksAfterWaiting(side: Plan, deadline: Deadline | undefined): Clock[] {
@@ -150,6 +156,7 @@ function clocksAfterWaiting(side: Plan, deadline: Deadline | undefined): Clock[]
   const peers = clocksOf(side).filter((each) => each === clock || (each.exact && clock.exact));
   return peers.map((each) => ({
     id: each.id,
+    lead: each.lead,
     lag: each.lag + Math.max(0, after - clock.lag),
     exact: false,
     bucket: false,

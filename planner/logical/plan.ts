@@ -23,6 +23,8 @@ export interface SortKey {
 export interface Clock {
   readonly id: number;
   readonly lag: number;
+  /** No row happens more than this before it. */
+  readonly lead: number;
   readonly exact: boolean;
   /** It is `window_start` or `window_end`, so rows that agree on it belong to one instant. */
   readonly bucket: boolean;
@@ -39,6 +41,8 @@ export interface Hop {
   readonly size: number;
   readonly slide: number;
   readonly bounds: readonly [Column, Column];
+  /** That of `time`, as a clock. */
+  readonly lead: number;
 }
 
 export type AggregateFn =
@@ -117,6 +121,8 @@ export type Plan =
   | {
       readonly kind: 'scan';
       readonly source: Source;
+      /** Tells it from the query's other scans, in whatever order they are joined. */
+      readonly ordinal?: number;
       readonly fields: readonly { readonly column: Column; readonly field: SourceField }[];
     }
   /** One row without columns, which always holds. */
@@ -137,12 +143,18 @@ export type Plan =
       readonly standsFor?: Column;
       /** About how long a row stays, or for an instant, how far it is to the next one. */
       readonly lasts?: number;
+      /** How much later than a row it is given, at most, a row that it gives can end. Without it there is no limit. */
+      readonly reach?: number;
+      /** The knob that IN_FORCE stands for. */
+      readonly knob?: number;
       /** Whether rows leave in the order that they came, unless they are late. */
       readonly endsInOrder?: boolean;
       /** Set where its input has a copy of each row for each of several windows. */
       readonly hop?: Hop;
       readonly clocks?: readonly Clock[];
       readonly step?: Step;
+      /** The step that estimates go by, where that is not `step`. */
+      readonly grain?: number;
       /** Set where Weir chose to keep all history: how the user can avoid that. */
       readonly warning?: string;
     })
@@ -152,6 +164,7 @@ export type Plan =
       readonly partitionBy: readonly Column[];
       readonly ties: readonly Column[];
       readonly size: number;
+      readonly knob?: number;
       readonly slide: number;
       readonly deleted?: Column;
     })
@@ -258,13 +271,18 @@ export const columnsOf: (plan: Plan) => readonly Column[] = cached((plan) => {
     case 'aggregate':
       return [...plan.keys, ...addedColumns(plan)];
     case 'join':
-      return plan.type === 'semi' || plan.type === 'anti'
-        ? columnsOf(plan.left)
-        : [...columnsOf(plan.left), ...columnsOf(plan.right)];
+      return joinColumns(plan);
     default:
       return [...columnsOf(plan.input), ...addedColumns(plan)];
   }
 });
+
+/** Those of inner joins come in one order however the joins are ordered, so that what follows is the same in every plan. */
+function joinColumns({ type, left, right }: PlanOf<'join'>): readonly Column[] {
+  if (type === 'semi' || type === 'anti') return columnsOf(left);
+  const both = [...columnsOf(left), ...columnsOf(right)];
+  return type === 'inner' ? both.sort((a, b) => a.id - b.id) : both;
+}
 
 function addedColumns(plan: Plan): readonly Column[] {
   switch (plan.kind) {

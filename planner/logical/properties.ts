@@ -69,21 +69,23 @@ function deriveClocks(plan: Plan): readonly Clock[] {
     case 'scan':
       return plan.fields
         .filter(({ field }) => field === 'time' || field === plan.source.timeColumn)
-        .map(({ column }) => ({ id: column.id, lag: 0, exact: true, bucket: false }));
+        .map(({ column }) => ({ id: column.id, lag: 0, lead: 0, exact: true, bucket: false }));
     case 'project':
       return plan.assignments.flatMap(({ column, expr }) => {
         const sum = linearForm(expr);
         const [[id, factor] = [-1, 0]] = sum?.factors ?? [];
         const clock =
           sum?.factors.size === 1 && factor === 1 ? clocksOf(plan.input).find((each) => each.id === id) : undefined;
-        return sum && clock ? [{ ...clock, id: column.id, lag: clock.lag - sum.constant }] : [];
+        return sum && clock
+          ? [{ ...clock, id: column.id, lag: clock.lag - sum.constant, lead: clock.lead + sum.constant }]
+          : [];
       });
     case 'retime':
       return plan.clocks ?? [];
     case 'sessions':
       return [
-        { id: plan.bounds[0].id, lag: Infinity, exact: false, bucket: true },
-        { id: plan.bounds[1].id, lag: -1, exact: true, bucket: true },
+        { id: plan.bounds[0].id, lag: Infinity, lead: 0, exact: false, bucket: true },
+        { id: plan.bounds[1].id, lag: -1, lead: 1, exact: true, bucket: true },
       ];
     case 'join':
       if (plan.history) return [];
@@ -102,6 +104,7 @@ function deriveClocks(plan: Plan): readonly Clock[] {
             {
               id: clock.id,
               lag: Math.max(clock.lag, other.lag),
+              lead: Math.max(clock.lead, other.lead),
               exact,
               bucket: clock.bucket && other.bucket && clock.lag === other.lag,
             },

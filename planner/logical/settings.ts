@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { suggest } from '../sql/suggest.js';
+import { bytesFromText } from './options.js';
 
 export const MAX_PARALLELISM = 64;
 export const MAX_BATCH_SIZE = 65_536;
@@ -14,6 +15,7 @@ export const TWO_WAY_STRATEGIES = [
   'biclique',
   'contrand',
   'micro_batch',
+  'adaptive_grid',
 ] as const;
 
 /** These join any number of inputs at once. So can `micro_batch`. */
@@ -32,6 +34,10 @@ export type TwoWayStrategy = (typeof TWO_WAY_STRATEGIES)[number];
 export type MultiWayStrategy = (typeof MULTI_WAY_STRATEGIES)[number] | 'micro_batch';
 export type JoinStrategy = TwoWayStrategy | MultiWayStrategy;
 
+export const MIGRATIONS = ['moving_state', 'parallel_track', 'hybmig', 'genmig', 'gpt', 'gms', 'ghm'] as const;
+
+export type MigrationMethod = (typeof MIGRATIONS)[number];
+
 export function isTwoWay(strategy: JoinStrategy): strategy is TwoWayStrategy {
   return (TWO_WAY_STRATEGIES as readonly string[]).includes(strategy);
 }
@@ -46,6 +52,8 @@ const wholeNumber = (most: number): z.ZodType<number> =>
 const word = <const Word extends string>(...words: [Word, ...Word[]]): z.ZodType<Word> =>
   z.string().toLowerCase().pipe(z.enum(words));
 
+const size = z.union([z.number(), z.string().transform(bytesFromText)]).pipe(z.number().min(1024));
+
 const SETTINGS = {
   parallelism: {
     schema: z.union([word('auto'), wholeNumber(MAX_PARALLELISM)]),
@@ -55,7 +63,9 @@ const SETTINGS = {
   batch_size: { schema: wholeNumber(MAX_BATCH_SIZE), allowed: `a whole number from 1 to ${MAX_BATCH_SIZE}` },
   default_window: { schema: word('history', 'now'), allowed: 'history or now' },
   on_error: { schema: word('set_aside', 'fail'), allowed: 'set_aside or fail' },
-  migration: { schema: word('auto'), allowed: 'auto' },
+  migration: { schema: word('auto', ...MIGRATIONS), allowed: `auto, or one of ${MIGRATIONS.join(', ')}` },
+  adaptation: { schema: word('on', 'off'), allowed: 'on or off' },
+  task_memory: { schema: z.union([word('none'), size]), allowed: "none, or a size of at least 1KB, like '256MB'" },
 } as const;
 
 export type Settings = { readonly [Name in keyof typeof SETTINGS]: z.output<(typeof SETTINGS)[Name]['schema']> };
@@ -67,6 +77,8 @@ export const DEFAULT_SETTINGS: Settings = {
   default_window: 'history',
   on_error: 'set_aside',
   migration: 'auto',
+  adaptation: 'on',
+  task_memory: 'none',
 };
 
 /** `refuse` makes the error, since only the caller knows where the setting was written. */

@@ -2,12 +2,16 @@
 import { formatDuration } from '../sql/durations.js';
 import type { Columns } from './columns.js';
 import { type Column, call, type Expr, literal } from './expr.js';
+import type { Amount } from './knobs.js';
 import { type Clock, extend, type Hop, type Plan, type PlanOf, type Step } from './plan.js';
+import { clockOf } from './properties.js';
 import { DOUBLE, INT } from './types.js';
 
 /** When the row takes effect. For a late row this is after its own time. */
 export const ROW_START = call('row_start', DOUBLE);
 export const ROW_END = call('row_end', DOUBLE);
+/** The value that a window's knob has at ROW_START. */
+export const IN_FORCE = call('in_force', DOUBLE);
 
 const instant = (millis: number): Expr => literal(millis, DOUBLE);
 
@@ -24,26 +28,49 @@ export function nextStep(time: Expr, { every, phase }: Step): Expr {
   return call('next_step', DOUBLE, time, instant(every), instant(phase));
 }
 
-export function rangeWindow(input: Plan, ownTime: Column | undefined, size: number | null, slide: number): Plan {
-  const extent = `RANGE ${size === null ? 'UNBOUNDED' : formatDuration(size)}`;
-  const end = size === null ? undefined : shifted(ownTime ?? ROW_START, size);
-  const lasts = size === null ? undefined : size + slide - 1;
-  const window = { kind: 'retime', input, ownTime: end && ownTime, endsInOrder: true, lasts } as const;
+export function rangeWindow(input: Plan, ownTime: Column | undefined, size: Amount | null, slide: number): Plan {
+  const extent = `RANGE ${size ? describe(size) : 'UNBOUNDED'}`;
+  const from = ownTime ?? ROW_START;
+  const lead = ownTime ? (clockOf(input, ownTime)?.lead ?? Infinity) : 0;
+  const end =
+    size && (size.knob === undefined ? shifted(from, size.planned) : call('time_plus', DOUBLE, from, IN_FORCE));
+  const life = size && {
+    ownTime,
+    lasts: size.planned + slide - 1,
+    reach: Math.max(0, lead) + size.largest + slide - 2,
+    knob: size.knob,
+  };
+  const window = { kind: 'retime', input, endsInOrder: true, ...life } as const;
   if (slide === 1) return { ...window, label: extent, end: end ?? 'forever' };
   const step = { every: slide, phase: slide - 1 };
   const label = `${extent} SLIDE ${formatDuration(slide)}`;
   return { ...window, label, step, start: nextStep(ROW_START, step), end: end ? nextStep(end, step) : 'forever' };
 }
 
-export function granularity(input: Plan, every: number): Plan {
-  const step = { every, phase: 0 };
-  const label = `GRANULARITY ${formatDuration(every)}`;
-  return { kind: 'retime', input, label, step, start: nextStep(ROW_START, step), end: nextStep(ROW_END, step) };
+export function granularity(input: Plan, every: Amount, finest: number): Plan {
+  const { knob, planned, largest } = every;
+  const rounded = (time: Expr): Expr =>
+    call('next_step', DOUBLE, time, knob === undefined ? instant(planned) : IN_FORCE, instant(0));
+  return {
+    kind: 'retime',
+    input,
+    label: `GRANULARITY ${describe(every)}`,
+    step: { every: finest, phase: 0 },
+    grain: planned,
+    start: rounded(ROW_START),
+    end: rounded(ROW_END),
+    reach: largest,
+    knob,
+  };
+}
+
+function describe({ knob, largest }: Amount): string {
+  return `${knob === undefined ? '' : 'elastic, up to '}${formatDuration(largest)}`;
 }
 
 /** Each row is an event at the last instant of each window that it falls in. A TUMBLE is a HOP whose slide is its size. */
 export function hoppingWindow(input: Plan, hop: Hop, columns: Columns): PlanOf<'retime'> {
-  const { time, size, slide, bounds } = hop;
+  const { time, size, slide, bounds, lead } = hop;
   const [start, end] = bounds;
   const earliest = nextStep(shifted(time, 1 - size), { every: slide, phase: 0 });
   let rows = input;
@@ -59,9 +86,9 @@ export function hoppingWindow(input: Plan, hop: Hop, columns: Columns): PlanOf<'
     { column: end, expr: call('retype', end.type, shifted(from, size)) },
   ]);
   const clocks: Clock[] = [
-    { id: start.id, lag: size - 1, exact: true, bucket: true },
-    { id: end.id, lag: -1, exact: true, bucket: true },
-    { id: time.id, lag: size - 1, exact: false, bucket: false },
+    { id: start.id, lag: size - 1, lead: 1 - size, exact: true, bucket: true },
+    { id: end.id, lag: -1, lead: 1, exact: true, bucket: true },
+    { id: time.id, lag: size - 1, lead: 0, exact: false, bucket: false },
   ];
   return {
     kind: 'retime',
@@ -70,6 +97,7 @@ export function hoppingWindow(input: Plan, hop: Hop, columns: Columns): PlanOf<'
     start: latest(ROW_START, shifted(end, -1)),
     end: 'instant',
     lasts: slide,
+    reach: Math.max(0, lead) + size,
     before: end,
     ownTime: time,
     clocks,

@@ -22,6 +22,7 @@ import {
   positionOf,
   positionsOf,
 } from './flow.js';
+import { digest } from './labels.js';
 import { placeAggregate } from './place-aggregate.js';
 
 /** Up to this limit a ranking is kept in a plain list, and beyond it in a tree. */
@@ -32,6 +33,7 @@ export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: B
   const { graph } = context;
   const { keys, emptyRow } = node;
   const { combines, tasks, reason } = placeAggregate(input, node, context);
+  if (combines) graph.firstSteps[digest(input.origin.leaves)] = 'combine';
   let { flow, aggregates } = combines
     ? combined(input, node, context.columns)
     : { flow: input, aggregates: node.aggregates };

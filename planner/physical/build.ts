@@ -22,14 +22,21 @@ import {
   withVolume,
 } from './flow.js';
 import { joinFlow } from './joins.js';
+import { originOf } from './labels.js';
 import { multiJoinFlow } from './multi-way/flow.js';
 
 export function buildFlow(plan: Plan, context: BuildContext): Flow {
   const bare = context.built.get(plan) ?? buildNode(plan, context);
-  const flow = context.graph.estimates ? withVolume(bare, volumeOf(context.estimator.of(plan))) : bare;
+  const measured = context.graph.estimates ? withVolume(bare, volumeOf(context.estimator.of(plan))) : bare;
+  const flow = plan === context.box ? boxed(measured, context) : measured;
   if (flow.ends === 'instant' || !isEvents(plan)) return flow;
   // An operator that works on changes was given events.
   return append(flow, { kind: 'repeat', steps: [{ every: 1, phase: 0 }], marked: false }, 'back to events', EVENTS);
+}
+
+function boxed(flow: Flow, { graph, guidance }: BuildContext): Flow {
+  const marked = { ...flow, box: { operators: flow.operators } };
+  return guidance.boxApart ? graph.forwarded(marked) : marked;
 }
 
 function buildNode(plan: Plan, context: BuildContext): Flow {
@@ -128,6 +135,7 @@ function scanFlow(plan: PlanOf<'scan'>, source: number): Flow {
     operators: [],
     parallelism: 1,
     columns,
+    origin: originOf(plan.ordinal),
     ...EVENTS,
     ends: isEvents(plan) ? 'instant' : 'never',
   };
@@ -138,16 +146,18 @@ function describeConnector({ connector }: Source): string {
 }
 
 function lastRowsFlow(flow: Flow, plan: PlanOf<'lastRows'>): Flow {
-  const { size, slide, deleted } = plan;
+  const { size, knob, slide, deleted } = plan;
   const body = {
     kind: 'lastRows',
     partitionBy: positionsOf(flow, plan.partitionBy),
     ties: positionsOf(flow, plan.ties),
-    size,
+    size: knob === undefined ? size : { knob },
     slide,
     deleted: deleted && positionOf(flow, deleted),
   } as const;
-  const text = deleted ? 'keep the latest row' : `window ROWS ${size}${slide > 1 ? ` SLIDE ${slide}` : ''}`;
+  const text = deleted
+    ? 'keep the latest row'
+    : `window ROWS ${knob === undefined ? size : 'elastic'}${slide > 1 ? ` SLIDE ${slide}` : ''}`;
   return append(flow, body, text + perKey(plan), CHANGES);
 }
 

@@ -1,9 +1,9 @@
 /** Row-by-row operators. A projection is fused into the filter or join before it, so that less is copied. */
-import { allOf, type Expr } from '../logical/expr.js';
+import { allOf, type Expr, isCall, transformExpr } from '../logical/expr.js';
 import { formatExpr } from '../logical/format-expr.js';
 import type { Assignment, PlanOf } from '../logical/plan.js';
 import { isText } from '../logical/types.js';
-import { append, type Flow, positional, positionOf } from './flow.js';
+import { append, type Flow, inOrder, positional, positionOf } from './flow.js';
 import type { Timing } from './plan.js';
 
 const ON_BYTES = new Set(['eq', 'ne', 'lt', 'le', 'gt', 'ge', 'is_null', 'in']);
@@ -58,13 +58,22 @@ export function projectFlow(flow: Flow, assignments: readonly Assignment[], expl
   return append(flow, { kind: 'calculate', conditions: [], outputs }, text, changed);
 }
 
-export function retimeFlow(flow: Flow, { start, end, before, ownTime, standsFor, label }: PlanOf<'retime'>): Flow {
+export function retimeFlow(given: Flow, node: PlanOf<'retime'>): Flow {
+  const { start, end, before, ownTime, standsFor, label, knob, reach } = node;
+  // A knob's value is settled only for times that have come.
+  const flow = knob === undefined ? given : inOrder(given);
+  const placed = (expr: Expr): Expr =>
+    transformExpr(positional(flow, expr), (part) =>
+      isCall(part, 'in_force') ? { kind: 'column', id: flow.columns.length, name: '', type: part.type } : part,
+    );
   const timing: Timing = {
-    start: start && positional(flow, start),
-    end: typeof end === 'string' ? end : positional(flow, end),
+    start: start && placed(start),
+    end: typeof end === 'string' ? end : placed(end),
     before: before && positionOf(flow, before),
     ownTime: ownTime && positionOf(flow, ownTime),
     standsFor: standsFor && positionOf(flow, standsFor),
+    knob,
+    reach: Number.isFinite(reach) ? reach : undefined,
   };
   const ends = end === 'instant' ? end : end === 'forever' || flow.ends === 'never' ? 'never' : 'known';
   return append(flow, { kind: 'retime', timing }, `window ${label}`, {

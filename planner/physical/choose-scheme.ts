@@ -6,7 +6,7 @@ import { bytesOf, NANOS } from '../cost/unit-costs.js';
 import { columnsOf, type PlanOf } from '../logical/plan.js';
 import type { TwoWayStrategy } from '../logical/settings.js';
 import { pairWork, problemOf } from './join-problem.js';
-import type { ComponentEstimate } from './plan.js';
+import type { ComponentEstimate, FirstStep } from './plan.js';
 import { beats, betterOf, CLEARLY_CHEAPER, fitsIn, refusal } from './preferences.js';
 import { SCHEMES } from './schemes/index.js';
 import type { JoinProblem, Layout } from './schemes/scheme.js';
@@ -35,18 +35,25 @@ export interface Means {
   readonly budget: Budget;
   readonly memoryLimit: number;
   readonly asked?: TwoWayStrategy;
+  /** A running join, whose steps it takes if it can. */
+  readonly like?: { readonly firstStep?: FirstStep };
 }
 
 const RUNNERS_UP = 3;
 
-export function chooseScheme(join: Join, { estimator, budget, memoryLimit, asked }: Means): Choice {
+export function chooseScheme(join: Join, { estimator, budget, memoryLimit, asked, like }: Means): Choice {
   const model = estimator.modelOf(join);
   const problem = problemOf(join, asked ? estimator.modelOf(join, true) : model, estimator, asked !== undefined);
   const candidatesOf = (strategy: TwoWayStrategy): Candidate[] =>
-    budget.choices.toReversed().map((tasks) => priced(strategy, join, model, { ...problem, tasks }, budget));
+    budget.choices
+      .toReversed()
+      .map((tasks) => priced(strategy, join, model, { ...problem, tasks }, budget, like?.firstStep));
   const lacking = (strategy: TwoWayStrategy): string | undefined => SCHEMES[strategy].needs?.({ ...problem, tasks: 1 });
   const fits = (each: Candidate): boolean => fitsIn(memoryLimit, each);
-  const better = betterOf<Candidate>(memoryLimit);
+  const isAlike = ({ firstStep }: Candidate): boolean => !like || firstStep === like.firstStep;
+  const alikeOr = (prefer: (best: Candidate, next: Candidate) => Candidate) => (best: Candidate, next: Candidate) =>
+    isAlike(best) === isAlike(next) ? prefer(best, next) : isAlike(next) ? next : best;
+  const better = alikeOr(betterOf<Candidate>(memoryLimit));
 
   if (asked) {
     const missing = lacking(asked);
@@ -55,12 +62,19 @@ export function chooseScheme(join: Join, { estimator, budget, memoryLimit, asked
     return { ...chosen, model, reasons: [`${asked}, as asked: ${chosen.layout.text}`] };
   }
 
-  const possible = (Object.keys(SCHEMES) as TwoWayStrategy[]).filter((strategy) => !lacking(strategy));
+  const possible = (Object.keys(SCHEMES) as TwoWayStrategy[]).filter(
+    (strategy) => !SCHEMES[strategy].isOnlyAsked && !lacking(strategy),
+  );
   const plain = possible.filter((strategy) => !SCHEMES[strategy].isElaborate);
   if (!estimator.isMeasured(join)) {
     const [first, ...others] = plain.flatMap(candidatesOf).filter(({ layout }) => !layout.storeRoutes);
     const isSettled = first.strategy === 'hash' && model.keys.frequent.length === 0;
-    const chosen = isSettled ? first : others.reduce((best, next) => (beats(next, best) ? next : best), first);
+    const chosen = isSettled
+      ? first
+      : others.reduce(
+          alikeOr((best, next) => (beats(next, best) ? next : best)),
+          first,
+        );
     return { ...chosen, model, reasons: [`${chosen.strategy}, with too few rows to judge by: ${chosen.layout.text}`] };
   }
 
@@ -99,11 +113,13 @@ function priced(
   model: ModelledJoin,
   problem: JoinProblem,
   budget: Budget,
+  taken?: FirstStep,
 ): Candidate {
   const { tasks } = problem;
   const first = SCHEMES[strategy].layout(problem);
-  const needsPairs = join.type === 'left' || (first.storeRoutes && problem.work.isStored[0]);
-  const firstStep = problem.watchesLeft && scattersLeft(first, problem) ? (needsPairs ? 'inner' : 'semi') : undefined;
+  const needsPairs = join.type === 'left' || taken === 'inner' || (first.storeRoutes && problem.work.isStored[0]);
+  const firstStep =
+    problem.watchesLeft && (taken || scattersLeft(first, problem)) ? (needsPairs ? 'inner' : 'semi') : undefined;
   const work =
     firstStep === 'inner'
       ? pairWork(model)

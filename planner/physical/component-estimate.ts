@@ -35,7 +35,7 @@ export function bringsRows({ scheme }: ComponentInput): boolean {
 
 /** `join` is the estimate for its first operator, if that is one. `earlier` are the components that it reads. */
 export function estimateOf(
-  { feed, inputs, operators }: Pick<Component, 'feed' | 'inputs' | 'operators'>,
+  { feed, inputs, operators, parallelism }: Pick<Component, 'feed' | 'inputs' | 'operators' | 'parallelism'>,
   join: ComponentEstimate | undefined,
   earlier: readonly Component[],
 ): ComponentEstimate {
@@ -61,7 +61,16 @@ export function estimateOf(
     stateBytes += kept * bytesOf(types);
     volume = output;
   }
-  return { rowsIn, rowsOut: volume.rows, rowsStored, stateBytes, busyMillis: nanos / 1e6, busiest: join?.busiest };
+  const peak = join?.busiest === undefined ? 0 : join.busiest / Math.max(1, join.rowsIn + join.rowsOut);
+  return {
+    rowsIn,
+    rowsOut: volume.rows,
+    rowsStored,
+    stateBytes,
+    busyMillis: nanos / 1e6,
+    busiest: join?.busiest,
+    join: join && { millis: join.busyMillis, peak: Math.min(1, Math.max(peak, 1 / parallelism)) },
+  };
 }
 
 function heldBy({ feed, inputs, operators }: Component, earlier: readonly Component[]): number {

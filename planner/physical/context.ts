@@ -4,8 +4,18 @@ import type { UserFunction } from '../logical/catalog.js';
 import type { Columns } from '../logical/columns.js';
 import type { Plan, PlanOf } from '../logical/plan.js';
 import type { JoinStrategy, Settings } from '../logical/settings.js';
-import type { Flow } from './flow.js';
+import { type Flow, inOrder } from './flow.js';
 import type { Graph } from './graph.js';
+import type { PhysicalPlan } from './plan.js';
+
+/** For a plan that is to replace a running one. */
+export interface Guidance {
+  readonly running?: PhysicalPlan;
+  /** Its aggregates and outer joins take the same steps as the running plan's, so that they can have their state. */
+  readonly keepsState?: boolean;
+  /** The run of joins ends a component, so that the results of another can be added to its own. */
+  readonly boxApart?: boolean;
+}
 
 /** What every step of building a physical plan is handed. */
 export interface BuildContext {
@@ -17,9 +27,21 @@ export interface BuildContext {
   /** For a component whose load is known, and whose tasks no hint has fixed. */
   readonly budget: Budget;
   readonly memoryLimit: number;
+  readonly guidance: Guidance;
+  /** The node that completes the query's joins, if they are one run of inner joins. */
+  box?: Plan;
   /** Nodes whose flow has been made in advance. */
   readonly built: Map<Plan, Flow>;
   readonly build: (plan: Plan) => Flow;
+}
+
+/** Rows that start in the future wait before anything that depends on how they are joined, and so alike in every plan. */
+export function buildInOrder(inputs: readonly Plan[], { built, build }: BuildContext): Flow[] {
+  return inputs.map((input) => {
+    const flow = inOrder(build(input));
+    built.set(input, flow);
+    return flow;
+  });
 }
 
 type AnyJoin = PlanOf<'join' | 'multiJoin'>;

@@ -17,9 +17,9 @@ export interface Measured extends ComponentEstimate {
 /** `measured` has each component's figures from a run. */
 export function explain(plan: PhysicalPlan, measured?: readonly Measured[]): string {
   const components = plan.components.flatMap((component, index) => {
-    const { id, parallelism, inputs, reasons = [], estimate } = component;
+    const { id, parallelism, inputs, reasons = [], estimate, role } = component;
     const from = inputs.map((input) => `#${input.from} by ${input.text}`).join(' and ');
-    const heading = `#${id}: ${parallelism} task${parallelism === 1 ? '' : 's'}${from && `, from ${from}`}`;
+    const heading = `#${id}: ${parallelism} task${parallelism === 1 ? '' : 's'}${from && `, from ${from}`}${role ? ` (${role})` : ''}`;
     const remarks = [
       ...reasons,
       ...(estimate ? [`expected: ${figuresOf(estimate, parallelism)}`] : []),
@@ -36,6 +36,12 @@ export function explain(plan: PhysicalPlan, measured?: readonly Measured[]): str
     ...(horizon > 1 ? [`-- expected figures are for about ${roughDuration(horizon)} of event time`] : []),
     ...plan.warnings.map((warning) => `warning: ${warning}`),
   ].join('\n');
+}
+
+/** The components alone. */
+export function outline(plan: PhysicalPlan): string {
+  const components = plan.components.map((component) => ({ ...component, reasons: [], estimate: undefined }));
+  return explain({ ...plan, components, horizon: undefined, warnings: [] });
 }
 
 function figuresOf(

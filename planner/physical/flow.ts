@@ -2,7 +2,8 @@
 import { type Column, type Expr, transformExpr } from '../logical/expr.js';
 import { type AggregateCall, ascending, type SortKey } from '../logical/plan.js';
 import { isText } from '../logical/types.js';
-import type { AggregateSpec, Component, OperatorBody, Ordering, Volume } from './plan.js';
+import { labelsAfter, type Origin, originOf } from './labels.js';
+import type { AggregateSpec, Component, OperatorBody, Ordering, Routing, Volume } from './plan.js';
 
 /** What is known of the rows on an edge. It decides which operators are needed, and how cheap they can be. */
 export interface Shape {
@@ -30,6 +31,9 @@ export interface Flow extends Omit<Component, 'id'>, Shape {
   readonly columns: readonly Column[];
   /** Rows that agree on these columns are on the same task. */
   readonly partitionedBy?: readonly number[];
+  /** Which task that is, unless it is by their hash. */
+  readonly placedWith?: Routing;
+  readonly origin: Origin;
 }
 
 export function positionOf(flow: Pick<Flow, 'columns'>, column: Column): number {
@@ -72,8 +76,9 @@ export function namesOf(columns: readonly Column[]): string {
 }
 
 export function append(flow: Flow, body: OperatorBody, text: string | undefined, changed: Partial<Flow> = {}): Flow {
-  const operator = { ...body, types: flow.columns.map(({ type }) => type), text };
-  return { ...flow, operators: [...flow.operators, operator], ...changed };
+  const { origin, state } = labelsAfter(flow, body);
+  const operator = { ...body, types: flow.columns.map(({ type }) => type), text, state };
+  return { ...flow, origin, operators: [...flow.operators, operator], ...changed };
 }
 
 /** Notes what the flow is expected to give at this point. */
@@ -113,6 +118,7 @@ export function markerFlow(from: 'always' | 'first' | 'span'): Flow {
     operators: [],
     parallelism: 1,
     columns: [],
+    origin: originOf(from),
     ...CHANGES,
     retracts: false,
   };

@@ -2,15 +2,13 @@ import type { Source } from '../logical/catalog.js';
 import { type Column, idsOf } from '../logical/expr.js';
 import { estimateOf } from './component-estimate.js';
 import { type Flow, inOrder, markerFlow, namesOf, positionsOf } from './flow.js';
-import type { Component, ComponentInput, Scheme } from './plan.js';
-
-/** What only describes a component, and so does not tell two apart. */
-const REMARKS = new Set(['text', 'volume', 'reasons', 'watched']);
+import { essenceOf, originOf } from './labels.js';
+import type { Component, ComponentInput, FirstStep, Scheme } from './plan.js';
 
 /** Collects finished components. Equal ones are kept once, so a subplan that is used twice runs once. */
 export class Graph {
   readonly components: Component[] = [];
-  readonly sources: Source[] = [];
+  readonly firstSteps: Record<string, FirstStep> = {};
   private readonly ids = new Map<string, number>();
 
   /** Tasks of joins that leave some workers free. */
@@ -21,6 +19,7 @@ export class Graph {
     readonly tasks: number,
     private readonly workers: number,
     readonly estimates: boolean,
+    readonly sources: Source[] = [],
   ) {}
 
   sourceIndex(source: Source): number {
@@ -30,11 +29,14 @@ export class Graph {
 
   /** If it `passesOn`, what each task gives goes to the next task. */
   seal(flow: Flow, passesOn = false): number {
-    const { parallelism, feed, inputs, operators, strategy, reasons, estimate: ofJoin } = inOrder(flow);
+    const { parallelism, feed, inputs, operators, strategy, reasons, estimate: ofJoin, box } = inOrder(flow);
     const component = { parallelism, feed, inputs, operators, strategy, reasons };
-    const key = JSON.stringify(component, (name, value) => (REMARKS.has(name) ? undefined : value));
+    const key = essenceOf(component);
     const earlier = this.ids.get(key);
-    if (earlier) return earlier;
+    if (earlier) {
+      this.components[earlier - 1] = alsoLabelled(this.components[earlier - 1], component);
+      return earlier;
+    }
     const id = this.components.length + 1;
     const estimate = this.estimates ? estimateOf(component, ofJoin, this.components) : undefined;
     const store = inputs.find(({ scheme }) => scheme === 'beside');
@@ -42,7 +44,7 @@ export class Graph {
     const onward: ComponentInput[] = passesOn
       ? [{ from: id, scheme: 'next', keys: [], port: 0, text: 'each task to the next' }]
       : [];
-    this.components.push({ id, ...component, inputs: [...inputs, ...onward], shift, estimate });
+    this.components.push({ id, ...component, inputs: [...inputs, ...onward], shift, estimate, box });
     this.ids.set(key, id);
     return id;
   }
@@ -50,7 +52,14 @@ export class Graph {
   edge(flow: Flow, wanted: Scheme, keys: readonly Column[], port = 0): ComponentInput {
     const scheme = wanted === 'hash' && keys.length === 0 ? 'single' : wanted;
     const text = keys.length > 0 ? `${scheme}(${namesOf(keys)})` : scheme;
-    return { from: this.seal(flow), scheme, keys: positionsOf(flow, keys), port, text };
+    return {
+      from: this.seal(flow),
+      scheme,
+      keys: positionsOf(flow, keys),
+      isConsistent: scheme === 'hash' || undefined,
+      port,
+      text,
+    };
   }
 
   /** Starts a component in which all rows with the same keys are on one task. */
@@ -75,6 +84,7 @@ export class Graph {
       ends: flows.every((flow) => flow.ends === ends) ? ends : 'known',
       retracts: flows.some(({ retracts }) => retracts),
       early: false,
+      origin: originOf(flows.map(({ origin }) => origin.leaves)),
     };
   }
 
@@ -110,6 +120,23 @@ export class Graph {
 }
 
 /** A new component that gets the flow's rows by `input`. Sealing the flow has put them in order. */
-function startedBy({ columns, ends, retracts }: Flow, input: ComponentInput, parallelism: number): Flow {
-  return { columns, ends, retracts, early: false, operators: [], inputs: [input], parallelism };
+function startedBy(flow: Flow, input: ComponentInput, parallelism: number): Flow {
+  const { columns, ends, retracts, origin } = inOrder(flow);
+  return { columns, ends, retracts, origin, early: false, operators: [], inputs: [input], parallelism };
+}
+
+/** One component that does the work of another too. */
+function alsoLabelled(component: Component, { inputs, operators }: Pick<Component, 'inputs' | 'operators'>): Component {
+  return {
+    ...component,
+    inputs: component.inputs.map((input, index) => {
+      const more = inputs[index]?.contents?.filter(({ name }) => !input.contents?.some((own) => own.name === name));
+      return more?.length ? { ...input, contents: [...(input.contents ?? []), ...more] } : input;
+    }),
+    operators: component.operators.map((operator, index) => {
+      const { state } = operator;
+      const names = [...new Set([...(state?.names ?? []), ...(operators[index].state?.names ?? [])])];
+      return state ? { ...operator, state: { ...state, names } } : operator;
+    }),
+  };
 }

@@ -2,18 +2,19 @@
 import { Operands, padded } from '../logical/columns.js';
 import { allOf, type Column, columnsIn, distinctColumns, type Expr, idsOf, predicate } from '../logical/expr.js';
 import { formatExpr } from '../logical/format-expr.js';
-import { columnsOf, type Plan, type PlanOf, project } from '../logical/plan.js';
+import { columnsOf, nodesOf, type Plan, type PlanOf, project } from '../logical/plan.js';
 import { isEvents, readsOnlyTimeless } from '../logical/properties.js';
 import { isTwoWay } from '../logical/settings.js';
 import { ROW_END } from '../logical/time-windows.js';
 import { type Choice, chooseScheme } from './choose-scheme.js';
-import { askedOf, type BuildContext, budgetOf } from './context.js';
+import { askedOf, type BuildContext, budgetOf, buildInOrder } from './context.js';
 import {
   append,
   asChanges,
   CHANGES,
   EVENTS,
   type Flow,
+  inOrder,
   joinedShape,
   netted,
   positional,
@@ -22,6 +23,7 @@ import {
   type Shape,
 } from './flow.js';
 import { indexingOf } from './join-index.js';
+import { contentOf, digest, joinedOrigin, originOf } from './labels.js';
 import { multiJoinFlow } from './multi-way/flow.js';
 import type { ComponentInput, JoinSide, SpecOf } from './plan.js';
 import type { Route } from './schemes/scheme.js';
@@ -38,18 +40,31 @@ const METHOD_TEXT = {
 
 export function joinFlow(written: Join, context: BuildContext): Flow {
   const { estimator, memoryLimit } = context;
+  const { running, keepsState } = context.guidance;
   const asked = askedOf(written, context);
+  const name = digest(
+    written.type,
+    nodesOf(written).flatMap((node) => (node.kind === 'scan' ? [node.ordinal] : [])),
+  );
+  const inSteps = (
+    join: Join,
+    first: 'inner' | 'semi',
+    findPairs: (pairs: Join, outputs: readonly Column[]) => Flow,
+  ): Flow => {
+    context.graph.firstSteps[name] = first;
+    return inTwoSteps(join, first, findPairs, context);
+  };
+  if (written.type === 'inner') buildInOrder([written.left, written.right], context);
   if (asked && !isTwoWay(asked)) {
     const atOnce = ({ left, right, conditions, hints, reason, at }: Join, outputs: readonly Column[]): Flow =>
       multiJoinFlow({ kind: 'multiJoin', inputs: [left, right], conditions, outputs, hints, reason, at }, context);
-    return written.type === 'inner'
-      ? atOnce(written, columnsOf(written))
-      : inTwoSteps(written, 'inner', atOnce, context);
+    return written.type === 'inner' ? atOnce(written, columnsOf(written)) : inSteps(written, 'inner', atOnce);
   }
   const join = withSidesChosen(written);
-  const choice = chooseScheme(join, { estimator, budget: budgetOf(join, context), memoryLimit, asked });
+  const like = keepsState && !join.hints?.isPlanners ? { firstStep: running?.firstSteps?.[name] } : undefined;
+  const choice = chooseScheme(join, { estimator, budget: budgetOf(join, context), memoryLimit, asked, like });
   const spread = (step: Join, outputs: readonly Column[]): Flow => spreadJoin(step, outputs, choice, context);
-  return choice.firstStep ? inTwoSteps(join, choice.firstStep, spread, context) : spread(join, columnsOf(written));
+  return choice.firstStep ? inSteps(join, choice.firstStep, spread) : spread(join, columnsOf(written));
 }
 
 /** Events go on the left, where they are looked up and not stored. A table goes on the right. */
@@ -77,7 +92,7 @@ function inTwoSteps(
   // The pairs must not count as events unless the left rows do.
   const right: Plan =
     isEvents(join.right) && !isEvents(join.left)
-      ? { kind: 'retime', input: join.right, label: 'NOW', end: ROW_END }
+      ? { kind: 'retime', input: join.right, label: 'NOW', end: ROW_END, reach: 0 }
       : join.right;
   const pairs: Join = { ...join, type, right };
   const found = findPairs(pairs, join.type === 'left' ? columnsOf(pairs) : read);
@@ -130,9 +145,12 @@ function spreadJoin(join: Join, outputs: readonly Column[], choice: Choice, cont
         at: join.at,
       }
     : right;
-  const flows = [left, other].map(context.build).map((flow) => (method === 'counting' ? asChanges(flow) : flow));
+  const flows = [left, other]
+    .map(context.build)
+    .map((flow) => (method === 'counting' ? asChanges(flow) : inOrder(flow)));
   const inputs = routes.map((route, port) => ({
     ...edgeOf(flows[port % 2], route, routeKeys[port], port, choice, context),
+    contents: [contentOf(flows[port % 2])],
     watched:
       port < 2
         ? distinctColumns(keys[port]).map((key) => ({
@@ -165,6 +183,14 @@ function spreadJoin(join: Join, outputs: readonly Column[], choice: Choice, cont
   const on = join.conditions.length > 0 ? ` on ${formatExpr(allOf(join.conditions))}` : '';
   const chained = leftSide.lasts || rightSide.lasts ? ', in chained indexes' : '';
   const reasons = join.hints?.isPlanners ? [] : [...(join.reason ? [join.reason] : []), ...choice.reasons];
+  const origins = flows.map(({ origin }) => origin);
+  const origin =
+    join.type === 'inner'
+      ? joinedOrigin(origins, join.conditions)
+      : originOf(
+          join.type,
+          origins.map(({ leaves }) => leaves),
+        );
   const joined = append(
     {
       inputs,
@@ -174,14 +200,17 @@ function spreadJoin(join: Join, outputs: readonly Column[], choice: Choice, cont
       reasons,
       estimate: choice.estimate,
       columns: flows[0].columns,
+      origin,
       ...shapeOf(method, flows),
     },
     body,
     `${join.type} join${on}, ${METHOD_TEXT[method]}${indexing.text}${chained}`,
-    { columns: outputs, partitionedBy: strategy === 'hash' ? routeKeys[0].map(({ id }) => id) : undefined },
+    { columns: outputs, origin, partitionedBy: strategy === 'hash' ? routeKeys[0].map(({ id }) => id) : undefined },
   );
   // A row whose match comes later in the same instant is sent and taken back. Later operators must not compute on it.
-  return method === 'counting' ? netted(joined) : joined;
+  if (method === 'counting') return netted(joined);
+  // What follows must not count on there being one task, if there may come to be more.
+  return strategy === 'adaptive_grid' && tasks === 1 ? context.graph.forwarded(joined) : joined;
 }
 
 function methodOf({ left, type }: Join, { layout }: Choice): Method {

@@ -10,6 +10,7 @@ import { NANOS } from '../cost/unit-costs.js';
 import { isDecomposable, type PlanOf } from '../logical/plan.js';
 import type { BuildContext } from './context.js';
 import type { Flow } from './flow.js';
+import { digest } from './labels.js';
 
 export interface Placement {
   /** Whether partial results are made before the rows travel. */
@@ -24,8 +25,16 @@ interface Option extends Placement {
 }
 
 export function placeAggregate(input: Flow, node: PlanOf<'aggregate'>, context: BuildContext): Placement {
-  const { graph, estimator } = context;
+  const { running, keepsState } = context.guidance;
   const mayCombine = !input.retracts && node.aggregates.every(isDecomposable);
+  const best = bestPlacement(input, node, mayCombine, context);
+  if (!keepsState) return best;
+  const combines = mayCombine && running?.firstSteps?.[digest(input.origin.leaves)] === 'combine';
+  return combines === best.combines ? best : { combines, tasks: best.tasks };
+}
+
+function bestPlacement(input: Flow, node: PlanOf<'aggregate'>, mayCombine: boolean, context: BuildContext): Placement {
+  const { graph, estimator } = context;
   if (!input.strategy || !input.estimate || input.early || !estimator.isMeasured(node))
     return {
       combines: mayCombine && (input.early || !graph.isPartitioned(input, node.keys, node.tasks)),

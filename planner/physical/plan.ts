@@ -8,10 +8,12 @@
  */
 import type { Source, SourceField } from '../logical/catalog.js';
 import type { Expr } from '../logical/expr.js';
+import type { Knob } from '../logical/knobs.js';
 import type { AggregateFn, JoinType, PositionCall, Step } from '../logical/plan.js';
 import type { JoinStrategy } from '../logical/settings.js';
 import type { SqlType } from '../logical/types.js';
 import type { Frame } from '../sql/syntax.js';
+import type { Box, Content, Role, StateLabel, Transition } from './migration-plan.js';
 import type { MultiJoinBody } from './multi-join-plan.js';
 
 export type { EvaluateOver, SourceSample, Values } from '../cost/statistics.js';
@@ -21,6 +23,7 @@ export type { Step } from '../logical/plan.js';
 export type { JoinStrategy } from '../logical/settings.js';
 export type { SqlType } from '../logical/types.js';
 export type { Frame } from '../sql/syntax.js';
+export type { EdgeAddress, Handover, OperatorAddress, Pause, RowMove, StateLabel, Swap } from './migration-plan.js';
 export type { IndexSpec, JoinInput, Ownership, TieSpec, ViewUpdate } from './multi-join-plan.js';
 
 export interface Ordering {
@@ -54,6 +57,12 @@ export interface Timing {
   readonly before?: number;
   readonly ownTime?: number;
   readonly standsFor?: number;
+  /** If set, the expressions have one more column: this knob's value at the row's start. */
+  readonly knob?: number;
+  /** How much later than a row that it takes one that it gives can end, if there is a limit. */
+  readonly reach?: number;
+  /** Rows that end by then are dropped. */
+  readonly neededAfter?: number;
 }
 
 interface Framed {
@@ -117,7 +126,8 @@ export type OperatorBody =
       readonly kind: 'lastRows';
       readonly partitionBy: readonly number[];
       readonly ties: readonly number[];
-      readonly size: number;
+      /** Or the knob that says it. */
+      readonly size: number | { readonly knob: number };
       readonly slide: number;
       readonly deleted?: number;
     }
@@ -168,6 +178,8 @@ export type OperatorSpec = OperatorBody & {
   readonly text?: string;
   /** What it is expected to give. */
   readonly volume?: Volume;
+  /** For one that is no join, and holds something from one instant to the next. */
+  readonly state?: StateLabel;
 };
 
 export type SpecOf<Kind extends OperatorSpec['kind']> = Extract<OperatorSpec, { kind: Kind }>;
@@ -205,12 +217,16 @@ export interface ComponentInput {
   readonly from: number;
   readonly scheme: Scheme;
   readonly keys: readonly number[];
+  /** For `hash`: whether a key stays on its task, as far as it can, when there are more tasks or fewer. */
+  readonly isConsistent?: boolean;
   /** For `spread`, and for every join strategy but `hash` and `broadcast`. */
   readonly routing?: Routing;
   /** Whether a row may be taken back, which must then take the choice that it took before. */
   readonly retracts?: boolean;
   /** The columns that a join compares, of which its senders keep a sample. */
   readonly watched?: readonly { readonly column: number; readonly name: string; readonly type: SqlType }[];
+  /** For an edge into a join. It has several where equal subplans run once. */
+  readonly contents?: readonly Content[];
   /** Which input of the first operator it feeds. Several that feed the same one are a union. */
   readonly port: number;
   readonly text: string;
@@ -230,6 +246,8 @@ export interface ComponentEstimate {
   readonly busyMillis: number;
   /** Rows in plus rows out, on the busiest task of a join. */
   readonly busiest?: number;
+  /** The part of `busyMillis` that goes to a join, and the busiest task's share of that. */
+  readonly join?: { readonly millis: number; readonly peak: number };
 }
 
 export interface Component {
@@ -245,7 +263,11 @@ export interface Component {
   /** Why the optimizer made it so. */
   readonly reasons?: readonly string[];
   readonly estimate?: ComponentEstimate;
+  readonly box?: Box;
+  readonly role?: Role;
 }
+
+export type FirstStep = 'combine' | 'inner' | 'semi';
 
 export interface ResultColumn {
   readonly name: string;
@@ -266,4 +288,14 @@ export interface PhysicalPlan {
   readonly batchSize: number;
   readonly onError: 'set_aside' | 'fail';
   readonly warnings: readonly string[];
+  readonly knobs?: readonly Knob[];
+  /** Labels mean the same in two plans only if this is the same. */
+  readonly lineage?: string;
+  /** The aggregates and joins that are done in two steps, by names that all plans share, each with its first step. */
+  readonly firstSteps?: Readonly<Record<string, FirstStep | undefined>>;
+  /** For how many milliseconds of event time its input is kept, to be replayed into another plan. */
+  readonly retains?: number;
+  /** Which of the query's settings it was made for, counted from 0. */
+  readonly revision?: number;
+  readonly transition?: Transition;
 }

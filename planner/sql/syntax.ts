@@ -68,12 +68,18 @@ export interface Frame {
   readonly to: number | null;
 }
 
-export type Window = { readonly at: number; readonly granularity?: number } & (
+/** An amount that Weir may choose. The two are equal where just one was written. */
+export interface Bounds {
+  readonly worst: number;
+  readonly best: number;
+}
+
+export type Window = { readonly at: number; readonly granularity?: Bounds } & (
   | { readonly kind: 'now' }
-  | { readonly kind: 'range'; readonly size: number | null; readonly slide: number }
+  | { readonly kind: 'range'; readonly size: Bounds | null; readonly slide: number }
   | {
       readonly kind: 'rows';
-      readonly size: number;
+      readonly size: Bounds;
       readonly slide: number;
       readonly partitionBy: readonly Expression[];
     }

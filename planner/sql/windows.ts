@@ -3,7 +3,7 @@ import { parsePartitionBy } from './calls.js';
 import type { Cursor } from './cursor.js';
 import { parseDuration } from './durations.js';
 import { SqlError } from './sql-error.js';
-import type { Window } from './syntax.js';
+import type { Bounds, Window } from './syntax.js';
 
 export function parseWindow(cursor: Cursor): Window | undefined {
   const { at } = cursor.peek();
@@ -33,22 +33,26 @@ function parseExtent(cursor: Cursor, at: number): Window {
   const size = cursor.accept('UNBOUNDED') ? null : parseElastic(cursor, 'MIN', 'MAX', Math.max, amount);
   const slide = cursor.accept('SLIDE') ? amount() : 1;
   if (unit === 'RANGE' || (size === null && slide === 1)) return { kind: 'range', size, slide, at };
-  return { kind: 'rows', size: size ?? Number.MAX_SAFE_INTEGER, slide, partitionBy, at };
+  return { kind: 'rows', size: size ?? exactly(Number.MAX_SAFE_INTEGER), slide, partitionBy, at };
 }
 
-/** One amount, or a pair of bounds such as `MIN 5, MAX 9`, of which the query runs at the most exact. */
+function exactly(amount: number): Bounds {
+  return { worst: amount, best: amount };
+}
+
+/** One amount, or a pair of bounds such as `MIN 5, MAX 9`. */
 function parseElastic(
   cursor: Cursor,
   first: string,
   second: string,
   mostExact: (a: number, b: number) => number,
   amount: () => number,
-): number {
-  if (!cursor.accept(first)) return amount();
+): Bounds {
+  if (!cursor.accept(first)) return exactly(amount());
   const worst = amount();
   cursor.expect(',', second);
   const { at } = cursor.peek();
   const best = amount();
-  if (mostExact(worst, best) === best) return best;
+  if (mostExact(worst, best) === best) return { worst, best };
   throw new SqlError('invalid_query', `${first} and ${second} are the wrong way round.`, at, 'Swap the two amounts.');
 }

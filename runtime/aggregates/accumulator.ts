@@ -13,5 +13,7 @@ export interface Accumulator extends Durable {
   add(group: number, row: number, weight: number): void;
   /** Called only when every row taken back has also been added. */
   write(group: number, into: Column, row: number): void;
+  /** Makes a group that has just been opened equal to one of another accumulator. */
+  adopt(group: number, from: this, theirs: number): void;
   close?(group: number): void;
 }

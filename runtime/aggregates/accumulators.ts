@@ -3,6 +3,8 @@ import { type Column, layoutOf } from '../batch/column.js';
 import { Program } from '../expr/program.js';
 import type { UserModule } from '../expr/user-functions.js';
 import type { Durable } from '../state/durable.js';
+import type { Renumbering } from '../state/movable.js';
+import { NONE } from '../state/vectors.js';
 import type { Accumulator } from './accumulator.js';
 import { Count, ExactSum } from './counts-and-sums.js';
 import { DistinctValues, type Leaving, MOST_SHARING } from './distinct.js';
@@ -60,6 +62,14 @@ export class Accumulators implements Durable {
         close(group) {\n${all('close?.(group)')} },
       };`,
     );
+  }
+
+  /** The groups here must have just been opened. */
+  adopt(from: Accumulators, groups: Renumbering): void {
+    for (const [index, accumulator] of this.accumulators.entries())
+      for (let theirs = 0; theirs < groups.length; theirs++)
+        if (groups[theirs] !== NONE) accumulator.adopt(groups[theirs], from.accumulators[index], theirs);
+    for (const [index, values] of this.distinctValues.entries()) values.adopt(from.distinctValues[index], groups);
   }
 
   get rowsStored(): number {

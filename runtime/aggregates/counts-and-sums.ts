@@ -27,6 +27,10 @@ export class Count implements Accumulator {
   write(group: number, into: Column, row: number): void {
     into.set(row, this.counts.values[group]);
   }
+
+  adopt(group: number, from: this, theirs: number): void {
+    this.counts.values[group] = from.counts.values[theirs];
+  }
 }
 
 /** The sum of whole numbers or DECIMALs. */
@@ -62,6 +66,11 @@ export class ExactSum implements Accumulator {
   write(group: number, into: Column, row: number): void {
     if (this.counts.values[group] === 0) into.set(row, this.spec.parameter ?? Number.NaN);
     else into.copy(row, this.sums, group);
+  }
+
+  adopt(group: number, from: this, theirs: number): void {
+    this.sums.copy(group, from.sums, theirs);
+    this.counts.values[group] = from.counts.values[theirs];
   }
 
   close(group: number): void {

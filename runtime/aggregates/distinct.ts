@@ -1,6 +1,7 @@
 import { type Column, type Layout, NumberColumn, pick } from '../batch/column.js';
 import type { Durable } from '../state/durable.js';
 import { KeyTable } from '../state/key-table.js';
+import type { Renumbering } from '../state/movable.js';
 import { Floats, Ints, NONE, roomFor } from '../state/vectors.js';
 
 /** How rows leave: never, only with their whole group, or one by one. */
@@ -66,6 +67,24 @@ export class DistinctValues implements Durable {
     this.entered = after & ~before;
     this.left = before & ~after;
     if (after === 0) this.forget(group, id);
+  }
+
+  adopt(from: DistinctValues, groups: Renumbering): void {
+    const { columns } = from.seen.rows;
+    const theirs = (columns[0] as NumberColumn).values;
+    const keys = columns.with(0, new NumberColumn(theirs.map((group) => groups[group])));
+    for (const value of from.seen.rows.slots()) {
+      const group = groups[theirs[value]];
+      if (group === NONE) continue;
+      const id = this.seen.add(keys, value);
+      this.remember(group, id);
+      this.masks.values[id] = from.masks.values[value];
+      if (this.leaving === 'singly')
+        this.counts.values.set(
+          from.counts.values.subarray(this.sharing * value, this.sharing * (value + 1)),
+          this.sharing * id,
+        );
+    }
   }
 
   close(group: number): void {

@@ -77,6 +77,11 @@ class FloatSums implements Durable {
     else this.overflow.set(group, sum);
   }
 
+  adopt(group: number, from: FloatSums, theirs: number): void {
+    this.limbs.values.set(from.limbs.values.subarray(LIMBS * theirs, LIMBS * (theirs + 1)), LIMBS * group);
+    this.addWide(group, from.overflow.get(theirs) ?? ZERO);
+  }
+
   exactly(group: number): Dyadic {
     return this.limbs.values
       .subarray(LIMBS * group, LIMBS * (group + 1))
@@ -119,6 +124,11 @@ export class DoubleSum implements Accumulator {
   write(group: number, into: Column, row: number): void {
     into.set(row, this.counts.values[group] === 0 ? Number.NaN : this.sums.nearest(group));
   }
+
+  adopt(group: number, from: this, theirs: number): void {
+    this.sums.adopt(group, from.sums, theirs);
+    this.counts.values[group] = from.counts.values[theirs];
+  }
 }
 
 /** Splits a double into two halves whose products are exact (Dekker, 1971). */
@@ -146,6 +156,11 @@ export class Variance extends DoubleSum {
     this.squares.add(group, high * high, weight);
     this.squares.add(group, 2 * high * low, weight);
     this.squares.add(group, low * low, weight);
+  }
+
+  override adopt(group: number, from: this, theirs: number): void {
+    super.adopt(group, from, theirs);
+    this.squares.adopt(group, from.squares, theirs);
   }
 
   override write(group: number, into: Column, row: number): void {

@@ -56,6 +56,11 @@ export class BestSoFar implements Accumulator {
     into.copy(row, this.best[0], group);
   }
 
+  adopt(group: number, from: this, theirs: number): void {
+    this.found.values[group] = from.found.values[theirs];
+    this.code.copy(this.best, group, from.best, theirs);
+  }
+
   close(group: number): void {
     this.code.clear(this.best, group);
   }
@@ -106,6 +111,10 @@ export class SortedValues implements Accumulator {
         forest.rows.columns[0],
         forest.at(group, fn === 'percentile_disc' ? Math.max(0, Math.ceil(Number(parameter) * size) - 1) : 0),
       );
+  }
+
+  adopt(group: number, from: this, theirs: number): void {
+    this.forest.adopt(group, from.forest, theirs);
   }
 
   close(group: number): void {

@@ -58,6 +58,15 @@ export class SlidingBest implements Accumulator {
     else into.copy(row, this.rows.columns[0], best);
   }
 
+  adopt(group: number, from: this, theirs: number): void {
+    for (let slot = from.heads.values[theirs]; slot !== NONE; slot = from.later.values[slot]) {
+      const copy = this.rows.add(from.rows.columns, slot);
+      this.ends.set(copy, from.ends.values[slot]);
+      this.link(group, this.tails.values[group], copy);
+      this.link(group, copy, NONE);
+    }
+  }
+
   close(group: number): void {
     this.dropThrough(group, Infinity);
   }

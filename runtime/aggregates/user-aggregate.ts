@@ -63,6 +63,11 @@ export class UserAccumulator implements Accumulator {
     else this.guarded(() => into.set(row, this.convertResult(this.definition.result(this.states.get(group)))));
   }
 
+  adopt(group: number, from: this, theirs: number): void {
+    this.states.set(group, from.states.get(theirs));
+    this.counts.values[group] = from.counts.values[theirs];
+  }
+
   close(group: number): void {
     this.states.delete(group);
   }

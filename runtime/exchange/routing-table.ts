@@ -27,8 +27,7 @@ export function tableRouter(
   retracts: boolean,
   tasks: number,
 ): (batch: Batch) => (Batch | undefined)[] {
-  const classify =
-    by && (by.kind === 'key' ? byKey(by, classes.length) : by.kind === 'range' ? byRange(by) : byDigits(by));
+  const classify = classifierOf({ by, classes });
   const choices = classes.flat().map((each) => Int32Array.from(each));
   const widths = Int32Array.from(classes, ({ length }) => length);
   const firsts = new Int32Array(classes.length);
@@ -68,6 +67,10 @@ export function tableRouter(
     }
     return rows.map((own) => (own.length > 0 ? batch.keep(own, own.length) : undefined));
   };
+}
+
+export function classifierOf({ by, classes }: Routing): Classify | undefined {
+  return by && (by.kind === 'key' ? byKey(by, classes.length) : by.kind === 'range' ? byRange(by) : byDigits(by));
 }
 
 function byKey({ known }: Classifier<'key'>, count: number): Classify {

@@ -3,6 +3,7 @@ import type { ComponentInput } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { pick } from '../batch/column.js';
 import { type RowCode, rowCode } from '../batch/row-code.js';
+import { bucketOf, ownersAmong } from './key-owners.js';
 import { scaledHash, tableRouter } from './routing-table.js';
 
 /** Gives each receiver's share of a batch. */
@@ -16,9 +17,11 @@ export function receiversOf({ scheme }: ComponentInput, sender: number, tasks: n
     : Array.from({ length: tasks }, (_, task) => task);
 }
 
-export function routerFor({ scheme, keys, routing, retracts = false }: ComponentInput, receivers: number): Router {
+export function routerFor(input: ComponentInput, receivers: number): Router {
+  const { scheme, keys, routing, retracts = false } = input;
   if (routing) return tableRouter(routing, keys, retracts, receivers);
-  if (scheme === 'hash' && receivers > 1) return hashRouter(keys, receivers);
+  if (scheme === 'hash' && receivers > 1)
+    return hashRouter(keys, receivers, input.isConsistent ? ownersAmong(receivers) : undefined);
   if (scheme === 'beside') return () => [];
   if (scheme === 'round_robin') return roundRobin(receivers);
   return (batch) => (scheme === 'broadcast' ? Array.from({ length: receivers }, () => batch) : [batch]);
@@ -29,7 +32,7 @@ function roundRobin(tasks: number): Router {
   return (batch) => Array<Batch | undefined>(tasks).with(dealt++ % tasks, batch);
 }
 
-function hashRouter(keys: readonly number[], tasks: number): Router {
+function hashRouter(keys: readonly number[], tasks: number, owners: Uint8Array | undefined): Router {
   let code: RowCode | undefined;
   return (batch) => {
     const columns = pick(batch.columns, keys);
@@ -37,7 +40,8 @@ function hashRouter(keys: readonly number[], tasks: number): Router {
     const targets = new Uint8Array(batch.size);
     const offsets = new Int32Array(tasks + 1);
     for (let row = 0; row < batch.size; row++) {
-      const task = scaledHash(code.hash(columns, row), tasks);
+      const hash = code.hash(columns, row);
+      const task = owners ? owners[bucketOf(hash)] : scaledHash(hash, tasks);
       targets[row] = task;
       offsets[task + 1]++;
     }

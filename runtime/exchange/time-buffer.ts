@@ -20,6 +20,10 @@ export class TimeBuffer {
     this.smallRuns = 0;
   }
 
+  dropFirst(): void {
+    this.rows -= this.runs.shift()?.size ?? 0;
+  }
+
   get earliest(): number {
     return this.runs.reduce((least, run) => Math.min(least, run.start[0]), Infinity);
   }
@@ -35,6 +39,13 @@ export class TimeBuffer {
 
   /** Removes the rows that start at or before `time`. The batches follow one another in time. */
   take(time: number): Batch[] {
+    const taken = this.takeRuns(time);
+    const overlap = taken.some((run, index) => index > 0 && run.start[0] < taken[index - 1].lastStart);
+    return overlap || taken.filter(({ size }) => size < SMALL_RUN).length > 2 ? [merge(taken)] : taken;
+  }
+
+  /** The same rows, in runs that may overlap. */
+  takeRuns(time: number): Batch[] {
     const taken: Batch[] = [];
     const left: Batch[] = [];
     for (const run of this.runs) {
@@ -45,7 +56,6 @@ export class TimeBuffer {
     }
     this.runs = left;
     this.smallRuns = Math.min(this.smallRuns, left.length);
-    const overlap = taken.some((run, index) => index > 0 && run.start[0] < taken[index - 1].lastStart);
-    return overlap || taken.filter(({ size }) => size < SMALL_RUN).length > 2 ? [merge(taken)] : taken;
+    return taken;
   }
 }

@@ -5,6 +5,7 @@ import { BatchBuilder } from '../batch/batch-builder.js';
 import { type Column, layoutOf, newColumn, pick } from '../batch/column.js';
 import { type RowCode, rowCode } from '../batch/row-code.js';
 import { KeyTable } from '../state/key-table.js';
+import { type Entries, entriesOf, type Movable, renumbering } from '../state/movable.js';
 import { Floats, IntStack, Ints, roomFor } from '../state/vectors.js';
 import type { Operator, OperatorContext } from './operator.js';
 
@@ -13,7 +14,7 @@ const SHOWN = 2;
 const LEAVING = { inserts: 'never', instants: 'together', changes: 'singly' } as const;
 
 /** GROUP BY and DISTINCT. It applies all of an instant's rows, then reports the groups whose result changed. */
-export class Aggregate implements Operator {
+export class Aggregate implements Operator, Movable {
   readonly saved = ['groups', 'accumulators', 'sizes', 'flags', 'shown', 'touched', 'instant', 'markerTime'];
   private readonly groups: KeyTable;
   private readonly accumulators: Accumulators;
@@ -71,7 +72,22 @@ export class Aggregate implements Operator {
     return [this.output.flush()];
   }
 
-  private touch(keys: readonly Column[], row: number): number {
+  entries(): Entries {
+    return entriesOf(this.groups.rows, this.spec.keys);
+  }
+
+  adopt(from: this, ids: Int32Array): void {
+    const groups = renumbering(from.groups.rows, ids, (theirs) => {
+      const group = this.open(from.groups.rows.columns, theirs);
+      this.flags.values[group] = from.flags.values[theirs];
+      this.sizes.values[group] = from.sizes.values[theirs];
+      this.values.copy(this.shown, group, from.shown, theirs);
+      return group;
+    });
+    this.accumulators.adopt(from.accumulators, groups);
+  }
+
+  private open(keys: readonly Column[], row: number): number {
     const group = this.groups.add(keys, row);
     if (this.groups.added) {
       if (group >= this.flags.values.length && this.spec.over !== 'instants')
@@ -80,6 +96,11 @@ export class Aggregate implements Operator {
       this.sizes.set(group, 0);
       this.accumulators.each.open(group);
     }
+    return group;
+  }
+
+  private touch(keys: readonly Column[], row: number): number {
+    const group = this.open(keys, row);
     if ((this.flags.values[group] & TOUCHED) === 0) {
       this.flags.values[group] |= TOUCHED;
       this.touched.push(group);

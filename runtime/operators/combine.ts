@@ -4,6 +4,7 @@ import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import { type Column, layoutOf, NumberColumn } from '../batch/column.js';
 import { KeyTable } from '../state/key-table.js';
+import { type Entries, entriesOf, type Movable } from '../state/movable.js';
 import { TimeQueue } from '../state/time-queue.js';
 import { NOTHING, type Operator, type OperatorContext } from './operator.js';
 
@@ -16,7 +17,7 @@ const BATCHES_SKIPPED = 32;
  * The first phase of an aggregate. Its output has the form of its input, so it may merge as much or as little as
  * pays. Under SLIDE, HOP and TUMBLE all rows of a step share one interval, so it holds one row for each key and window.
  */
-export class Combine implements Operator {
+export class Combine implements Operator, Movable {
   readonly saved = ['groups', 'accumulators', 'queue'];
   /** By key, start and end. */
   private readonly groups: KeyTable;
@@ -56,6 +57,23 @@ export class Combine implements Operator {
     while (this.queue.earliest < watermark) yield this.release(watermark);
   }
 
+  entries(): Entries {
+    return entriesOf(this.groups.rows, [...Array(this.spec.keys).keys()]);
+  }
+
+  /** Several tasks may have a part of the same group. */
+  adopt(from: this, ids: Int32Array): void {
+    for (const group of ids) from.write(group);
+    if (ids.length > 0) this.gather(from.output.flush());
+  }
+
+  private write(group: number): void {
+    const { columns } = this.groups.rows;
+    const start = (columns[this.spec.keys] as NumberColumn).values[group];
+    const end = (columns[this.spec.keys + 1] as NumberColumn).values[group];
+    this.accumulators.each.write(group, this.outputValues, this.output.copy(columns, group, start, end, 1));
+  }
+
   private gather({ size, start, end, weight, columns }: Batch): void {
     const { groups } = this;
     const { each } = this.accumulators;
@@ -74,11 +92,9 @@ export class Combine implements Operator {
   private release(watermark: number): Batch {
     const { groups, queue, output } = this;
     const { each } = this.accumulators;
-    const ends = (groups.rows.columns[this.spec.keys + 1] as NumberColumn).values;
     while (queue.earliest < watermark && output.size < this.context.batchSize) {
-      const start = queue.earliest;
       const group = queue.pop();
-      each.write(group, this.outputValues, output.copy(groups.rows.columns, group, start, ends[group], 1));
+      this.write(group);
       each.close(group);
       groups.remove(group);
     }

@@ -46,7 +46,7 @@ export function createOperator(spec: OperatorSpec, context: OperatorContext): Op
     case 'repeat':
       return new Repeat(spec, context);
     case 'lastRows':
-      return new LastRows(spec);
+      return new LastRows(spec, context);
     case 'sessions':
       return new Sessions(spec, context);
     case 'copies':

@@ -2,13 +2,14 @@ import type { SpecOf } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import { layoutOf } from '../batch/column.js';
+import { type Entries, entriesOf, type Movable, renumbering } from '../state/movable.js';
 import { RowStore } from '../state/row-store.js';
 import { TimeQueue } from '../state/time-queue.js';
 import { Floats } from '../state/vectors.js';
 import type { Operator, OperatorContext } from './operator.js';
 
 /** Turns intervals into changes: a row is passed on without its end, and taken back when that end comes. */
-export class Expire implements Operator {
+export class Expire implements Operator, Movable {
   readonly saved = ['rows', 'weights', 'queue'];
   private readonly rows: RowStore;
   private readonly weights = new Floats();
@@ -39,6 +40,19 @@ export class Expire implements Operator {
       while (this.queue.earliest < watermark && this.output.size < this.context.batchSize) this.takeBack();
       yield this.output.flush();
     }
+  }
+
+  entries(): Entries {
+    return entriesOf(this.rows);
+  }
+
+  adopt(from: this, ids: Int32Array): void {
+    const slots = renumbering(from.rows, ids, (theirs) => {
+      const slot = this.rows.add(from.rows.columns, theirs);
+      this.weights.set(slot, from.weights.values[theirs]);
+      return slot;
+    });
+    from.queue.copyTo(this.queue, slots);
   }
 
   /** Goes on until the output is full, and gives the next row. */

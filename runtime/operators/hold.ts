@@ -1,14 +1,15 @@
 import type { SpecOf } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
-import { layoutOf } from '../batch/column.js';
+import { type Column, layoutOf } from '../batch/column.js';
+import { type Entries, entriesOf, type Movable, renumbering } from '../state/movable.js';
 import { RowStore } from '../state/row-store.js';
 import { TimeQueue } from '../state/time-queue.js';
 import { Floats } from '../state/vectors.js';
 import { NOTHING, type Operator, type OperatorContext } from './operator.js';
 
 /** Keeps rows that start in the future, and gives them in order when their time has come. */
-export class Hold implements Operator {
+export class Hold implements Operator, Movable {
   readonly saved = ['rows', 'ends', 'weights', 'queue'];
   private readonly rows: RowStore;
   private readonly ends = new Floats();
@@ -28,14 +29,26 @@ export class Hold implements Operator {
     return this.rows.size;
   }
 
-  accept([batch]: readonly Batch[]): Iterable<Batch> {
-    for (let row = 0; row < batch.size; row++) {
-      const slot = this.rows.add(batch.columns, row);
-      this.ends.set(slot, batch.end[row]);
-      this.weights.set(slot, batch.weight[row]);
-      this.queue.push(batch.start[row], slot);
-    }
+  accept([{ size, start, end, weight, columns }]: readonly Batch[]): Iterable<Batch> {
+    for (let row = 0; row < size; row++) this.queue.push(start[row], this.keep(columns, row, end[row], weight[row]));
     return NOTHING;
+  }
+
+  entries(): Entries {
+    return entriesOf(this.rows);
+  }
+
+  adopt({ rows, ends, weights, queue }: Hold, ids: Int32Array): void {
+    const copy = (theirs: number): number =>
+      this.keep(rows.columns, theirs, ends.values[theirs], weights.values[theirs]);
+    queue.copyTo(this.queue, renumbering(rows, ids, copy));
+  }
+
+  private keep(columns: readonly Column[], row: number, end: number, weight: number): number {
+    const slot = this.rows.add(columns, row);
+    this.ends.set(slot, end);
+    this.weights.set(slot, weight);
+    return slot;
   }
 
   *advance(watermark: number): Iterable<Batch> {

@@ -5,11 +5,13 @@ import { layoutOf, pick } from '../batch/column.js';
 import { ascending } from '../batch/row-code.js';
 import { orderWithinInstants, type Sorting, sorting } from '../batch/sorting.js';
 import { KeyedQueues } from '../state/keyed-queues.js';
+import { type Entries, entriesOf, type Movable } from '../state/movable.js';
 import { Ints } from '../state/vectors.js';
+import type { OperatorContext } from './operator.js';
 import { InstantOperator } from './whole-instants.js';
 
 /** A ROWS window, and a table with a key: a row holds until enough later ones of its key have come. */
-export class LastRows extends InstantOperator {
+export class LastRows extends InstantOperator implements Movable {
   readonly saved = ['instants', 'queues', 'waiting', 'firstWaiting'];
   private readonly queues: KeyedQueues;
   /** With SLIDE, the rows at the end of each queue that are not in the window yet. */
@@ -18,7 +20,10 @@ export class LastRows extends InstantOperator {
   private readonly order: Sorting;
   private readonly output: BatchBuilder;
 
-  constructor(private readonly spec: SpecOf<'lastRows'>) {
+  constructor(
+    private readonly spec: SpecOf<'lastRows'>,
+    private readonly context: OperatorContext,
+  ) {
     const layout = layoutOf(spec.types);
     super(layout);
     this.queues = new KeyedQueues(layout, spec.partitionBy);
@@ -28,6 +33,19 @@ export class LastRows extends InstantOperator {
 
   override get rowsStored(): number {
     return this.queues.rows.size + this.instants.size;
+  }
+
+  entries(): Entries {
+    return entriesOf(this.queues.keys.rows, this.spec.partitionBy);
+  }
+
+  adopt(from: this, ids: Int32Array): void {
+    for (const theirs of ids) {
+      const own = this.queues.adopt(from.queues, theirs, (slot, row, queue) => {
+        if (row === from.firstWaiting.values[theirs]) this.firstWaiting.set(queue, slot);
+      });
+      this.waiting.set(own, from.waiting.values[theirs]);
+    }
   }
 
   protected process(batch: Batch): Iterable<Batch> {
@@ -45,10 +63,16 @@ export class LastRows extends InstantOperator {
       for (let copy = 0; copy < batch.weight[row]; copy++) {
         const slot = queues.push(queue, batch.columns, row);
         if (this.waiting.values[queue]++ === 0) this.firstWaiting.set(queue, slot);
-        if (this.waiting.values[queue] === spec.slide) this.slide(queue, spec.size, batch.start[row]);
+        if (this.waiting.values[queue] === spec.slide)
+          this.slide(queue, this.sizeAt(batch.start[row]), batch.start[row]);
       }
     }
     return [this.output.flush()];
+  }
+
+  private sizeAt(time: number): number {
+    const { size } = this.spec;
+    return typeof size === 'number' ? size : this.context.tuning.valueAt(size.knob, time);
   }
 
   private slide(queue: number, size: number, time: number): void {

@@ -2,6 +2,7 @@ import type { Batch } from '../batch/batch.js';
 import type { UserModule } from '../expr/user-functions.js';
 import type { Durable } from '../state/durable.js';
 import type { SharedRows } from '../state/shared-rows.js';
+import type { Tuning } from '../time/tuning.js';
 
 /**
  * A synchronous state machine over batches. It has no timer, promise or clock, so its output is a function of its
@@ -16,6 +17,14 @@ export interface Operator extends Durable {
   readonly probeOrders?: readonly string[];
   /** For a store, what the tasks beside it read. */
   readonly shared?: SharedRows;
+  /** For a join of two, the rows of each side. */
+  readonly sidesStored?: readonly number[];
+  /** For a join, the rows of an input that still hold at `time`, as if they had come just before. They share its memory. */
+  rowsAt?(port: number, time: number): Batch;
+  /** For a join, stores rows whose matches have been given already. */
+  load?(inputs: readonly Batch[]): void;
+  /** It has no place in the next plan. */
+  retire?(): void;
   /**
    * Takes one batch for each input. Unless the plan says that they may be early, rows come in order of their start,
    * across inputs and calls, and one instant may span calls. Every row that starts before `complete` is in this
@@ -30,6 +39,7 @@ export interface OperatorContext {
   /** Operators that can give many rows for one stop near this size, so that backpressure can act. */
   readonly batchSize: number;
   readonly functions: UserModule;
+  readonly tuning: Tuning;
   /** Which of its component's tasks it runs in, and how many there are. */
   readonly task: number;
   readonly tasks: number;

@@ -2,11 +2,12 @@ import type { SpecOf, Step } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import { layoutOf } from '../batch/column.js';
+import type { Entries, Movable } from '../state/movable.js';
 import { RowBag } from '../state/row-bag.js';
 import type { Operator, OperatorContext } from './operator.js';
 
 /** RSTREAM: gives a relation's rows as events at each step, from the query's first input row on. */
-export class Repeat implements Operator {
+export class Repeat implements Operator, Movable {
   readonly saved = ['bag', 'next', 'first', 'latest'];
   private readonly bag: RowBag;
   private readonly output: BatchBuilder;
@@ -48,6 +49,16 @@ export class Repeat implements Operator {
     const until = watermark === Infinity ? this.stepFrom(this.latest) + 1 : watermark;
     while (this.repeatBefore(until)) yield this.output.flush();
     yield this.output.flush();
+  }
+
+  entries(): Entries {
+    return this.bag.entries();
+  }
+
+  adopt(from: this, ids: Int32Array): void {
+    this.bag.adopt(from.bag, ids);
+    [this.next, this.first] = [from.next, from.first];
+    this.latest = Math.max(this.latest, from.latest);
   }
 
   /** Gives true if it stopped early because the output is full. */

@@ -1,6 +1,6 @@
 import type { SpecOf } from '../../planner/physical/plan.js';
 import { type Batch, endsOf } from '../batch/batch.js';
-import type { NumberColumn } from '../batch/column.js';
+import { NumberColumn } from '../batch/column.js';
 import { compileRowLoop, type RowLoop } from '../expr/kernels.js';
 import { failureReporter } from './calculate.js';
 import { type OperatorContext, StatelessOperator } from './operator.js';
@@ -19,8 +19,21 @@ export class Retime extends StatelessOperator {
   }
 
   accept([input]: readonly Batch[]): Iterable<Batch> {
+    const { neededAfter = -Infinity } = this.spec.timing;
+    const timed = this.retimed(input);
+    return [input.start[0] > neededAfter ? timed : timed.filter((row) => timed.end[row] > neededAfter)];
+  }
+
+  private withKnob(input: Batch): Batch {
+    const { knob } = this.spec.timing;
+    if (knob === undefined) return input;
+    const values = input.start.subarray(0, input.size).map((time) => this.context.tuning.valueAt(knob, time));
+    return input.withColumns([...input.columns, new NumberColumn(values)]);
+  }
+
+  private retimed(input: Batch): Batch {
     const { timing, types } = this.spec;
-    const result = this.loop?.(input, failureReporter(input, types, this.context));
+    const result = this.loop?.(this.withKnob(input), failureReporter(input, types, this.context));
     const batch = result ? input.keep(result.kept, result.count) : input;
     const computed = (result?.outputs ?? []).map((column) => (column as NumberColumn).values);
     const start = timing.start ? computed[0] : batch.start;
@@ -28,13 +41,13 @@ export class Retime extends StatelessOperator {
     const ends =
       timing.end === 'forever' ? 'never' : timing.end === 'instant' ? 'instant' : endsOf(start, end, batch.size);
     const timed = batch.withTimes(start, ends);
-    if (timing.before === undefined && !timing.start && typeof ends === 'string') return [timed];
+    if (timing.before === undefined && !timing.start && typeof ends === 'string') return timed;
 
     const valuesOf = (position: number): Float64Array => (batch.columns[position] as NumberColumn).values;
     const limit = timing.before === undefined ? timed.end : valuesOf(timing.before);
     let firstEmpty = 0;
     while (firstEmpty < batch.size && start[firstEmpty] < limit[firstEmpty]) firstEmpty++;
-    if (firstEmpty === batch.size) return [timed];
+    if (firstEmpty === batch.size) return timed;
 
     const ownTime = timing.ownTime === undefined ? batch.start : valuesOf(timing.ownTime);
     const holds = (row: number): boolean => {
@@ -43,6 +56,6 @@ export class Retime extends StatelessOperator {
         this.context.missedWindow(timing.standsFor === undefined ? 1 : valuesOf(timing.standsFor)[row]);
       return false;
     };
-    return [timed.filter(holds)];
+    return timed.filter(holds);
   }
 }

@@ -3,12 +3,13 @@ import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import { layoutOf, type NumberColumn, pick } from '../batch/column.js';
 import { KeyedQueues } from '../state/keyed-queues.js';
+import { type Entries, entriesOf, type Movable } from '../state/movable.js';
 import { TimeQueue } from '../state/time-queue.js';
 import { Floats } from '../state/vectors.js';
 import type { Operator, OperatorContext } from './operator.js';
 
 /** Keeps each key's rows until a gap has passed, then gives them all at the session's last instant, with its bounds. */
-export class Sessions implements Operator {
+export class Sessions implements Operator, Movable {
   readonly saved = ['queues', 'weights', 'starts', 'ends', 'closing'];
   private readonly queues: KeyedQueues;
   private readonly weights = new Floats();
@@ -55,6 +56,21 @@ export class Sessions implements Operator {
   *advance(watermark: number): Iterable<Batch> {
     while (this.closeThrough(Math.min(watermark, Number.MAX_VALUE))) yield this.output.flush();
     yield this.output.flush();
+  }
+
+  entries(): Entries {
+    return entriesOf(this.queues.keys.rows, this.spec.partitionBy);
+  }
+
+  adopt(from: this, ids: Int32Array): void {
+    for (const theirs of ids) {
+      const session = this.queues.adopt(from.queues, theirs, (slot, row) =>
+        this.weights.set(slot, from.weights.values[row]),
+      );
+      this.starts.set(session, from.starts.values[theirs]);
+      this.ends.set(session, from.ends.values[theirs]);
+      this.closing.push(from.ends.values[theirs], session);
+    }
   }
 
   /** Closes the sessions that end at or before `time`. Gives true if it stopped early because the output is full. */

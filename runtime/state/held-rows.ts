@@ -1,4 +1,4 @@
-import type { Batch } from '../batch/batch.js';
+import { Batch, filled } from '../batch/batch.js';
 import { type Column, type Layout, NumberColumn } from '../batch/column.js';
 import type { Durable } from './durable.js';
 import { KeyTable } from './key-table.js';
@@ -26,7 +26,7 @@ export abstract class HeldRows implements Durable {
 
   /** Rows that are to be dropped all at once need not keep track of when each `expires`. */
   constructor(
-    layout: Layout,
+    private readonly layout: Layout,
     private readonly retracts: boolean,
     private readonly expires = true,
   ) {
@@ -58,6 +58,16 @@ export abstract class HeldRows implements Durable {
     return slot;
   }
 
+  /** Adds a whole batch, but for the rows that `skips`. */
+  load(batch: Batch, skips?: (row: number) => boolean): void {
+    this.read(batch);
+    for (let row = 0; row < batch.size; row++) if (!skips?.(row)) this.add(row, batch.end[row], batch.weight[row]);
+  }
+
+  rowsAt(time: number): Batch {
+    return rowsHolding(this, this.layout.length, time, (slot) => this.weights.values[slot] !== 0);
+  }
+
   /** Forgets the rows that no longer hold at `time`. */
   expire(time: number): void {
     while (this.expiry.earliest <= time && this.expiry.earliest !== Infinity) {
@@ -66,4 +76,21 @@ export abstract class HeldRows implements Durable {
       this.store.remove(slot);
     }
   }
+}
+
+/** The first `width` columns of those rows that pass a test and have not ended at `time`, starting just before it. */
+export function rowsHolding(
+  { rows, ends, weights }: Pick<HeldRows, 'rows' | 'ends' | 'weights'>,
+  width: number,
+  time: number,
+  test: (slot: number) => boolean,
+): Batch {
+  const all = new Batch(
+    rows.extent,
+    filled(rows.extent, time - 1),
+    ends.values,
+    weights.values,
+    rows.columns.slice(0, width),
+  );
+  return all.gather(rows.slots().filter((slot) => ends.values[slot] > time && test(slot)));
 }

@@ -51,6 +51,16 @@ export class KeyedQueues implements Durable {
     return slot;
   }
 
+  /** Copies a queue of another, and gives its number here. `onRow` is told each row's slot here and there. */
+  adopt(from: KeyedQueues, queue: number, onRow?: (slot: number, theirs: number, queue: number) => void): number {
+    const own = this.open(from.keys.rows.columns, queue);
+    for (let left = from.size(queue), slot = from.first(queue); left > 0; left--, slot = from.after(slot)) {
+      const copy = this.push(own, from.rows.columns, slot);
+      onRow?.(copy, slot, own);
+    }
+    return own;
+  }
+
   dropFirst(queue: number): void {
     const slot = this.heads.values[queue];
     this.heads.values[queue] = this.links.values[slot];

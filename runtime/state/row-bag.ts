@@ -3,6 +3,7 @@ import { BatchBuilder } from '../batch/batch-builder.js';
 import type { Column, Layout } from '../batch/column.js';
 import type { Durable } from './durable.js';
 import { KeyTable } from './key-table.js';
+import { type Entries, entriesOf } from './movable.js';
 import { Floats, IntStack, Ints } from './vectors.js';
 
 /** The rows that a sequence of changes leaves, each with its count. */
@@ -39,6 +40,14 @@ export class RowBag implements Durable {
     this.places.values[moved] = this.places.values[id];
     this.table.remove(id);
     return 0;
+  }
+
+  entries(): Entries {
+    return entriesOf(this.table.rows);
+  }
+
+  adopt(from: RowBag, ids: Int32Array): void {
+    for (const id of ids) this.add(from.table.rows.columns, id, from.counts.values[id]);
   }
 
   /** Adds every row to `output` as an event at `time`. */

@@ -21,6 +21,20 @@ export class RowStore implements Durable {
     return this.used - this.freed.size;
   }
 
+  /** Every slot is below this. */
+  get extent(): number {
+    return this.used;
+  }
+
+  /** Those that hold a row. */
+  slots(): Int32Array {
+    const isFree = new Uint8Array(this.used);
+    for (let each = 0; each < this.freed.size; each++) isFree[this.freed.values[each]] = 1;
+    const slots = new Int32Array(this.size);
+    for (let slot = 0, count = 0; slot < this.used; slot++) if (isFree[slot] === 0) slots[count++] = slot;
+    return slots;
+  }
+
   add(from: readonly Column[], row: number): number {
     const slot = this.freed.size > 0 ? this.freed.pop() : this.used++;
     if (slot === this.capacity) {

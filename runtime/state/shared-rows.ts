@@ -64,6 +64,10 @@ export class SharedRows implements Durable {
     return reader;
   }
 
+  dropReader(reader: SharedReader): void {
+    this.readers.splice(this.readers.indexOf(reader), 1);
+  }
+
   forgetPassed(): void {
     const time = this.readers.reduce((least, { watermark }) => Math.min(least, watermark), this.complete);
     while (this.expiry.earliest <= time && this.expiry.earliest !== Infinity) {

@@ -39,6 +39,11 @@ export class SortedForest implements Durable {
     this.roots.values[bag] = this.insert(this.roots.values[bag], columns, row, weight);
   }
 
+  /** Adds the rows of another's bag. */
+  adopt(bag: number, from: SortedForest, theirs: number): void {
+    from.forEach(theirs, (node) => this.add(bag, from.rows.columns, node, from.count(node)));
+  }
+
   size(bag: number): number {
     return this.total(this.roots.values[bag]);
   }

@@ -1,5 +1,6 @@
 import type { Durable } from './durable.js';
-import { Floats, Ints } from './vectors.js';
+import type { Renumbering } from './movable.js';
+import { Floats, Ints, NONE } from './vectors.js';
 
 /**
  * Slots in the order of a time. Most come in order and pass through a ring in constant time. The others, such as
@@ -42,6 +43,16 @@ export class TimeQueue implements Durable {
     const inRing = this.ringSize > 0 ? this.ringTimes[this.head] : Infinity;
     this.earliest = this.heapSize > 0 ? Math.min(inRing, this.heapTimes.values[0]) : inRing;
     return slot;
+  }
+
+  /** Gives another queue the slots that `renumbered` has, mostly in the order that they will leave. */
+  copyTo(other: TimeQueue, renumbered: Renumbering): void {
+    const copy = (time: number, slot: number): void => {
+      if (renumbered[slot] !== NONE) other.push(time, renumbered[slot]);
+    };
+    for (let each = 0, mask = this.ringTimes.length - 1; each < this.ringSize; each++)
+      copy(this.ringTimes[(this.head + each) & mask], this.ringSlots[(this.head + each) & mask]);
+    for (let each = 0; each < this.heapSize; each++) copy(this.heapTimes.values[each], this.heapSlots.values[each]);
   }
 
   private growRing(): void {

@@ -9,6 +9,8 @@ import type { Position, Reader } from '../connectors/reader.js';
 import { costOf } from '../exchange/inbox.js';
 import { type TaskAddress, tasksOf, workerOf } from '../exchange/wiring.js';
 import type { Reject } from '../formats/records.js';
+import { type Swapped, Swapper, type SwapRequest } from '../handover/swapper.js';
+import type { Recent } from '../statistics/recent-rows.js';
 import {
   type Message,
   type MessageBody,
@@ -51,28 +53,51 @@ export interface CheckpointListener {
 }
 
 export class Execution {
-  /** Those that it has work for. */
-  readonly workers: ReadonlySet<number>;
+  /** Those that it has, or has had, work for. */
+  readonly workers: Set<number>;
+  /** Which of its plans it runs. */
+  epoch = 0;
+  isOver = false;
+  private options: RunOptions = {};
   private decisions?: readonly Decision[];
   private saving?: { readonly listener: CheckpointListener; readonly parts: Map<string, Chunks>; problem?: string };
-  private isOver = false;
-  private prepared = 0;
+  /** While a swap is being made: whoever waits for the last checkpoint before it, and for the first one after. */
+  private held?: { readonly onSaved: () => void; next?: CheckpointListener };
+  private unprepared: number;
+  private readonly begun: Promise<void>;
+  private begin = (): void => undefined;
   private watermark = -Infinity;
   private lastWatermark?: number;
   private readonly logs = new Map<number, Reader>();
   private readonly latestStats: WorkerStats[] = [];
   private asking?: { readonly answered: Promise<void>; readonly finish: () => void; missing: number };
+  private onRecent?: (inputs: readonly (Recent | undefined)[]) => void;
+  private readonly swapper: Swapper;
 
   constructor(
-    private readonly plan: PhysicalPlan,
+    public plan: PhysicalPlan,
     private readonly observer: Observer,
     private readonly placement: Placement,
   ) {
     // All workers help to decode a file.
     const readsFile = plan.sources.some(({ connector }) => connector.kind === 'file');
-    this.workers = new Set(
-      readsFile ? Array(placement.workers).keys() : tasksOf(plan).map((task) => this.workerOf(task)),
-    );
+    this.workers = new Set(readsFile ? Array(placement.workers).keys() : this.workersOf(plan));
+    this.unprepared = this.workers.size;
+    this.begun = new Promise((resolve) => {
+      this.begin = resolve;
+    });
+    this.swapper = new Swapper({
+      home: placement.home,
+      workers: this.workers,
+      send: (worker, body) => this.send(worker, body),
+      workerOf: (own, task) => this.workerOf(task, own),
+      holdCheckpoints: () => this.holdCheckpoints(),
+      releaseCheckpoints: () => this.releaseCheckpoints(),
+      enlist: (next) => this.enlist(next),
+      adopt: (next, epoch) => {
+        [this.plan, this.epoch] = [next, epoch];
+      },
+    });
   }
 
   prepare(options: RunOptions, recovery?: Recovery): void {
@@ -82,21 +107,35 @@ export class Execution {
       [INTAKE_PART, home],
       ...tasksOf(plan).map((task) => [partOf(task), this.workerOf(task)] as const),
     ]);
-    this.decisions = recovery?.decisions;
+    [this.options, this.decisions] = [options, recovery?.decisions];
     for (const worker of this.workers) {
       const parts = new Map([...(recovery?.parts ?? [])].filter(([part]) => places.get(part) === worker));
       placement.send(worker, { type: 'prepare', plan, home, options, parts });
     }
   }
 
-  /** One at a time. */
+  /** One at a time. The plan does not change while it is being taken. */
   checkpoint(listener: CheckpointListener): void {
-    if (this.isOver || this.prepared < this.workers.size) {
-      listener.done();
-      return;
+    if (this.isOver || this.unprepared > 0) listener.done();
+    else if (this.held) this.held.next = listener;
+    else {
+      this.saving = { listener, parts: new Map() };
+      this.sendHome({ type: 'checkpoint' });
     }
-    this.saving = { listener, parts: new Map() };
-    this.sendHome({ type: 'checkpoint' });
+  }
+
+  async swap(request: SwapRequest): Promise<Swapped | undefined> {
+    await this.begun;
+    return this.swapper.swap(request);
+  }
+
+  /** For each source, if the plan has a join. One call at a time. */
+  recent(): Promise<readonly (Recent | undefined)[]> {
+    return new Promise((resolve) => {
+      this.onRecent = resolve;
+      if (this.isOver) resolve([]);
+      else this.sendHome({ type: 'askRecent' });
+    });
   }
 
   /** One entry for each worker. After the end, the final figures. */
@@ -104,7 +143,9 @@ export class Execution {
     await this.asking?.answered;
     while (withKeys && this.asking) await this.asking.answered;
     if (!this.isOver) await (this.asking ?? this.ask(withKeys)).answered;
-    return this.latestStats.filter(Boolean);
+    return this.latestStats
+      .filter(Boolean)
+      .map((each) => (each.epoch === this.epoch ? each : { ...each, tasks: [], keys: [] }));
   }
 
   stop(): void {
@@ -113,7 +154,11 @@ export class Execution {
     this.isOver = true;
     this.asking?.finish();
     for (const log of this.logs.values()) void log.close();
-    this.saving?.listener.done();
+    this.endCheckpoint();
+    this.releaseCheckpoints();
+    this.onRecent?.([]);
+    this.swapper.stop();
+    this.begin();
     this.placement.forget();
   }
 
@@ -134,7 +179,9 @@ export class Execution {
   private handle(message: Message): void {
     switch (message.type) {
       case 'prepared':
-        if (++this.prepared === this.workers.size) this.sendHome({ type: 'begin', decisions: this.decisions });
+        if (--this.unprepared !== 0) break;
+        this.sendHome({ type: 'begin', decisions: this.decisions });
+        this.begin();
         break;
       case 'record':
         void this.observer.record(message.decisions).then(() => this.sendHome({ type: 'recorded' }));
@@ -142,10 +189,16 @@ export class Execution {
       case 'saved':
         this.gather(message);
         break;
+      case 'unsaved':
+        this.endCheckpoint();
+        break;
+      case 'recent':
+        this.onRecent?.(message.inputs);
+        break;
       case 'rows':
         if (message.batch) this.deliver(unpackBatch(message.batch));
         if (message.frontier > this.watermark) this.observer.progress(message.frontier);
-        this.watermark = message.frontier;
+        this.watermark = Math.max(this.watermark, message.frontier);
         this.finishIfDone();
         break;
       case 'lastWatermark':
@@ -168,19 +221,59 @@ export class Execution {
         break;
       case 'failed':
         this.end(message.failure);
+        break;
+      default:
+        this.swapper.receive(message);
     }
   }
 
-  private workerOf(task: TaskAddress): number {
-    return workerOf(this.plan, task, this.placement.home, this.placement.workers);
+  private workerOf(task: TaskAddress, plan = this.plan): number {
+    return workerOf(plan, task, this.placement.home, this.placement.workers);
+  }
+
+  private workersOf(plan: PhysicalPlan): number[] {
+    return tasksOf(plan).map((task) => this.workerOf(task, plan));
+  }
+
+  private send(worker: number, body: MessageBody): void {
+    if (!this.isOver) this.placement.send(worker, body);
   }
 
   private sendToAll(body: MessageBody): void {
-    for (const worker of this.workers) this.placement.send(worker, body);
+    for (const worker of this.workers) this.send(worker, body);
   }
 
   private sendHome(body: MessageBody): void {
-    if (!this.isOver) this.placement.send(this.placement.home, body);
+    this.send(this.placement.home, body);
+  }
+
+  private enlist(next: PhysicalPlan): void {
+    const { plan, options, workers } = this;
+    for (const worker of this.workersOf(next)) {
+      if (!workers.has(worker))
+        this.send(worker, { type: 'prepare', plan, home: this.placement.home, options, parts: new Map() });
+      workers.add(worker);
+    }
+  }
+
+  private holdCheckpoints(): Promise<void> {
+    return new Promise((onSaved) => {
+      this.held = { onSaved };
+      if (!this.saving) onSaved();
+    });
+  }
+
+  private releaseCheckpoints(): void {
+    const next = this.held?.next;
+    this.held = undefined;
+    if (next) this.checkpoint(next);
+  }
+
+  private endCheckpoint(parts?: Parts, problem?: string): void {
+    const listener = this.saving?.listener;
+    this.saving = undefined;
+    listener?.done(parts, problem);
+    this.held?.onSaved();
   }
 
   private gather({ part, chunks, positions, problem }: MessageOf<'saved'>): void {
@@ -188,16 +281,13 @@ export class Execution {
     if (positions) saving.listener.cut(positions);
     saving.parts.set(part, chunks);
     saving.problem ??= problem;
-    if (saving.parts.size <= tasksOf(this.plan).length) return;
-    this.saving = undefined;
-    saving.listener.done(saving.parts, saving.problem);
+    if (saving.parts.size > tasksOf(this.plan).length) this.endCheckpoint(saving.parts, saving.problem);
   }
 
   private deliver(batch: Batch): void {
     const last = this.workerOf({ component: this.plan.components.length, task: 0 });
-    const giveCredit = (): void => {
-      if (!this.isOver) this.placement.send(last, { type: 'credit', channel: RESULT_CHANNEL, amount: costOf(batch) });
-    };
+    const credit = { type: 'credit', channel: RESULT_CHANNEL, amount: costOf(batch), epoch: this.epoch } as const;
+    const giveCredit = (): void => this.send(last, credit);
     const consumed = this.observer.rows(batch);
     if (consumed) consumed.then(giveCredit, (error) => this.end(failureOf(error)));
     else giveCredit();

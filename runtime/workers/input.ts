@@ -1,20 +1,34 @@
-import type { Source } from '../../planner/physical/plan.js';
+import type { Source, SourceField } from '../../planner/physical/plan.js';
 import { type Batch, filled } from '../batch/batch.js';
 import { pick } from '../batch/column.js';
 import { merge } from '../batch/merging.js';
 import { packedBytes, unpackBytes } from '../batch/packing.js';
 import { type Decision, Floors, isAhead } from '../checkpoint/decisions.js';
 import { type Delivery, NO_NEWS, type Offsets, type Past, type Position, type Reader } from '../connectors/reader.js';
+import { TimeBuffer } from '../exchange/time-buffer.js';
 import type { Reject } from '../formats/records.js';
-import { factOf, lateMessage } from '../time/admission.js';
+import { type Recent, RecentRows } from '../statistics/recent-rows.js';
+import { columnsToDecode, FACTS, factOf, lateMessage } from '../time/admission.js';
 import type { InputStats } from './messages.js';
 import type { Task } from './task.js';
 
 const NO_OFFSETS: Offsets = new Map();
 
-export interface Scan {
+interface Scan {
   readonly task: Task;
   readonly columns: readonly number[];
+  /** The rows that it may have waiting without holding the source back. */
+  readonly backlog: number;
+}
+
+export interface Opening {
+  open(decoded: readonly number[], past: Past): Reader;
+  readonly saved?: SavedInput;
+  /** The decisions that were recorded after that. */
+  readonly later: readonly Decision[];
+  /** No row from this time on has entered the query. */
+  readonly from: number;
+  readonly keepsRecent: boolean;
 }
 
 export interface SavedInput extends Past {
@@ -22,6 +36,12 @@ export interface SavedInput extends Past {
   readonly held: readonly Uint8Array[];
   readonly ended: boolean;
   readonly notice?: string;
+  /** Before format 3, rows waited in the tasks that scan them. */
+  readonly rows?: {
+    readonly fields: readonly SourceField[];
+    readonly pending: readonly Uint8Array[];
+    readonly retained?: { readonly from: number; readonly runs: readonly Uint8Array[] };
+  };
 }
 
 /** One source of one query: what its reader last said, and the tasks that its rows go to. */
@@ -39,19 +59,29 @@ export class Input {
   floor = -Infinity;
   /** A table's first rows, until the query's first instant is known. */
   held: Batch[] = [];
+  /** Rows whose time has not come. They have the `fields` that some scan reads. */
+  readonly pending = new TimeBuffer();
+  private readonly fields: readonly SourceField[];
+  private readonly positions: readonly number[];
+  private readonly latest: RecentRows;
+  private scans: readonly Scan[] = [];
   private notice?: string;
   private decisions: readonly Decision[];
   private floors?: Floors;
 
-  /** `later` are the decisions that were recorded after `saved`. */
   constructor(
     readonly index: number,
     readonly source: Source,
-    readonly scans: readonly Scan[],
-    open: (past: Past) => Reader,
-    saved: SavedInput | undefined,
-    later: readonly Decision[],
+    read: readonly SourceField[],
+    { open, saved, later, from, keepsRecent }: Opening,
   ) {
+    this.fields = saved?.rows?.fields ?? [...new Set(read)];
+    const decoded = columnsToDecode(source, this.fields);
+    this.positions = this.fields.map((field) => [...decoded, ...FACTS].indexOf(field));
+    const { pending = [], retained } = saved?.rows ?? {};
+    this.latest = new RecentRows(retained?.from ?? from, keepsRecent && source.kind === 'stream');
+    for (const run of pending) this.pending.add(unpackBytes(run));
+    for (const run of retained?.runs ?? []) this.latest.buffer.add(unpackBytes(run));
     this.isTimeless = source.kind === 'table' && source.timeColumn === undefined;
     this.decisions = [...(saved?.decisions ?? []), ...later.filter((decision) => decision.source === index)];
     this.position = saved?.position ?? this.decisions.find((decision) => decision.kind === 'opened')?.position;
@@ -63,7 +93,7 @@ export class Input {
       this.isLoaded = saved.ended;
       this.notice = saved.notice;
     }
-    this.reader = open({ position: this.position, decisions: this.decisions });
+    this.reader = open(decoded, { position: this.position, decisions: this.decisions });
     this.raiseFloor();
   }
 
@@ -72,7 +102,15 @@ export class Input {
   }
 
   get waiting(): number {
-    return Math.max(...this.scans.map(({ task }) => task.inbox.rows));
+    return this.pending.rows + Math.max(0, ...this.scans.map(({ task, backlog }) => task.inbox.rows - backlog));
+  }
+
+  get isBeingScanned(): boolean {
+    return this.scans.some(({ task }) => task.inbox.hasWork);
+  }
+
+  get retainedFrom(): number {
+    return this.latest.from;
   }
 
   get stats(): InputStats {
@@ -95,7 +133,35 @@ export class Input {
     const time = Math.max(this.floor, this.isTimeless ? -Infinity : news.watermark);
     const floor = { kind: 'floor', source, offsets, time } as const;
     const decisions = [floor, ...this.decisions.filter((decision) => isAhead(decision, offsets))];
-    return { position, decisions, counts, held: this.held.map(packedBytes), ended: news.ended, notice };
+    const { fields, pending, latest } = this;
+    const retained = latest.retains > 0 ? { from: latest.from, runs: latest.buffer.runs.map(packedBytes) } : undefined;
+    const rows = { fields, pending: pending.runs.map(packedBytes), retained };
+    return { position, decisions, counts, held: this.held.map(packedBytes), ended: news.ended, notice, rows };
+  }
+
+  recent(time: number): Recent | undefined {
+    return this.latest.sample(this.fields, time);
+  }
+
+  /** Those of the tasks that are `replayedTo` are first given the rows that have been retained. */
+  connect(tasks: readonly Task[], retains: number, replayedTo: readonly Task[]): void {
+    const { buffer } = this.latest;
+    this.latest.retains = retains;
+    this.scans = tasks.flatMap((task) => {
+      const { feed } = task.component;
+      if (feed?.kind !== 'scan' || feed.source !== this.index) return [];
+      const columns = feed.fields.map((field) => this.fields.indexOf(field));
+      const scan = { task, columns, backlog: replayedTo.includes(task) ? buffer.rows : 0 };
+      if (replayedTo.includes(task)) give(scan, buffer.runs);
+      return scan;
+    });
+  }
+
+  /** Lets the rows that start at or before `through` into the query, which is at `time`. */
+  release(through: number, time: number): void {
+    const runs = this.pending.takeRuns(through);
+    for (const scan of this.scans) give(scan, runs);
+    this.latest.add(runs, time);
   }
 
   /** After the delivery's rows have been placed. */
@@ -138,8 +204,7 @@ export class Input {
     if (batch.size === 0) return;
     const stays = this.source.kind === 'table' && this.source.primaryKey.length === 0;
     const rows = batch.withTimes(batch.start, stays ? 'never' : 'instant');
-    for (const { task, columns } of this.scans)
-      task.inbox.add(0, merge([rows.withColumns(pick(rows.columns, columns))]));
+    this.pending.add(merge([rows.withColumns(pick(rows.columns, this.positions))]));
   }
 
   private raised(batch: Batch, start: Float64Array): Float64Array {
@@ -161,4 +226,8 @@ export class Input {
     this.floors = undefined;
     this.decisions = [];
   }
+}
+
+function give({ task, columns }: Scan, runs: readonly Batch[]): void {
+  for (const run of runs) task.inbox.add(0, run.withColumns(pick(run.columns, columns)));
 }

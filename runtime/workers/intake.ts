@@ -1,27 +1,26 @@
 /**
  * Where a query's rows come in, and where its watermark is decided.
  *
- * The query advances to the least watermark of its inputs, and rows wait in the source tasks' inboxes until then.
+ * The query advances to the least watermark of its inputs, and rows wait at the gate until then.
  * An input that is far ahead is simply not read. A silent input follows the live ones. A table without a time
  * column holds the query only until it is loaded, and its later changes take effect at the query's watermark.
  */
-import type { PhysicalPlan, SourceField } from '../../planner/physical/plan.js';
-import { Batch, filled } from '../batch/batch.js';
+import type { Handover, PhysicalPlan } from '../../planner/physical/plan.js';
+import { type Batch, filled } from '../batch/batch.js';
 import { type Decision, Recorder } from '../checkpoint/decisions.js';
 import { type Chunks, decodeState } from '../checkpoint/encoding.js';
 import type { Delivery, Offsets, Past, Position, Reader } from '../connectors/reader.js';
 import type { Reject } from '../formats/records.js';
-import { columnsToDecode, countLate, FACTS } from '../time/admission.js';
+import type { Recent } from '../statistics/recent-rows.js';
+import { countLate } from '../time/admission.js';
+import { Gate, MOST_WAITING, type SavedGate } from './gate.js';
 import { Input, type SavedInput } from './input.js';
-import { type Passage, preciseNow, type RunOptions, type WorkerStats } from './messages.js';
+import type { Counts, RunOptions, WorkerStats } from './messages.js';
 import { QueryFailure } from './query-failure.js';
 import type { Task } from './task.js';
 
-/** An input with more rows than this waiting is read only if the query needs it to go on. */
-const MOST_WAITING = 65_536;
 /** A bounded read gives up on a source after this many failures in a row. */
 const MOST_FAILURES = 5;
-const PASSAGES_KEPT = 128;
 
 export interface IntakeHost {
   open(source: number, decoded: readonly number[], past: Past): Reader;
@@ -38,17 +37,21 @@ export interface IntakeHost {
 interface SavedIntake {
   readonly times: { watermark: number; firstRow: number; lastRow: number; hasMarkedFirst: boolean };
   readonly inputs: readonly SavedInput[];
+  /** Neither is there before format 3. */
+  readonly gate?: SavedGate;
+  readonly retired?: Counts;
 }
 
 export class Intake {
+  /** The counts of tasks that earlier plans had. */
+  retired: Counts;
   private readonly inputs: readonly Input[];
+  private readonly gate: Gate;
   private readonly recorder?: Recorder;
   /** For each input, the latest floor that has been recorded. */
   private readonly floors: number[];
   /** The tasks are told of it only when the decisions behind it are on disk. */
   private watermark = -Infinity;
-  private announced = -Infinity;
-  private readonly passages: Passage[] = [];
   private firstRow = Infinity;
   private lastRow = -Infinity;
   private hasMarkedFirst = false;
@@ -56,7 +59,7 @@ export class Intake {
 
   constructor(
     plan: PhysicalPlan,
-    private readonly tasks: readonly Task[],
+    tasks: readonly Task[],
     private readonly options: RunOptions,
     private readonly host: IntakeHost,
     earlier: { readonly chunks?: Chunks; readonly decisions: readonly Decision[] },
@@ -65,25 +68,22 @@ export class Intake {
     Object.assign(this, saved?.times);
     this.recorder = host.record && new Recorder(host.record);
     this.floors = plan.sources.map(() => -Infinity);
+    this.retired = saved?.retired ?? { setAside: 0, missedWindow: 0 };
+    const gate = saved && (saved.gate ?? gateOfFormat2(saved, tasks));
     this.inputs = plan.sources.map((source, index) => {
-      const scans = tasks.flatMap((task) => {
-        const { feed } = task.component;
-        return feed?.kind === 'scan' && feed.source === index ? [{ task, fields: feed.fields }] : [];
+      const read = tasks.flatMap(({ component: { feed } }) =>
+        feed?.kind === 'scan' && feed.source === index ? feed.fields : [],
+      );
+      return new Input(index, source, read, {
+        open: (decoded, past) => host.open(index, decoded, past),
+        saved: saved?.inputs[index],
+        later: earlier.decisions,
+        from: (gate?.begun ?? -Infinity) + 1,
+        keepsRecent: plan.components.some(({ strategy }) => strategy),
       });
-      const decoded = columnsToDecode(
-        source,
-        scans.flatMap(({ fields }) => fields),
-      );
-      const layout: readonly SourceField[] = [...decoded, ...FACTS];
-      return new Input(
-        index,
-        source,
-        scans.map(({ task, fields }) => ({ task, columns: fields.map((field) => layout.indexOf(field)) })),
-        (past) => host.open(index, decoded, past),
-        saved?.inputs[index],
-        earlier.decisions,
-      );
     });
+    this.gate = new Gate(this.inputs, gate);
+    this.gate.connect(plan, tasks);
     this.advance();
     this.announce();
   }
@@ -91,17 +91,20 @@ export class Intake {
   get stats(): Pick<WorkerStats, 'inputs' | 'waitingFor' | 'announced'> {
     const inputs = this.inputs.map(({ stats }) => stats);
     const holding = this.isOver ? [] : this.inputs.filter((input) => this.isHolding(input));
-    return { inputs, waitingFor: holding.map(({ source }) => source.name), announced: [...this.passages] };
+    return { inputs, waitingFor: holding.map(({ source }) => source.name), announced: [...this.gate.passages] };
+  }
+
+  get recent(): (Recent | undefined)[] {
+    return this.inputs.map((input) => input.recent(this.gate.announced));
   }
 
   /** Starts to read from every input that has room. */
   pump(): void {
-    const isGated = (this.recorder?.limit ?? Infinity) < this.watermark;
+    const isGated = this.gate.announced < this.watermark;
     for (const input of this.inputs) {
       if (this.isOver || input.isReading || input.news.ended) continue;
       const isCrowded = input.waiting >= MOST_WAITING;
-      if (isCrowded && (isGated || !this.isHolding(input) || input.scans.some(({ task }) => task.inbox.hasWork)))
-        continue;
+      if (isCrowded && (isGated || !this.isHolding(input) || input.isBeingScanned)) continue;
       input.isReading = true;
       input.reader.read(isCrowded).then(
         (delivery) => this.host.resume(() => this.receive(input, delivery)),
@@ -118,18 +121,36 @@ export class Intake {
     this.announce();
   }
 
-  /** Starts a checkpoint. */
-  cut(): void {
-    if (this.isOver) return;
+  /** Starts a checkpoint, if there can still be one. */
+  cut(): boolean {
+    if (this.isOver) return false;
     this.recorder?.flush(true);
-    const { watermark, firstRow, lastRow, hasMarkedFirst, inputs } = this;
+    const { watermark, firstRow, lastRow, hasMarkedFirst, inputs, gate, retired } = this;
     const times = { watermark, firstRow, lastRow, hasMarkedFirst };
-    const state: SavedIntake = { times, inputs: inputs.map((input) => input.save()) };
+    const state: SavedIntake = { times, inputs: inputs.map((input) => input.save()), gate: gate.save(), retired };
     this.host.saved(
       state,
       inputs.map(({ position }) => position),
     );
-    for (const { inbox } of this.tasks) inbox.barrier(0);
+    gate.barrier();
+    return true;
+  }
+
+  pause(...wanted: Parameters<Gate['pause']>): void {
+    this.gate.pause(...wanted);
+    this.openGate();
+  }
+
+  /** While it is paused. */
+  connect(plan: PhysicalPlan, tasks: readonly Task[], warmed: Handover['warmed'], retiring: Counts): void {
+    const { setAside, missedWindow } = this.retired;
+    this.retired = { setAside: setAside + retiring.setAside, missedWindow: missedWindow + retiring.missedWindow };
+    this.gate.connect(plan, tasks, warmed);
+  }
+
+  resume(): void {
+    this.gate.resume();
+    this.openGate();
   }
 
   close(): void {
@@ -204,7 +225,7 @@ export class Intake {
   }
 
   private record(decision: Decision): void {
-    this.recorder?.add(decision, this.announced);
+    this.recorder?.add(decision, this.gate.announced);
   }
 
   private recordFloor({ index }: Input, time: number, offsets: Offsets): void {
@@ -221,10 +242,12 @@ export class Intake {
       if (!news.ended && time > Math.max(certain, floor, this.floors[index])) this.recordFloor(input, time, offsets);
     }
     this.recorder?.flush();
-    this.announced = Math.min(this.watermark, this.recorder?.limit ?? Infinity);
-    if (this.announced > (this.passages.at(-1)?.[0] ?? -Infinity)) this.passages.push([this.announced, preciseNow()]);
-    if (this.passages.length > PASSAGES_KEPT) this.passages.shift();
-    for (const { inbox } of this.tasks) inbox.announce(0, this.announced);
+    this.openGate();
+  }
+
+  private openGate(): void {
+    const time = Math.min(this.watermark, this.recorder?.limit ?? Infinity);
+    this.gate.open(time, this.isOver ? this.watermark : Infinity, (input) => this.isHolding(input));
   }
 
   private advance(): void {
@@ -237,10 +260,10 @@ export class Intake {
     if (this.watermark === -Infinity && !this.begin(next, next === last)) return;
     if (!this.hasMarkedFirst && this.firstRow <= next) {
       this.hasMarkedFirst = true;
-      this.mark(['first', 'span'], this.firstRow);
+      this.gate.markers.add(['first', 'span'], this.firstRow);
     }
     if (next === Infinity)
-      this.mark(['span'], Math.max(this.watermark, this.lastRow, this.hasMarkedFirst ? -Infinity : 0));
+      this.gate.markers.add(['span'], Math.max(this.watermark, this.lastRow, this.hasMarkedFirst ? -Infinity : 0));
     this.watermark = next;
     if (next !== last) return;
     this.host.ended(last);
@@ -271,16 +294,22 @@ export class Intake {
     if (watermark < 0 && this.firstRow > watermark && !isLast) return false;
     const start = Math.min(0, this.firstRow, isLast ? watermark - 1 : 0);
     for (const input of this.inputs) for (const batch of input.held.splice(0)) input.feed(startingAt(batch, start));
-    this.mark(['always'], start);
+    this.gate.markers.add(['always'], start);
     return true;
   }
+}
 
-  private mark(kinds: readonly string[], time: number): void {
-    for (const { component, inbox } of this.tasks) {
-      if (component.feed?.kind !== 'marker' || !kinds.includes(component.feed.from)) continue;
-      inbox.add(0, new Batch(1, filled(1, time), 'never', 'once', []));
-    }
-  }
+/** There, rows and markers entered the tasks' inboxes as soon as they were read. */
+function gateOfFormat2({ times }: SavedIntake, tasks: readonly Task[]): SavedGate {
+  const waiting = tasks.flatMap(({ inbox }) => inbox.waiting.flat());
+  const marks = [
+    ...(times.watermark > -Infinity ? [{ kinds: ['always'], time: Math.min(0, times.firstRow) }] : []),
+    ...(times.hasMarkedFirst ? [{ kinds: ['first', 'span'], time: times.firstRow }] : []),
+  ];
+  return {
+    begun: waiting.reduce((latest, { lastStart }) => Math.max(latest, lastStart), times.watermark),
+    marks: marks.map((mark) => ({ ...mark, isGiven: true })),
+  };
 }
 
 function startingAt(batch: Batch, time: number): Batch {

@@ -1,5 +1,5 @@
 /** What the threads say to one another. Messages between two threads arrive in the order they were sent. */
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { Handover, Pause, PhysicalPlan, Swap } from '../../planner/physical/plan.js';
 import type { Decision } from '../checkpoint/decisions.js';
 import type { Chunks } from '../checkpoint/encoding.js';
 import type { Parts } from '../checkpoint/snapshot.js';
@@ -8,6 +8,9 @@ import type { DecodedRange } from '../connectors/line-ranges.js';
 import type { Delivery, Position } from '../connectors/reader.js';
 import type { WatchedKeys } from '../exchange/key-watch.js';
 import type { Reject } from '../formats/records.js';
+import type { Parcel, Traffic } from '../handover/parcels.js';
+import type { Recent } from '../statistics/recent-rows.js';
+import type { Setting } from '../time/tuning.js';
 import type { Failure } from './query-failure.js';
 
 /** The address of the main thread. Workers are numbered from 0. */
@@ -25,6 +28,8 @@ export interface RunOptions {
   readonly stopAfter?: number | 'end' | 'present';
   /** The Kafka consumer group under which to show how far it has read. */
   readonly group?: string;
+  /** Without it, elastic windows are at their best. */
+  readonly tuning?: readonly Setting[];
 }
 
 export interface WorkerSettings extends KafkaSettings {
@@ -69,14 +74,22 @@ export interface InputStats {
   readonly notice?: string;
 }
 
-export interface WorkerStats {
+export interface Counts {
+  readonly setAside: number;
+  readonly missedWindow: number;
+}
+
+export interface WorkerStats extends Counts {
+  /** Which of the run's plans they are about. */
+  readonly epoch: number;
   readonly tasks: readonly (TaskStats & {
     readonly component: number;
     readonly task: number;
     readonly reached?: Passage;
+    /** What a join has given, and the rows that one of two inputs holds of each. */
+    readonly matches: number;
+    readonly sidesStored?: readonly number[];
   })[];
-  readonly setAside: number;
-  readonly missedWindow: number;
   /** Only if they were asked for. */
   readonly keys?: readonly WatchedKeys[];
   /** From the query's home worker only. */
@@ -91,7 +104,7 @@ export type PackedDelivery = Omit<Delivery, 'batches'> & { readonly batches: rea
 type Between =
   | { readonly type: 'rows'; readonly channel: number; readonly batch?: ArrayBuffer; readonly frontier: number }
   | { readonly type: 'barrier'; readonly channel: number }
-  | { readonly type: 'credit'; readonly channel: number; readonly amount: number }
+  | { readonly type: 'credit'; readonly channel: number; readonly amount: number; readonly epoch: number }
   | { readonly type: 'decode'; readonly source: number; readonly decoded: readonly number[]; readonly range: number }
   | { readonly type: 'decoded'; readonly source: number; readonly range: number; readonly result: DecodedRange };
 
@@ -109,6 +122,7 @@ type FromMain =
   | { readonly type: 'checkpoint' }
   | { readonly type: 'stop' }
   | { readonly type: 'askStats'; readonly withKeys?: boolean }
+  | { readonly type: 'askRecent' }
   | { readonly type: 'logDelivery'; readonly source: number; readonly delivery: PackedDelivery };
 
 type ToMain =
@@ -125,11 +139,39 @@ type ToMain =
     }
   /** Without a source, the rows failed in an expression. */
   | { readonly type: 'rejects'; readonly source?: number; readonly rejects: readonly Reject[]; readonly count: number }
+  /** The sources have ended, so there will be no more checkpoints. */
+  | { readonly type: 'unsaved' }
+  | { readonly type: 'recent'; readonly inputs: readonly (Recent | undefined)[] }
   | { readonly type: 'lastWatermark'; readonly watermark: number }
   | { readonly type: 'stats'; readonly worker: number; readonly stats: WorkerStats }
   | { readonly type: 'failed'; readonly failure: Failure };
 
-export type MessageBody = Between | FromMain | ToMain;
+/** In the order of a swap: what the main thread asks, and what it is answered. */
+type Swapping =
+  | { readonly type: 'pause'; readonly id: number; readonly at: number }
+  | ({ readonly type: 'paused'; readonly id: number } & Omit<Pause, 'latestEnds'>)
+  | { readonly type: 'drain'; readonly time: number; readonly withEnds: boolean }
+  | { readonly type: 'drained'; readonly latestEnds: readonly (readonly [name: string, end: number])[] }
+  | { readonly type: 'unload'; readonly swap: Swap; readonly time: number; readonly epoch: number }
+  | {
+      readonly type: 'unloaded';
+      readonly parcels: readonly Parcel[];
+      readonly traffic: Traffic;
+      /** Those of the tasks that end here. */
+      readonly retired: Counts;
+      readonly problem?: string;
+    }
+  | {
+      readonly type: 'load';
+      readonly parcels: readonly Parcel[];
+      readonly warmed: Handover['warmed'];
+      readonly retired: Counts;
+      readonly tuning?: readonly Setting[];
+    }
+  | { readonly type: 'loaded' }
+  | { readonly type: 'resume' };
+
+export type MessageBody = Between | FromMain | ToMain | Swapping;
 export type Message = MessageBody & { readonly run: number };
 
 export type MessageOf<Type extends Message['type']> = Extract<Message, { type: Type }>;
@@ -139,6 +181,7 @@ export type Post = (to: number, message: Message) => void;
 export function transferablesOf(message: Message): readonly ArrayBuffer[] {
   if (message.type === 'saved') return message.chunks;
   if (message.type === 'prepare') return [...message.parts.values()].flat();
+  if (message.type === 'unloaded' || message.type === 'load') return message.parcels.flatMap(({ chunks }) => chunks);
   if (message.type === 'decoded') return [message.result.buffer];
   if (message.type === 'logDelivery') return message.delivery.batches;
   return message.type === 'rows' && message.batch ? [message.batch] : [];

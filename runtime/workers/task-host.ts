@@ -35,13 +35,14 @@ export class TaskHost {
     else this.resume(run, (query) => query.receive(message));
   }
 
-  /** Consumers come before their producers, so that rows leave as early as they can. */
+  /** Consumers come before their producers, so that rows leave as early as they can. What is not published waits for the rest. */
   ready(): ReadyTask[] {
     const ready: ReadyTask[] = [];
     for (const run of this.stirred) {
       const tasks = this.queries.get(run)?.query.tasks.filter((task) => task.isReady) ?? [];
       if (tasks.length === 0) this.stirred.delete(run);
-      for (const task of tasks.reverse()) ready.push({ run, task });
+      const published = tasks.filter(({ component }) => component.role !== 'warming');
+      for (const task of (published.length > 0 ? published : tasks).reverse()) ready.push({ run, task });
     }
     return ready;
   }

@@ -1,5 +1,5 @@
 import type { Component } from '../../planner/physical/plan.js';
-import type { Batch } from '../batch/batch.js';
+import { type Batch, NO_ROWS } from '../batch/batch.js';
 import { concat } from '../batch/merging.js';
 import { packedBytes, unpackBytes } from '../batch/packing.js';
 import { type Chunks, decodeState, encodeState } from '../checkpoint/encoding.js';
@@ -13,47 +13,65 @@ import { type Passage, preciseNow, type TaskStats } from './messages.js';
 export interface TaskContext extends Omit<OperatorContext, 'missedWindow' | 'task' | 'tasks'> {
   /** The task has reached a checkpoint's barrier, and must be saved now. */
   atBarrier(task: Task): void;
+  /** When its plan took over from another. Rows from before have had their effect once, and only bring state. */
+  readonly since: number;
+  /** Whether it joins such rows. Otherwise a join only stores them. */
+  readonly rebuilds: boolean;
 }
 
 interface SavedTask {
   readonly operators: readonly unknown[];
-  readonly counts: Task['counts'];
+  readonly counts: Chain['counts'];
   readonly waiting: readonly (readonly Uint8Array[])[];
+}
+
+/** A task's operators and their figures, which a task of the next plan may take over. */
+export class Chain {
+  readonly counts = { rowsIn: 0, rowsOut: 0, setAside: 0, missedWindow: 0 };
+  readonly operators: readonly Operator[];
+  /** The rows that its first operator has given. */
+  matches = 0;
+  busyMillis = 0;
+  mostStored = 0;
+  /** Set while its rows are ones that another task accounts for. */
+  isSilent = false;
+
+  constructor({ operators, parallelism }: Component, index: number, context: TaskContext) {
+    const counting: OperatorContext = {
+      ...context,
+      task: index,
+      tasks: parallelism,
+      setAside: (error, weight, describe) => {
+        // A row that failed as it came fails again as it is taken back, and is counted once.
+        if (weight < 0 || this.isSilent) return;
+        context.setAside(error, weight, describe);
+        this.counts.setAside += weight;
+      },
+      missedWindow: (rows) => {
+        if (!this.isSilent) this.counts.missedWindow += rows;
+      },
+    };
+    this.operators = operators.map((spec) => createOperator(spec, counting));
+  }
 }
 
 /** One copy of a component: its chain of operators, between an inbox and an outbox. */
 export class Task {
   readonly outbox = new Outbox();
-  readonly counts = { rowsIn: 0, rowsOut: 0, setAside: 0, missedWindow: 0 };
+  readonly operators: readonly Operator[];
   reached?: Passage;
-  private readonly operators: readonly Operator[];
   /** The work in hand. It pauses after each batch that it gives, so that a full channel can stop it. */
   private current?: Generator<Batch>;
   private watermark = -Infinity;
-  private busyMillis = 0;
-  private mostStored = 0;
 
   constructor(
     readonly component: Component,
     readonly index: number,
     readonly inbox: Inbox,
     private readonly context: TaskContext,
+    readonly chain = new Chain(component, index, context),
   ) {
-    const counting: OperatorContext = {
-      ...context,
-      task: index,
-      tasks: component.parallelism,
-      setAside: (error, weight, describe) => {
-        // A row that failed as it came fails again as it is taken back, and is counted once.
-        if (weight < 0) return;
-        context.setAside(error, weight, describe);
-        this.counts.setAside += weight;
-      },
-      missedWindow: (rows) => {
-        this.counts.missedWindow += rows;
-      },
-    };
-    this.operators = component.operators.map((spec) => createOperator(spec, counting));
+    this.operators = chain.operators;
   }
 
   get isReady(): boolean {
@@ -69,18 +87,27 @@ export class Task {
   }
 
   get stats(): TaskStats {
-    const { rowsStored } = this;
-    const { rowsIn, rowsOut } = this.counts;
+    const { rowsStored, chain } = this;
+    const { rowsIn, rowsOut } = chain.counts;
     return {
       rowsIn,
       rowsOut,
       rowsStored,
-      mostStored: Math.max(rowsStored, this.mostStored),
+      mostStored: Math.max(rowsStored, chain.mostStored),
       stateBytes: bytesHeld(this.operators),
-      busyMillis: Math.round(this.busyMillis),
+      busyMillis: Math.round(chain.busyMillis),
       pairsTested: this.operators[0]?.pairsTested,
       probeOrders: this.operators[0]?.probeOrders,
     };
+  }
+
+  hasReached(time: number): boolean {
+    return !this.current && !this.inbox.hasWork && this.watermark >= time;
+  }
+
+  /** What its join has stored of one input. */
+  rowsAt(port: number, time: number): Batch {
+    return this.operators.find((operator) => operator.rowsAt)?.rowsAt?.(port, time) ?? NO_ROWS;
   }
 
   step(): void {
@@ -97,17 +124,17 @@ export class Task {
       this.current = undefined;
       this.outbox.announce(this.watermark);
     } else if (batch.size > 0) {
-      this.counts.rowsOut += batch.size;
+      this.chain.counts.rowsOut += batch.size;
       this.outbox.send(batch);
     }
     const now = preciseNow();
-    this.busyMillis += now - began;
+    this.chain.busyMillis += now - began;
     if (done && this.watermark > (this.reached?.[0] ?? -Infinity)) this.reached = [this.watermark, now];
   }
 
   save(): Chunks {
     const waiting = this.inbox.waiting.map((runs) => runs.map(packedBytes));
-    const saved: SavedTask = { operators: this.operators.map(saveState), counts: this.counts, waiting };
+    const saved: SavedTask = { operators: this.operators.map(saveState), counts: this.chain.counts, waiting };
     return encodeState(saved, waiting.flat());
   }
 
@@ -115,25 +142,46 @@ export class Task {
   restore(chunks: Chunks): void {
     const { operators, counts, waiting } = decodeState(chunks) as SavedTask;
     for (const [index, operator] of this.operators.entries()) restoreState(operator, operators[index]);
-    Object.assign(this.counts, counts);
+    Object.assign(this.chain.counts, counts);
     this.inbox.restore(waiting.map((runs) => runs.map(unpackBytes)));
   }
 
   private *process({ batches, watermark }: Work): Generator<Batch> {
+    const { chain, context } = this;
+    const isHandedOver = this.watermark < context.since;
     this.watermark = watermark;
-    for (const batch of batches.flat()) this.counts.rowsIn += batch.size;
-    if (batches.length > 1) {
-      yield* this.push(1, this.operators[0].accept(batches.map(concat), watermark));
-    } else {
-      for (const batch of batches[0]) yield* this.push(0, batch.chunks(this.context.batchSize));
-    }
-    this.mostStored = Math.max(this.mostStored, this.rowsStored);
+    const fresh = isHandedOver ? yield* this.catchUp(batches.map(concat)) : batches;
+    chain.isSilent = this.component.role === 'warming';
+    for (const batch of fresh.flat()) chain.counts.rowsIn += batch.size;
+    yield* this.accept(fresh, watermark);
+    chain.mostStored = Math.max(chain.mostStored, this.rowsStored);
     for (const [index, operator] of this.operators.entries()) yield* this.push(index + 1, operator.advance(watermark));
+  }
+
+  /** Deals with the rows from before its plan took over, and gives the others. */
+  private *catchUp(inputs: readonly Batch[]): Generator<Batch, Batch[][]> {
+    const { since, rebuilds } = this.context;
+    const earlier = inputs.map((batch) => batch.slice(0, batch.countThrough(since - 1)));
+    const [first] = this.operators;
+    this.chain.isSilent = true;
+    if (first?.load && !rebuilds) first.load(earlier);
+    else
+      yield* this.accept(
+        earlier.map((batch) => [batch]),
+        Math.min(since, this.watermark),
+      );
+    return inputs.map((batch, port) => [batch.slice(earlier[port].size, batch.size)]);
+  }
+
+  private *accept(batches: readonly (readonly Batch[])[], watermark: number): Generator<Batch> {
+    if (batches.length > 1) yield* this.push(1, this.operators[0].accept(batches.map(concat), watermark));
+    else for (const batch of batches[0]) yield* this.push(0, batch.chunks(this.context.batchSize));
   }
 
   /** Feeds batches to the operator at `index`, and what it gives to those after it. */
   private *push(index: number, batches: Iterable<Batch>): Generator<Batch> {
     for (const batch of batches) {
+      if (index === 1) this.chain.matches += batch.size;
       if (index < this.operators.length && batch.size > 0)
         yield* this.push(index + 1, this.operators[index].accept([batch], -Infinity));
       else if (batch.size > 0 || (index === 1 && this.component.strategy)) yield batch;

@@ -3,7 +3,7 @@ import type { Name } from '../../planner/sql/syntax.js';
 import type { EmbeddedLog } from '../embedded/embedded-log.js';
 import type { RunningQuery } from '../queries/running-query.js';
 import type { Supervisor } from '../recovery/supervisor.js';
-import type { SourceDefinition } from './definitions.js';
+import type { QueryDefinition, SourceDefinition } from './definitions.js';
 import type { RejectList } from './reject-list.js';
 
 interface Common {
@@ -30,6 +30,8 @@ export interface QueryEntry extends Common {
   readonly temporary?: boolean;
   readonly query: RunningQuery;
   readonly supervisor: Supervisor;
+  /** As it is stored. A change of its settings replaces it. */
+  definition: QueryDefinition;
 }
 
 export type Entry = SourceEntry | QueryEntry;

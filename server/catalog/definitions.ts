@@ -39,6 +39,8 @@ export const definitionSchema = z.discriminatedUnion('kind', [
     /** Where a sink's file is. */
     path: z.string().optional(),
     settings: z.record(z.string(), z.union([z.string(), z.number()])),
+    /** How often it has been asked to be planned anew. */
+    revision: z.number().optional(),
   }),
 ]);
 

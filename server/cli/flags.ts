@@ -64,7 +64,7 @@ export function withEngineFlags(command: Command): Command {
     .addOption(
       flag(
         '--memory-limit <size>',
-        "the most state that one query may hold (default: a quarter of the machine's memory)",
+        "the most state that queries may hold (default: a quarter of the machine's memory for each)",
         bytes,
       ),
     );

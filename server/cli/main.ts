@@ -42,6 +42,11 @@ function checkpointInterval(text: string): number {
   return millis(text);
 }
 
+function cores(text: string): number {
+  if (/^\d*\.?\d+$/.test(text) && Number(text) > 0) return Number(text);
+  throw new InvalidArgumentError('Write it like 2 or 0.5.');
+}
+
 function withServerFlags(command: Command): Command {
   return withKafkaFlags(withEngineFlags(command))
     .addOption(flag('--port <port>', 'the port to listen on; 0 picks a free one', wholeNumber(0, 65_535)).default(8470))
@@ -61,6 +66,7 @@ function withServerFlags(command: Command): Command {
         checkpointInterval,
       ),
     )
+    .addOption(flag('--cpu-limit <cores>', 'the cores that all queries together may need (default: no limit)', cores))
     .addOption(flag('--retention <time>', 'how long embedded streams keep rows (default: for ever)', millis))
     .addOption(flag('--retention-size <size>', 'how much each embedded stream keeps (default: all)', bytes))
     .addOption(

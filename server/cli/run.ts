@@ -9,6 +9,8 @@ import { concat } from '../../runtime/batch/merging.js';
 import { Pipe, STANDARD_INPUT } from '../../runtime/connectors/pipe.js';
 import { describeReject } from '../../runtime/formats/records.js';
 import type { RunOptions } from '../../runtime/workers/messages.js';
+import { Adapter } from '../adaptation/adapter.js';
+import type { Subject } from '../adaptation/replanning.js';
 import type { QueryEntry } from '../catalog/catalog.js';
 import type { RejectList } from '../catalog/reject-list.js';
 import type { QueryStatus } from '../client/types.js';
@@ -40,6 +42,7 @@ export interface RunFlags extends EngineFlags, KafkaFlags {
 export interface Select {
   readonly sql: string;
   readonly plan: PhysicalPlan;
+  readonly subject: Subject;
 }
 
 export async function run(script: Script, settings: Settings, flags: RunFlags): Promise<void> {
@@ -80,7 +83,8 @@ export async function runStatements(
   let select: Select | undefined;
   for (const statement of parseScript(text)) {
     if (statement.kind === 'select') {
-      select = { sql: statement.text, plan: (await service.plan(statement.query, session.settings)).plan };
+      const subject = { syntax: statement.query, settings: session.settings, revision: 0 };
+      select = { sql: statement.text, plan: (await service.plan(subject.syntax, subject.settings)).plan, subject };
       continue;
     }
     const result = await session.run(statement);
@@ -97,7 +101,7 @@ export function optionsFor({ kind }: PhysicalPlan, at: RunFlags['at']): RunOptio
   return { bounded: true, stopAfter: at === 'end' && kind === 'events' ? undefined : at };
 }
 
-async function print(service: Service, { sql, plan }: Select, { format, at, stats }: RunFlags): Promise<void> {
+async function print(service: Service, { sql, plan, subject }: Select, { format, at, stats }: RunFlags): Promise<void> {
   const printer = createPrinter(format, plan.columns, at === undefined);
   const result = new CurrentResult(plan, Infinity);
   // A table's first rows wait for one another, so that its columns line up. With a topic or a pipe they might wait for ever.
@@ -111,7 +115,7 @@ async function print(service: Service, { sql, plan }: Select, { format, at, stat
   const query = new QueryRun(service, plan, optionsFor(plan, at), {
     rows: (batch) => (at === undefined ? printChanges(shownChanges(plan, batch)) : result.apply(batch)),
   });
-  const final = await finalStatus(query, { sql, plan });
+  const final = await finalStatus(service, query, { sql, plan, subject });
   const { failure } = query;
   for (const batch of at === undefined || failure ? [] : result.rows().chunks(50_000))
     await write(printer.print(batch));
@@ -122,7 +126,7 @@ async function print(service: Service, { sql, plan }: Select, { format, at, stat
 
 async function fill(
   service: Service,
-  { name, sql, query: { plan, result } }: QueryEntry,
+  { name, sql, query: { plan, result }, supervisor: { subject } }: QueryEntry,
   sink: Sink,
   { at }: RunFlags,
 ): Promise<void> {
@@ -130,7 +134,7 @@ async function fill(
   const query = new QueryRun(service, plan, optionsFor(plan, at), {
     rows: (batch) => sink.accept(shownChanges(plan, batch)),
   });
-  const final = await finalStatus(query, { sql, plan });
+  const final = await finalStatus(service, query, { sql, plan, subject });
   await sink.flushed().catch(({ code, message }) => {
     throw new WeirError(500, code, printable(`${name}: ${message}`));
   });
@@ -138,8 +142,9 @@ async function fill(
   console.error(`Wrote ${sink.written} ${sink.written === 1 ? 'change' : 'changes'} to ${printable(name)}.`);
 }
 
-/** Waits for the query to end, or to be interrupted. */
-async function finalStatus(query: QueryRun, { sql, plan }: Select): Promise<QueryStatus> {
+/** Lets the query adapt until it ends, or is interrupted. */
+async function finalStatus(service: Service, query: QueryRun, { sql, plan, subject }: Select): Promise<QueryStatus> {
+  new Adapter(service, query, subject);
   const status = (): Promise<QueryStatus> => queryStatus({ id: 'run', name: 'run', sql }, plan, query);
   const stopWatching = watch(status, progressLine(plan));
   const interrupt = (): void => query.stop({ code: 'interrupted', message: 'Interrupted.' });

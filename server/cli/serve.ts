@@ -26,6 +26,7 @@ export interface ServeFlags extends EngineFlags, KafkaFlags {
   readonly allowHosts?: string[];
   readonly allowOrigins?: string[];
   readonly checkpointInterval?: number;
+  readonly cpuLimit?: number;
   readonly retention?: number;
   readonly retentionSize?: number;
   readonly resultRetention?: number;
@@ -108,6 +109,7 @@ function serviceSettings(flags: ServeFlags): Omit<ServiceOptions, 'store'> {
       process.stderr.on('error', () => undefined),
     ),
     checkpointInterval,
+    limits: { bytes: flags.memoryLimit, cores: flags.cpuLimit },
     retention: { millis: flags.retention, bytes: flags.retentionSize },
     resultRetention: { millis: flags.resultRetention, bytes: flags.resultRetentionSize },
   };

@@ -5,7 +5,7 @@
 import { type Problem, WeirError } from './error.js';
 import { parseExact, restoreDoubles } from './exact-json.js';
 import { Mailbox } from './mailbox.js';
-import type { AnyRow, Change, Schema, Update } from './types.js';
+import type { AnyRow, Change, Schema, Update, WindowSettings } from './types.js';
 
 /** A browser cannot pause a socket. So one whose reader is this far behind is closed, and opened again later. */
 const MOST_UNREAD = { updates: 1000, changes: 200_000 };
@@ -17,6 +17,7 @@ type Frame =
   | { type: 'snapshot'; time: number | null; rows: AnyRow[]; done: boolean }
   | { type: 'changes'; changes: Change[] }
   | { type: 'progress'; time: number }
+  | ({ type: 'settings' } & WindowSettings)
   | ({ type: 'error' } & Problem);
 
 interface Socket {
@@ -45,6 +46,7 @@ export async function* readConnection(
   let [rows, changes]: [AnyRow[], Change[]] = [[], []];
   let [unread, heardAt, hasLeft] = [0, Date.now(), false];
   let problem: Problem | undefined;
+  const settings: WindowSettings[] = [];
 
   const leave = (): void => {
     hasLeft = true;
@@ -56,7 +58,7 @@ export async function* readConnection(
   const put = (update: Update): void => {
     restoreDoubles(update.snapshot ?? update.changes.map(({ row }) => row), schema.columns);
     [rows, changes] = [[], []];
-    mailbox.put(update);
+    mailbox.put(settings.length > 0 ? { ...update, settings: settings.splice(0) } : update);
     unread += update.changes.length;
     if (mailbox.size > MOST_UNREAD.updates || unread > MOST_UNREAD.changes) leave();
   };
@@ -71,6 +73,7 @@ export async function* readConnection(
       if (frame.done) put({ schema, time: frame.time, snapshot: rows, changes: [] });
     } else if (frame.type === 'changes') for (const change of frame.changes) changes.push(change);
     else if (frame.type === 'progress') put({ schema, time: frame.time, changes });
+    else if (frame.type === 'settings') settings.push({ time: frame.time, windows: frame.windows });
     else if (frame.type === 'error') problem = frame;
   };
   socket.onclose = socket.onerror = () => mailbox.close();

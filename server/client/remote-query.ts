@@ -3,7 +3,7 @@ import { readConnection } from './connection.js';
 import { WeirError } from './error.js';
 import { restoreDoubles } from './exact-json.js';
 import { END_OF_TIME, type FollowOptions, Query } from './query.js';
-import type { AnyRow, QueryInfo, QueryStatus, Rejects, Update } from './types.js';
+import type { AnyRow, QueryInfo, QueryStatus, Rejects, Settings, Update } from './types.js';
 
 const RETRY_MILLIS = { first: 100, longest: 3000 };
 /** Trying again would only be refused again. */
@@ -25,6 +25,11 @@ export class RemoteQuery<Row = AnyRow> extends Query<Row> {
 
   status(): Promise<QueryStatus> {
     return this.client.request('GET', this.path);
+  }
+
+  /** Changes its settings while it runs. Without any, it is planned anew. */
+  change(options: Settings = {}): Promise<QueryStatus> {
+    return this.client.request('PATCH', this.path, { options });
   }
 
   /** The present rows, or the latest 1,000 events. */

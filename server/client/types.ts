@@ -36,6 +36,44 @@ export interface Update<Row = AnyRow> {
   /** If it is there, drop what you hold: this is the result before `changes`. */
   readonly snapshot?: readonly Row[];
   readonly changes: readonly Change<Row>[];
+  /** For a query with elastic windows, any settings that are new to this connection. */
+  readonly settings?: readonly WindowSettings[];
+}
+
+/** The elastic windows of a query, for the rows that take effect from `time` on. That is null for its first settings. */
+export interface WindowSettings {
+  readonly time: number | null;
+  /** In milliseconds, or in rows. */
+  readonly windows: readonly {
+    readonly stream: string;
+    readonly kind: 'range' | 'rows' | 'granularity';
+    readonly value: number;
+    readonly min: number;
+    readonly max: number;
+  }[];
+}
+
+/** A change of plan. */
+export interface Adaptation {
+  readonly number: number;
+  readonly state: 'waiting' | 'running' | 'done' | 'abandoned';
+  readonly method: string;
+  readonly reason: string;
+  /** Why it was abandoned. */
+  readonly problem?: string;
+  /** The two plans, as EXPLAIN shows them. */
+  readonly from: string;
+  readonly to: string;
+  /** By the wall clock. */
+  readonly startedAt: number;
+  /** In event time: when it began, and when it ended or is expected to. */
+  readonly since?: number | null;
+  readonly until?: number | null;
+  /** From 0 to 1. */
+  readonly progress: number;
+  readonly pauseMillis: number;
+  readonly rowsMoved: number;
+  readonly rowsStayed: number;
 }
 
 export interface Settings {
@@ -43,6 +81,8 @@ export interface Settings {
   readonly join_strategy?: string;
   readonly batch_size?: number;
   readonly migration?: string;
+  readonly adaptation?: 'on' | 'off';
+  readonly task_memory?: number | string;
   readonly default_window?: 'history' | 'now';
   readonly on_error?: 'set_aside' | 'fail';
 }
@@ -86,6 +126,8 @@ export interface ComponentStatus {
   readonly parallelism: number;
   readonly inputs: readonly { readonly from: number; readonly scheme: string }[];
   readonly strategy?: string;
+  /** While the query has two plans. */
+  readonly role?: 'outgoing' | 'incoming' | 'warming';
   readonly reasons?: readonly string[];
   readonly expected?: Omit<TaskStatus, 'mostStored' | 'pairsTested' | 'probeOrders'>;
   readonly tasks: readonly TaskStatus[];
@@ -132,6 +174,10 @@ export interface QueryStatus extends QueryInfo {
   readonly restarts: number;
   readonly checkpoint?: { readonly time: number | null; readonly bytes: number; readonly problem?: string };
   readonly sink?: { readonly connector: string; readonly mode: string; readonly written: number };
+  readonly options?: Settings;
+  /** The latest ten, oldest first. */
+  readonly adaptations: readonly Adaptation[];
+  readonly settings?: WindowSettings;
   readonly plan: PlanStatus;
 }
 

@@ -1,6 +1,7 @@
 /** `/metrics`, made afresh from the queries' statuses at each request, so that nothing dropped lingers. */
 import { Counter, Gauge, Registry } from 'prom-client';
 import { MAX_TIME } from '../../runtime/values/timestamps.js';
+import type { Governor } from '../adaptation/governor.js';
 import type { SourceEntry } from '../catalog/catalog.js';
 import type { QueryStatus } from '../client/types.js';
 import type { Service } from '../service.js';
@@ -44,6 +45,17 @@ const OF_QUERIES: readonly Metric<QueryStatus>[] = [
     ({ checkpoint }) => Number(checkpoint?.problem !== undefined),
   ],
   ['restarts_total', 'Restarts after the death of a worker.', ({ restarts }) => restarts],
+  ['migrations_total', 'Changes of plan that have been begun.', ({ adaptations }) => adaptations.at(-1)?.number ?? 0],
+  [
+    'migration_progress',
+    'How far the change of plan that is under way has come, from 0 to 1.',
+    ({ adaptations }) => adaptations.find(({ state }) => state === 'waiting' || state === 'running')?.progress,
+  ],
+  [
+    'migration_pause_seconds',
+    'The longest pause of the latest change of plan.',
+    ({ adaptations }) => (adaptations.length > 0 ? adaptations[adaptations.length - 1].pauseMillis / 1000 : undefined),
+  ],
   ['sink_changes_total', 'Changes that the sink has committed.', ({ sink }) => sink?.written],
 ];
 
@@ -60,6 +72,12 @@ const OF_STREAMS: readonly Metric<SourceEntry>[] = [
   ['set_aside_rows_total', 'Records that could not be read, since the server started.', ({ rejects }) => rejects.count],
 ];
 
+const OF_RESOURCES: readonly Metric<Governor>[] = [
+  ['expected_state_bytes', 'Memory that the cost model expects the queries to need.', ({ demand }) => demand.bytes],
+  ['expected_cores', 'Cores that it expects them to need.', ({ demand }) => demand.cores],
+  ['elastic_window_share', 'Where elastic windows stand, from 0 at MIN to 1 at MAX.', ({ quality }) => quality.windows],
+];
+
 const OF_PROCESS: readonly Metric<number>[] = [
   ['weir_subscribers', 'Open subscriptions.', (subscribers) => subscribers],
   ['process_resident_memory_bytes', 'Resident memory.', () => process.memoryUsage.rss()],
@@ -70,7 +88,7 @@ const OF_PROCESS: readonly Metric<number>[] = [
   ],
 ];
 
-export async function metricsOf({ catalog }: Service, subscribers: number): Promise<Registry> {
+export async function metricsOf({ catalog, governor }: Service, subscribers: number): Promise<Registry> {
   const registry = new Registry();
   function add<Subject>(
     prefix: string,
@@ -112,6 +130,14 @@ export async function metricsOf({ catalog }: Service, subscribers: number): Prom
     OF_STREAMS,
     catalog.sources.map((entry) => [{ stream: entry.name }, entry]),
   );
+  add(
+    'weir_query_',
+    [['migration', '1 for the method and state of the latest change of plan.', () => 1]],
+    queries.flatMap(({ name, adaptations }) =>
+      adaptations.slice(-1).map(({ method, state }) => [{ query: name, method, state }, 1] as const),
+    ),
+  );
+  add('weir_', OF_RESOURCES, [[{}, governor]]);
   add('', OF_PROCESS, [[{}, subscribers]]);
   return registry;
 }

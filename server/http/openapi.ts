@@ -1,11 +1,17 @@
 import { createRequire } from 'node:module';
 import { z } from 'zod';
-import { queryRequest } from './query-routes.js';
+import { changeRequest, queryRequest } from './query-routes.js';
 import { REPLIES } from './reply-schemas.js';
 import { sqlRequest } from './statement-routes.js';
 import { watermarkRequest } from './stream-routes.js';
 
-const SCHEMAS = { ...REPLIES, SqlRequest: sqlRequest, QueryRequest: queryRequest, WatermarkRequest: watermarkRequest };
+const SCHEMAS = {
+  ...REPLIES,
+  SqlRequest: sqlRequest,
+  QueryRequest: queryRequest,
+  ChangeRequest: changeRequest,
+  WatermarkRequest: watermarkRequest,
+};
 
 const TEXT = { schema: { type: 'string' } };
 const RECORD = { type: 'object' };
@@ -88,7 +94,12 @@ export const OPENAPI = {
     '/v1/queries/{id}': {
       ...ID,
       get: operation('getQuery', "A query's status.", json('QueryStatus')),
-      patch: operation('changeQuery', 'Answers 501: a running query cannot be changed.', undefined),
+      patch: operation(
+        'changeQuery',
+        "Changes a query's settings, and its plan, while it runs.",
+        json('QueryStatus'),
+        body(json('ChangeRequest')),
+      ),
       delete: operation('deleteQuery', 'Stops a query, and frees its state.', json('DeletedQuery')),
     },
     '/v1/queries/{id}/result': {

@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import { suggest } from '../../planner/sql/suggest.js';
+import { changeQuery } from '../adaptation/change-query.js';
 import type { QueryEntry } from '../catalog/catalog.js';
 import type { QueryStatus } from '../client/types.js';
 import { queryStatus } from '../queries/query-status.js';
@@ -18,6 +19,11 @@ export const queryRequest = sqlRequest.extend({
   name: z.string().min(1).max(200).optional(),
   temporary: z.boolean().optional(),
 });
+
+export const changeRequest = z.strictObject({ options: sqlRequest.shape.options.unwrap() });
+
+/** The answer to a change waits this long for it to begin. */
+const CHANGE_MILLIS = 2000;
 
 export function findQuery({ catalog }: Service, request: FastifyRequest): QueryEntry {
   const { id } = request.params as { id: string };
@@ -72,13 +78,17 @@ export function queryRoutes(app: FastifyInstance, service: Service): void {
   });
 
   app.patch('/v1/queries/:id', async (request) => {
-    findQuery(service, request);
-    throw new WeirError(
-      501,
-      'unsupported',
-      'A running query cannot be changed.',
-      'Delete it, and start it again with other options.',
-    );
+    await findQuery(service, request).query.restored;
+    const { options } = jsonBody(request, changeRequest, '{"options": {"parallelism": 4}}');
+    const entry = await service.turns.take(async () => {
+      const found = findQuery(service, request);
+      await changeQuery(service, found, options);
+      return found;
+    });
+    const { adapter } = entry.supervisor;
+    const deadline = Date.now() + CHANGE_MILLIS;
+    while (adapter?.hasObeyed === false && Date.now() < deadline) await adapter.changed.wait(deadline - Date.now());
+    return statusOf(entry);
   });
 
   app.delete('/v1/queries/:id', (request) =>

@@ -21,6 +21,7 @@ const plan = object({
       parallelism: count,
       inputs: z.array(object({ from: count, scheme: text })),
       strategy: text.optional(),
+      role: z.enum(['outgoing', 'incoming', 'warming']).optional(),
       reasons: texts.optional(),
       expected: object(load).optional(),
       tasks: z.array(
@@ -34,6 +35,21 @@ const plan = object({
 
 const problem = object({ ...failure, line: count.optional(), column: count.optional(), hint: text.optional() });
 const started = { id: text, name: text, kind, columns, warnings: texts };
+
+const adaptation = object({
+  number: count,
+  state: z.enum(['waiting', 'running', 'done', 'abandoned']),
+  ...{ method: text, reason: text, problem: text.optional(), from: text, to: text },
+  ...{ startedAt: count, since: time.optional(), until: time.optional(), progress: count },
+  ...{ pauseMillis: count, rowsMoved: count, rowsStayed: count },
+});
+
+const windowSettings = object({
+  time,
+  windows: z.array(
+    object({ stream: text, kind: z.enum(['range', 'rows', 'granularity']), value: count, min: count, max: count }),
+  ),
+});
 
 const QueryStatus = object({
   ...started,
@@ -62,6 +78,9 @@ const QueryStatus = object({
   restarts: count,
   checkpoint: object({ time, bytes: count, problem: text.optional() }),
   sink: object({ connector: text, mode: text, written: count }).optional(),
+  options: z.record(text, z.union([text, count])),
+  adaptations: z.array(adaptation),
+  settings: windowSettings.optional(),
   plan,
 });
 
@@ -119,6 +138,7 @@ export const REPLIES = {
     object({ type: z.literal('snapshot'), time, rows, done: z.boolean() }),
     object({ type: z.literal('changes'), changes: z.array(object({ time: count, diff: count, row: rows.element })) }),
     object({ type: z.literal('progress'), time: count }),
+    windowSettings.extend({ type: z.literal('settings') }),
     problem.extend({ type: z.literal('error') }),
   ]),
 } as const;

@@ -3,6 +3,8 @@
  * place. If the log moves past that place, it starts again from a snapshot.
  */
 import type { WebSocket } from 'ws';
+import type { Setting } from '../../runtime/time/tuning.js';
+import { describeSetting } from '../adaptation/tuner.js';
 import { schemaOf } from '../queries/row-encoder.js';
 import type { RunningQuery } from '../queries/running-query.js';
 
@@ -13,6 +15,7 @@ const IDLE_CHECK_MILLIS = 5000;
 export class Subscription {
   /** The client has every change up to this time. */
   private through = -Infinity;
+  private told?: Setting;
 
   constructor(
     private readonly socket: WebSocket,
@@ -25,11 +28,14 @@ export class Subscription {
     const { changes, plan } = query;
     await this.send(JSON.stringify({ type: 'schema', ...schemaOf(plan) }));
     await query.restored;
-    if (after !== undefined && query.canResume(after)) this.through = after;
+    const resumes = after !== undefined && query.canResume(after);
+    await this.sendSettings(resumes ? after : query.watermark - 1);
+    if (resumes) this.through = after;
     else await this.sendSnapshot();
     let announced = -Infinity;
     while (socket.readyState === socket.OPEN) {
-      if (this.through < changes.droppedThrough) await this.sendSnapshot();
+      if (this.told !== query.tuning?.at(-1)) await this.sendSettings(this.through);
+      else if (this.through < changes.droppedThrough) await this.sendSnapshot();
       else if (this.through < changes.lastTime) await this.sendPiece();
       else if (query.time !== null && query.time > announced && query.time >= this.through) this.through = query.time;
       else if (query.failure) return this.fail();
@@ -38,6 +44,15 @@ export class Subscription {
       announced = this.through;
       await this.send(`{"type":"progress","time":${announced}}`);
     }
+  }
+
+  /** At first, from the one that is in force at `time`. Each is there before any change that it bears on. */
+  private async sendSettings(time: number): Promise<void> {
+    const { tuning = [], plan } = this.query;
+    const first = this.told ? tuning.indexOf(this.told) + 1 : tuning.findLastIndex(({ from }) => from <= time);
+    this.told = tuning.at(-1);
+    for (const setting of tuning.slice(Math.max(0, first)))
+      await this.send(JSON.stringify({ type: 'settings', ...describeSetting(plan.knobs ?? [], setting) }));
   }
 
   private async sendPiece(): Promise<void> {

@@ -1,5 +1,7 @@
 import { explain } from '../../planner/physical/explain.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { Adapter } from '../adaptation/adapter.js';
+import type { Subject } from '../adaptation/replanning.js';
 import { parseExact, restoreDoubles } from '../client/exact-json.js';
 import { type FollowOptions, Query } from '../client/query.js';
 import type { AnyRow, QueryStatus, Update } from '../client/types.js';
@@ -24,6 +26,8 @@ export class PlannedQuery<Row = AnyRow> extends Query<Row> implements LocalQuery
     private readonly plan: PhysicalPlan,
     private readonly sql: string,
     private readonly closing: AbortSignal,
+    /** Without one, as for a plan that was laid out by hand, it does not adapt. */
+    private readonly subject?: Subject,
   ) {
     super(
       { id: 'local', name: 'local', kind: plan.kind, columns: describeColumns(plan.columns), warnings: plan.warnings },
@@ -35,6 +39,7 @@ export class PlannedQuery<Row = AnyRow> extends Query<Row> implements LocalQuery
   async *updates({ after, signal }: FollowOptions = {}): AsyncGenerator<Update<Row>> {
     const updates = runUpdates<Row>(this.service, this.plan, [signal, this.closing, this.stopping.signal], (run) => {
       this.latest = run;
+      if (this.subject) new Adapter(this.service, run, this.subject);
     });
     const from = typeof after === 'number' ? after : -Infinity;
     for await (const update of updates) yield { ...update, changes: update.changes.filter(({ time }) => time > from) };

@@ -92,11 +92,10 @@ export class Weir {
             second?.at ?? 0,
             'Give other statements to sql().',
           );
-        const { plan } = await this.service.plan(
-          statement.query,
-          this.sessionWith({ ...(written && { parallelism: 1 }), ...options.settings }).settings,
-        );
-        return new PlannedQuery<Row>(this.service, plan, sql, signal);
+        const { settings } = this.sessionWith({ ...(written && { parallelism: 1 }), ...options.settings });
+        const { plan } = await this.service.plan(statement.query, settings);
+        const subject = written ? undefined : { syntax: statement.query, settings, revision: 0 };
+        return new PlannedQuery<Row>(this.service, plan, sql, signal, subject);
       } catch (error) {
         if (!(error instanceof SqlError)) throw error;
         if (!written) throw error.locate(sql);

@@ -3,11 +3,14 @@ import type { Batch } from '../../runtime/batch/batch.js';
 import type { Decision } from '../../runtime/checkpoint/decisions.js';
 import type { Recovery } from '../../runtime/checkpoint/snapshot.js';
 import type { Pipe } from '../../runtime/connectors/pipe.js';
+import type { Swapped, SwapRequest } from '../../runtime/handover/swapper.js';
+import type { Recent } from '../../runtime/statistics/recent-rows.js';
 import { MAX_TIME } from '../../runtime/values/timestamps.js';
 import type { Engine } from '../../runtime/workers/engine.js';
 import type { CheckpointListener, Execution } from '../../runtime/workers/execution.js';
 import type { RunOptions, WorkerStats } from '../../runtime/workers/messages.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
+import type { History } from '../adaptation/history.js';
 import type { SourceEntry } from '../catalog/catalog.js';
 import { RejectList } from '../catalog/reject-list.js';
 import type { Log } from '../log.js';
@@ -41,6 +44,8 @@ export class QueryRun {
   /** Whether a worker died while at work on it. */
   killedWorker = false;
   readonly ended: Promise<void>;
+  /** Set by whoever lets it adapt. */
+  history?: History;
   private readonly execution: Execution;
 
   /** `rejects` gets the rows that fail in an expression. */
@@ -94,6 +99,24 @@ export class QueryRun {
   /** The last instant whose changes have all been given, or null before any input. */
   get time(): number | null {
     return publicTime(this.watermark - 1);
+  }
+
+  /** It has neither ended, nor been left by an engine that closed. */
+  get isAlive(): boolean {
+    return !this.execution.isOver;
+  }
+
+  /** The one that runs now. */
+  get plan(): PhysicalPlan {
+    return this.execution.plan;
+  }
+
+  swap(request: SwapRequest): Promise<Swapped | undefined> {
+    return this.execution.swap(request);
+  }
+
+  recent(): Promise<readonly (Recent | undefined)[]> {
+    return this.execution.recent();
   }
 
   stats(withKeys?: boolean): Promise<WorkerStats[]> {

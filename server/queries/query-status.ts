@@ -2,7 +2,9 @@
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { InputStats, WorkerStats } from '../../runtime/workers/messages.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
-import type { QueryStatus } from '../client/types.js';
+import type { History } from '../adaptation/history.js';
+import type { Subject } from '../adaptation/replanning.js';
+import type { QueryStatus, WindowSettings } from '../client/types.js';
 import type { Keeper } from '../recovery/keeper.js';
 import type { Sink } from '../sinks/sink.js';
 import { planStatus, sum } from './plan-status.js';
@@ -25,6 +27,11 @@ export interface Observed {
   readonly restarts?: number;
   readonly keeper?: Keeper;
   readonly sink?: Sink;
+  /** The one that runs now, if that may differ from the first. */
+  readonly plan?: PhysicalPlan;
+  readonly history?: History;
+  readonly subject?: Subject;
+  readonly windows?: WindowSettings;
   stats(): Promise<readonly WorkerStats[]>;
 }
 
@@ -64,7 +71,10 @@ export async function queryStatus(
     restarts,
     checkpoint,
     sink: sink && { connector: sink.definition.target.kind, mode: sink.definition.mode, written: sink.written },
-    plan: planStatus(plan, workers),
+    options: run.subject?.settings,
+    adaptations: run.history?.at(run.watermark) ?? [],
+    settings: run.windows,
+    plan: planStatus(run.plan ?? plan, workers),
   };
 }
 

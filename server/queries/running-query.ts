@@ -2,9 +2,12 @@ import type { Retention } from '../../planner/logical/catalog.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import type { Reject } from '../../runtime/formats/records.js';
+import type { Setting } from '../../runtime/time/tuning.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
+import { History } from '../adaptation/history.js';
 import { RejectList } from '../catalog/reject-list.js';
+import type { Adaptation } from '../client/types.js';
 import { Signal } from '../signal.js';
 import { ChangeLog } from './change-log.js';
 import { CurrentResult, type SavedResult } from './current-result.js';
@@ -19,6 +22,7 @@ export interface SavedQuery {
   readonly rejects: { readonly count: number; readonly kept: readonly Reject[] };
   /** Only a query that has finished has these. */
   readonly finalStats?: readonly WorkerStats[];
+  readonly adaptations?: readonly Adaptation[];
 }
 
 /** What a continuous query has published: its current result, and the recent changes that subscribers read. */
@@ -29,6 +33,9 @@ export class RunningQuery {
   readonly changed = new Signal();
   /** Rows that failed in an expression. */
   readonly rejects = new RejectList();
+  readonly history = new History();
+  /** For one with elastic windows, their settings in time order. */
+  tuning?: readonly Setting[];
   /** Every change before this has been published. */
   watermark = -Infinity;
   failure?: Failure;
@@ -39,7 +46,7 @@ export class RunningQuery {
   /** After a restart, the rest means nothing until this resolves. */
   restored: Promise<void> = Promise.resolve();
 
-  /** A subscriber that left before `trustedFrom` may have seen another history than the one that is held now. */
+  /** `plan` is its first. A subscriber that left before `trustedFrom` may have seen another history than the one that is held now. */
   constructor(
     readonly plan: PhysicalPlan,
     retention: Retention,
@@ -76,11 +83,18 @@ export class RunningQuery {
   }
 
   save(): SavedQuery {
-    const { watermark, result, rejects, finalStats } = this;
-    return { watermark, result: result.save(), rejects: { count: rejects.count, kept: rejects.kept }, finalStats };
+    const { watermark, result, rejects, finalStats, history } = this;
+    return {
+      watermark,
+      result: result.save(),
+      rejects: { count: rejects.count, kept: rejects.kept },
+      finalStats,
+      adaptations: history.entries,
+    };
   }
 
-  restore({ watermark, result, rejects, finalStats }: SavedQuery): void {
+  restore({ watermark, result, rejects, finalStats, adaptations = [] }: SavedQuery): void {
+    this.history.entries = adaptations;
     this.watermark = watermark;
     this.result.restore(result);
     this.rejects.add(rejects.kept, rejects.count);

@@ -1,5 +1,6 @@
 /** Keeps on disk what one query needs to go on after a crash. `runtime/checkpoint` explains the protocol. */
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Decision } from '../../runtime/checkpoint/decisions.js';
 import { decodeState, encodeState } from '../../runtime/checkpoint/encoding.js';
 import type { Parts } from '../../runtime/checkpoint/snapshot.js';
@@ -11,8 +12,9 @@ import type { Store } from '../storage/store.js';
 import { Turns } from '../turns.js';
 import { Checkpoints } from './checkpoints.js';
 import { StoredChanges } from './stored-changes.js';
+import { withoutSources, withSources } from './stored-plan.js';
 
-const RESULT_PART = 'result';
+const [RESULT_PART, PLAN_PART] = ['result', 'plan'];
 const RETRY_MILLIS = 500;
 /** Once both kept checkpoints show a query as it is, it needs no more. */
 const COPIES = 2;
@@ -32,6 +34,10 @@ export interface KeeperHost {
   flushed(): Promise<void>;
 }
 
+export interface Recovered extends Journal {
+  readonly plan: PhysicalPlan;
+}
+
 export class Keeper {
   readonly checkpoints: Checkpoints;
   readonly damage: string[] = [];
@@ -42,7 +48,7 @@ export class Keeper {
   private readonly journalTurns = new Turns();
   private readonly checkpointTurns = new Turns();
   private recorded = 0;
-  private lastSeen = { mark: '', copies: 0 };
+  private lastSeen: { mark: string; plan?: PhysicalPlan; copies: number } = { mark: '', copies: 0 };
   private isRestored = false;
   private isClosed = false;
 
@@ -62,7 +68,7 @@ export class Keeper {
   }
 
   /** What the next run goes on from. The first call also restores what the query had published. */
-  async recover(): Promise<Journal> {
+  async recover(): Promise<Recovered> {
     // Whatever an earlier run left on its way to disk must be there first.
     await this.journalTurns.idle;
     const { parts, decisions } = await this.checkpointTurns.take(() =>
@@ -75,11 +81,14 @@ export class Keeper {
     if (!this.isRestored && saved) this.query.restore(decodeState(saved) as SavedQuery);
     if (!this.isRestored) this.changes.restore(this.query.watermark);
     this.isRestored = true;
-    return { parts, decisions, record: (made) => this.record(made) };
+    const { plan: first } = this.query;
+    const later = parts.get(PLAN_PART);
+    const plan = later ? withSources(decodeState(later), first.sources) : first;
+    return { plan, parts, decisions, record: (made) => this.record(made) };
   }
 
-  /** Gives whether the query, as it is now, is on disk. Without a run, the query has finished. */
-  checkpoint(run: QueryRun | undefined): Promise<boolean> {
+  /** Gives whether the query, as it is now, is on disk. Without a run, the query has finished under `plan`. */
+  checkpoint(run: QueryRun | undefined, plan: PhysicalPlan): Promise<boolean> {
     return this.attempt(async () => {
       const inputs = (await run?.stats())?.flatMap((worker) => worker.inputs ?? []) ?? [];
       const mark = String([
@@ -87,10 +96,10 @@ export class Keeper {
         this.recorded,
         ...inputs.map(({ rows, setAside }) => rows + setAside),
       ]);
-      const copies = mark === this.lastSeen.mark ? this.lastSeen.copies : 0;
+      const copies = mark === this.lastSeen.mark && plan === this.lastSeen.plan ? this.lastSeen.copies : 0;
       if (copies >= COPIES) return true;
-      const isSaved = await (run ? this.take(run) : this.save(this.checkpoints.cut(), new Map(), []));
-      if (isSaved) this.lastSeen = { mark, copies: copies + 1 };
+      const isSaved = await (run ? this.take(run) : this.save(this.checkpoints.cut(), new Map(), [], plan));
+      if (isSaved) this.lastSeen = { mark, plan, copies: copies + 1 };
       return isSaved;
     });
   }
@@ -137,15 +146,21 @@ export class Keeper {
         },
         done: (parts, problem) => {
           if (problem) reject(new Error(problem));
-          else resolve(parts ? this.save(number, parts, logEntries) : false);
+          else resolve(parts ? this.save(number, parts, logEntries, run.plan) : false);
         },
       });
     });
   }
 
   /** The result and the changes are taken together, before any more rows can come. */
-  private async save(number: number, tasks: Parts, logEntries: readonly number[]): Promise<boolean> {
+  private async save(
+    number: number,
+    tasks: Parts,
+    logEntries: readonly number[],
+    plan: PhysicalPlan,
+  ): Promise<boolean> {
     const parts = new Map([...tasks, [RESULT_PART, encodeState(this.query.save())]]);
+    if (plan !== this.query.plan) parts.set(PLAN_PART, encodeState(withoutSources(plan)));
     const { writes, done } = this.changes.update(true);
     // A replay starts after these changes, so the sink will not be given them again.
     await this.host.flushed();

@@ -1,15 +1,23 @@
 /** Keeps one continuous query going: from its last checkpoint at the start, and again whenever a worker dies. */
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Quality } from '../../planner/logical/knobs.js';
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
 import { type Failure, failureOf, QueryFailure } from '../../runtime/workers/query-failure.js';
+import { Adapter } from '../adaptation/adapter.js';
+import type { Member } from '../adaptation/governor.js';
+import type { History } from '../adaptation/history.js';
+import type { PlanningHost, Subject } from '../adaptation/replanning.js';
+import { Tuner } from '../adaptation/tuner.js';
+import type { WindowSettings } from '../client/types.js';
 import { shownChanges } from '../queries/current-result.js';
-import { type Host, type Journal, QueryRun } from '../queries/query-run.js';
+import { type Host, QueryRun } from '../queries/query-run.js';
 import type { Observed } from '../queries/query-status.js';
 import type { RunningQuery } from '../queries/running-query.js';
 import type { Sink } from '../sinks/sink.js';
 import type { Store } from '../storage/store.js';
-import { Keeper } from './keeper.js';
+import { Keeper, type Recovered } from './keeper.js';
 
 const BACKOFF_MILLIS = { first: 100, longest: 30_000 };
 /** A query that kills a worker this often, with no checkpoint between, is stopped for the sake of the others. */
@@ -18,16 +26,19 @@ const MOST_STRIKES = 5;
 const PAUSE_PER_CHECKPOINT = 10;
 const MOST_INTERVALS_BETWEEN = 30;
 
-export interface SupervisorHost extends Host {
+export interface SupervisorHost extends PlanningHost {
   readonly options: Host['options'] & { readonly store: Store; readonly checkpointInterval?: number };
 }
 
 export const CHECKPOINT_INTERVAL = 10_000;
 
-export class Supervisor implements Observed {
+export class Supervisor implements Observed, Member {
   readonly keeper: Keeper;
   restarts = 0;
+  adapter?: Adapter;
   private run?: QueryRun;
+  private recovered?: PhysicalPlan;
+  private readonly tuner: Tuner;
   /** Why there is no run for now. */
   private pause?: string;
   private losses = 0;
@@ -38,8 +49,10 @@ export class Supervisor implements Observed {
     private readonly host: SupervisorHost,
     private readonly query: RunningQuery,
     private readonly identity: { readonly id: string; readonly name: string },
+    readonly subject: Subject,
     readonly sink?: Sink,
   ) {
+    this.tuner = new Tuner(host.options.store, identity.id, query, () => !this.keeper.status.problem);
     this.keeper = new Keeper(query, identity, {
       store: host.options.store,
       log: host.log,
@@ -49,6 +62,18 @@ export class Supervisor implements Observed {
 
   get watermark(): number {
     return this.query.watermark;
+  }
+
+  get plan(): PhysicalPlan {
+    return this.run?.plan ?? this.recovered ?? this.query.plan;
+  }
+
+  get history(): History {
+    return this.query.history;
+  }
+
+  get windows(): WindowSettings | undefined {
+    return this.tuner.latest;
   }
 
   get failure(): Failure | undefined {
@@ -64,13 +89,21 @@ export class Supervisor implements Observed {
     return this.pause ?? (problem && `${problem}. Weir keeps trying.`);
   }
 
-  start(): void {
+  /** It `isNew` if it has never run before. */
+  start(isNew: boolean): void {
     const recovering = this.keeper.recover();
     this.query.restored = recovering.then(
-      () => undefined,
+      ({ plan }) => {
+        this.recovered = plan;
+      },
       (error) => this.fail(failureOf(error)),
     );
-    this.supervise(recovering).catch((error) => this.fail(failureOf(error)));
+    this.supervise(recovering, isNew).catch((error) => this.fail(failureOf(error)));
+  }
+
+  tune(quality: Quality): void {
+    this.subject.quality = quality;
+    this.tuner.aim(quality);
   }
 
   async stats(withKeys?: boolean): Promise<readonly WorkerStats[]> {
@@ -81,8 +114,8 @@ export class Supervisor implements Observed {
   /** Gives whether the query, as it is now, is on disk. */
   async checkpoint(): Promise<boolean> {
     const isSaved = this.isOver
-      ? !this.failure && (await this.keeper.checkpoint(undefined))
-      : this.run?.isOver === false && (await this.keeper.checkpoint(this.run));
+      ? !this.failure && (await this.keeper.checkpoint(undefined, this.plan))
+      : this.run?.isOver === false && (await this.keeper.checkpoint(this.run, this.plan));
     if (isSaved) [this.losses, this.strikes] = [0, 0];
     return isSaved;
   }
@@ -95,7 +128,7 @@ export class Supervisor implements Observed {
     await this.sink?.close();
   }
 
-  private async supervise(recovering: Promise<Journal>): Promise<void> {
+  private async supervise(recovering: Promise<Recovered>, isNew: boolean): Promise<void> {
     const { host, query, sink } = this;
     let journal = await recovering;
     void this.keepCheckpointing(query.finalStats !== undefined);
@@ -108,17 +141,20 @@ export class Supervisor implements Observed {
       };
       const run = new QueryRun(
         host,
-        query.plan,
-        { group: `weir-${this.identity.name}` },
+        journal.plan,
+        { group: `weir-${this.identity.name}`, tuning: query.tuning },
         consumer,
         journal,
         query.rejects,
       );
       [this.run, this.pause] = [run, undefined];
+      this.adapter = new Adapter(host, run, this.subject, query.history, () => void this.checkpoint());
+      this.tuner.follow(run, this.adapter, isNew && this.restarts === 0);
       await run.ended;
       if (!run.failure) return this.finish(run);
       if (run.failure.code !== 'worker_lost') return this.fail(run.failure);
       await this.backOff(run.failure, run.killedWorker);
+      await this.tuner.idle;
       if (!this.isOver) journal = await this.keeper.recover();
       if (this.isOver) return;
     }

@@ -69,7 +69,7 @@ export class Session {
         const entry = this.find(statement.name);
         return entry.kind === 'source'
           ? sourceStatistics(entry.source, await service.statisticsOf(entry.source))
-          : queryStatistics(entry.query.plan, await entry.supervisor.stats(true));
+          : entry.supervisor.stats(true).then((workers) => queryStatistics(entry.supervisor.plan, workers));
       }
       case 'setStatistics':
         return service.turns.take(() => this.setStatistics(statement));
@@ -96,8 +96,10 @@ export class Session {
       return explanation(plan, analyze ? await measureOnce(this.service, plan, signal) : undefined);
     }
     const entry = this.find(subject);
-    if (entry.kind === 'query')
-      return explanation(entry.query.plan, analyze ? await entry.supervisor.stats() : undefined);
+    if (entry.kind === 'query') {
+      const workers = await entry.supervisor.stats();
+      return explanation(entry.supervisor.plan, analyze ? workers : undefined);
+    }
     throw new SqlError('invalid_query', `${entry.name} is not a query.`, subject.at, 'SHOW QUERIES lists them.');
   }
 

@@ -32,7 +32,16 @@ export function declarations(data, { used, views, statistics = [] }) {
 /** Some rows are there before the query starts, and the rest arrive in pieces while it runs. */
 export async function runCase(
   engine,
-  { data, query, settings, random, start = engine.start, early = 8, mayRefuse = false },
+  {
+    data,
+    query,
+    settings,
+    random,
+    start = engine.start,
+    early = 8,
+    mayRefuse = false,
+    between = async (_running) => {},
+  },
 ) {
   const names = [...query.used];
   await engine.execute(declarations(data, query).join('\n'));
@@ -48,6 +57,7 @@ export async function runCase(
   while (names.some((name) => waiting[name].length > 0)) {
     await send(names[random(names.length)], 1 + random(4));
     await new Promise(setImmediate);
+    await between(running, engine);
   }
   await engine.seal();
   await running.finished();
@@ -62,18 +72,19 @@ export async function runCase(
 }
 
 /** Under a scheduler that shuffles the channels, and that checkpoints, crashes and restores at random turns. */
-export async function runShuffled({ seed, functions, ...given }) {
+export async function runShuffled({ seed, functions, subject = undefined, calm = 4, ...given }) {
   const { random } = given;
   let crashing = null;
   const onTurn = () =>
-    crashing?.turn(4 * crashing.plan.components.reduce((sum, { parallelism }) => sum + parallelism, 0));
+    crashing?.turn(calm * crashing.plan.components.reduce((sum, { parallelism }) => sum + parallelism, 0));
   const engine = await openEngine({
     workers: 1 + random(3),
     functionsPath: FUNCTIONS,
+    log: given.log,
     createPool: simulatedPool({ seed, functions, onTurn }),
   });
   const start = (plan, options) => {
-    crashing = crashingRun(engine.service, plan, options, random);
+    crashing = crashingRun(engine.service, plan, options, random, subject);
     return crashing;
   };
   const run = await runCase(engine, { ...given, start }).finally(() => engine.close());

@@ -37,6 +37,7 @@ test('real replies and frames have the shapes that /openapi.json gives', async (
   const bodies = {
     'POST /v1/sql': { sql: statements },
     'POST /v1/queries': { name: 'q', sql: 'SELECT 1 / a.v AS x FROM s a JOIN s b ON a.v = b.v' },
+    'PATCH /v1/queries/{id}': { options: { parallelism: 3 } },
     'POST /v1/streams/{name}/events': [{ ts: 3, v: 1 }, { v: 'x' }],
     'POST /v1/streams/{name}/watermark': { time: 10 },
   };
@@ -48,7 +49,7 @@ test('real replies and frames have the shapes that /openapi.json gives', async (
     if (method === 'GET') client ??= await server.subscribe('q', '?after=start');
     await client?.reach(9);
     const { status, body } = await server.request(method, path, bodies[route]);
-    expect([route, status in responses]).toEqual([route, !/PATCH|subscribe/.test(route)]);
+    expect([route, status in responses]).toEqual([route, !/subscribe/.test(route)]);
     const name = (responses[status] ?? responses.default).content['application/json'].schema.$ref.split('/').at(-1);
     expect([route, REPLIES[name].safeParse(body).error]).toEqual([route, undefined]);
     expect(document.components.schemas).toHaveProperty(name);

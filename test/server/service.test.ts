@@ -286,7 +286,8 @@ test.each([
   ['POST', '/v1/streams/lod/events', {}, 404, { hint: 'Did you mean "loud"?' }],
   ['GET', '/v1/queries/%E0%A4%A', undefined, 400, { code: 'invalid_request' }],
   ['GET', '/v1/queries/loud/subscribe', undefined, 426, { code: 'upgrade_required' }],
-  ['PATCH', '/v1/queries/loud', {}, 501, { code: 'unsupported' }],
+  ['PATCH', '/v1/queries/loud', {}, 400, { code: 'invalid_request' }],
+  ['PATCH', '/v1/queries/loud', { options: { on_error: 'fail' } }, 400, { code: 'invalid_option' }],
   ['GET', '/v2', undefined, 404, { code: 'not_found' }],
 ])('%s %s is refused in the one form of error (case %#)', async (method, path, body, status, error) => {
   expect(await server.request(method, path, body)).toMatchObject({

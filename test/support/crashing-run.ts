@@ -1,3 +1,4 @@
+import { Adapter } from '../../server/adaptation/adapter.js';
 import { shownChanges } from '../../server/queries/current-result.js';
 import { QueryRun } from '../../server/queries/query-run.js';
 import { RowEncoder } from '../../server/queries/row-encoder.js';
@@ -6,12 +7,14 @@ const MOST_CRASHES = 6;
 
 /**
  * Runs a plan, and at random turns takes a checkpoint, or throws the run away and goes on from the last one. `replays`
- * pairs what each new run gave again with what had been given before.
+ * pairs what each new run gave again with what had been given before. With a `subject`, it follows the changes made to that.
  */
-export function crashingRun(service, plan, options, random) {
+export function crashingRun(service, plan, options, random, subject = undefined) {
   const encoder = new RowEncoder(plan.columns);
   const [changes, replays] = [[], []];
-  let saved = { parts: new Map(), decisions: [], changes: 0 };
+  const histories = [];
+  let adapter = null;
+  let saved = { plan, parts: new Map(), decisions: [], changes: 0 };
   let [run, decisions, given, isSaving, crashes, restores] = [null, [], 0, false, 0, 0];
 
   function start() {
@@ -28,8 +31,10 @@ export function crashingRun(service, plan, options, random) {
     const record = async (made) => {
       for (const list of new Set([decisions, saved.decisions])) list.push(...made);
     };
-    run = new QueryRun(service, plan, options, { rows }, { parts, decisions: [...decisions], record });
+    run = new QueryRun(service, saved.plan, options, { rows }, { parts, decisions: [...decisions], record });
     run.watermark = watermark;
+    adapter = subject && new Adapter(service, run, subject);
+    if (adapter) histories.push(adapter.history);
   }
 
   function checkpoint() {
@@ -40,7 +45,7 @@ export function crashingRun(service, plan, options, random) {
       },
       done: (parts, problem) => {
         if (problem) throw new Error(problem);
-        if (parts) saved = { parts, decisions, changes: given, watermark: run.watermark };
+        if (parts) saved = { plan: run.plan, parts, decisions, changes: given, watermark: run.watermark };
         isSaving = false;
       },
     });
@@ -54,6 +59,10 @@ export function crashingRun(service, plan, options, random) {
     get run() {
       return run;
     },
+    get adapter() {
+      return adapter;
+    },
+    adaptations: () => histories.flatMap(({ entries }) => entries),
     /** How often it went on from a checkpoint, rather than from the beginning. */
     get restores() {
       return restores;

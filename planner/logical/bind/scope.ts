@@ -5,6 +5,7 @@ import type { Name, Query } from '../../sql/syntax.js';
 import { type Environment, matches } from '../catalog.js';
 import type { Columns } from '../columns.js';
 import type { Column } from '../expr.js';
+import type { Knobs } from '../knobs.js';
 import type { Plan, SortKey } from '../plan.js';
 import type { Settings } from '../settings.js';
 
@@ -48,6 +49,7 @@ export interface Context {
   readonly environment: Environment;
   readonly settings: Settings;
   readonly columns: Columns;
+  readonly knobs: Knobs;
   /** The queries around a subquery. */
   readonly outer?: Scope;
   /** WITH queries, innermost first. */

@@ -1,10 +1,11 @@
 /** WINDOW, TUMBLE, HOP and SESSION. */
 import { formatDuration } from '../../sql/durations.js';
 import { SqlError } from '../../sql/sql-error.js';
-import type { Bucketing, Expression, Window } from '../../sql/syntax.js';
+import type { Bounds, Bucketing, Expression, Window } from '../../sql/syntax.js';
 import { Operands } from '../columns.js';
 import { type Column, distinctColumns } from '../expr.js';
-import type { Hop, Plan } from '../plan.js';
+import type { Amount, Knob } from '../knobs.js';
+import { type Hop, nodesOf, type Plan } from '../plan.js';
 import { clockOf, clocksOf, isEvents } from '../properties.js';
 import { granularity, hoppingWindow, rangeWindow } from '../time-windows.js';
 import { BIGINT, TIMESTAMP } from '../types.js';
@@ -18,18 +19,23 @@ export function applyWindow(input: Relation, window: Window, context: Context): 
   if (!isOnlyGranularity) requireEvents(input, window.at);
   let { plan } = input;
   const { time, order, unique } = input.arrival;
-  if (window.kind === 'range') plan = rangeWindow(plan, time, window.size, window.slide);
+  const stream = [...new Set(nodesOf(plan).flatMap((node) => (node.kind === 'scan' ? node.source.name : [])))].join(
+    '+',
+  );
+  const amountOf = (kind: Knob['kind'], bounds: Bounds): Amount => context.knobs.amountOf({ kind, stream, ...bounds });
+  if (window.kind === 'range')
+    plan = rangeWindow(plan, time, window.size && amountOf('range', window.size), window.slide);
   if (window.kind === 'rows') {
     const ties = unique ? order : distinctColumns([...order, ...visible(input.fields).map(({ column }) => column)]);
-    plan = {
-      kind: 'lastRows',
-      ...keyed(input, window.partitionBy, context),
-      ties,
-      size: window.size,
-      slide: window.slide,
-    };
+    const { planned: size, knob } = amountOf('rows', window.size);
+    plan = { kind: 'lastRows', ...keyed(input, window.partitionBy, context), ties, size, knob, slide: window.slide };
   }
-  return { ...input, plan: window.granularity === undefined ? plan : granularity(plan, window.granularity) };
+  return {
+    ...input,
+    plan: window.granularity
+      ? granularity(plan, amountOf('granularity', window.granularity), window.granularity.best)
+      : plan,
+  };
 }
 
 export function applyBucketing(input: Relation, bucketing: Bucketing, context: Context): Relation {
@@ -65,7 +71,11 @@ function hops(
     const hint = 'The slide comes before the size. For a smooth window use WINDOW(RANGE …).';
     throw new SqlError('limit_exceeded', `This HOP puts each row in more than ${MAX_HOPS} windows.`, at, hint);
   }
-  const window = hoppingWindow(input, { time, size, slide, bounds }, context.columns);
+  const window = hoppingWindow(
+    input,
+    { time, size, slide, bounds, lead: clockOf(input, time)?.lead ?? Infinity },
+    context.columns,
+  );
   return kind === 'hop' ? window : { ...window, label: `TUMBLE ${formatDuration(size)}` };
 }
 

@@ -54,6 +54,7 @@ function inPanes(node: PlanOf<'aggregate'>, columns: Columns): Plan | undefined 
       label: 'event at the end of its pane',
       start: nextStep(ROW_START, { every: length, phase: length - 1 }),
       end: 'instant',
+      reach: length,
     },
     keys: [...plainKeys.map(({ column }) => column), pane.column],
     aggregates: [...partials, rows],

@@ -14,8 +14,13 @@ type Rewrite = (plan: Plan, columns: Columns) => Plan;
 const boundStreamJoins = (plan: Plan): Plan =>
   transform(plan, (node) => (node.kind === 'join' && node.history ? meetInHistory(node) : node));
 
+function numberScans(plan: Plan): Plan {
+  let scans = 0;
+  return transform(plan, (node) => (node.kind === 'scan' ? { ...node, ordinal: scans++ } : node));
+}
+
 const SETTLE_JOINS = [pushFilters, orderJoins, boundStreamJoins];
-const SIMPLIFY = [pushFilters, orderJoins, chainHistories];
+const SIMPLIFY = [pushFilters, orderJoins, chainHistories, numberScans];
 const REFINE: readonly Rewrite[] = [limitRankings, aggregatePanes, pruneColumns, mergeProjections];
 
 /** Finds the time bounds of joins between bare streams. The binder needs them to know what such a join gives. */

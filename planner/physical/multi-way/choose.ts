@@ -201,7 +201,8 @@ function pricedStores(layout: Stores, join: Join, model: MultiJoinModel, budget:
       tasks: store.tasks * (1 + hops.length),
     };
   });
-  const total = (of: keyof (typeof parts)[number]): number => parts.reduce((all, part) => all + (part[of] ?? 0), 0);
+  const total = (of: Exclude<keyof (typeof parts)[number], 'join'>): number =>
+    parts.reduce((all, part) => all + (part[of] ?? 0), 0);
   return {
     nanos: timeOf(total('nanos'), Math.max(...parts.map(({ busiest }) => busiest)), total('tasks'), budget),
     estimate: {

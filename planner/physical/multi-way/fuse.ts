@@ -68,10 +68,13 @@ function throughViews(node: PlanOf<'aggregate'>, context: BuildContext): Plan | 
   const { estimator, memoryLimit } = context;
   const { join } = summed;
   const run = new Run(join, context);
-  const isForced = join.hints?.views === true;
+  const { running, keepsState } = context.guidance;
+  const hasViews = running?.components.some(({ operators }) => operators[0]?.kind === 'views');
+  if (keepsState && !hasViews) return undefined;
+  const isForced = join.hints?.views === true || keepsState;
   const asked = askedOf(join, context);
   if (asked && !(isMultiWay(asked) && MULTI_SCHEMES[asked].servesViews)) {
-    if (isForced) throw noViews(join, `They run on a hypercube, and the strategy is ${asked}.`);
+    if (join.hints?.views) throw noViews(join, `They run on a hypercube, and the strategy is ${asked}.`);
     return undefined;
   }
   const inputs = run.inputsOf(join).length;

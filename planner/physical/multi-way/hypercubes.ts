@@ -8,6 +8,7 @@ import type { Expr } from '../../logical/expr.js';
 import { formatExpr } from '../../logical/format-expr.js';
 import { has, isSingle, isWithin, membersOf } from '../../logical/input-sets.js';
 import type { Equality } from '../../logical/ties.js';
+import type { Routing } from '../plan.js';
 import { count } from '../schemes/scheme.js';
 import type { MultiProblem, MultiScheme, OneHop } from './scheme.js';
 
@@ -93,10 +94,12 @@ function cubeOf(problem: MultiProblem, candidates: readonly Dimension[], seesSke
     .reduce((a, b) => a + b);
   const describe = ({ equality, inputs, size }: Axis): string =>
     `${size} ${equality ? `by ${formatExpr(memberIn(equality, inputs))}` : `at random for ${names[Math.log2(inputs)]}`}`;
+  const equalities = cube.flatMap(({ equality }) => equality ?? []);
   return {
     kind: 'oneHop',
     routes: names.map((_, input) => routeOf(cube, input)),
-    placedBy: cube.every(({ equality }) => equality) ? cube.flatMap(({ equality }) => equality ?? []) : undefined,
+    placedBy:
+      equalities.length === cube.length ? { equalities, routing: routingOf(cube, [...cube.keys()], []) } : undefined,
     copiesOf,
     peak: Math.min(1, busiest / Math.max(1, total)),
     text: cube.map(describe).join(' × ') || 'one task has all the rows',
@@ -158,6 +161,11 @@ type Axis = Dimension & { readonly size: number };
 function routeOf(cube: readonly Axis[], input: number): OneHop['routes'][number] {
   const own = [...cube.keys()].filter((axis) => has(cube[axis].inputs, input));
   const [byHash, atRandom] = [own.filter((axis) => cube[axis].equality), own.filter((axis) => !cube[axis].equality)];
+  const keys = byHash.map((axis) => cube[axis].equality?.members[input] as Expr);
+  return { keys, routing: routingOf(cube, byHash, atRandom) };
+}
+
+function routingOf(cube: readonly Axis[], byHash: readonly number[], atRandom: readonly number[]): Routing {
   const cellsIn = (axes: readonly number[]): number => axes.reduce((cells, axis) => cells * cube[axis].size, 1);
   const numberOf = (task: number, axes: readonly number[]): number =>
     axes.reduce(
@@ -167,12 +175,6 @@ function routeOf(cube: readonly Axis[], input: number): OneHop['routes'][number]
   const classes = count(cellsIn(byHash)).map(() => count(cellsIn(atRandom)).map((): number[] => []));
   for (const task of count(cellsIn([...cube.keys()])))
     classes[numberOf(task, byHash)][numberOf(task, atRandom)].push(task);
-  return {
-    keys: byHash.map((axis) => cube[axis].equality?.members[input] as Expr),
-    routing: {
-      by:
-        byHash.length > 0 ? { kind: 'digits', sizes: byHash.map((axis) => cube[axis].size), seeds: byHash } : undefined,
-      classes,
-    },
-  };
+  const sizes = byHash.map((axis) => cube[axis].size);
+  return { by: byHash.length > 0 ? { kind: 'digits', sizes, seeds: byHash } : undefined, classes };
 }

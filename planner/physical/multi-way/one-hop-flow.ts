@@ -6,6 +6,7 @@ import { columnsOf, type Measure, type PlanOf } from '../../logical/plan.js';
 import { INT } from '../../logical/types.js';
 import type { BuildContext } from '../context.js';
 import { append, asChanges, CHANGES, EVENTS, type Flow, joinedShape, namesOf, positionOf } from '../flow.js';
+import { originOf } from '../labels.js';
 import type { OperatorBody } from '../plan.js';
 import type { MultiChoice } from './choose.js';
 import type { OneHop } from './scheme.js';
@@ -32,7 +33,9 @@ export function oneHopFlow(
   const inputs = flows.map((flow, port) => {
     const keys = cells ? flow.columns.slice(-1) : routes[port].keys.map((key) => wiring.column(key));
     const edge = context.graph.edge(flow, strategy, keys, port);
-    return { ...edge, routing: routes[port].routing, retracts: flow.retracts, watched: wiring.watched(flow, port) };
+    const contents = join.measures ? undefined : [{ ...wiring.contentOf(wiring.flows[port], port), side: cells?.side }];
+    const { routing } = routes[port];
+    return { ...edge, routing, retracts: flow.retracts, contents, watched: wiring.watched(flow, port) };
   });
   const on = join.conditions.length > 0 ? ` on ${formatExpr(allOf(join.conditions))}` : '';
   const [body, how] = join.measures
@@ -40,16 +43,28 @@ export function oneHopFlow(
     : listingOf(join, choice, layout, flows, wiring);
   const shape = join.measures ? CHANGES : model.driver === undefined ? joinedShape(flows) : EVENTS;
   const given = idsOf(join.outputs);
-  const placedBy = layout.placedBy?.map(({ members }) =>
+  const placedBy = layout.placedBy?.equalities.map(({ members }) =>
     members.find((member) => member?.kind === 'column' && given.has(member.id)),
   );
   const partitionedBy = placedBy?.flatMap((member) => (member?.kind === 'column' ? [member.id] : []));
   return append(
-    { inputs, operators: [], parallelism: tasks, strategy, reasons, estimate, columns: flows[0].columns, ...shape },
+    {
+      inputs,
+      operators: [],
+      parallelism: tasks,
+      strategy,
+      reasons,
+      estimate,
+      columns: flows[0].columns,
+      origin: wiring.origin,
+      ...shape,
+    },
     body,
     `inner join of ${names.join(', ')}${on}, ${how}`,
     {
       columns: columnsOf(join),
+      origin: join.measures ? originOf(wiring.origin.leaves, 'views') : wiring.origin,
+      placedWith: layout.placedBy?.routing,
       partitionedBy: partitionedBy?.length && partitionedBy.length === placedBy?.length ? partitionedBy : undefined,
     },
   );

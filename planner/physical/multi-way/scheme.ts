@@ -25,7 +25,7 @@ export interface OneHop {
   /** If set, the rows are routed by a coordinate below `side`, and a task gives only the combinations that it owns. */
   readonly cells?: { readonly side: number; readonly owners: readonly number[] };
   /** Values that are enough to tell which task gives a match. */
-  readonly placedBy?: readonly Equality[];
+  readonly placedBy?: { readonly equalities: readonly Equality[]; readonly routing: Routing };
   /** On how many tasks a combination of rows from these inputs meets. */
   copiesOf(set: number): number;
   /** The busiest task's share of the work. */

@@ -10,6 +10,7 @@ import { formatDuration } from '../../sql/durations.js';
 import type { BuildContext } from '../context.js';
 import { append, asChanges, EVENTS, type Flow, joinedShape, netted, positionOf } from '../flow.js';
 import { bucketsOf } from '../join-index.js';
+import { joinedOrigin } from '../labels.js';
 import { count, singly } from '../schemes/scheme.js';
 import { type MultiChoice, storeEstimate } from './choose.js';
 import type { Stores } from './scheme.js';
@@ -39,10 +40,11 @@ export function storesFlow(
     const dealt = slice || key ? {} : { routing: { classes: [singly(count(tasks))] }, retracts: flow.retracts };
     const begun: Flow = {
       ...joinedShape([flow]),
-      inputs: [{ ...edge, ...dealt, watched: wiring.watched(flow, input) }],
+      inputs: [{ ...edge, ...dealt, contents: [wiring.contentOf(flow, input)], watched: wiring.watched(flow, input) }],
       operators: [],
       parallelism: tasks,
       columns: flow.columns,
+      origin: flow.origin,
       strategy,
       reasons,
       estimate: storeEstimate(layout, join, model, input),
@@ -95,10 +97,14 @@ export function storesFlow(
     ];
     const begun: Flow = {
       ...(model.driver === undefined ? joinedShape([partial, stored]) : EVENTS),
-      inputs: [edge, { from, scheme: 'beside', keys: [], port: 0, text: 'reading its store' }],
+      inputs: [
+        { ...edge, contents: isSingle(set) ? [wiring.contentOf(partial, first)] : undefined },
+        { from, scheme: 'beside', keys: [], port: 0, text: 'reading its store' },
+      ],
       operators: [],
       parallelism: store.tasks,
       columns: partial.columns,
+      origin: partial.origin,
       strategy,
       estimate: {
         rowsIn: hop.probes * copies,
@@ -119,5 +125,9 @@ export function storesFlow(
   const ends = model.starters.map((first) =>
     layout.paths[first].reduce((partial, hop) => probed(partial, hop, first), flows[first]),
   );
-  return ends.length === 1 ? ends[0] : graph.union(ends);
+  const origin = joinedOrigin(
+    flows.map((flow) => flow.origin),
+    join.conditions,
+  );
+  return { ...(ends.length === 1 ? ends[0] : graph.union(ends)), origin };
 }

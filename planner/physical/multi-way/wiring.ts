@@ -3,11 +3,13 @@ import { type MultiJoinModel, memberIn, type Range } from '../../cost/multi-join
 import { Operands } from '../../logical/columns.js';
 import { type Column, distinctColumns, type Expr } from '../../logical/expr.js';
 import { has, isWithin, membersOf } from '../../logical/input-sets.js';
-import { filter, keep, type PlanOf } from '../../logical/plan.js';
+import { columnsOf, filter, keep, type PlanOf } from '../../logical/plan.js';
 import { projectFlow } from '../calculate.js';
-import type { BuildContext } from '../context.js';
+import { type BuildContext, buildInOrder } from '../context.js';
 import { type Flow, positional, positionOf } from '../flow.js';
 import { bandIndexing } from '../join-index.js';
+import { contentOf, joinedOrigin, type Origin } from '../labels.js';
+import type { Content } from '../migration-plan.js';
 import type { ComponentInput, JoinInput, TieSpec } from '../plan.js';
 
 /** Rows that each join a set of inputs. */
@@ -19,6 +21,8 @@ export interface Group {
 export class Wiring {
   /** Each input, with just the columns that the join needs. */
   readonly flows: readonly Flow[];
+  /** Of the join's rows. */
+  readonly origin: Origin;
   private readonly operands: readonly Operands[];
 
   constructor(
@@ -28,13 +32,17 @@ export class Wiring {
   ) {
     this.operands = join.inputs.map((input) => Operands.over(input, context.columns));
     const factors = (join.measures ?? []).flatMap((measure) => measure.factors);
+    const origins = buildInOrder(join.inputs, context).map(({ origin }) => origin);
+    this.origin = joinedOrigin(origins, join.conditions);
     this.flows = join.inputs.map((input, index) => {
       const columns = distinctColumns([
         ...this.carried(1 << index),
         ...factors.filter((each) => model.inputOf(each) === index),
+        // Another plan that takes the rows over may compare other things.
+        ...(join.measures ? [] : columnsOf(input)),
       ]);
       const rows = this.operands[index].addTo(filter(input, model.ties.filters[index]));
-      return projectFlow(context.build(rows), columns.map(keep));
+      return { ...projectFlow(context.build(rows), columns.map(keep)), origin: origins[index] };
     });
   }
 
@@ -46,6 +54,10 @@ export class Wiring {
     return set === this.model.all
       ? [...this.join.outputs]
       : this.model.carried(set, this.join.outputs).map((expr) => this.column(expr));
+  }
+
+  contentOf(flow: Flow, input: number): Content {
+    return contentOf(flow, this.model.ties.filters[input]);
   }
 
   inputSpec(flow: Flow, input: number): JoinInput {

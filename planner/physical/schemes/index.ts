@@ -7,7 +7,7 @@ import { hash } from './hash.js';
 import { keyMap } from './key-map.js';
 import { mBucket } from './m-bucket.js';
 import { microBatch } from './micro-batch.js';
-import { oneBucket } from './one-bucket.js';
+import { adaptiveGrid, oneBucket } from './one-bucket.js';
 import type { Scheme } from './scheme.js';
 
 /** Of two that cost about the same, the optimizer takes the earlier, which depends less on the statistics. */
@@ -21,4 +21,5 @@ export const SCHEMES: Readonly<Record<TwoWayStrategy, Scheme>> = {
   contrand: contRand,
   equi_weight: equiWeight,
   m_bucket: mBucket,
+  adaptive_grid: adaptiveGrid,
 };

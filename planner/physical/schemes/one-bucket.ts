@@ -12,3 +12,12 @@ export const oneBucket: Scheme = {
     };
   },
 };
+
+/** The same at first. `migration/resize.ts` then keeps its shape in step with what its tasks hold (Elseidy and others, 2014). */
+export const adaptiveGrid: Scheme = {
+  isOnlyAsked: true,
+  layout: (join) => {
+    const grid = oneBucket.layout(join);
+    return { ...grid, text: `at first ${grid.text}` };
+  },
+};

@@ -50,6 +50,8 @@ export interface Scheme {
   layout(join: JoinProblem): Layout;
   /** It takes long to lay out, or only makes sense with statistics. */
   readonly isElaborate?: boolean;
+  /** The optimizer does not weigh it. */
+  readonly isOnlyAsked?: boolean;
 }
 
 export const TO_ALL: Route = { kind: 'broadcast', keys: [] };

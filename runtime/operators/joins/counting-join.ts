@@ -11,6 +11,11 @@ export class CountingJoin extends TwoSidedJoin {
   /** Whether a left row stands alone when it has a match, or when it has none. */
   private readonly showsMatched = this.spec.type === 'semi';
 
+  /** The matches must be found again, to be counted. */
+  load(inputs: readonly Batch[]): void {
+    for (const _ of this.accept(inputs));
+  }
+
   protected onLeft({ start, weight, columns }: Batch, keys: readonly Column[], row: number): void {
     const { right, matcher } = this;
     let count = 0;

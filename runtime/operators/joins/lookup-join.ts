@@ -31,6 +31,10 @@ export class LookupJoin implements Operator {
     return this.matcher.pairsTested;
   }
 
+  rowsAt(_: number, time: number): Batch {
+    return this.right.rowsAt(time);
+  }
+
   accept([lefts, rights]: readonly Batch[], complete: number): Iterable<Batch> {
     return this.join(this.events.add(lefts, complete), rights);
   }

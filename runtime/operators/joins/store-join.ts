@@ -47,6 +47,24 @@ export class StoreJoin implements Operator {
     return this.matcher.pairsTested;
   }
 
+  get sidesStored(): number[] {
+    return this.stores.map(({ size }) => size);
+  }
+
+  rowsAt(port: number, time: number): Batch {
+    return concat(this.stores[port % 2].open.map((link) => link.rowsAt(time)));
+  }
+
+  load([, , ...inputs]: readonly Batch[]): void {
+    for (const [side, store] of this.stores.entries()) {
+      const { size, start, end, weight, columns } = inputs[side];
+      const keys = pick(columns, this.spec.sides[side].keys);
+      store.read(inputs[side]);
+      for (let row = 0; row < size; row++)
+        if (!this.matcher.isUnmatchable(keys, row)) store.add(row, start[row], end[row], weight[row]);
+    }
+  }
+
   accept([leftProbes, rightProbes, leftStores, rightStores]: readonly Batch[], complete: number): Iterable<Batch> {
     const lefts = [leftProbes, leftStores].map((batch, index) => concat(this.lefts[index].add(batch, complete)));
     return this.join([rightProbes, rightStores], lefts);

@@ -1,11 +1,18 @@
 import type { Batch } from '../../batch/batch.js';
-import type { Column } from '../../batch/column.js';
+import { type Column, pick } from '../../batch/column.js';
 import { NONE } from '../../state/vectors.js';
 import { TwoSidedJoin } from './two-sided-join.js';
 
 /** The inner join: a pair holds while both its rows do, with the product of their weights (Krämer, 2007, §11). */
 export class SymmetricJoin extends TwoSidedJoin {
   readonly saved = ['left', 'right'];
+
+  load(inputs: readonly Batch[]): void {
+    for (const [side, index] of [this.left, this.right].entries()) {
+      const keys = pick(inputs[side].columns, this.spec.sides[side].keys);
+      index.load(inputs[side], (row) => this.matcher.isUnmatchable(keys, row));
+    }
+  }
 
   protected onLeft(batch: Batch, keys: readonly Column[], row: number): void {
     this.meet(batch, keys, row, true);

@@ -28,6 +28,16 @@ export abstract class TwoSidedJoin implements Operator {
     return this.matcher.pairsTested;
   }
 
+  get sidesStored(): number[] {
+    return [this.left.rows.size, this.right.rows.size];
+  }
+
+  rowsAt(port: number, time: number): Batch {
+    return (port === 0 ? this.left : this.right).rowsAt(time);
+  }
+
+  abstract load(inputs: readonly Batch[]): void;
+
   *accept([lefts, rights]: readonly Batch[]): Iterable<Batch> {
     const { left, right, matcher } = this;
     const leftKeys = pick(lefts.columns, this.spec.sides[0].keys);

@@ -73,6 +73,14 @@ export class MultiJoin implements Operator {
     );
   }
 
+  rowsAt(port: number, time: number): Batch {
+    return this.windows[port].rowsAt(time);
+  }
+
+  load(inputs: readonly Batch[]): void {
+    for (const [input, batch] of inputs.entries()) this.windows[input].load(matchable(batch, this.spec.inputs[input]));
+  }
+
   accept(inputs: readonly Batch[], complete: number): Iterable<Batch> {
     const { driver } = this.spec;
     const batches = inputs.map((batch, input) => matchable(batch, this.spec.inputs[input]));

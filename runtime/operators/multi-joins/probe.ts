@@ -61,6 +61,10 @@ export class Probe implements Operator {
     this.store.forgetPassed();
   }
 
+  retire(): void {
+    this.store.dropReader(this.reader);
+  }
+
   /** It pauses only between rows, since the store goes on meanwhile. */
   private *probe(batches: readonly Batch[]): Iterable<Batch> {
     const { output, meter, reader } = this;

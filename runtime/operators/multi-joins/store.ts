@@ -6,6 +6,7 @@ import type { SpecOf } from '../../../planner/physical/plan.js';
 import type { Batch } from '../../batch/batch.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { type Column, layoutOf } from '../../batch/column.js';
+import { rowsHolding } from '../../state/held-rows.js';
 import { KeyQueues } from '../../state/key-queues.js';
 import { KeyTable } from '../../state/key-table.js';
 import { SharedRows } from '../../state/shared-rows.js';
@@ -35,6 +36,11 @@ abstract class Store implements Operator {
 
   get rowsStored(): number {
     return this.shared.rows.size;
+  }
+
+  rowsAt(_: number, time: number): Batch {
+    const { shared } = this;
+    return rowsHolding(shared, shared.rows.columns.length, time, (slot) => shared.leaves.values[slot] >= time);
   }
 
   accept([given]: readonly Batch[]): Iterable<Batch> {

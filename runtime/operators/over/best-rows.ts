@@ -4,6 +4,7 @@ import { BatchBuilder } from '../../batch/batch-builder.js';
 import { type Column, layoutOf, type NumberColumn, pick } from '../../batch/column.js';
 import { ascending, type Compare, totalOrder } from '../../batch/row-code.js';
 import { KeyTable } from '../../state/key-table.js';
+import { type Entries, entriesOf, type Movable } from '../../state/movable.js';
 import { RowStore } from '../../state/row-store.js';
 import { IntStack, Ints } from '../../state/vectors.js';
 import type { Operator } from '../operator.js';
@@ -14,7 +15,7 @@ const UNSHOWN = 0;
  * The first few rows of each partition, where no row ever leaves. Most rows cost one comparison with the last of a
  * short list. Only where a row stands at the end of an instant is reported, so its output needs no netting.
  */
-export class BestRows implements Operator {
+export class BestRows implements Operator, Movable {
   readonly saved = ['partitions', 'rows', 'lists', 'sizes', 'movedFrom', 'shownAs', 'touched', 'instant'];
   private readonly partitions: KeyTable;
   private readonly rows: RowStore;
@@ -60,6 +61,24 @@ export class BestRows implements Operator {
   advance(watermark: number): Iterable<Batch> {
     if (this.instant < watermark) this.report();
     return [this.output.flush()];
+  }
+
+  entries(): Entries {
+    return entriesOf(this.partitions.rows, this.spec.partitionBy);
+  }
+
+  adopt(from: this, ids: Int32Array): void {
+    const { limit } = this.spec;
+    for (const theirs of ids) {
+      const partition = this.open(from.partitions.rows.columns, theirs);
+      this.sizes.values[partition] = from.sizes.values[theirs];
+      for (let place = 0; place < from.sizes.values[theirs]; place++) {
+        const row = from.lists.values[limit * theirs + place];
+        const slot = this.rows.add(from.rows.columns, row);
+        this.lists.values[limit * partition + place] = slot;
+        this.shownAs.set(slot, from.shownAs.values[row]);
+      }
+    }
   }
 
   private open(keys: readonly Column[], row: number): number {

@@ -6,13 +6,14 @@ import { type Column, layoutOf, pick } from '../../batch/column.js';
 import { ascending, comparator, withoutTies } from '../../batch/row-code.js';
 import { orderWithinInstants, type Sorting, sorting } from '../../batch/sorting.js';
 import { KeyedQueues } from '../../state/keyed-queues.js';
+import { type Entries, entriesOf, type Movable, type Renumbering, renumbering } from '../../state/movable.js';
 import { TimeQueue } from '../../state/time-queue.js';
-import { Floats, Ints } from '../../state/vectors.js';
+import { Floats, Ints, NONE } from '../../state/vectors.js';
 import type { OperatorContext } from '../operator.js';
 import { InstantOperator } from '../whole-instants.js';
 
 /** Window functions over events, with frames that look only back in time. Each event's value is final at once. */
-abstract class RunningFunctions extends InstantOperator {
+abstract class RunningFunctions extends InstantOperator implements Movable {
   protected readonly queues: KeyedQueues;
   protected readonly accumulators: Accumulators;
   /** How many rows each key's frame has. */
@@ -46,6 +47,22 @@ abstract class RunningFunctions extends InstantOperator {
   override get rowsStored(): number {
     return this.queues.rows.size + this.accumulators.rowsStored + this.instants.size;
   }
+
+  entries(): Entries {
+    return entriesOf(this.queues.keys.rows, this.spec.partitionBy);
+  }
+
+  adopt(from: this, ids: Int32Array): void {
+    const keys = renumbering(from.queues.keys.rows, ids, (theirs) => {
+      const key = this.open(from.queues.keys.rows.columns, theirs);
+      this.framed.values[key] = from.framed.values[theirs];
+      return key;
+    });
+    this.accumulators.adopt(from.accumulators, keys);
+    this.adoptRows(from, ids, keys);
+  }
+
+  protected abstract adoptRows(from: this, ids: Int32Array, keys: Renumbering): void;
 
   protected open(keys: readonly Column[], row: number): number {
     const key = this.queues.open(keys, row);
@@ -83,6 +100,13 @@ export class RunningRows extends RunningFunctions {
       }
     }
     return [output.flush()];
+  }
+
+  protected adoptRows(from: this, ids: Int32Array): void {
+    for (const theirs of ids)
+      this.queues.adopt(from.queues, theirs, (slot, row, key) => {
+        if (row === from.lastFramed.values[theirs]) this.lastFramed.set(key, slot);
+      });
   }
 
   private slide(key: number): void {
@@ -136,6 +160,18 @@ export class RunningRange extends RunningFunctions {
       }
     }
     return [output.flush()];
+  }
+
+  protected adoptRows(from: this, _: Int32Array, keys: Renumbering): void {
+    const { rows } = from.queues;
+    const moved = rows.slots().filter((row) => keys[from.owners.values[row]] !== NONE);
+    const slots = renumbering(rows, moved, (row) => {
+      const slot = this.queues.rows.add(rows.columns, row);
+      this.owners.set(slot, keys[from.owners.values[row]]);
+      this.weights.set(slot, from.weights.values[row]);
+      return slot;
+    });
+    from.expiry.copyTo(this.expiry, slots);
   }
 
   private enter({ columns, start, weight }: Batch, keys: readonly Column[], row: number): void {

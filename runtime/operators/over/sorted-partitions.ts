@@ -2,11 +2,12 @@ import type { SpecOf } from '../../../planner/physical/plan.js';
 import { type Column, layoutOf, pick } from '../../batch/column.js';
 import { ascending } from '../../batch/row-code.js';
 import { KeyTable } from '../../state/key-table.js';
+import { type Entries, entriesOf, type Movable } from '../../state/movable.js';
 import { SortedForest } from '../../state/sorted-forest.js';
 import { InstantOperator } from '../whole-instants.js';
 
 /** Keeps each partition of a relation in order. Its input is netted if it takes rows back, so no count is ever negative. */
-export abstract class SortedPartitions extends InstantOperator {
+export abstract class SortedPartitions extends InstantOperator implements Movable {
   readonly saved = ['instants', 'partitions', 'forest'];
   protected readonly forest: SortedForest;
   private readonly partitions: KeyTable;
@@ -20,6 +21,14 @@ export abstract class SortedPartitions extends InstantOperator {
 
   override get rowsStored(): number {
     return this.forest.rows.size + this.instants.size;
+  }
+
+  entries(): Entries {
+    return entriesOf(this.partitions.rows, this.spec.partitionBy);
+  }
+
+  adopt(from: this, ids: Int32Array): void {
+    for (const theirs of ids) this.forest.adopt(this.open(from.partitions.rows.columns, theirs), from.forest, theirs);
   }
 
   protected open(keys: readonly Column[], row: number): number {

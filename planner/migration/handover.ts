@@ -1,0 +1,151 @@
+/**
+ * Moving state (Zhu, Rundensteiner and Heineman, 2004): finds where in the running plan each part of a new plan's state is.
+ * An intermediate result that is nowhere is computed again from the inputs of its join.
+ */
+import { essenceOf } from '../physical/labels.js';
+import type { EdgeAddress, Handover, OperatorAddress, RowMove } from '../physical/migration-plan.js';
+import type { Component, ComponentInput, OperatorSpec, PhysicalPlan } from '../physical/plan.js';
+import { derivation, isLeaf, isStored } from './contents.js';
+import { Obstacle } from './obstacle.js';
+
+export const NO_HANDOVER: Handover = { kept: [], states: [], rows: [], rebuilding: [], rebuilt: [] };
+
+export interface Exceptions {
+  /** The only components whose state counts. */
+  readonly sources?: readonly Component[];
+  /** Whether an edge starts with no rows. */
+  readonly startsEmpty?: (component: Component, input: ComponentInput) => boolean;
+}
+
+export function handoverOf(from: PhysicalPlan, to: PhysicalPlan, exceptions: Exceptions = {}): Handover {
+  if (from.lineage !== to.lineage)
+    throw new Obstacle('the query was started by another version of Weir, which names its state in another way');
+  return new Matching(from, to, exceptions).handover();
+}
+
+/** Every component goes on as it is. */
+export function keepingAll({ components }: PhysicalPlan): Handover {
+  return { ...NO_HANDOVER, kept: components.map(({ id }) => [id, id]) };
+}
+
+/** Equal for components that do the same to the same rows, on the same workers. */
+export function identityOf({ parallelism, shift, feed, inputs, operators }: Component): string {
+  const edges = inputs.map((input) => ({ ...input, from: input.contents?.map(({ name }) => name).sort() }));
+  const names = operators.map(({ state }) => state?.names.toSorted());
+  const columns = inputs.map(({ contents }) => contents?.[0].columns);
+  return essenceOf([parallelism, shift, feed, edges, operators, names, columns]);
+}
+
+class Matching {
+  private readonly sources: readonly Component[];
+  private readonly rebuilding = new Set<number>();
+  private readonly rebuilt: EdgeAddress[] = [];
+  private readonly rows: RowMove[] = [];
+  private readonly filled = new Set<ComponentInput>();
+
+  constructor(
+    private readonly from: PhysicalPlan,
+    private readonly to: PhysicalPlan,
+    private readonly exceptions: Exceptions,
+  ) {
+    this.sources = exceptions.sources ?? from.components;
+  }
+
+  handover(): Handover {
+    const { components } = this.to;
+    for (const component of components)
+      for (const input of component.inputs)
+        if (isStored(component, input) && !this.exceptions.startsEmpty?.(component, input)) this.fill(component, input);
+    const kept = this.keptComponents();
+    const states = components.flatMap((component) =>
+      component.operators.flatMap((operator, index) =>
+        operator.state ? [{ from: this.holderOf(operator), to: { component: component.id, operator: index } }] : [],
+      ),
+    );
+    this.checkNothingIsLeft();
+    const moved = states.filter(({ to }) => !kept.has(to.component));
+    if (moved.some(({ to }) => components[to.component - 1].operators[to.operator].kind === 'views'))
+      throw new Obstacle('views hold sums and not rows, so they cannot be spread in another way');
+    return {
+      kept: [...kept],
+      states: moved,
+      rows: this.rows.filter(({ to }) => !kept.has(to.component)),
+      rebuilding: [...this.rebuilding],
+      rebuilt: this.rebuilt,
+    };
+  }
+
+  /** A probe holds nothing, and is always made anew, for its store. */
+  private keptComponents(): Map<number, number> {
+    const kept = new Map<number, number>();
+    if (this.from.batchSize !== this.to.batchSize) return kept;
+    const free = new Map(this.sources.toReversed().map((component) => [identityOf(component), component.id]));
+    for (const component of this.to.components) {
+      const { id, inputs, operators } = component;
+      const isChanged =
+        this.rebuilding.has(id) ||
+        operators[0]?.kind === 'probe' ||
+        this.rebuilt.some((edge) => edge.component === id) ||
+        inputs.some((input) => this.exceptions.startsEmpty?.(component, input));
+      const identity = identityOf(component);
+      const old = isChanged ? undefined : free.get(identity);
+      if (old === undefined) continue;
+      kept.set(id, old);
+      free.delete(identity);
+    }
+    return kept;
+  }
+
+  private fill(component: Component, input: ComponentInput): void {
+    if (this.filled.has(input) || input.scheme === 'next') return;
+    this.filled.add(input);
+    const to = { component: component.id, input: component.inputs.indexOf(input) };
+    const found = this.storedAs(input);
+    if (found) {
+      this.rows.push({ ...found, to });
+      return;
+    }
+    if (isLeaf(input))
+      throw new Obstacle(
+        'the running plan does not store the rows that the new joins need, as happens where one has views or does an outer join in two steps, and the other does not',
+      );
+    this.rebuilt.push(to);
+    const sender = this.to.components[input.from - 1];
+    this.rebuilding.add(sender.id);
+    for (const each of sender.inputs) this.fill(sender, each);
+  }
+
+  private storedAs({ contents = [] }: ComponentInput): Omit<RowMove, 'to'> | undefined {
+    for (const component of this.sources) {
+      for (const [input, edge] of component.inputs.entries()) {
+        for (const wanted of isStored(component, edge) ? contents : []) {
+          const held = edge.contents?.find(({ name }) => name === wanted.name);
+          const derive = held && derivation(held, wanted);
+          if (derive) return { from: { component: component.id, input }, derive };
+        }
+      }
+    }
+    return undefined;
+  }
+
+  private holderOf(wanted: OperatorSpec): OperatorAddress {
+    for (const { id, operators } of this.sources) {
+      const operator = operators.findIndex((each) => sharesName(each, wanted) && essenceOf(each) === essenceOf(wanted));
+      if (operator >= 0) return { component: id, operator };
+    }
+    throw new Obstacle(`the running plan has no state that fits "${wanted.text}"`);
+  }
+
+  /** Rows that such an operator has given would never be taken back. */
+  private checkNothingIsLeft(): void {
+    const takers = this.to.components.flatMap(({ operators }) => operators);
+    const left = this.sources
+      .flatMap(({ operators }) => operators)
+      .find((operator) => operator.state && !takers.some((each) => sharesName(each, operator)));
+    if (left) throw new Obstacle(`the new plan has no place for the state of "${left.text}"`);
+  }
+}
+
+function sharesName(a: OperatorSpec, b: OperatorSpec): boolean {
+  return a.state?.names.some((name) => b.state?.names.includes(name)) ?? false;
+}

@@ -1,0 +1,60 @@
+/** How far back a plan's results depend on its input. A plan that starts afresh is right once that much has passed. */
+import type { Settings } from '../logical/settings.js';
+import type { Component, OperatorSpec, PhysicalPlan } from '../physical/plan.js';
+import { Obstacle } from './obstacle.js';
+
+export interface Lookback {
+  readonly whole: number;
+  /** That of all that follows an operator. */
+  after(component: number, operator: number): number;
+}
+
+export function lookbackOf({ components, sources }: PhysicalPlan): Lookback {
+  const table = sources.find(({ kind }) => kind === 'table');
+  if (table) throw new Obstacle(`the rows of the table ${table.name} stay for ever`);
+  const following = components.map(() => 0);
+  const from = ({ id, operators }: Component, first: number): number =>
+    operators.slice(first).reduce((sum, operator) => sum + reachOf(operator), following[id - 1]);
+  for (const component of components.toReversed())
+    for (const input of component.inputs.filter((each) => each.from !== component.id))
+      following[input.from - 1] = Math.max(following[input.from - 1], from(component, 0));
+  return {
+    whole: Math.max(...components.map((component) => from(component, 0))),
+    after: (component, operator) => from(components[component - 1], operator + 1),
+  };
+}
+
+export function isWindowed(plan: PhysicalPlan): boolean {
+  try {
+    return lookbackOf(plan).whole < Infinity;
+  } catch (error) {
+    if (error instanceof Obstacle) return false;
+    throw error;
+  }
+}
+
+/** Only the methods that replay input need any to be kept. */
+export function retentionFor(plan: PhysicalPlan, method: Settings['migration']): number | undefined {
+  return (method === 'gms' || method === 'ghm') && isWindowed(plan) ? lookbackOf(plan).whole + 1 : undefined;
+}
+
+function reachOf(operator: OperatorSpec): number {
+  const unbounded = (): never => {
+    throw new Obstacle(`"${operator.text}" can depend on rows of any age`);
+  };
+  switch (operator.kind) {
+    case 'retime':
+      return operator.timing.reach ?? unbounded();
+    case 'lastRows':
+    case 'sessions':
+      return unbounded();
+    case 'running':
+      return operator.frame.unit === 'rows' || operator.frame.from === null || !Number.isFinite(operator.lag)
+        ? unbounded()
+        : Math.max(0, operator.lag) - operator.frame.from + 1;
+    case 'toEvents':
+      return 1;
+    default:
+      return 0;
+  }
+}

@@ -1,0 +1,70 @@
+/** `PATCH /v1/queries/:id`. */
+import type { Settings } from '../../planner/logical/settings.js';
+import { migrationOf } from '../../planner/migration/methods.js';
+import { Obstacle } from '../../planner/migration/obstacle.js';
+import { parseScript } from '../../planner/sql/statements.js';
+import type { StatementOf } from '../../planner/sql/syntax.js';
+import type { QueryEntry } from '../catalog/catalog.js';
+import type { Service } from '../service.js';
+import { settingsFrom } from '../statements/options.js';
+import { locatingErrors, WeirError } from '../weir-error.js';
+import { type PlanningHost, replanner, type Subject } from './replanning.js';
+
+/** These decide what the results are. */
+const FIXED = ['default_window', 'on_error'] as const;
+/** These say only how the query is to adapt. */
+const PASSIVE = ['adaptation', 'task_memory'];
+
+export async function changeQuery(
+  service: Service,
+  entry: QueryEntry,
+  options: Readonly<Record<string, unknown>>,
+): Promise<void> {
+  const { supervisor } = entry;
+  const { subject, adapter } = supervisor;
+  const settings = settingsFrom({ ...subject.settings, ...options });
+  const fixed = FIXED.find((name) => settings[name] !== subject.settings[name]);
+  if (fixed)
+    throw new WeirError(
+      400,
+      'invalid_option',
+      `A running query's ${fixed} cannot be changed, since its results depend on it.`,
+      'Start another query.',
+    );
+  if (supervisor.isOver)
+    throw new WeirError(409, 'not_running', `The query ${entry.name} has ended.`, 'Delete it, and start it again.');
+  const names = Object.keys(options);
+  const replans = names.length === 0 || names.some((name) => !PASSIVE.includes(name.toLowerCase()));
+  const revision = subject.revision + Number(replans);
+  // Parsed again, for an error to point into the query's own text.
+  const { query: syntax } = parseScript(entry.sql)[0] as StatementOf<'select'>;
+  if (replans)
+    await locatingErrors(entry.sql, () => adapter?.check({ ...subject, syntax, settings, revision })).catch((error) => {
+      throw refusal(error, settings);
+    });
+  await service.redefine(entry, { settings, revision });
+  Object.assign(subject, { settings, revision });
+  service.governor.reconsider(supervisor);
+  supervisor.adapter?.nudge();
+}
+
+/** A method that could never serve a query is refused at its start. */
+export function checkMethod(host: PlanningHost, subject: Subject): void {
+  const { settings } = subject;
+  if (settings.migration === 'auto') return;
+  try {
+    const replan = replanner(host, subject, new Map());
+    migrationOf(replan({}), replan, settings.migration);
+  } catch (error) {
+    throw refusal(error, settings);
+  }
+}
+
+function refusal(error: unknown, { migration }: Settings): unknown {
+  if (!(error instanceof Obstacle)) return error;
+  const [what, hint] =
+    migration === 'auto'
+      ? ['No method of migration can make this change', 'Choose other options, or start another query with these.']
+      : [`The ${migration} method cannot migrate this query`, "Use migration 'auto'."];
+  return new WeirError(422, 'cannot_migrate', `${what}, because ${error.message}.`, hint);
+}

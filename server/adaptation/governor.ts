@@ -1,0 +1,193 @@
+/**
+ * Keeps a server's queries within its memory and processors. It refuses a new query that would not fit, and shrinks or
+ * opens all elastic windows together whenever a query comes or goes, or a stream's rate drifts.
+ */
+import { setImmediate } from 'node:timers/promises';
+import { bestQuality, type Demand, fits, total, WORST } from '../../planner/cost/demand.js';
+import { formatBytes } from '../../planner/cost/figures.js';
+import { BEST, type Quality } from '../../planner/logical/knobs.js';
+import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import type { InputStats, WorkerStats } from '../../runtime/workers/messages.js';
+import { sum } from '../queries/plan-status.js';
+import { Turns } from '../turns.js';
+import { WeirError } from '../weir-error.js';
+import { Appetite } from './appetite.js';
+import type { PlanningHost, Subject } from './replanning.js';
+
+/** The rest is for the model's error, and for the time that a window takes to shrink. */
+const USABLE = 0.8;
+/** A rate is measured over this many rows, and has drifted once it differs by this factor. */
+const [ROWS_PER_MEASURE, DRIFT] = [500, 1.2];
+/** Sockets get their turn after this long. */
+const SLICE_MILLIS = 10;
+
+export interface Member {
+  readonly subject: Subject;
+  readonly plan: PhysicalPlan;
+  readonly isOver: boolean;
+  stats(): Promise<readonly WorkerStats[]>;
+  tune(quality: Quality): void;
+}
+
+export interface Admission {
+  readonly quality: Quality;
+  readonly appetite?: Appetite;
+}
+
+interface Flow {
+  rate?: number;
+  /** Where a query that reads it was when the measure began. */
+  since?: { readonly reader: Member; readonly rows: number; readonly watermark: number };
+}
+
+export class Governor {
+  quality = BEST;
+  /** Of the queries that count, at that quality. */
+  demand: Demand = { bytes: 0, cores: 0 };
+  private readonly budget: Demand;
+  private readonly appetites = new Map<Member, Appetite>();
+  /** The bytes that growing queries were last seen to hold. */
+  private readonly held = new WeakMap<Member, number>();
+  private readonly flows = new Map<Source, Flow>();
+  private readonly turns = new Turns();
+  private isStale = false;
+
+  /** Without any `limits` that the operator has set, nothing is refused, and only elastic queries count. */
+  constructor(
+    private readonly host: PlanningHost,
+    private readonly limits: Partial<Demand> = {},
+  ) {
+    this.budget = { bytes: USABLE * host.environment.memoryLimit, cores: USABLE * (limits.cores ?? Infinity) };
+  }
+
+  /** Gives the quality at which the query is to start, and turns the others down to it. */
+  admit(subject: Subject, plan: PhysicalPlan): Promise<Admission> {
+    if (!this.counts(plan)) return Promise.resolve({ quality: BEST });
+    const appetite = this.appetiteOf({ subject, plan });
+    return this.turns.take(async () => {
+      const [own, others] = [await appetite.at(WORST), await this.demandAt(WORST)];
+      if (this.isLimited && !fits(total([own, others]), this.budget)) this.refuse(own, others, plan);
+      return { quality: await this.balance(appetite), appetite };
+    });
+  }
+
+  add(member: Member, appetite?: Appetite): void {
+    if (!this.counts(member.plan)) return;
+    this.appetites.set(member, appetite ?? this.appetiteOf(member));
+    this.isStale ||= !appetite;
+  }
+
+  /** Its settings or its input have changed. */
+  reconsider(member: Member): void {
+    if (!this.appetites.has(member)) return;
+    this.appetites.set(member, this.appetiteOf(member));
+    this.isStale = true;
+  }
+
+  remove(member: Member): void {
+    this.isStale = this.appetites.delete(member) || this.isStale;
+  }
+
+  /** To be called every few seconds. */
+  review(): Promise<void> {
+    return this.turns.take(async () => {
+      for (const member of this.appetites.keys()) if (member.isOver) this.remove(member);
+      await this.measureRates();
+      await this.measureGrowth();
+      if (this.isStale) await this.balance();
+    });
+  }
+
+  private get isLimited(): boolean {
+    return (this.limits.bytes ?? this.limits.cores) !== undefined;
+  }
+
+  private appetiteOf({ subject, plan }: Pick<Member, 'subject' | 'plan'>): Appetite {
+    return new Appetite(this.host, subject, plan, this.flows);
+  }
+
+  private counts({ knobs }: PhysicalPlan): boolean {
+    return this.isLimited || knobs !== undefined;
+  }
+
+  private async balance(newcomer?: Appetite): Promise<Quality> {
+    this.isStale = false;
+    const demandAt = async (quality: Quality): Promise<Demand> =>
+      total([await this.demandAt(quality), ...(newcomer ? [await newcomer.at(quality)] : [])]);
+    ({ quality: this.quality, demand: this.demand } = await bestQuality(demandAt, this.budget));
+    for (const member of this.appetites.keys()) member.tune(this.quality);
+    return this.quality;
+  }
+
+  private async demandAt(quality: Quality): Promise<Demand> {
+    const demands: Demand[] = [];
+    let sliceEnd = performance.now() + SLICE_MILLIS;
+    for (const [member, appetite] of [...this.appetites]) {
+      const { bytes, cores } = await appetite.at(quality);
+      demands.push({ bytes: Math.max(bytes, this.held.get(member) ?? 0), cores });
+      if (performance.now() > sliceEnd) sliceEnd = (await setImmediate(performance.now())) + SLICE_MILLIS;
+    }
+    return total(demands);
+  }
+
+  /** One query that reads a stream speaks for all. */
+  private async measureRates(): Promise<void> {
+    const readers = new Map<Source, Member>();
+    for (const member of this.appetites.keys())
+      for (const source of member.plan.sources)
+        if (source.kind === 'stream' && !readers.has(source)) readers.set(source, member);
+    for (const source of this.flows.keys()) if (!readers.has(source)) this.flows.delete(source);
+    const drifted = new Set<Source>();
+    const measures = [...readers].map(async ([source, reader]) => {
+      const input = (await reader.stats())
+        .flatMap(({ inputs = [] }) => inputs)
+        .find(({ name }) => name === source.name);
+      if (input && Number.isFinite(input.watermark) && this.hasDrifted(source, reader, input)) drifted.add(source);
+    });
+    await Promise.all(measures);
+    for (const member of this.appetites.keys())
+      if (member.plan.sources.some((source) => drifted.has(source))) this.reconsider(member);
+  }
+
+  private hasDrifted(source: Source, reader: Member, { rows, watermark }: InputStats): boolean {
+    const flow = this.flows.get(source) ?? {};
+    const { rate, since } = flow;
+    this.flows.set(source, flow);
+    const isComparable = since?.reader === reader && rows >= since.rows && watermark >= since.watermark;
+    const [count, seconds] = isComparable ? [rows - since.rows, (watermark - since.watermark) / 1000] : [0, 0];
+    const isEnough = seconds > 0 && Math.max(count, (rate ?? 0) * seconds) >= ROWS_PER_MEASURE;
+    if (isEnough || !isComparable) flow.since = { reader, rows, watermark };
+    const measured = Math.max(1, count) / seconds;
+    if (!isEnough || (rate && Math.max(measured / rate, rate / measured) < DRIFT)) return false;
+    flow.rate = measured;
+    return true;
+  }
+
+  private async measureGrowth(): Promise<void> {
+    const growing = [...this.appetites].filter(([, { grows }]) => grows);
+    const measures = growing.map(async ([member]) => {
+      const bytes = sum(
+        (await member.stats()).flatMap(({ tasks }) => tasks),
+        ({ stateBytes }) => stateBytes,
+      );
+      if (bytes < DRIFT * (this.held.get(member) ?? 0)) return;
+      this.held.set(member, bytes);
+      this.isStale = true;
+    });
+    await Promise.all(measures);
+  }
+
+  private refuse(own: Demand, others: Demand, { knobs }: PhysicalPlan): never {
+    const isMemory = own.bytes + others.bytes > this.budget.bytes;
+    const [needed, taken, usable] = [own, others, this.budget].map(({ bytes, cores }) =>
+      isMemory ? formatBytes(bytes) : `${Number(cores.toPrecision(2))} cores`,
+    );
+    const flag = isMemory ? '--memory-limit' : '--cpu-limit';
+    throw new WeirError(
+      429,
+      'insufficient_resources',
+      `This query would need about ${needed}${knobs ? ' at the least' : ''}, and the others need ${taken}. Together they may use ${usable}, which is ${100 * USABLE}% of ${flag}.`,
+      `Shorten its windows or make them elastic, as in RANGE MIN 1 HOUR, MAX 1 DAY; drop another query; or raise ${flag}.`,
+    );
+  }
+}

@@ -1,0 +1,49 @@
+/** Plans a running query anew, from the rows that it has read last. */
+import { isTelling, type SourceStatistics, type Statistics } from '../../planner/cost/statistics.js';
+import type { Environment } from '../../planner/logical/catalog.js';
+import type { Quality } from '../../planner/logical/knobs.js';
+import type { Settings } from '../../planner/logical/settings.js';
+import type { Replan } from '../../planner/migration/methods.js';
+import type { Source } from '../../planner/physical/plan.js';
+import { bindWholeQuery } from '../../planner/plan-query.js';
+import type { Query } from '../../planner/sql/syntax.js';
+import { recentSample } from '../../runtime/statistics/recent-rows.js';
+import type { Host, QueryRun } from '../queries/query-run.js';
+
+export interface PlanningHost extends Host {
+  readonly environment: Environment;
+  statisticsOf(source: Source): Promise<SourceStatistics>;
+}
+
+/** What a query is asked to be. */
+export interface Subject {
+  readonly syntax: Query;
+  settings: Settings;
+  /** Goes up whenever it is asked to be planned anew. */
+  revision: number;
+  /** That of its elastic windows. */
+  quality?: Quality;
+}
+
+export function replanner({ environment }: PlanningHost, subject: Subject, statistics: Statistics): Replan {
+  const { syntax, settings, revision, quality } = subject;
+  return (guidance) => ({
+    ...bindWholeQuery(syntax, environment, settings, quality).plan(statistics, guidance).plan,
+    revision,
+  });
+}
+
+/** Only the plan of a query with a join depends on any. */
+export async function liveStatistics(host: PlanningHost, run: QueryRun): Promise<Statistics> {
+  const { sources, components } = run.plan;
+  if (!components.some(({ strategy }) => strategy)) return new Map();
+  const [recent, workers] = await Promise.all([run.recent(), run.stats()]);
+  const inputs = workers.flatMap((worker) => worker.inputs ?? []);
+  const statistics = sources.map(async (source, index): Promise<[Source, SourceStatistics]> => {
+    const latest = recent[index];
+    const sample = latest && recentSample(latest, inputs[index]?.rows ?? 0);
+    const { overrides } = host.entryOf(source).definition;
+    return [source, isTelling(sample) ? { sample, overrides } : await host.statisticsOf(source)];
+  });
+  return new Map(await Promise.all(statistics));
+}

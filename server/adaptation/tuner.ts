@@ -1,0 +1,111 @@
+/** Sets one query's elastic windows. Its results follow from their values, so each is stored before it takes effect. */
+import { deserialize, serialize } from 'node:v8';
+import { isTimeless } from '../../planner/logical/catalog.js';
+import { type Knob, type Quality, valueAt } from '../../planner/logical/knobs.js';
+import type { Setting } from '../../runtime/time/tuning.js';
+import type { WindowSettings } from '../client/types.js';
+import { publicTime, type QueryRun } from '../queries/query-run.js';
+import type { RunningQuery } from '../queries/running-query.js';
+import { keyOf } from '../recovery/checkpoints.js';
+import type { Key, Store } from '../storage/store.js';
+import { Turns } from '../turns.js';
+import type { Adapter } from './adapter.js';
+
+/** A window is not changed by less than this share, except to one of its bounds. */
+const NOTICEABLE = 0.02;
+/** Older settings are forgotten, so long as checkpoints are being taken. */
+const KEPT = 1000;
+
+export function firstTuning(id: string, knobs: readonly Knob[], quality: Quality): [Key, unknown] {
+  return entryOf(id, [{ from: -Infinity, values: knobs.map((knob) => valueAt(knob, quality)) }]);
+}
+
+export function describeSetting(knobs: readonly Knob[], { from, values }: Setting): WindowSettings {
+  const windows = knobs.map(({ stream, kind, worst, best }, index) => ({
+    stream,
+    kind,
+    value: values[index],
+    min: Math.min(worst, best),
+    max: Math.max(worst, best),
+  }));
+  return { time: publicTime(from), windows };
+}
+
+export class Tuner {
+  private readonly knobs: readonly Knob[];
+  private readonly writes = new Turns();
+  private wanted?: readonly number[];
+  private current?: { readonly run: QueryRun; readonly adapter: Adapter; readonly isFirst: boolean };
+
+  constructor(
+    private readonly store: Store,
+    private readonly id: string,
+    private readonly query: RunningQuery,
+    private readonly mayForget: () => boolean,
+  ) {
+    const bytes = query.plan.knobs && (store.get(keyOf(id, 'tuning')) as Uint8Array | undefined);
+    query.tuning = bytes && deserialize(bytes);
+    this.knobs = query.plan.knobs ?? [];
+  }
+
+  get latest(): WindowSettings | undefined {
+    const setting = this.query.tuning?.at(-1);
+    return setting && describeSetting(this.knobs, setting);
+  }
+
+  get idle(): Promise<unknown> {
+    return this.writes.idle;
+  }
+
+  follow(run: QueryRun, adapter: Adapter, isFirst: boolean): void {
+    this.current = { run, adapter, isFirst };
+    this.request();
+  }
+
+  aim(quality: Quality): void {
+    const isPending = this.isCalledFor;
+    this.wanted = this.knobs.map((knob) => valueAt(knob, quality));
+    if (isPending || this.isCalledFor) this.request();
+  }
+
+  private get isCalledFor(): boolean {
+    const before = this.query.tuning?.at(-1)?.values ?? [];
+    return (this.wanted ?? []).some((value, index) => {
+      const { best, worst } = this.knobs[index];
+      return Math.abs(value - before[index]) > (value === best || value === worst ? 0 : NOTICEABLE * before[index]);
+    });
+  }
+
+  private request(): void {
+    if (this.wanted)
+      this.current?.adapter.retune({
+        earliest: () => this.earliest(),
+        store: (time) => this.writes.take(() => this.add(time)),
+      });
+  }
+
+  /** An earlier run may have published anything that the sources allow, so that much must be replayed unchanged. */
+  private async earliest(): Promise<number | undefined> {
+    const { run, isFirst } = this.current as NonNullable<Tuner['current']>;
+    if (isFirst) return -Infinity;
+    const inputs = (await run.stats()).flatMap((worker) => worker.inputs ?? []);
+    if (inputs.length === 0 || !inputs.every(({ caughtUp }) => caughtUp)) return undefined;
+    const timed = inputs.filter((_, index) => !isTimeless(run.plan.sources[index]));
+    return Math.max(this.query.watermark, Math.min(...timed.map(({ watermark }) => watermark)));
+  }
+
+  private async add(from: number): Promise<readonly Setting[]> {
+    const { query, wanted: values = [] } = this;
+    const before = query.tuning ?? [];
+    if (!this.isCalledFor) return before;
+    const settings = [...(this.mayForget() ? before.slice(1 - KEPT) : before), { from, values }];
+    await this.store.write({ put: [entryOf(this.id, settings)] });
+    query.tuning = settings;
+    query.changed.notify();
+    return settings;
+  }
+}
+
+function entryOf(id: string, settings: readonly Setting[]): [Key, unknown] {
+  return [keyOf(id, 'tuning'), serialize(settings)];
+}

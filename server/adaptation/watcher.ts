@@ -1,0 +1,88 @@
+/** Looks at a running query's counters, and proposes a migration when one is called for. */
+import { demandOf } from '../../planner/cost/demand.js';
+import type { Settings } from '../../planner/logical/settings.js';
+import { Advisor } from '../../planner/migration/advisor.js';
+import { type Migration, migrationOf, movingState } from '../../planner/migration/methods.js';
+import { Obstacle } from '../../planner/migration/obstacle.js';
+import { Resizer, sizesItself } from '../../planner/migration/resize.js';
+import { SqlError } from '../../planner/sql/sql-error.js';
+import type { WorkerStats } from '../../runtime/workers/messages.js';
+import { sum } from '../queries/plan-status.js';
+import type { QueryRun } from '../queries/query-run.js';
+import { liveStatistics, type PlanningHost, replanner, type Subject } from './replanning.js';
+
+export interface Proposal {
+  readonly migration: Migration;
+  readonly reason: string;
+}
+
+type Tasks = WorkerStats['tasks'];
+
+export class Watcher {
+  private readonly advisor: Advisor;
+  private readonly resizer = new Resizer();
+
+  constructor(
+    private readonly host: PlanningHost,
+    private readonly run: QueryRun,
+    private readonly subject: Subject,
+  ) {
+    this.advisor = new Advisor(this.processors);
+  }
+
+  get isNeeded(): boolean {
+    return this.subject.settings.adaptation === 'on' && this.run.plan.components.some(({ strategy }) => strategy);
+  }
+
+  restart(): void {
+    this.advisor.restart(this.processors);
+  }
+
+  async propose(tasks: Tasks): Promise<Proposal | undefined> {
+    const { plan } = this.run;
+    const { task_memory: memory }: Settings = this.subject.settings;
+    const capacity = memory === 'none' ? undefined : memory;
+    if (tasks.length < sum(plan.components, ({ parallelism }) => parallelism)) return undefined;
+    try {
+      return sizesItself(plan, capacity) ? this.resize(tasks, capacity) : await this.reoptimize(tasks);
+    } catch (error) {
+      if (!(error instanceof Obstacle || error instanceof SqlError)) throw error;
+      this.host.log.debug({}, `A query keeps its plan, because ${error.message}.`);
+      this.restart();
+      return undefined;
+    }
+  }
+
+  /** As the optimizer counts them. */
+  private get processors(): number {
+    const { parallelism } = this.subject.settings;
+    return parallelism === 'auto' ? this.host.environment.workers : parallelism;
+  }
+
+  private resize(tasks: Tasks, capacity?: number): Proposal | undefined {
+    const storedIn = (id: number): number[] => {
+      const own = tasks.filter(({ component }) => component === id);
+      return [0, 1].map((side) => sum(own, ({ sidesStored }) => sidesStored?.[side] ?? 0));
+    };
+    const resized = this.resizer.poll(this.run.plan, storedIn, capacity);
+    return resized && { migration: movingState(this.run.plan, resized.plan), reason: resized.reason };
+  }
+
+  private async reoptimize(tasks: Tasks): Promise<Proposal | undefined> {
+    const { host, run, subject, advisor } = this;
+    const look = advisor.look(
+      run.plan,
+      tasks.map((task) => ({ ...task, time: task.reached?.[0] ?? -Infinity })),
+    );
+    if (!look) return undefined;
+    const replan = replanner(host, subject, await liveStatistics(host, run));
+    const best = replan({ running: run.plan });
+    const reason = advisor.judge(look, run.plan, best);
+    if (!reason) return undefined;
+    const migration = migrationOf(run.plan, replan, subject.settings.migration, best);
+    const both = sum(tasks, ({ stateBytes }) => stateBytes) + demandOf(migration.target).bytes;
+    if (migration.method !== 'moving_state' && both > host.environment.memoryLimit)
+      throw new Obstacle('the two plans would not fit in memory together');
+    return { migration, reason };
+  }
+}

@@ -1,0 +1,121 @@
+/** The conformance suite for changes of plan. MIGRATION_CASES and RANDOM_SEED choose a longer or another run. */
+import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
+import { expect, test } from 'vitest';
+import { JOIN_STRATEGIES, MIGRATIONS } from '../../planner/logical/settings.js';
+import { parseScript } from '../../planner/sql/statements.js';
+import { loadUserModule } from '../../runtime/expr/user-functions.js';
+import { settingsFrom } from '../../server/statements/options.js';
+import { FUNCTIONS } from '../support/engine.js';
+import { seededRandom } from '../support/random.js';
+import { GRAPHS, randomGraphJoin } from './join-graphs.js';
+import { chooser, randomData, randomStatistics } from './random-data.js';
+import { randomJoin } from './random-joins.js';
+import { randomQuery } from './random-queries.js';
+import { runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
+
+const CASES = Number(process.env.MIGRATION_CASES ?? 180);
+const SEED = Number(process.env.RANDOM_SEED ?? 1);
+const functions = await loadUserModule(FUNCTIONS);
+
+const BLACK_BOX = ['genmig', 'gpt', 'gms', 'ghm'];
+const TIMED_GRAPHS = GRAPHS.filter(({ size, window }) => size <= 4 && window === 'time');
+
+const KINDS = [
+  { methods: ['moving_state', 'moving_state', 'auto', ...BLACK_BOX], draw: randomQuery },
+  { methods: ['moving_state', 'moving_state', 'auto', ...MIGRATIONS], draw: randomJoin },
+  {
+    methods: ['auto', 'moving_state', 'hybmig', 'hybmig', 'parallel_track', ...MIGRATIONS],
+    draw: (choose, data) => {
+      const graph = choose.pick(choose.oneIn(3) ? GRAPHS.filter(({ size }) => size <= 4) : TIMED_GRAPHS);
+      const query = randomGraphJoin(choose, data, graph, choose.oneIn(6));
+      return query.namesWindow && { ...query, sql: query.withHint(choose.pick(['', '', 'binary'])) };
+    },
+  },
+];
+
+/** Asks for changes at random moments, some of them before the last has been made. */
+function changing(choose, query, subject, methods) {
+  const settingsOf = () => ({
+    parallelism: choose.pick([1, 2, 3, 5, 8]),
+    join_strategy: choose.oneIn(3) ? 'auto' : choose.pick(JOIN_STRATEGIES),
+    batch_size: choose.oneIn(5) ? 1 : 4096,
+    migration: choose.oneIn(6) ? choose.pick(methods) : subject.settings.migration,
+    adaptation: 'off',
+  });
+  async function change(running, engine) {
+    if (choose.oneIn(2)) await engine.execute(randomStatistics(choose, [...query.used]).join(''));
+    Object.assign(subject, { settings: settingsFrom(settingsOf()), revision: subject.revision + 1 });
+    running.adapter.nudge();
+  }
+  return async (running, engine) => {
+    if (running.run.isOver) return;
+    if (choose.oneIn(running.run.plan.transition ? 10 : 3))
+      for (let changes = choose.pick([1, 1, 1, 2]); changes > 0; changes--) await change(running, engine);
+    for (let turns = choose.pick([1, 10, 60, 60]); turns > 0; turns--) await setImmediate();
+    if (running.run.plan.transition?.catchesUp) await sleep(25);
+  };
+}
+
+async function checkCase(number, { methods, draw }, seen) {
+  const seed = SEED * 1_000_003 + number;
+  const random = seededRandom(seed);
+  const choose = chooser(random);
+  const data = randomData(choose);
+  const query = draw(choose, data);
+  const expected = query && (await query.timeline()).map(sorted);
+  if (!expected || expected.flat().length > 3000) return;
+  const settings = {
+    parallelism: choose.pick([1, 2, 7]),
+    migration: methods[Math.floor(number / KINDS.length) % methods.length],
+    adaptation: 'off',
+  };
+  const subject = { syntax: parseScript(query.sql)[0].query, settings: settingsFrom(settings), revision: 0 };
+  const problems = [];
+  let running = null;
+  const log = {
+    debug() {},
+    info() {},
+    warn: (_, text) => problems.push(text),
+    error: (_, text) => problems.push(text),
+  };
+  const change = changing(chooser(seededRandom(seed + 1)), query, subject, methods);
+  const between = (run, engine) => {
+    running = run;
+    return change(run, engine);
+  };
+  try {
+    const run = await runShuffled({
+      seed,
+      functions,
+      data,
+      query,
+      random,
+      settings,
+      subject,
+      between,
+      log,
+      early: 4,
+      calm: 30,
+    });
+    expect(timelineFrom(run.changes, run.plan.kind)).toEqual(expected);
+    // Some changes must be refused, but none may fail.
+    expect(problems.filter((text) => !/plan: (the |it |one of|views|some of|"|The \w+ strategy)/.test(text))).toEqual(
+      [],
+    );
+    for (const { method, state, reason, since, until, rowsMoved } of run.adaptations()) {
+      if (state === 'done' && (rowsMoved > 0 || since !== until || method === 'gms')) seen.add(method);
+      if (/checkpoint/.test(reason)) seen.add('restored on the way');
+    }
+  } catch (error) {
+    error.message = `${scriptOf(data, query)}\n-- ${JSON.stringify([seed, settings, running?.adaptations().map(({ from: _, ...each }) => each)])}\n${error.message}`;
+    throw error;
+  }
+}
+
+test('queries agree with PostgreSQL at every instant while their plans change, back to back and across crashes', {
+  timeout: 2000 * CASES + 60_000,
+}, async () => {
+  const seen = new Set();
+  for (let number = 0; number < CASES; number++) await checkCase(number, KINDS[number % KINDS.length], seen);
+  expect([...seen]).toEqual(expect.arrayContaining([...MIGRATIONS, 'restored on the way']));
+});
