@@ -5,7 +5,7 @@ import { type JoinCondition, splitCondition } from '../logical/join-condition.js
 import { columnsOf, nodesOf, type Plan, type PlanOf } from '../logical/plan.js';
 import { clocksOf, isEvents, linearForm, readsOnlyTimeless } from '../logical/properties.js';
 import { isText } from '../logical/types.js';
-import { type Amount, joined, lasting, overlapOf, volumeOf } from './flows.js';
+import { type Amount, distinctAmong, joined, lasting, overlapOf, volumeOf } from './flows.js';
 import { MultiJoinModel } from './multi-join-model.js';
 import { evaluated, filtered, NO_SAMPLES, remembered, type Samples } from './samples.js';
 import {
@@ -118,6 +118,12 @@ export class Estimator implements Surroundings {
     return Math.max(1, Math.min(input.rows, distinct));
   }
 
+  /** Those that have rows at one instant. */
+  groupsHeld(input: Estimate, keys: readonly Column[]): number {
+    const [groups, { held }] = [this.groupsOf(input, keys), volumeOf(input)];
+    return Math.max(1, input.stays || groups > input.rows / 2 ? Math.min(groups, held) : distinctAmong(held, groups));
+  }
+
   private compute(plan: Plan): Estimate {
     if (plan.kind === 'scan') return this.scan(plan);
     if (plan.kind === 'join') return this.join(plan);
@@ -201,7 +207,8 @@ export class Estimator implements Surroundings {
     return { ...input, samples, times: new Set(times.map(([id]) => id)) };
   }
 
-  private retime(input: Estimate, { end, lasts, ownTime }: PlanOf<'retime'>): Estimate {
+  private retime(given: Estimate, { end, lasts, ownTime, step, grain }: PlanOf<'retime'>): Estimate {
+    const input = { ...given, grain: grain ?? step?.every };
     if (end === 'forever') return { ...input, ...lasting(1), lasts: undefined };
     if (end === 'instant') return { ...input, ...lasting((lasts ?? 1) / this.horizon), lasts: undefined };
     if (lasts !== undefined) return { ...input, ...lasting(lasts / this.horizon), lasts };
@@ -220,7 +227,7 @@ export class Estimator implements Surroundings {
     const changes = input.stays ? input.rows : 2 * input.rows;
     const rows =
       isTable || (input.stays && plan.aggregates.length === 0) ? groups : Math.min(changes, groups * this.horizon);
-    return { ...holding(input, rows, Math.min(groups, Math.max(1, volumeOf(input).held)), isTable), samples };
+    return { ...holding(input, rows, this.groupsHeld(input, plan.keys), isTable), samples };
   }
 
   private join(plan: PlanOf<'join'>): Estimate {

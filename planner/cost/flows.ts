@@ -43,3 +43,8 @@ export function joined(a: Amount, b: Amount, selectivity: number): Amount {
 export function lasting(share: number): Pick<Amount, 'cover' | 'stays'> {
   return share >= 1 ? { cover: 0.5, stays: true } : { cover: share * (1 - share / 2), stays: false };
 }
+
+/** How many of so many equally likely `values` there are among some rows. */
+export function distinctAmong(rows: number, values: number): number {
+  return values * -Math.expm1(-rows / values) || 0;
+}

@@ -9,6 +9,8 @@ import type { EvaluateOver } from './statistics.js';
 
 /** What is known of the rows on an edge. */
 export interface Estimate extends Amount {
+  /** Set just after a window whose rows start and end only at steps of this length. */
+  readonly grain?: number;
   readonly samples: Samples;
   /** The ids of the columns that follow event time. */
   readonly times: ReadonlySet<number>;

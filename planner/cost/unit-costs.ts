@@ -39,6 +39,10 @@ export const TASK_NANOS = 200_000;
 /** Beside its values, a stored row has times, a weight, and links in its index. */
 const BYTES = { row: 56, number: 8, text: 32 };
 
-export function bytesOf(types: readonly SqlType[]): number {
-  return types.reduce((sum, type) => sum + (isText(type) ? BYTES.text : BYTES.number), BYTES.row);
+/** Arrays grow by doubling, and operators keep some to work in, so state takes about this many times what its rows do. */
+export const SPARE_ROOM = 1.65;
+
+/** Of a row in a join, unless it has some other `overhead`. */
+export function bytesOf(types: readonly SqlType[], overhead = BYTES.row): number {
+  return types.reduce((sum, type) => sum + (isText(type) ? BYTES.text : BYTES.number), overhead);
 }

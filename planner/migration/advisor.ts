@@ -15,11 +15,14 @@ import type { Component, PhysicalPlan } from '../physical/plan.js';
 const [CLEARLY, OBVIOUSLY] = [1.5, 3];
 /** Fewer source rows than this say too little. */
 const ROWS_PER_LOOK = 2000;
-/** The optimizer is asked again when the work for a row has changed by this factor, or after so much work. */
+/**
+ * The optimizer is asked when the work for a row has changed by this factor. Its sample may then still be half of the old
+ * rows, so it is asked again after ever longer stretches, up to so much work.
+ */
 const [DRIFT, NANOS_BETWEEN_PLANS] = [1.25, 3e9];
 const SWAP_NANOS = 2e6;
 
-/** A task's counters, and the event time that it has reached. */
+/** A task's counters as they were when it reached `time`. */
 export interface TaskFigures {
   readonly component: number;
   readonly task: number;
@@ -44,7 +47,7 @@ export interface Look extends Load {
 export class Advisor {
   private before?: readonly TaskFigures[];
   /** At the last look for which the optimizer was asked. */
-  private asked?: { readonly time: number; spent: number };
+  private asked?: { readonly time: number; readonly patience: number; rows: number };
   private regret = 0;
   /** By how much the optimizer is known to promise too much: since the last move, and for the running plan itself. */
   private optimism = { afterMove: 1, ofOwn: 1 };
@@ -58,6 +61,11 @@ export class Advisor {
     this.optimism = { afterMove: Infinity, ofOwn: 1 };
   }
 
+  /** They have started afresh, under the same plan. */
+  forgetCounters(): void {
+    this.before = undefined;
+  }
+
   /** Gives what has been done since the last look, if that is a reason to ask the optimizer. */
   look(plan: PhysicalPlan, figures: readonly TaskFigures[]): Look | undefined {
     if (!figures.every(({ time }) => Number.isFinite(time))) return undefined;
@@ -67,11 +75,11 @@ export class Advisor {
     this.before = figures;
     const { asked } = this;
     const time = this.timeOf(look);
-    if (asked) asked.spent += time * look.rows;
-    const isSettled =
-      asked && asked.spent < NANOS_BETWEEN_PLANS && Math.max(time / asked.time, asked.time / time) < DRIFT;
-    if (isSettled && this.regret === 0) return undefined;
-    this.asked = { time, spent: 0 };
+    const hasDrifted = !asked || Math.max(time / asked.time, asked.time / time) >= DRIFT;
+    if (asked) asked.rows += look.rows;
+    if (!hasDrifted && asked.rows < asked.patience && this.regret === 0) return undefined;
+    const patience = hasDrifted ? ROWS_PER_LOOK : Math.min(4 * asked.rows, NANOS_BETWEEN_PLANS / time);
+    this.asked = { time, patience, rows: 0 };
     return look;
   }
 
@@ -108,19 +116,20 @@ function lookBetween(
   const earlier = new Map(before.map((each) => [`${each.component}/${each.task}`, each]));
   const streams = new Map<number, { rows: number; rate: number }>();
   const rates: number[] = [];
+  let shortest = Infinity;
   for (const figures of after) {
     const component = components[figures.component - 1];
     const then = earlier.get(`${figures.component}/${figures.task}`) ?? figures;
     const millis = figures.time - then.time;
     const { feed, strategy } = component;
-    if (millis <= 0 && strategy) return undefined;
+    if (strategy) shortest = Math.min(shortest, millis);
     if (strategy) rates.push((nanosOf(component, figures) - nanosOf(component, then)) / millis);
     const rows = figures.rowsIn - then.rowsIn;
     if (feed?.kind === 'scan' && sources[feed.source].kind === 'stream' && millis > 0)
       streams.set(feed.source, { rows, rate: rows / millis });
   }
   const [rows, rate] = (['rows', 'rate'] as const).map((name) => sum([...streams.values()].map((each) => each[name])));
-  if (rows < ROWS_PER_LOOK) return undefined;
+  if (Math.min(rows, 2 * shortest * rate) < ROWS_PER_LOOK) return undefined;
   const rowsStored = sum(after.map((each) => each.rowsStored));
   return { rows, rowsStored, total: sum(rates) / rate, busiest: Math.max(0, ...rates) / rate };
 }

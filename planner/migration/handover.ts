@@ -13,6 +13,8 @@ export const NO_HANDOVER: Handover = { kept: [], states: [], rows: [], rebuildin
 export interface Exceptions {
   /** The only components whose state counts. */
   readonly sources?: readonly Component[];
+  /** State is copied even where it could stay as it is, which leaves behind the room that it no longer needs. */
+  readonly compacts?: boolean;
   /** Whether an edge starts with no rows. */
   readonly startsEmpty?: (component: Component, input: ComponentInput) => boolean;
 }
@@ -85,6 +87,7 @@ class Matching {
       const isChanged =
         this.rebuilding.has(id) ||
         operators[0]?.kind === 'probe' ||
+        (this.exceptions.compacts && operators[0]?.kind !== 'views') ||
         this.rebuilt.some((edge) => edge.component === id) ||
         inputs.some((input) => this.exceptions.startsEmpty?.(component, input));
       const identity = identityOf(component);

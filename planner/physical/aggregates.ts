@@ -1,4 +1,5 @@
 /** GROUP BY and window functions. */
+import { combinedVolume, valuesKept } from '../cost/aggregate-state.js';
 import type { Columns } from '../logical/columns.js';
 import { allOf, call, type Expr, literal, predicate } from '../logical/expr.js';
 import { type AggregateCall, aggregateCall, keep, type PlanOf, type SortKey } from '../logical/plan.js';
@@ -21,6 +22,7 @@ import {
   orderingsOf,
   positionOf,
   positionsOf,
+  withVolume,
 } from './flow.js';
 import { digest } from './labels.js';
 import { placeAggregate } from './place-aggregate.js';
@@ -30,13 +32,15 @@ const LONGEST_LIST = 32;
 const EXTREMES = new Set(['min', 'max', 'first']);
 
 export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: BuildContext): Flow {
-  const { graph } = context;
+  const { graph, estimator } = context;
   const { keys, emptyRow } = node;
   const { combines, tasks, reason } = placeAggregate(input, node, context);
   if (combines) graph.firstSteps[digest(input.origin.leaves)] = 'combine';
   let { flow, aggregates } = combines
     ? combined(input, node, context.columns)
     : { flow: input, aggregates: node.aggregates };
+  const merged = combines && input.early && graph.estimates ? combinedVolume(node, estimator) : undefined;
+  if (merged) flow = withVolume(flow, merged);
   const perInstant = flow.ends === 'instant' && !emptyRow;
   flow = graph.partitioned(flow, keys, tasks);
   const slides =
@@ -58,6 +62,10 @@ export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: B
       leavesAt: leaving && !each.distinct ? positionOf(flow, leaving.column) : undefined,
     })),
     over,
+    valuesKept:
+      graph.estimates && !perInstant
+        ? valuesKept(node, estimator, slides ? 'inOrder' : flow.retracts ? 'freely' : 'never')
+        : undefined,
   } as const;
   const what =
     node.aggregates.length > 0

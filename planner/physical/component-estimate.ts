@@ -1,9 +1,12 @@
 /** The rows, time and memory that a component is expected to take, operator by operator. */
-import { bytesOf, NANOS } from '../cost/unit-costs.js';
+import { bytesOf, NANOS, SPARE_ROOM } from '../cost/unit-costs.js';
 import type { Component, ComponentEstimate, ComponentInput, OperatorSpec, Volume } from './plan.js';
 
-/** Nanoseconds for each row in, and whose rows it keeps: those of its input, or those that it gives. A join brings its own figures. */
-const COSTS: Record<OperatorSpec['kind'], readonly [number, ('input' | 'output')?] | 'join'> = {
+/**
+ * Nanoseconds for each row in; whose rows it keeps, those of its input or those that it gives; and the bytes that each
+ * of them takes beside its values. A join brings its own figures.
+ */
+const COSTS: Record<OperatorSpec['kind'], readonly [number, ('input' | 'output')?, number?] | 'join'> = {
   join: 'join',
   multiJoin: 'join',
   views: 'join',
@@ -18,15 +21,18 @@ const COSTS: Record<OperatorSpec['kind'], readonly [number, ('input' | 'output')
   net: [NANOS.net],
   combine: [NANOS.combine],
   hold: [NANOS.expire],
-  expire: [NANOS.expire, 'input'],
+  expire: [NANOS.expire, 'input', 22],
   repeat: [NANOS.store, 'input'],
   sessions: [NANOS.store],
-  lastRows: [NANOS.store, 'output'],
+  lastRows: [NANOS.store, 'output', 6],
   aggregate: [NANOS.aggregate, 'output'],
-  bestRows: [NANOS.aggregate, 'output'],
+  bestRows: [NANOS.aggregate, 'output', 16],
   running: [NANOS.aggregate],
-  over: [NANOS.storeOrdered, 'input'],
+  over: [NANOS.storeOrdered, 'input', 24],
 };
+
+/** For a value that an aggregate keeps. */
+const VALUE_BYTES = 44;
 
 /** Whether it brings the component rows that are new to it. */
 export function bringsRows({ scheme }: ComponentInput): boolean {
@@ -47,18 +53,18 @@ export function estimateOf(
   const rowsIn = join?.rowsIn ?? volume.rows;
   let nanos = join ? 1e6 * join.busyMillis : feed ? 0 : rowsIn * NANOS.send;
   let { rowsStored, stateBytes } = join ?? { rowsStored: 0, stateBytes: 0 };
-  for (const { kind, types, volume: given } of operators) {
+  for (const { kind, types, volume: given, valuesKept = 0 } of operators) {
     const cost = COSTS[kind];
     if (cost === 'join') {
       volume = given ?? { rows: join?.rowsOut ?? 0, held: 0 };
       continue;
     }
-    const [each, keeps] = cost;
+    const [each, keeps, overhead] = cost;
     const output = given ?? (kind === 'expire' ? { ...volume, rows: 2 * volume.rows } : volume);
     const kept = keeps ? (keeps === 'input' ? volume : output).held : 0;
     nanos += volume.rows * each;
-    rowsStored += kept;
-    stateBytes += kept * bytesOf(types);
+    rowsStored += kept + valuesKept;
+    stateBytes += kept * bytesOf(types, overhead) + valuesKept * VALUE_BYTES;
     volume = output;
   }
   const peak = join?.busiest === undefined ? 0 : join.busiest / Math.max(1, join.rowsIn + join.rowsOut);
@@ -66,7 +72,7 @@ export function estimateOf(
     rowsIn,
     rowsOut: volume.rows,
     rowsStored,
-    stateBytes,
+    stateBytes: SPARE_ROOM * stateBytes,
     busyMillis: nanos / 1e6,
     busiest: join?.busiest,
     join: join && { millis: join.busyMillis, peak: Math.min(1, Math.max(peak, 1 / parallelism)) },

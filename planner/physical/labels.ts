@@ -15,7 +15,17 @@ export interface Origin {
 }
 
 /** What only describes a part of a plan, and so does not tell two apart. */
-const REMARKS = new Set(['text', 'volume', 'reasons', 'watched', 'state', 'contents', 'box', 'neededAfter']);
+const REMARKS = new Set([
+  'text',
+  'volume',
+  'valuesKept',
+  'reasons',
+  'watched',
+  'state',
+  'contents',
+  'box',
+  'neededAfter',
+]);
 
 /** Equal for parts of plans that do the same. */
 export function essenceOf(part: unknown): string {

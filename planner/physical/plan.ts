@@ -178,6 +178,8 @@ export type OperatorSpec = OperatorBody & {
   readonly text?: string;
   /** What it is expected to give. */
   readonly volume?: Volume;
+  /** What an aggregate is expected to hold beside its groups. */
+  readonly valuesKept?: number;
   /** For one that is no join, and holds something from one instant to the next. */
   readonly state?: StateLabel;
 };

@@ -32,6 +32,11 @@ export class Outbox {
     return this.edges.some(({ outlets }) => outlets.some(({ unconsumed }) => unconsumed >= CHANNEL_CAPACITY));
   }
 
+  /** On its fullest edge. */
+  get unconsumed(): number {
+    return Math.max(0, ...this.edges.map(({ outlets }) => outlets.reduce((sum, outlet) => sum + outlet.unconsumed, 0)));
+  }
+
   send(batch: Batch): void {
     for (const { router, outlets } of this.edges) {
       const shares = router(batch);

@@ -37,6 +37,16 @@ export class TimeBuffer {
     );
   }
 
+  /** About when that many rows will have started. */
+  timeOfRow(count: number): number {
+    let left = count;
+    for (const run of this.runs) {
+      if (left <= run.size) return run.start[left - 1];
+      left -= run.size;
+    }
+    return Infinity;
+  }
+
   /** Removes the rows that start at or before `time`. The batches follow one another in time. */
   take(time: number): Batch[] {
     const taken = this.takeRuns(time);

@@ -8,6 +8,7 @@ import type { Handover, Pause, PhysicalPlan } from '../../planner/physical/plan.
 import type { Input } from './input.js';
 import { type Mark, Markers } from './markers.js';
 import { type Passage, preciseNow } from './messages.js';
+import { Pace } from './pace.js';
 import type { Task } from './task.js';
 
 /** An input with more rows than this waiting is read only if the query needs it to go on. */
@@ -31,6 +32,7 @@ export class Gate {
   private begun: number;
   private wanted?: { readonly at: number; readonly onPause: OnPause };
   private isPaused = false;
+  private pace?: Pace;
 
   constructor(
     private readonly inputs: readonly Input[],
@@ -49,8 +51,14 @@ export class Gate {
   }
 
   /** `tasks` are those that have a feed. */
-  connect({ retains = 0 }: PhysicalPlan, tasks: readonly Task[], warmed?: Handover['warmed']): void {
+  connect({ retains = 0, components }: PhysicalPlan, tasks: readonly Task[], warmed?: Handover['warmed']): void {
     const fresh = tasks.filter(({ component }) => warmed?.feeds.includes(component.id));
+    const joined = new Set(
+      components.flatMap(({ inputs }) =>
+        inputs.flatMap(({ contents }) => contents?.flatMap(({ leaves }) => leaves) ?? []),
+      ),
+    );
+    this.pace = joined.size > 2 ? new Pace() : undefined;
     this.tasks = tasks;
     this.markers.repeat(warmed?.replays ? this.retainedFrom : this.announced, fresh);
     for (const input of this.inputs) input.connect(tasks, retains, warmed?.replays ? fresh : []);
@@ -65,10 +73,11 @@ export class Gate {
     [this.wanted, this.isPaused] = [undefined, false];
   }
 
-  /** No row that has yet to come starts before `time`. The query ends at `last`. */
-  open(time: number, last: number, isHolding: (input: Input) => boolean): void {
+  /** No row that has yet to come starts before `watermark`. The query ends at `last`. */
+  open(watermark: number, last: number, isHolding: (input: Input) => boolean): void {
     if (this.isPaused) return;
     const { wanted } = this;
+    const time = this.pace?.limit(this.inputs, this.announced, watermark) ?? watermark;
     const stop = wanted ? Math.max(wanted.at, this.begun + 1, this.announced) : Infinity;
     const pauses = stop <= time && stop < last;
     this.announced = pauses ? stop : time;

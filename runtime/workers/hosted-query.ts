@@ -76,11 +76,11 @@ export class HostedQuery {
   }
 
   get stats(): WorkerStats {
-    const tasks = this.tasks.map(({ component, index, stats, reached, chain, operators }) => ({
+    const tasks = this.tasks.map(({ component, index, stats, reached, settled, operators }) => ({
       component: component.id,
       task: index,
       reached,
-      matches: chain.matches,
+      settled,
       sidesStored: operators[0]?.sidesStored,
       ...stats,
     }));

@@ -105,6 +105,13 @@ export class Input {
     return this.pending.rows + Math.max(0, ...this.scans.map(({ task, backlog }) => task.inbox.rows - backlog));
   }
 
+  /** Rows that have entered, and that the tasks after its scans have yet to take. */
+  get inFlight(): number {
+    const own = ({ task: { inbox, outbox }, backlog }: Scan): number =>
+      backlog > 0 ? 0 : outbox.unconsumed + (inbox.hasWork ? inbox.rows : 0);
+    return Math.max(0, ...this.scans.map(own));
+  }
+
   get isBeingScanned(): boolean {
     return this.scans.some(({ task }) => task.inbox.hasWork);
   }

@@ -98,8 +98,9 @@ export class Intake {
     return this.inputs.map((input) => input.recent(this.gate.announced));
   }
 
-  /** Starts to read from every input that has room. */
+  /** Lets in what was held back, and starts to read from every input that has room. */
   pump(): void {
+    if (this.gate.announced < this.watermark) this.openGate();
     const isGated = this.gate.announced < this.watermark;
     for (const input of this.inputs) {
       if (this.isOver || input.isReading || input.news.ended) continue;

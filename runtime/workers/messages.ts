@@ -74,6 +74,11 @@ export interface InputStats {
   readonly notice?: string;
 }
 
+/** A task's counters when it reached its latest watermark. `matches` are the rows that its first operator has given. */
+export interface Settled extends Pick<TaskStats, 'rowsIn' | 'pairsTested'> {
+  readonly matches: number;
+}
+
 export interface Counts {
   readonly setAside: number;
   readonly missedWindow: number;
@@ -86,8 +91,8 @@ export interface WorkerStats extends Counts {
     readonly component: number;
     readonly task: number;
     readonly reached?: Passage;
-    /** What a join has given, and the rows that one of two inputs holds of each. */
-    readonly matches: number;
+    readonly settled: Settled;
+    /** For a join of two, the rows that it holds of each. */
     readonly sidesStored?: readonly number[];
   })[];
   /** Only if they were asked for. */

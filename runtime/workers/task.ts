@@ -8,7 +8,7 @@ import { Outbox } from '../exchange/outbox.js';
 import { createOperator } from '../operators/create.js';
 import type { Operator, OperatorContext } from '../operators/operator.js';
 import { bytesHeld, restoreState, saveState } from '../state/durable.js';
-import { type Passage, preciseNow, type TaskStats } from './messages.js';
+import { type Passage, preciseNow, type Settled, type TaskStats } from './messages.js';
 
 export interface TaskContext extends Omit<OperatorContext, 'missedWindow' | 'task' | 'tasks'> {
   /** The task has reached a checkpoint's barrier, and must be saved now. */
@@ -60,6 +60,8 @@ export class Task {
   readonly outbox = new Outbox();
   readonly operators: readonly Operator[];
   reached?: Passage;
+  /** Its counters at that moment. */
+  settled: Settled = { rowsIn: 0, matches: 0 };
   /** The work in hand. It pauses after each batch that it gives, so that a full channel can stop it. */
   private current?: Generator<Batch>;
   private watermark = -Infinity;
@@ -129,7 +131,10 @@ export class Task {
     }
     const now = preciseNow();
     this.chain.busyMillis += now - began;
-    if (done && this.watermark > (this.reached?.[0] ?? -Infinity)) this.reached = [this.watermark, now];
+    if (!done || this.watermark <= (this.reached?.[0] ?? -Infinity)) return;
+    const { counts, matches } = this.chain;
+    this.reached = [this.watermark, now];
+    this.settled = { rowsIn: counts.rowsIn, matches, pairsTested: this.operators[0]?.pairsTested };
   }
 
   save(): Chunks {

@@ -1,6 +1,6 @@
 /** Makes every change to the plan of one run, one after another: those that are asked for, and those that it finds worthwhile. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { identityOf, keepingAll } from '../../planner/migration/handover.js';
+import { handoverOf, identityOf, keepingAll } from '../../planner/migration/handover.js';
 import { abandoning, finishing, hasTwoTracks, type Migration, migrationOf } from '../../planner/migration/methods.js';
 import type { PhysicalPlan, Swap } from '../../planner/physical/plan.js';
 import type { SwapRequest } from '../../runtime/handover/swapper.js';
@@ -35,6 +35,7 @@ export class Adapter {
   private readonly watcher: Watcher;
   private interruption = new AbortController();
   private retuning?: Retuning;
+  private isToCompact = false;
   /** One that could not be followed. */
   private declined?: number;
   private poll = { millis: POLL_MILLIS.shortest, rows: 0 };
@@ -69,6 +70,12 @@ export class Adapter {
 
   retune(retuning: Retuning): void {
     this.retuning = retuning;
+    this.nudge();
+  }
+
+  /** Frees the memory of state that has shrunk. */
+  compact(): void {
+    this.isToCompact = true;
     this.nudge();
   }
 
@@ -109,6 +116,7 @@ export class Adapter {
     const limited = this.retuning ? AbortSignal.any([signal, AbortSignal.timeout(POLL_MILLIS.shortest)]) : signal;
     if (this.run.plan.transition) return this.seeThrough(limited);
     if (!this.hasObeyed) return this.obey(limited);
+    if (this.isToCompact) return this.applyCompaction(limited);
     if (await pause(this.watcher.isNeeded ? this.poll.millis : 2 ** 30, limited)) await this.look(limited);
   }
 
@@ -189,6 +197,15 @@ export class Adapter {
       tuning: await retuning.store(time),
     });
     if (!(await run.swap({ at, signal, decide }))) this.retuning ??= retuning;
+    this.watcher.forgetCounters();
+  }
+
+  private async applyCompaction(signal: AbortSignal): Promise<void> {
+    const { plan } = this.run;
+    this.isToCompact = false;
+    const swap = { plan, handover: handoverOf(plan, plan, { compacts: true }) };
+    if (await this.swap({ at: -Infinity, signal }, () => swap)) this.watcher.forgetCounters();
+    else this.isToCompact = true;
   }
 
   private async swap(

@@ -31,14 +31,19 @@ export class Appetite {
     return demand;
   }
 
-  private async estimate(quality: Quality): Promise<Demand> {
+  /** With estimates for the long run. */
+  async planAt(quality = BEST): Promise<PhysicalPlan> {
     const { host, subject, plan } = this;
     const statistics = await Promise.all(
       plan.sources.map(async (source) => [source, await this.statisticsOf(source)] as const),
     );
-    const { bytes, cores } = demandOf(replanner(host, { ...subject, quality }, new Map(statistics))({}));
+    return replanner(host, { ...subject, quality }, new Map(statistics))({});
+  }
+
+  private async estimate(quality: Quality): Promise<Demand> {
+    const { bytes, cores } = demandOf(await this.planAt(quality));
     // What has an end is read as fast as it can be, and takes no lasting share of the processors.
-    const isLive = statistics.some(([source, { sample }]) => !isTimeless(source) && !sample?.isFinite);
+    const isLive = this.plan.sources.some((source) => !isTimeless(source) && source.connector.kind !== 'file');
     return { bytes, cores: isLive ? cores : 0 };
   }
 

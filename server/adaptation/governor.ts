@@ -27,6 +27,8 @@ export interface Member {
   readonly isOver: boolean;
   stats(): Promise<readonly WorkerStats[]>;
   tune(quality: Quality): void;
+  /** Frees the memory of windows that have shrunk. */
+  tidy(): void;
 }
 
 export interface Admission {
@@ -91,7 +93,10 @@ export class Governor {
   /** To be called every few seconds. */
   review(): Promise<void> {
     return this.turns.take(async () => {
-      for (const member of this.appetites.keys()) if (member.isOver) this.remove(member);
+      for (const member of this.appetites.keys()) {
+        if (member.isOver) this.remove(member);
+        else member.tidy();
+      }
       await this.measureRates();
       await this.measureGrowth();
       if (this.isStale) await this.balance();
@@ -157,6 +162,8 @@ export class Governor {
     const [count, seconds] = isComparable ? [rows - since.rows, (watermark - since.watermark) / 1000] : [0, 0];
     const isEnough = seconds > 0 && Math.max(count, (rate ?? 0) * seconds) >= ROWS_PER_MEASURE;
     if (isEnough || !isComparable) flow.since = { reader, rows, watermark };
+    // A stream that was empty when its queries came can by now be sampled.
+    if (!since && rows >= ROWS_PER_MEASURE) return true;
     const measured = Math.max(1, count) / seconds;
     if (!isEnough || (rate && Math.max(measured / rate, rate / measured) < DRIFT)) return false;
     flow.rate = measured;

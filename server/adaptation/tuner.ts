@@ -15,6 +15,8 @@ import type { Adapter } from './adapter.js';
 const NOTICEABLE = 0.02;
 /** Older settings are forgotten, so long as checkpoints are being taken. */
 const KEPT = 1000;
+/** A ROWS window shrinks as each of its keys next comes, which is given at least this long. */
+const ROWS_MILLIS = 10_000;
 
 export function firstTuning(id: string, knobs: readonly Knob[], quality: Quality): [Key, unknown] {
   return entryOf(id, [{ from: -Infinity, values: knobs.map((knob) => valueAt(knob, quality)) }]);
@@ -35,6 +37,8 @@ export class Tuner {
   private readonly knobs: readonly Knob[];
   private readonly writes = new Turns();
   private wanted?: readonly number[];
+  /** When the windows that were last made smaller will have shrunk. */
+  private shrunkAt = Infinity;
   private current?: { readonly run: QueryRun; readonly adapter: Adapter; readonly isFirst: boolean };
 
   constructor(
@@ -46,6 +50,7 @@ export class Tuner {
     const bytes = query.plan.knobs && (store.get(keyOf(id, 'tuning')) as Uint8Array | undefined);
     query.tuning = bytes && deserialize(bytes);
     this.knobs = query.plan.knobs ?? [];
+    this.noteShrinking();
   }
 
   get latest(): WindowSettings | undefined {
@@ -66,6 +71,22 @@ export class Tuner {
     const isPending = this.isCalledFor;
     this.wanted = this.knobs.map((knob) => valueAt(knob, quality));
     if (isPending || this.isCalledFor) this.request();
+  }
+
+  /** To be called every few seconds. */
+  tidy(): void {
+    if (this.query.watermark < this.shrunkAt) return;
+    this.shrunkAt = Infinity;
+    this.current?.adapter.compact();
+  }
+
+  private noteShrinking(): void {
+    const [before, after] = this.query.tuning?.slice(-2) ?? [];
+    const shrinks = ({ kind }: Knob, index: number): boolean =>
+      (after.values[index] - before.values[index]) * (kind === 'granularity' ? -1 : 1) < 0;
+    if (!after || !this.knobs.some(shrinks)) return;
+    const lengths = before.values.filter((_, index) => this.knobs[index].kind !== 'rows');
+    this.shrunkAt = after.from + Math.max(ROWS_MILLIS, ...lengths);
   }
 
   private get isCalledFor(): boolean {
@@ -101,6 +122,7 @@ export class Tuner {
     const settings = [...(this.mayForget() ? before.slice(1 - KEPT) : before), { from, values }];
     await this.store.write({ put: [entryOf(this.id, settings)] });
     query.tuning = settings;
+    this.noteShrinking();
     query.changed.notify();
     return settings;
   }

@@ -38,6 +38,10 @@ export class Watcher {
     this.advisor.restart(this.processors);
   }
 
+  forgetCounters(): void {
+    this.advisor.forgetCounters();
+  }
+
   async propose(tasks: Tasks): Promise<Proposal | undefined> {
     const { plan } = this.run;
     const { task_memory: memory }: Settings = this.subject.settings;
@@ -72,7 +76,7 @@ export class Watcher {
     const { host, run, subject, advisor } = this;
     const look = advisor.look(
       run.plan,
-      tasks.map((task) => ({ ...task, time: task.reached?.[0] ?? -Infinity })),
+      tasks.map((task) => ({ ...task, ...task.settled, time: task.reached?.[0] ?? -Infinity })),
     );
     if (!look) return undefined;
     const replan = replanner(host, subject, await liveStatistics(host, run));

@@ -106,6 +106,10 @@ export class Supervisor implements Observed, Member {
     this.tuner.aim(quality);
   }
 
+  tidy(): void {
+    this.tuner.tidy();
+  }
+
   async stats(withKeys?: boolean): Promise<readonly WorkerStats[]> {
     await this.query.restored;
     return this.query.finalStats ?? this.run?.stats(withKeys) ?? [];

@@ -2,6 +2,7 @@
 import { availableParallelism } from 'node:os';
 import { parseArgs } from 'node:util';
 import { startBroker } from '../support/kafka-broker.js';
+import { measureAdaptation } from './adaptation.js';
 import { measureCheckpoints } from './checkpoints.js';
 import { compare } from './comparison.js';
 import { measureDelivery } from './delivery.js';
@@ -55,6 +56,7 @@ const PARTS = {
   scaling: () => measureScaling(options),
   joins: () => measureJoins(options),
   gains: () => measureGains(options),
+  adaptation: () => measureAdaptation(options),
   costs: () => measureUnitCosts(options),
   service: () => withBroker(measureDelivery),
   checkpoints: () => measureCheckpoints(options),

@@ -9,6 +9,9 @@ const [{ Service }, { MemoryStore }, { runStatements }, { QueryRun }, { settings
   ['service.js', 'storage/store.js', 'cli/run.js', 'queries/query-run.js', 'statements/options.js'].map(load),
 );
 
+// Older commits have none.
+const { Adapter } = await load('adaptation/adapter.js').catch(() => ({}));
+
 const service = await Service.open({
   brokers: [],
   memoryLimit: 2 ** 35,
@@ -22,6 +25,7 @@ for (let run = 0; run < runs; run++) {
   const [began, cpuBefore] = [performance.now(), process.cpuUsage()];
   // Every column of every change is computed and brought to this thread, and then dropped.
   const query = new QueryRun(service, select.plan, { bounded: true }, { rows: () => undefined });
+  if (Adapter) new Adapter(service, query, select.subject);
   await query.ended;
   if (query.failure) throw new Error(query.failure.message);
   const { user, system } = process.cpuUsage(cpuBefore);

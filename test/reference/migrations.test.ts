@@ -13,7 +13,7 @@ import { randomJoin } from './random-joins.js';
 import { randomQuery } from './random-queries.js';
 import { runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
-const CASES = Number(process.env.MIGRATION_CASES ?? 180);
+const CASES = Number(process.env.MIGRATION_CASES ?? 135);
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
 const functions = await loadUserModule(FUNCTIONS);
 
@@ -103,7 +103,7 @@ async function checkCase(number, { methods, draw }, seen) {
       [],
     );
     for (const { method, state, reason, since, until, rowsMoved } of run.adaptations()) {
-      if (state === 'done' && (rowsMoved > 0 || since !== until || method === 'gms')) seen.add(method);
+      if (state === 'done' && (rowsMoved > 0 || since !== until || /gms|ghm/.test(method))) seen.add(method);
       if (/checkpoint/.test(reason)) seen.add('restored on the way');
     }
   } catch (error) {

@@ -105,28 +105,37 @@ test('a data directory written in format 1 opens whole', async () => {
   expect([repeated.accepted, stream]).toMatchObject([1, { rows: 4, late: 1, watermark: 30 }]);
 });
 
-test.for([2, 3])('queries that were checkpointed in format %i go on as if they had never stopped', async (format) => {
-  const stored = join(directory, `format-${format}`);
-  mkdirSync(join(stored, 'checkpoints'), { recursive: true });
-  const files = JSON.parse(gunzipSync(readFileSync(join(import.meta.dirname, `stored/format-${format}.json.gz`))));
-  for (const [name, bytes] of Object.entries(files)) writeFileSync(join(stored, name), bytes, 'latin1');
-  const server = await startWeir(['serve', '--data-dir', stored, '--checkpoint-interval', '12 hours']);
-  try {
-    await sendRows(server, HALF, END);
-    for (const { id, sql } of await server.get('/v1/queries')) {
-      const fresh = await server.query(sql.replace(/^CREATE STREAM \w+ AS/, ''));
-      const clients = await Promise.all([id, fresh.id].map((each) => server.subscribe(each, '?after=start')));
-      for (const client of clients) await client.reach(END - 3);
-      const [restored, expected] = clients.map((client) => client.changes());
-      expect([sql, restored]).toEqual([sql, expected]);
-      expect(expected.at(-1).time).toBeGreaterThan(HALF);
-      expect((await server.get(`/v1/queries/${id}`)).checkpoint.bytes).toBeGreaterThan(0);
+test.for([2, 3])(
+  'queries that were checkpointed in format %i go on as if they had never stopped, and can be rescaled',
+  async (format) => {
+    const stored = join(directory, `format-${format}`);
+    mkdirSync(join(stored, 'checkpoints'), { recursive: true });
+    const files = JSON.parse(gunzipSync(readFileSync(join(import.meta.dirname, `stored/format-${format}.json.gz`))));
+    for (const [name, bytes] of Object.entries(files)) writeFileSync(join(stored, name), bytes, 'latin1');
+    const server = await startWeir(['serve', '--data-dir', stored, '--checkpoint-interval', '12 hours']);
+    try {
+      await sendRows(server, HALF, HALF + 10);
+      const replies = [];
+      for (const { id } of await server.get('/v1/queries'))
+        replies.push((await server.request('PATCH', `/v1/queries/${id}`, { options: { parallelism: 4 } })).status);
+      // Format 2 has no names for state, so only its windowed queries can change their plan.
+      expect(replies.filter((status) => status === 200).length).toBeGreaterThan(format === 2 ? 8 : 28);
+      await sendRows(server, HALF + 10, END);
+      for (const { id, sql } of await server.get('/v1/queries')) {
+        const fresh = await server.query(sql.replace(/^CREATE STREAM \w+ AS/, ''));
+        const clients = await Promise.all([id, fresh.id].map((each) => server.subscribe(each, '?after=start')));
+        for (const client of clients) await client.reach(END - 3);
+        const [restored, expected] = clients.map((client) => client.changes());
+        expect([sql, restored]).toEqual([sql, expected]);
+        expect(expected.at(-1).time).toBeGreaterThan(HALF);
+        expect((await server.get(`/v1/queries/${id}`)).checkpoint.bytes).toBeGreaterThan(0);
+      }
+      expect(server.log().filter(({ level }) => level !== 'info')).toEqual([]);
+    } finally {
+      await server.stop();
     }
-    expect(server.log().filter(({ level }) => level !== 'info')).toEqual([]);
-  } finally {
-    await server.stop();
-  }
-});
+  },
+);
 
 test('data in a newer format is refused', async () => {
   const store = await DiskStore.open(join(directory, 'newer'));

@@ -1,6 +1,7 @@
 /** Runs SQL on the real engine, inside the test's process. */
 import { resolve } from 'node:path';
 import { parseScript } from '../../planner/sql/statements.js';
+import { Adapter } from '../../server/adaptation/adapter.js';
 import { optionsFor } from '../../server/cli/run.js';
 import { CurrentResult, shownChanges } from '../../server/queries/current-result.js';
 import { QueryRun } from '../../server/queries/query-run.js';
@@ -73,9 +74,11 @@ export async function openEngine(options = {}) {
     return start(physical, { ...optionsFor(physical, at), bounded: true }).finished();
   }
 
-  /** Runs a plan to the end of its inputs, keeping only its status. It gives up after `millis`. */
-  async function measure(physical, millis = 2 ** 30) {
-    const run = new QueryRun(service, physical, { bounded: true }, { rows: () => undefined });
+  /** Runs a plan to the end of its inputs, keeping only its status. It gives up after `millis`, and adapts if it has its `sql`. */
+  async function measure(physical, millis = 2 ** 30, { sql = '', settings = {}, onRows = () => {} } = {}) {
+    const run = new QueryRun(service, physical, { bounded: true }, { rows: () => void onRows() });
+    if (sql)
+      new Adapter(service, run, { syntax: parseScript(sql)[0].query, settings: settingsFrom(settings), revision: 0 });
     const timer = setTimeout(() => run.stop({ code: 'enough', message: '' }), millis);
     await run.ended;
     clearTimeout(timer);

@@ -116,6 +116,12 @@ describe.skipIf(!hasBrowser)('the console', () => {
       /Network factor \d.*read sales.*aggregate sum\(v\) by k.*Latency.*Replication factor\s+1\s+Skew degree\s+[12]/s,
     );
     expect(await page.locator('.plan text').allTextContents()).toContain('hash');
+
+    const [{ id }] = (await server.get('/v1/queries')).filter(({ sql }) => sql.includes('sales'));
+    await server.request('PATCH', `/v1/queries/${id}`, { options: { parallelism: 3, migration: 'genmig' } });
+    await page.keyboard.press('ArrowRight');
+    await page.getByText('New plan').click();
+    await soon(text).toMatch(/1\. genmig running.*It was asked for.*Old plan.*New plan.*3 tasks/s);
   });
 
   test('an error is marked where it is, both while typing and in a later statement', async () => {

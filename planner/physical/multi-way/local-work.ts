@@ -1,5 +1,5 @@
 /** What the tasks of a one-hop join must do and keep, however its rows are copied to them. */
-import { volumeOf } from '../../cost/flows.js';
+import { distinctAmong, volumeOf } from '../../cost/flows.js';
 import type { MultiJoinModel } from '../../cost/multi-join-model.js';
 import { cheapestPaths, type Hop, type Path } from '../../cost/probe-orders.js';
 import { bytesOf, NANOS } from '../../cost/unit-costs.js';
@@ -65,7 +65,7 @@ export function viewWork(model: MultiJoinModel, keys: readonly Column[], measure
   const { views, updates } = planViews(model.ties, model.all);
   const entriesOf = (view: number): number => {
     const possible = model.carried(view, keys).reduce((product, key) => product * model.distinctOf(key), 1);
-    return possible * -Math.expm1(-volumeOf(model.amountOf(view)).held / possible) || 0;
+    return distinctAmong(volumeOf(model.amountOf(view)).held, possible);
   };
   const entries = new Map(views.map((view) => [view, entriesOf(view)]));
   const changesOf = (input: number): number => {

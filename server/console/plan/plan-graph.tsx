@@ -76,7 +76,8 @@ export function PlanGraph({ plan, measured }: { plan: PlanStatus; measured?: Mea
             style={{ left: `${boxes[index].x}px`, top: `${boxes[index].y}px`, width: `${BOX_WIDTH}px` }}
           >
             <h3>
-              #{component.id} {component.strategy && `${component.strategy} join`}
+              #{component.id} {component.strategy && `${component.strategy} join`}{' '}
+              {component.role && `(${component.role})`}
               <span>{counted(component.parallelism, 'task')}</span>
             </h3>
             <ul>

@@ -8,12 +8,13 @@ import type { RemoteQuery } from '../../client/remote-query.js';
 import type { QueryStatus, Rejects, SortKey } from '../../client/types.js';
 import { useLive, usePolled } from '../hooks.js';
 import { PlanGraph } from '../plan/plan-graph.js';
+import { AdaptationList } from './adaptation-list.js';
 import { Chart } from './chart.js';
 import { RejectTable } from './reject-table.js';
 import { RowTable } from './row-table.js';
 import { Tabs } from './tabs.js';
 
-const TABS = ['Table', 'Chart', 'Plan', 'Set aside'] as const;
+const TABS = ['Table', 'Chart', 'Plan', 'Adaptations', 'Set aside'] as const;
 
 interface Props {
   readonly client: Client;
@@ -74,7 +75,12 @@ export function QueryView({ client, query, isStopped }: Props): JSX.Element {
         </p>
       ))}
       <div class="bar">
-        <Tabs names={TABS} chosen={tab} onChoose={(name) => setTab(name)} badges={{ 'Set aside': status?.setAside }} />
+        <Tabs
+          names={TABS}
+          chosen={tab}
+          onChoose={(name) => setTab(name)}
+          badges={{ Adaptations: status?.adaptations.at(-1)?.number, 'Set aside': status?.setAside }}
+        />
         <span class="grow quiet summary">
           {counted(rows.length, kind === 'events' ? 'event' : 'row')} {timeText(live?.time ?? null)}
         </span>
@@ -103,6 +109,9 @@ export function QueryView({ client, query, isStopped }: Props): JSX.Element {
         {tab === 'Chart' && <Chart kind={kind} columns={columns} rows={rows} time={live?.time ?? null} />}
         {tab === 'Plan' && status && (
           <PlanGraph plan={status.plan} measured={{ earlier: polled.earlier?.status.plan, seconds: polled.seconds }} />
+        )}
+        {tab === 'Adaptations' && status && (
+          <AdaptationList adaptations={status.adaptations} settings={status.settings} />
         )}
         {tab === 'Set aside' && <RejectTable rejects={rejects} />}
       </div>

@@ -26,7 +26,15 @@ export const QUERIES = [
     (strategy) => `SELECT /*+ ${strategy} */ a.v, c.k FROM ${THREE}`,
   ),
   `SELECT /*+ hash_hypercube, views */ a.k, COUNT(*) AS n, SUM(c.v) AS total, MAX(b.v) AS most FROM ${THREE} GROUP BY a.k`,
+  'SELECT k, MAX(v) AS most FROM s WINDOW(RANGE MIN 5, MAX 30) GRANULARITY(COARSEST 8, FINEST 2) GROUP BY k',
+  ...Array(4).fill('SELECT a.v, b.k FROM s a WINDOW(RANGE 9) JOIN s b WINDOW(RANGE 20) ON a.k = b.k'),
 ];
+
+/** For the last queries, so that these are stored with a later plan, or on their way to one. */
+export const CHANGES = ['moving_state', 'genmig', 'parallel_track', 'ghm'].map((migration) => ({
+  migration,
+  parallelism: 2,
+}));
 
 export const DECLARED = `SET parallelism = 3;
   CREATE STREAM s (ts BIGINT, k TEXT, v INT, big DECIMAL(30)) ORDERED BY ts WITH (lateness = '3', idle_timeout = '10000 weeks');

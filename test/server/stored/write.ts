@@ -5,13 +5,15 @@ import { gzipSync } from 'node:zlib';
 import { FORMAT_VERSION } from '../../../server/storage/migrations.js';
 import { startWeir } from '../../support/server.js';
 import { temporaryDirectory } from '../../support/tools.js';
-import { DECLARED, HALF, QUERIES, sendRows } from './scenario.js';
+import { CHANGES, DECLARED, HALF, QUERIES, sendRows } from './scenario.js';
 
 const directory = temporaryDirectory();
 const server = await startWeir(['serve', '--data-dir', directory, '--checkpoint-interval', '12 hours']);
 await server.sql(DECLARED);
 await sendRows(server, 0, HALF);
 for (const index of QUERIES.keys()) await (await server.subscribe(`q${index}`)).reach(HALF - 3);
+for (const [index, options] of CHANGES.entries())
+  await server.request('PATCH', `/v1/queries/q${QUERIES.length - 1 - index}`, { options });
 await server.stop();
 
 const names = readdirSync(directory, { recursive: true }).filter(

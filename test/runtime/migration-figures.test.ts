@@ -1,0 +1,168 @@
+/** The figures of the papers on plan migration, from running queries. */
+import { expect, test } from 'vitest';
+import { migrationOf } from '../../planner/migration/methods.js';
+import { liveStatistics, replanner } from '../../server/adaptation/replanning.js';
+import { uniform } from '../bench/join-data.js';
+import { total } from '../support/joins.js';
+import { liveStreams } from '../support/live.js';
+
+const OFF = { adaptation: 'off', parallelism: 1 };
+
+const chainOf = (millis) => {
+  const window = `WINDOW(RANGE ${millis})`;
+  return `SELECT /*+ binary */ a.ts AS a, b.ts AS b, c.ts AS c, d.ts AS d FROM a ${window}, b ${window}, c ${window}, d ${window}
+    WHERE a.x = b.x AND b.y = c.y AND c.z = d.z`;
+};
+const chainStreams = (rate, [x, y, z], rateOfB = rate) => ({
+  a: { rate, x },
+  b: { rate: rateOfB, x, y },
+  c: { rate, y, z },
+  d: { rate, z },
+});
+/** Makes the optimizer believe in so many different values between each two. */
+const claims = (x, y, z, rate = 1000) => ({ a: { rate, x }, b: { rate, x, y }, c: { rate, y, z }, d: { rate, z } });
+const RIGHT_DEEP = claims(10, 100, 1e7);
+
+/** As for a query that has no time to spare, so that nothing is computed in the background. */
+async function beginBusy({ service }, { supervisor }, migration) {
+  const subject = { ...supervisor.subject, settings: { ...supervisor.subject.settings, migration } };
+  const { run } = supervisor;
+  const { begin } = migrationOf(run.plan, replanner(service, subject, await liveStatistics(service, run)), migration);
+  await run.swap({ at: -Infinity, withEnds: true, decide: async (pause) => begin(pause, false) });
+  return run.plan.transition;
+}
+
+/** What the last component of each role has given. */
+async function sharesOf(query) {
+  const { components } = (await query.status()).plan;
+  return ['incoming', 'outgoing'].map((role) =>
+    total(components.findLast((each) => each.role === role).tasks, ({ rowsOut }) => rowsOut),
+  );
+}
+
+test.for([
+  { method: 'parallel_track', target: 'a(b(cd))', figures: RIGHT_DEEP, shares: [1, 14] },
+  { method: 'hybmig', target: 'a(b(cd))', figures: RIGHT_DEEP, shares: [12, 3] },
+  // The paper has 9 and 6. It computes ab anew, where Weir takes that over from the old plan.
+  { method: 'hybmig', target: '(ab)(cd)', figures: claims(1e7, 10, 1e7), shares: [12, 3] },
+])('$method to $target shares the 15 outstanding combinations as $shares', async ({ method, figures, shares }) => {
+  const one = () => 1;
+  const live = await liveStreams(chainStreams(0, [one, one, one]));
+  const query = await live.start(chainOf(1000), OFF);
+  const rowsAt = (ts) => ({ a: [{ ts, x: 1 }], b: [{ ts, x: 1, y: 1 }], c: [{ ts, y: 1, z: 1 }], d: [{ ts, z: 1 }] });
+  await live.advance(10, rowsAt(5));
+  await live.declare(figures);
+  await beginBusy(live, query, method);
+  await live.advance(20, rowsAt(15));
+  expect(await sharesOf(query)).toEqual(shares);
+  expect(query.changes().map(({ diff }) => diff)).toEqual(Array(16).fill(1));
+});
+
+test('parallel track takes one window whatever the rates, and what moving state computes grows faster than the window', async () => {
+  const measure = async (window, rateOfB) => {
+    const live = await liveStreams(chainStreams(10, [uniform(10), uniform(20), uniform(50)], rateOfB));
+    const [tracked, moved] = [await live.start(chainOf(window), OFF), await live.start(chainOf(window), OFF)];
+    await live.advance(25_000);
+    await live.declare(RIGHT_DEEP);
+    await tracked.change({ migration: 'parallel_track' });
+    await moved.change({ migration: 'moving_state' });
+    await live.advance(25_001);
+    const [, ...upper] = await moved.joins();
+    const stored = total(await moved.joins(), ({ tasks }) => tasks[0].rowsStored);
+    const [{ rowsStayed, rowsMoved }] = moved.adaptations();
+    await live.advance(50_000);
+    await tracked.finished();
+    expect(upper).toHaveLength(2);
+    expect(tracked.changes()).toEqual(moved.changes());
+    const [{ since, until }] = tracked.adaptations();
+    return { windows: (until - since) / window, computed: stored - rowsStayed - rowsMoved };
+  };
+  const [short, long, faster] = [await measure(3000, 10), await measure(6000, 10), await measure(3000, 40)];
+  for (const { windows } of [short, long, faster]) expect(windows).toBeCloseTo(1, 1);
+  expect(long.computed).toBeGreaterThan(3 * short.computed);
+});
+
+test('GenMig that starts at 20 s ends at 30 s, and no method leaves a second without results', async () => {
+  const [narrow, wide] = [uniform(501), uniform(1001)];
+  const streams = {
+    a: { rate: 100, k: narrow },
+    b: { rate: 100, k: narrow },
+    c: { rate: 100, k: wide },
+    d: { rate: 100, k: wide },
+  };
+  const live = await liveStreams(streams);
+  const sql = chainOf(10_000).replace(/\.[xyz]\b/g, '.k');
+  const [calm, ...queries] = [await live.start(sql, OFF), await live.start(sql, OFF), await live.start(sql, OFF)];
+  await live.advance(20_000);
+  await live.declare({
+    a: { rate: 1000, k: 10 },
+    b: { rate: 1000, k: 10 },
+    c: { rate: 1000, k: 1e7 },
+    d: { rate: 1000, k: 1e7 },
+  });
+  await queries[0].change({ migration: 'genmig' });
+  await queries[1].change({ migration: 'parallel_track' });
+  await live.advance(25_000);
+  expect((await queries[0].status()).adaptations).toMatchObject([{ state: 'running', progress: 0.5, until: 30_000 }]);
+  for (let time = 26_000; time <= 42_000; time += 1000) {
+    await live.advance(time);
+    for (const { entry } of queries) expect(entry.query.changes.lastTime).toBeGreaterThan(time - 100);
+  }
+  for (const query of queries) {
+    expect(query.adaptations()).toMatchObject([{ state: 'done', until: expect.closeTo(30_000, -2) }]);
+    expect(query.changes()).toEqual(calm.changes());
+  }
+});
+
+test.for(['genmig', 'parallel_track', 'gpt', 'moving_state'])(
+  'under %s, a DISTINCT over a join has one copy throughout',
+  async (migration) => {
+    const live = await liveStreams({ a: { rate: 0, v: () => 1 }, b: { rate: 0, v: () => 1 } });
+    const query = await live.start(
+      'SELECT DISTINCT a.v FROM a WINDOW(RANGE 101) JOIN b WINDOW(RANGE 101) ON a.v = b.v',
+      OFF,
+    );
+    await live.advance(40, { a: [{ ts: 10, v: 1 }], b: [{ ts: 20, v: 1 }] });
+    await query.change({ migration, parallelism: 2 });
+    await live.advance(300, { a: [{ ts: 50, v: 1 }], b: [{ ts: 70, v: 1 }] });
+    await query.finished();
+    expect(query.adaptations()).toMatchObject([{ method: migration, state: 'done' }]);
+    expect(query.changes().map(({ time, diff }) => [time, diff])).toEqual([
+      [20, 1],
+      [151, -1],
+    ]);
+  },
+);
+
+test('in a clique of six, HybMig ends within a window, holds less than parallel track, and sooner if it has time to spare', async () => {
+  const names = [...'abcdef'];
+  const [warmUp, window] = [900_000, 180_000];
+  const rarity = (name, other, isEarly) => ([name, other].includes(isEarly ? 'a' : 'f') ? 400 : 20);
+  const columnsOf = (name, value) =>
+    Object.fromEntries(names.filter((other) => other !== name).map((other) => [`to_${other}`, value(other)]));
+  const each = (value) =>
+    Object.fromEntries(names.map((name) => [name, { rate: 1, ...columnsOf(name, (other) => value(name, other)) }]));
+  const live = await liveStreams(
+    each((name, other) => (random, ts) => random(rarity(name, other, ts < warmUp - window))),
+  );
+  const conditions = names.flatMap((name, at) =>
+    names.slice(at + 1).map((other) => `${name}.to_${other} = ${other}.to_${name}`),
+  );
+  const sql = `SELECT /*+ binary */ a.ts FROM ${names.map((name) => `${name} WINDOW(RANGE ${window})`)} WHERE ${conditions.join(' AND ')}`;
+  const [hybrid, tracked, idle] = [await live.start(sql, OFF), await live.start(sql, OFF), await live.start(sql, OFF)];
+  await live.advance(warmUp);
+  await live.declare(each((name, other) => rarity(name, other, false)));
+  const { until } = await beginBusy(live, hybrid, 'hybmig');
+  await beginBusy(live, tracked, 'parallel_track');
+  await idle.change({ migration: 'hybmig' });
+  await idle.finished();
+  expect(idle.adaptations()).toMatchObject([{ method: 'hybmig', state: 'done', until: warmUp }]);
+  expect((until - warmUp) / window).toBeCloseTo(1, 1);
+
+  const held = [0, 0];
+  for (let time = warmUp + window / 6; time < until; time += window / 6) {
+    await live.advance(time);
+    for (const [index, query] of [hybrid, tracked].entries()) held[index] += await query.sum('rowsStored');
+  }
+  expect(held[0]).toBeLessThan(held[1]);
+});
