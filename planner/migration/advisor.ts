@@ -75,6 +75,8 @@ export class Advisor {
     this.before = figures;
     const { asked } = this;
     const time = this.timeOf(look);
+    // No plan can do better than joins that cost nothing.
+    if (time < CLEARLY * this.timeOf({ total: 0, busiest: 0 })) return undefined;
     const hasDrifted = !asked || Math.max(time / asked.time, asked.time / time) >= DRIFT;
     if (asked) asked.rows += look.rows;
     if (!hasDrifted && asked.rows < asked.patience && this.regret === 0) return undefined;

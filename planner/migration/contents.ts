@@ -1,7 +1,10 @@
 /** The rows on the edges into joins: which are stored, and how one plan's columns are made of another's. */
 import { type Expr, keyOf } from '../logical/expr.js';
+import { essenceOf } from '../physical/labels.js';
 import type { Content } from '../physical/migration-plan.js';
 import type { Component, ComponentInput, OperatorSpec } from '../physical/plan.js';
+
+export const UNCHANGED: OperatorSpec = { kind: 'calculate', conditions: [], types: [] };
 
 export function isStored({ operators }: Component, { port, contents }: ComponentInput): boolean {
   if (!contents || contents[0].ends === 'instant') return false;
@@ -16,6 +19,7 @@ export function isLeaf({ contents }: Pick<ComponentInput, 'contents'>): boolean 
 
 /** Gives nothing if some column is not there, and cannot be computed. */
 export function derivation(from: Content, to: Content, also: readonly Expr[] = []): OperatorSpec | undefined {
+  if (to.isSummed) return essenceOf(from.columns) === essenceOf(to.columns) ? UNCHANGED : undefined;
   const positions = new Map(from.columns.map((column, position) => [keyOf(column), position]));
   let isWhole = true;
   const placed = (expr: Expr): Expr => {

@@ -65,12 +65,16 @@ class Matching {
       ),
     );
     this.checkNothingIsLeft();
-    const moved = states.filter(({ to }) => !kept.has(to.component));
-    if (moved.some(({ to }) => components[to.component - 1].operators[to.operator].kind === 'views'))
-      throw new Obstacle('views hold sums and not rows, so they cannot be spread in another way');
+    // A row that is taken back must find the task that has it, which its sum does not tell.
+    const isLost = ({ contents, routing }: ComponentInput): boolean =>
+      contents?.[0].isSummed === true &&
+      contents[0].retracts &&
+      routing?.classes.some(({ length }) => length > 1) === true;
+    if (components.some(({ id, inputs }) => !kept.has(id) && inputs.some(isLost)))
+      throw new Obstacle('views hold sums, and those of rows that leave can be spread anew only by hash_hypercube');
     return {
       kept: [...kept],
-      states: moved,
+      states: states.filter(({ to }) => !kept.has(to.component)),
       rows: this.rows.filter(({ to }) => !kept.has(to.component)),
       rebuilding: [...this.rebuilding],
       rebuilt: this.rebuilt,

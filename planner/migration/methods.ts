@@ -5,9 +5,9 @@
  * handed the state of those before. A method that takes time swaps twice, and in between runs a plan that has both the
  * old and the new in it. That is a plan like any other, so it is shown, checkpointed and restored like any other.
  *
- *     moving_state                  old ─────────────────────────────▶ new
- *     genmig, gpt, gms, ghm         old ─▶ old, and new unpublished ─▶ new
- *     parallel_track, hybmig        old ─▶ old joins and new joins ──▶ new
+ *     moving_state                   old ─────────────────────────────▶ new
+ *     genmig, gpt, gms, ghm          old ─▶ old, and new unpublished ─▶ new
+ *     parallel_track, hybmig, epochs old ─▶ old joins and new joins ──▶ new
  *
  * Every plan of a query gives the same changes, so it makes no difference to a replay when a swap was made, or whether.
  */
@@ -16,6 +16,7 @@ import type { Guidance } from '../physical/context.js';
 import type { Pause, Swap, Transition } from '../physical/migration-plan.js';
 import type { PhysicalPlan } from '../physical/plan.js';
 import { aligned } from './align-tasks.js';
+import { newEpoch, nextSlice } from './epochs.js';
 import { handoverOf } from './handover.js';
 import { lookbackOf } from './lookback.js';
 import { Obstacle } from './obstacle.js';
@@ -26,7 +27,7 @@ import { takingOver, warmBeside } from './warm-beside.js';
 export type Replan = (guidance: Guidance) => PhysicalPlan;
 
 export interface Migration {
-  readonly method: MigrationMethod;
+  readonly method: Transition['method'];
   readonly target: PhysicalPlan;
   /** `isIdle` if the query has processor time to spare. */
   begin(pause: Pause, isIdle: boolean): Swap;
@@ -73,19 +74,27 @@ export function movingState(running: PhysicalPlan, plan: PhysicalPlan): Migratio
   return { method: 'moving_state', target, begin: () => ({ plan: target, handover }) };
 }
 
-/** The second swap. */
+/** For a plan whose component `grid`, which holds so many `rows`, is all that changes. */
+export function byEpochs(running: PhysicalPlan, plan: PhysicalPlan, grid: number, rows: number): Migration {
+  const { components } = aligned(running, plan);
+  const target = { ...plan, components: plan.components.with(grid - 1, components[grid - 1]) };
+  return { method: 'epochs', target, begin: ({ time }) => newEpoch(running, target, grid, rows, time) };
+}
+
+/** The swap after the first. */
 export function finishing(plan: PhysicalPlan, hasCaughtUp: boolean): Swap {
-  return hasTwoTracks((plan.transition as Transition).method)
-    ? mergingTracks(plan, hasCaughtUp)
-    : takingOver(plan, 'warming');
+  const { method } = plan.transition as Transition;
+  if (method === 'epochs') return nextSlice(plan);
+  return hasTwoTracks(method) ? mergingTracks(plan, hasCaughtUp) : takingOver(plan, 'warming');
 }
 
 /** Where both plans publish, there is no way back. */
 export function abandoning(plan: PhysicalPlan): Swap | undefined {
-  return !plan.transition || hasTwoTracks(plan.transition.method) ? undefined : takingOver(plan, 'outgoing');
+  const canGoBack = plan.transition && !plan.components.some(({ role }) => role === 'incoming');
+  return canGoBack ? takingOver(plan, 'outgoing') : undefined;
 }
 
-export function hasTwoTracks(method: MigrationMethod): boolean {
+export function hasTwoTracks(method: Transition['method']): boolean {
   return method === 'parallel_track' || method === 'hybmig';
 }
 

@@ -5,14 +5,15 @@ import { bytesOf } from '../cost/unit-costs.js';
 import { MAX_PARALLELISM } from '../logical/settings.js';
 import type { Component, PhysicalPlan, Routing, SpecOf } from '../physical/plan.js';
 import { count, gridOf, singly } from '../physical/schemes/scheme.js';
+import { byEpochs, type Migration, movingState } from './methods.js';
 
 /** A grid is left alone until it has this many rows, and unless another would spare a task this share of them. */
 const [WARM_UP_ROWS, WORTHWHILE] = [1000, 0.08];
 /** As shares of `task_memory`, and in polls (Lin and others, 2015, §5). */
 const BICLIQUE = { high: 0.8, low: 0.3, target: 0.6, polls: 3 };
 
-export interface Resized {
-  readonly plan: PhysicalPlan;
+export interface Proposal {
+  readonly migration: Migration;
   readonly reason: string;
 }
 
@@ -37,7 +38,7 @@ export class Resizer {
     plan: PhysicalPlan,
     storedIn: (component: number) => readonly number[],
     taskMemory?: number,
-  ): Resized | undefined {
+  ): Proposal | undefined {
     for (const component of plan.components) {
       const [join] = component.operators;
       if (join?.kind !== 'join' || join.type !== 'inner' || join.method === 'lookup') continue;
@@ -50,7 +51,12 @@ export class Resizer {
       this.streaks.clear();
       const inputs = component.inputs.map((input, port) => ({ ...input, routing: { classes: [shape.classes[port]] } }));
       const changed = { ...component, inputs, parallelism: shape.tasks, reasons: [shape.reason], estimate: undefined };
-      return { plan: { ...plan, components: plan.components.with(component.id - 1, changed) }, reason: shape.reason };
+      const target = { ...plan, components: plan.components.with(component.id - 1, changed) };
+      const migration =
+        component.strategy === 'adaptive_grid'
+          ? byEpochs(plan, target, component.id, rows[0] + rows[1])
+          : movingState(plan, target);
+      return { migration, reason: shape.reason };
     }
     return undefined;
   }

@@ -209,8 +209,8 @@ function spreadJoin(join: Join, outputs: readonly Column[], choice: Choice, cont
   );
   // A row whose match comes later in the same instant is sent and taken back. Later operators must not compute on it.
   if (method === 'counting') return netted(joined);
-  // What follows must not count on there being one task, if there may come to be more.
-  return strategy === 'adaptive_grid' && tasks === 1 ? context.graph.forwarded(joined) : joined;
+  // What follows stays where it is when the grid changes.
+  return strategy === 'adaptive_grid' ? context.graph.forwarded(joined) : joined;
 }
 
 function methodOf({ left, type }: Join, { layout }: Choice): Method {

@@ -64,10 +64,13 @@ export function labelsAfter(flow: Flow, body: OperatorBody): { origin: Origin; s
   if (passesAll) return { origin: flow.origin };
   const origin = originOf(flow.origin.leaves, body.kind);
   if (!STATEFUL.has(body.kind)) return { origin };
-  const keys = flow.partitionedBy?.map((id) => flow.columns.findIndex((column) => column.id === id)) ?? [];
-  const isPlaced = flow.parallelism > 1 && keys.length > 0 && !keys.includes(-1);
   const name = digest(origin.leaves, flow.columns.map(inBoundTerms).map(keyOf));
-  return { origin, state: { names: [name], placement: isPlaced ? { keys, routing: flow.placedWith } : undefined } };
+  return { origin, state: { names: [name], placement: placementOf(flow) } };
+}
+
+export function placementOf({ partitionedBy = [], columns, parallelism, placedWith }: Flow): StateLabel['placement'] {
+  const keys = partitionedBy.map((id) => columns.findIndex((column) => column.id === id));
+  return parallelism > 1 && keys.length > 0 && !keys.includes(-1) ? { keys, routing: placedWith } : undefined;
 }
 
 export function contentOf({ origin, columns, ends, retracts }: Flow, filters: readonly Expr[] = []): Content {

@@ -20,6 +20,8 @@ export interface Content {
   readonly filters: readonly Expr[];
   readonly ends: 'instant' | 'known' | 'never';
   readonly retracts: boolean;
+  /** They go to views, which keep only their sums by key. */
+  readonly isSummed?: boolean;
   /** If set, a `coordinate` operator with this side has added one more column. */
   readonly side?: number;
 }
@@ -34,13 +36,21 @@ export type Role = 'outgoing' | 'incoming' | 'warming';
 
 /** What a plan that has two plans in it is for. */
 export interface Transition {
-  readonly method: MigrationMethod;
+  readonly method: MigrationMethod | 'epochs';
   readonly target: PhysicalPlan;
   /** When it began, and when the target can take over, in event time. */
   readonly since: number;
   readonly until: number;
   /** It can take over only once, or as soon as, its warming components have caught up. */
   readonly catchesUp?: 'too' | 'instead';
+  /** It takes over once all the stored rows have moved, and this slice is the next. */
+  readonly next?: Slice;
+}
+
+/** The rows whose hash leaves this remainder. */
+export interface Slice {
+  readonly index: number;
+  readonly of: number;
 }
 
 export interface OperatorAddress {
@@ -58,6 +68,8 @@ export interface RowMove {
   readonly from: EdgeAddress;
   readonly to: EdgeAddress;
   readonly derive: OperatorSpec;
+  /** If set, only these move, and the join that they come from forgets them. */
+  readonly slice?: Slice;
 }
 
 /** How the components of a new plan get their state from those of the running one. Any that it does not name start empty. */

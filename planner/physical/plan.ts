@@ -23,7 +23,16 @@ export type { Step } from '../logical/plan.js';
 export type { JoinStrategy } from '../logical/settings.js';
 export type { SqlType } from '../logical/types.js';
 export type { Frame } from '../sql/syntax.js';
-export type { EdgeAddress, Handover, OperatorAddress, Pause, RowMove, StateLabel, Swap } from './migration-plan.js';
+export type {
+  EdgeAddress,
+  Handover,
+  OperatorAddress,
+  Pause,
+  RowMove,
+  Slice,
+  StateLabel,
+  Swap,
+} from './migration-plan.js';
 export type { IndexSpec, JoinInput, Ownership, TieSpec, ViewUpdate } from './multi-join-plan.js';
 
 export interface Ordering {
@@ -267,6 +276,8 @@ export interface Component {
   readonly estimate?: ComponentEstimate;
   readonly box?: Box;
   readonly role?: Role;
+  /** Its join stores no more rows. */
+  readonly onlyProbes?: boolean;
 }
 
 export type FirstStep = 'combine' | 'inner' | 'semi';

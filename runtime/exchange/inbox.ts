@@ -110,11 +110,6 @@ export class Inbox {
     for (const [port, runs] of waiting.entries()) for (const run of runs) this.buffers[port].add(run);
   }
 
-  /** Rows from another plan. They come by no channel, and before all that do. */
-  load(port: number, rows: Batch): void {
-    this.buffers[port].add(rows);
-  }
-
   /** Takes about `batchSize` rows from each channel at most. */
   take(batchSize: number): Work {
     const time = Math.min(this.frontier, ...this.buffers.map((buffer) => buffer.timeToFill(batchSize)));

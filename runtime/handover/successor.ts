@@ -66,15 +66,19 @@ export class Successor {
   load(parcels: readonly Parcel[]): Network {
     const { swap, time, epoch } = this.order;
     for (const { operators } of this.leaving()) for (const operator of operators) operator.retire?.();
+    for (const { from, slice } of swap.handover.rows)
+      for (const { component, operators } of this.before.tasks)
+        if (slice && component.id === from.component) operators[0].shed?.(component.inputs[from.input].port, slice);
     const succession = { handover: swap.handover, time, before: this.before };
     const network = new Network(swap.plan, this.site, epoch, { succession });
     const movable = ({ to, operator }: Pick<Share, 'to' | 'operator'>): Operator & Movable =>
       network.taskAt(to)?.operators[operator] as Operator & Movable;
     for (const share of this.shares) movable(share).adopt(share.from as Operator & Movable, share.ids);
     for (const parcel of parcels) {
-      const { component, inbox } = network.taskAt(parcel.to) as Task;
+      const task = network.taskAt(parcel.to) as Task;
+      const { component } = task;
       if ('input' in parcel) {
-        inbox.load(component.inputs[parcel.input].port, unpackBatch(parcel.chunks[0]));
+        task.hand(component.inputs[parcel.input].port, unpackBatch(parcel.chunks[0]));
         continue;
       }
       const packed = createOperator(component.operators[parcel.operator], this.context) as Operator & Movable;

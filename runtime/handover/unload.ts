@@ -80,7 +80,7 @@ function unloadRows(
   });
   const [from, to] = [edgeOf(running, move.from), edgeOf(plan, move.to)];
   const calculate = createOperator(move.derive, context);
-  const shares = dividedRows(task.rowsAt(from.input.port, time), {
+  const shares = dividedRows(task.rowsAt(from.input.port, time, move.slice), {
     from,
     to,
     task: task.index,

@@ -1,3 +1,4 @@
+import type { Slice } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import type { UserModule } from '../expr/user-functions.js';
 import type { Durable } from '../state/durable.js';
@@ -20,9 +21,15 @@ export interface Operator extends Durable {
   /** For a join of two, the rows of each side. */
   readonly sidesStored?: readonly number[];
   /** For a join, the rows of an input that still hold at `time`, as if they had come just before. They share its memory. */
-  rowsAt?(port: number, time: number): Batch;
+  rowsAt?(port: number, time: number, slice?: Slice): Batch;
   /** For a join, stores rows whose matches have been given already. */
   load?(inputs: readonly Batch[]): void;
+  /** In place of `load`, for one whose output depends on which task has which rows. It gives the difference, at `time`. */
+  reload?(inputs: readonly Batch[], time: number): Iterable<Batch>;
+  /** For a join, from now on rows only probe what it has, and are not stored. */
+  stopStoring?(): void;
+  /** For a join, forgets a slice of an input's rows. */
+  shed?(port: number, slice: Slice): void;
   /** It has no place in the next plan. */
   retire?(): void;
   /**

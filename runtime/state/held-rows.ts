@@ -1,5 +1,6 @@
+import type { Slice } from '../../planner/physical/plan.js';
 import { Batch, filled } from '../batch/batch.js';
-import { type Column, type Layout, NumberColumn } from '../batch/column.js';
+import { type Column, type Layout, mix, NumberColumn } from '../batch/column.js';
 import type { Durable } from './durable.js';
 import { KeyTable } from './key-table.js';
 import { RowStore } from './row-store.js';
@@ -64,8 +65,23 @@ export abstract class HeldRows implements Durable {
     for (let row = 0; row < batch.size; row++) if (!skips?.(row)) this.add(row, batch.end[row], batch.weight[row]);
   }
 
-  rowsAt(time: number): Batch {
-    return rowsHolding(this, this.layout.length, time, (slot) => this.weights.values[slot] !== 0);
+  rowsAt(time: number, slice?: Slice): Batch {
+    return rowsHolding(this, this.layout.length, time, (slot) => this.holds(slot, slice));
+  }
+
+  /** Their slots stay taken. */
+  shed(slice: Slice): void {
+    for (const slot of this.rows.slots()) {
+      if (!this.holds(slot, slice)) continue;
+      this.weights.values[slot] = 0;
+      this.finder.unlink(slot);
+    }
+  }
+
+  private holds(slot: number, slice?: Slice): boolean {
+    const { code, columns } = this.rows;
+    if (this.weights.values[slot] === 0) return false;
+    return !slice || (mix(code.hash(columns, slot) + 2) >>> 8) % slice.of === slice.index;
   }
 
   /** Forgets the rows that no longer hold at `time`. */

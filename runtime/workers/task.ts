@@ -1,6 +1,6 @@
-import type { Component } from '../../planner/physical/plan.js';
+import type { Component, Slice } from '../../planner/physical/plan.js';
 import { type Batch, NO_ROWS } from '../batch/batch.js';
-import { concat } from '../batch/merging.js';
+import { concat, merge } from '../batch/merging.js';
 import { packedBytes, unpackBytes } from '../batch/packing.js';
 import { type Chunks, decodeState, encodeState } from '../checkpoint/encoding.js';
 import type { Inbox, Work } from '../exchange/inbox.js';
@@ -65,6 +65,7 @@ export class Task {
   /** The work in hand. It pauses after each batch that it gives, so that a full channel can stop it. */
   private current?: Generator<Batch>;
   private watermark = -Infinity;
+  private readonly handed: { readonly port: number; readonly rows: Batch }[] = [];
 
   constructor(
     readonly component: Component,
@@ -74,6 +75,7 @@ export class Task {
     readonly chain = new Chain(component, index, context),
   ) {
     this.operators = chain.operators;
+    if (component.onlyProbes) this.operators[0].stopStoring?.();
   }
 
   get isReady(): boolean {
@@ -107,9 +109,14 @@ export class Task {
     return !this.current && !this.inbox.hasWork && this.watermark >= time;
   }
 
+  /** Stored rows from the plan before, which it takes ahead of all others. */
+  hand(port: number, rows: Batch): void {
+    this.handed.push({ port, rows });
+  }
+
   /** What its join has stored of one input. */
-  rowsAt(port: number, time: number): Batch {
-    return this.operators.find((operator) => operator.rowsAt)?.rowsAt?.(port, time) ?? NO_ROWS;
+  rowsAt(port: number, time: number, slice?: Slice): Batch {
+    return this.operators.find((operator) => operator.rowsAt)?.rowsAt?.(port, time, slice) ?? NO_ROWS;
   }
 
   step(): void {
@@ -166,16 +173,21 @@ export class Task {
   /** Deals with the rows from before its plan took over, and gives the others. */
   private *catchUp(inputs: readonly Batch[]): Generator<Batch, Batch[][]> {
     const { since, rebuilds } = this.context;
-    const earlier = inputs.map((batch) => batch.slice(0, batch.countThrough(since - 1)));
+    const handed = this.handed.splice(0);
+    const counts = inputs.map((batch) => batch.countThrough(since - 1));
+    const earlier = inputs.map((batch, port) =>
+      merge([...handed.flatMap((each) => (each.port === port ? each.rows : [])), batch.slice(0, counts[port])]),
+    );
     const [first] = this.operators;
     this.chain.isSilent = true;
     if (first?.load && !rebuilds) first.load(earlier);
+    else if (first?.reload && !rebuilds) yield* this.push(1, first.reload(earlier, since - 1));
     else
       yield* this.accept(
         earlier.map((batch) => [batch]),
         Math.min(since, this.watermark),
       );
-    return inputs.map((batch, port) => [batch.slice(earlier[port].size, batch.size)]);
+    return inputs.map((batch, port) => [batch.slice(counts[port], batch.size)]);
   }
 
   private *accept(batches: readonly (readonly Batch[])[], watermark: number): Generator<Batch> {

@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { handoverOf, identityOf, keepingAll } from '../../planner/migration/handover.js';
 import { abandoning, finishing, hasTwoTracks, type Migration, migrationOf } from '../../planner/migration/methods.js';
+import type { Proposal } from '../../planner/migration/resize.js';
 import type { PhysicalPlan, Swap } from '../../planner/physical/plan.js';
 import type { SwapRequest } from '../../runtime/handover/swapper.js';
 import type { Setting } from '../../runtime/time/tuning.js';
@@ -10,12 +11,12 @@ import type { QueryRun } from '../queries/query-run.js';
 import { Signal } from '../signal.js';
 import { History } from './history.js';
 import { liveStatistics, type PlanningHost, replanner, type Subject } from './replanning.js';
-import { type Proposal, Watcher } from './watcher.js';
+import { Watcher } from './watcher.js';
 
 /** A busy query is looked at often, and a quiet one ever more seldom. */
 const POLL_MILLIS = { shortest: 100, longest: 5000 };
 const BUSY_ROWS = 200;
-const CATCH_UP_MILLIS = 20;
+const [CATCH_UP_MILLIS, BETWEEN_SLICES_MILLIS] = [20, 10];
 /** A query with fewer records than this yet to read has time to spare. */
 const IDLE_LAG = 10_000;
 
@@ -155,12 +156,13 @@ export class Adapter {
 
   private async seeThrough(signal: AbortSignal): Promise<void> {
     const { run, history } = this;
-    const { until, catchesUp } = run.plan.transition as NonNullable<PhysicalPlan['transition']>;
+    const { until, catchesUp, next } = run.plan.transition as NonNullable<PhysicalPlan['transition']>;
     const back = this.hasObeyed ? undefined : abandoning(run.plan);
     if (back) {
       if (await this.swap({ at: -Infinity, signal }, () => back)) history.abandon('Another change was asked for.');
       return;
     }
+    if (next && !(await pause(BETWEEN_SLICES_MILLIS, signal))) return;
     const hasCaughtUp =
       catchesUp !== undefined && (await this.catchUp(catchesUp === 'instead' ? until : Infinity, signal));
     const at = hasCaughtUp && catchesUp === 'instead' ? -Infinity : until;
@@ -213,7 +215,7 @@ export class Adapter {
     decide: (...paused: Parameters<SwapRequest['decide']>) => Swap,
   ): ReturnType<QueryRun['swap']> {
     const swapped = await this.run.swap({ ...request, decide: async (paused) => decide(paused) });
-    if (swapped) setImmediate(() => this.onSwap?.());
+    if (swapped && !this.run.plan.transition?.next) setImmediate(() => this.onSwap?.());
     return swapped;
   }
 

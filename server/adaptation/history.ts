@@ -40,13 +40,16 @@ export class History {
 
   /** `plan` is the one that runs after the swap. */
   swapped({ time, pauseMillis, moved, stayed }: Swapped, { transition }: PhysicalPlan): void {
+    const next = transition?.next;
     this.amend((entry) => ({
       since: entry.since === undefined ? publicTime(time) : entry.since,
       until: publicTime(transition?.until ?? time),
       pauseMillis: Math.round(10 * Math.max(entry.pauseMillis, pauseMillis)) / 10,
       rowsMoved: entry.rowsMoved + moved,
       rowsStayed: entry.rowsStayed + stayed,
-      ...(transition ? { state: 'running' } : { state: 'done', progress: 1 }),
+      ...(transition
+        ? { state: 'running', progress: next ? next.index / (next.of + 1) : 0 }
+        : { state: 'done', progress: 1 }),
     }));
   }
 
@@ -58,7 +61,8 @@ export class History {
   at(watermark: number): Adaptation[] {
     return this.entries.map((entry) => {
       const { state, since, until } = entry;
-      if (state !== 'running' || typeof since !== 'number' || typeof until !== 'number') return entry;
+      if (state !== 'running' || typeof since !== 'number' || typeof until !== 'number' || until === since)
+        return entry;
       return {
         ...entry,
         progress: Math.max(0, Math.min(0.99, Math.round((100 * (watermark - since)) / (until - since)) / 100 || 0)),

@@ -2,19 +2,14 @@
 import { demandOf } from '../../planner/cost/demand.js';
 import type { Settings } from '../../planner/logical/settings.js';
 import { Advisor } from '../../planner/migration/advisor.js';
-import { type Migration, migrationOf, movingState } from '../../planner/migration/methods.js';
+import { migrationOf } from '../../planner/migration/methods.js';
 import { Obstacle } from '../../planner/migration/obstacle.js';
-import { Resizer, sizesItself } from '../../planner/migration/resize.js';
+import { type Proposal, Resizer, sizesItself } from '../../planner/migration/resize.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
 import { sum } from '../queries/plan-status.js';
 import type { QueryRun } from '../queries/query-run.js';
 import { liveStatistics, type PlanningHost, replanner, type Subject } from './replanning.js';
-
-export interface Proposal {
-  readonly migration: Migration;
-  readonly reason: string;
-}
 
 type Tasks = WorkerStats['tasks'];
 
@@ -68,8 +63,7 @@ export class Watcher {
       const own = tasks.filter(({ component }) => component === id);
       return [0, 1].map((side) => sum(own, ({ sidesStored }) => sidesStored?.[side] ?? 0));
     };
-    const resized = this.resizer.poll(this.run.plan, storedIn, capacity);
-    return resized && { migration: movingState(this.run.plan, resized.plan), reason: resized.reason };
+    return this.resizer.poll(this.run.plan, storedIn, capacity);
   }
 
   private async reoptimize(tasks: Tasks): Promise<Proposal | undefined> {

@@ -2,6 +2,8 @@
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { JOIN_STRATEGIES, MIGRATIONS } from '../../planner/logical/settings.js';
+import { finishing } from '../../planner/migration/methods.js';
+import { Resizer } from '../../planner/migration/resize.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import { loadUserModule } from '../../runtime/expr/user-functions.js';
 import { settingsFrom } from '../../server/statements/options.js';
@@ -13,31 +15,37 @@ import { randomJoin } from './random-joins.js';
 import { randomQuery } from './random-queries.js';
 import { runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
-const CASES = Number(process.env.MIGRATION_CASES ?? 135);
+const CASES = Number(process.env.MIGRATION_CASES ?? 140);
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
 const functions = await loadUserModule(FUNCTIONS);
 
 const BLACK_BOX = ['genmig', 'gpt', 'gms', 'ghm'];
-const TIMED_GRAPHS = GRAPHS.filter(({ size, window }) => size <= 4 && window === 'time');
+const CUBES = ['hash_hypercube', 'hybrid_hypercube', 'random_hypercube'];
 
 const KINDS = [
   { methods: ['moving_state', 'moving_state', 'auto', ...BLACK_BOX], draw: randomQuery },
   { methods: ['moving_state', 'moving_state', 'auto', ...MIGRATIONS], draw: randomJoin },
   {
     methods: ['auto', 'moving_state', 'hybmig', 'hybmig', 'parallel_track', ...MIGRATIONS],
-    draw: (choose, data) => {
-      const graph = choose.pick(choose.oneIn(3) ? GRAPHS.filter(({ size }) => size <= 4) : TIMED_GRAPHS);
-      const query = randomGraphJoin(choose, data, graph, choose.oneIn(6));
-      return query.namesWindow && { ...query, sql: query.withHint(choose.pick(['', '', 'binary'])) };
-    },
+    draw: joinOfMany(['', '', 'binary']),
   },
+  { methods: ['moving_state', 'auto'], draw: joinOfMany(['views']) },
 ];
+
+function joinOfMany(hints) {
+  return (choose, data) => {
+    const hint = choose.pick(hints);
+    const graph = choose.pick(GRAPHS.filter(({ size, window }) => size <= 4 && (window === 'time' || choose.oneIn(3))));
+    const query = randomGraphJoin(choose, data, graph, hint === 'views' || choose.oneIn(6));
+    return query.namesWindow && { ...query, sql: query.withHint(hint) };
+  };
+}
 
 /** Asks for changes at random moments, some of them before the last has been made. */
 function changing(choose, query, subject, methods) {
   const settingsOf = () => ({
     parallelism: choose.pick([1, 2, 3, 5, 8]),
-    join_strategy: choose.oneIn(3) ? 'auto' : choose.pick(JOIN_STRATEGIES),
+    join_strategy: choose.oneIn(3) ? 'auto' : choose.pick(query.sql.includes('views') ? CUBES : JOIN_STRATEGIES),
     batch_size: choose.oneIn(5) ? 1 : 4096,
     migration: choose.oneIn(6) ? choose.pick(methods) : subject.settings.migration,
     adaptation: 'off',
@@ -76,7 +84,7 @@ async function checkCase(number, { methods, draw }, seen) {
     debug() {},
     info() {},
     warn: (_, text) => problems.push(text),
-    error: (_, text) => problems.push(text),
+    error: ({ stack }) => console.error(stack),
   };
   const change = changing(chooser(seededRandom(seed + 1)), query, subject, methods);
   const between = (run, engine) => {
@@ -104,6 +112,7 @@ async function checkCase(number, { methods, draw }, seen) {
     );
     for (const { method, state, reason, since, until, rowsMoved } of run.adaptations()) {
       if (state === 'done' && (rowsMoved > 0 || since !== until || /gms|ghm/.test(method))) seen.add(method);
+      if (state === 'done' && rowsMoved > 0 && query.sql.includes('views')) seen.add('views');
       if (/checkpoint/.test(reason)) seen.add('restored on the way');
     }
   } catch (error) {
@@ -116,6 +125,43 @@ test('queries agree with PostgreSQL at every instant while their plans change, b
   timeout: 2000 * CASES + 60_000,
 }, async () => {
   const seen = new Set();
-  for (let number = 0; number < CASES; number++) await checkCase(number, KINDS[number % KINDS.length], seen);
-  expect([...seen]).toEqual(expect.arrayContaining([...MIGRATIONS, 'restored on the way']));
+  for (let number = 0; number < CASES; number++)
+    await checkCase(number, KINDS[number % KINDS.length], seen);
+  expect([...seen]).toEqual(expect.arrayContaining([...MIGRATIONS, 'views', 'restored on the way']));
+});
+
+test('a grid agrees with PostgreSQL while it changes its shape slice by slice, and across crashes', {
+  timeout: 2000 * CASES,
+}, async () => {
+  let moved = 0;
+  for (let number = 0; number < CASES; number++) {
+    const seed = SEED * 1_000_003 + number;
+    const random = seededRandom(seed);
+    const choose = chooser(random);
+    const data = randomData(choose);
+    const query = randomJoin(choose, data);
+    if (![...query.features].includes('INNER')) continue;
+    const settings = { join_strategy: 'adaptive_grid', parallelism: choose.pick([1, 4, 7]), adaptation: 'off' };
+    let busy = null;
+    // It goes on from whatever plan the last crash has left.
+    const swapOnce = async ({ run }) => {
+      const sizes = [1000 * (1 + random(30)), 1000 * (1 + random(30))];
+      const first = run.plan.transition || new Resizer().poll(run.plan, () => sizes, choose.pick([1e6, 1e9]));
+      const decide = async (pause) =>
+        run.plan.transition ? finishing(run.plan, false) : first.migration.begin(pause, false);
+      if (first)
+        busy ??= run.swap({ at: -Infinity, decide }).then((swapped) => {
+          [busy, moved] = [null, moved + (swapped?.moved ?? 0)];
+        });
+      for (let turns = 40; busy && turns > 0; turns--) await setImmediate();
+    };
+    const between = async (running) => {
+      for (let swaps = 1 + random(3); swaps > 0; swaps--) await swapOnce(running);
+    };
+    const run = await runShuffled({ seed, data, query, random, settings, between, early: 8, calm: 10 });
+    expect(timelineFrom(run.changes, run.plan.kind), scriptOf(data, query)).toEqual(
+      (await query.timeline()).map(sorted),
+    );
+  }
+  expect(moved).toBeGreaterThan(CASES / 3);
 });

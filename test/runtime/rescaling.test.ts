@@ -41,7 +41,7 @@ test('a grid goes from 8 × 2 to 4 × 4 by sending an eighth of the first input 
   await until(() => query.adaptations()[0]?.state === 'done');
   await live.advance(8001);
   expect(query.adaptations()).toMatchObject([
-    { rowsMoved: (16 * 8000) / 8, reason: expect.stringMatching(/4 × 4.*8 × 2/) },
+    { method: 'epochs', rowsMoved: (16 * 8000) / 8, reason: expect.stringMatching(/4 × 4.*8 × 2/) },
   ]);
   for (const rows of storedIn((await query.joins())[0])) expect(rows / (8000 / 4 + 8000 / 4)).toBeCloseTo(1, 1);
 });
@@ -49,7 +49,11 @@ test('a grid goes from 8 × 2 to 4 × 4 by sending an eighth of the first input 
 test('as the sizes swing to and fro, the tasks of a grid of 64 hold at most 1.25 times the least possible', async () => {
   const swing = async (ratio) => {
     const live = await liveStreams({ r: { rate: 0, k }, s: { rate: 0, k } });
-    const query = await live.start(joinOver('UNBOUNDED'), { parallelism: 64, join_strategy: 'adaptive_grid' });
+    const query = await live.start(joinOver('UNBOUNDED'), {
+      parallelism: 64,
+      join_strategy: 'adaptive_grid',
+      adaptation: 'off',
+    });
     const sizes = { r: 0, s: 0 };
     let [time, worst] = [0, 0];
     const grow = async (name, size) => {
@@ -68,7 +72,10 @@ test('as the sizes swing to and fro, the tasks of a grid of 64 hold at most 1.25
           worst,
           total(storedIn((await query.joins())[0]), Number) / 64 / (2 * Math.sqrt((sizes.r * sizes.s) / 64)),
         );
+        await query.change({ adaptation: 'on' });
         await query.looks();
+        await query.finished();
+        await query.change({ adaptation: 'off' });
       }
     }
     return { worst, migrations: query.adaptations().length };
@@ -76,6 +83,24 @@ test('as the sizes swing to and fro, the tasks of a grid of 64 hold at most 1.25
   const swings = await Promise.all([2, 4, 6, 8].map(swing));
   for (const { worst } of swings) expect(worst).toBeLessThanOrEqual(1.25);
   expect(swings[3].migrations).toBeGreaterThan(2);
+});
+
+test('results go on while a grid is moving its rows', async () => {
+  const live = await liveStreams({ r: { rate: 1000, k }, s: { rate: 10_000, k } });
+  const query = await live.start(joinOver('UNBOUNDED'), {
+    parallelism: 16,
+    join_strategy: 'adaptive_grid',
+    adaptation: 'off',
+  });
+  await live.advance(8000);
+  await query.change({ adaptation: 'on' });
+  const progress = new Set();
+  for (let time = 8001; query.adaptations()[0]?.state !== 'done'; time++) {
+    await live.advance(time, { r: [{ ts: time - 1, k: -time }], s: [{ ts: time - 1, k: -time }] });
+    expect(query.entry.query.changes.lastTime).toBe(time - 1);
+    progress.add(query.adaptations()[0]?.progress);
+  }
+  expect([...progress].filter((share) => share > 0 && share < 1).length).toBeGreaterThan(2);
 });
 
 test('a grid whose tasks are half full splits each into four', async () => {
@@ -92,6 +117,7 @@ test('a grid whose tasks are half full splits each into four', async () => {
   ]) {
     await live.advance(time);
     await query.looks();
+    await query.finished();
     expect((await query.joins())[0].parallelism).toBe(tasks);
   }
 });

@@ -6,7 +6,7 @@ import { columnsOf, type Measure, type PlanOf } from '../../logical/plan.js';
 import { INT } from '../../logical/types.js';
 import type { BuildContext } from '../context.js';
 import { append, asChanges, CHANGES, EVENTS, type Flow, joinedShape, namesOf, positionOf } from '../flow.js';
-import { originOf } from '../labels.js';
+import { digest, originOf, placementOf } from '../labels.js';
 import type { OperatorBody } from '../plan.js';
 import type { MultiChoice } from './choose.js';
 import type { OneHop } from './scheme.js';
@@ -33,7 +33,12 @@ export function oneHopFlow(
   const inputs = flows.map((flow, port) => {
     const keys = cells ? flow.columns.slice(-1) : routes[port].keys.map((key) => wiring.column(key));
     const edge = context.graph.edge(flow, strategy, keys, port);
-    const contents = join.measures ? undefined : [{ ...wiring.contentOf(wiring.flows[port], port), side: cells?.side }];
+    const content = wiring.contentOf(cells ? wiring.flows[port] : flow, port);
+    const contents = [
+      join.measures
+        ? { ...content, name: digest(content.name, wiring.origin), isSummed: true }
+        : { ...content, side: cells?.side },
+    ];
     const { routing } = routes[port];
     return { ...edge, routing, retracts: flow.retracts, contents, watched: wiring.watched(flow, port) };
   });
@@ -47,7 +52,7 @@ export function oneHopFlow(
     members.find((member) => member?.kind === 'column' && given.has(member.id)),
   );
   const partitionedBy = placedBy?.flatMap((member) => (member?.kind === 'column' ? [member.id] : []));
-  return append(
+  const joined = append(
     {
       inputs,
       operators: [],
@@ -68,6 +73,9 @@ export function oneHopFlow(
       partitionedBy: partitionedBy?.length && partitionedBy.length === placedBy?.length ? partitionedBy : undefined,
     },
   );
+  // What views hand over beside their sums is the rows that they have given.
+  const [{ state, ...operator }] = joined.operators;
+  return { ...joined, operators: [{ ...operator, state: state && { ...state, placement: placementOf(joined) } }] };
 }
 
 function listingOf(

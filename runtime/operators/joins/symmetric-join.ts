@@ -6,6 +6,11 @@ import { TwoSidedJoin } from './two-sided-join.js';
 /** The inner join: a pair holds while both its rows do, with the product of their weights (Krämer, 2007, §11). */
 export class SymmetricJoin extends TwoSidedJoin {
   readonly saved = ['left', 'right'];
+  private stores = true;
+
+  stopStoring(): void {
+    this.stores = false;
+  }
 
   load(inputs: readonly Batch[]): void {
     for (const [side, index] of [this.left, this.right].entries()) {
@@ -30,9 +35,9 @@ export class SymmetricJoin extends TwoSidedJoin {
     const start = batch.start[row];
     const end = batch.end[row];
     const weight = batch.weight[row];
-    const stored = own.add(row, end, weight);
+    const stored = this.stores ? own.add(row, end, weight) : NONE;
     // If all of a side's text comes from its store, the output can point there and copy none.
-    const columns = weight > 0 && own.weights.values[stored] > 0 ? own.rows.columns : batch.columns;
+    const columns = stored !== NONE && weight > 0 && own.weights.values[stored] > 0 ? own.rows.columns : batch.columns;
     const at = columns === batch.columns ? row : stored;
     const lefts = isLeft ? columns : other.rows.columns;
     const rights = isLeft ? other.rows.columns : columns;

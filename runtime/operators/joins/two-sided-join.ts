@@ -1,4 +1,4 @@
-import type { SpecOf } from '../../../planner/physical/plan.js';
+import type { Slice, SpecOf } from '../../../planner/physical/plan.js';
 import type { Batch } from '../../batch/batch.js';
 import { type Column, pick } from '../../batch/column.js';
 import { JoinIndex } from '../../state/join-index.js';
@@ -32,8 +32,12 @@ export abstract class TwoSidedJoin implements Operator {
     return [this.left.rows.size, this.right.rows.size];
   }
 
-  rowsAt(port: number, time: number): Batch {
-    return (port === 0 ? this.left : this.right).rowsAt(time);
+  rowsAt(port: number, time: number, slice?: Slice): Batch {
+    return [this.left, this.right][port].rowsAt(time, slice);
+  }
+
+  shed(port: number, slice: Slice): void {
+    [this.left, this.right][port].shed(slice);
   }
 
   abstract load(inputs: readonly Batch[]): void;

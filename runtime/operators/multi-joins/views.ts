@@ -5,9 +5,11 @@
  * result. The count of S ⋈ T is kept up in the same way, from views of S and of T.
  */
 import type { SpecOf, ViewUpdate } from '../../../planner/physical/plan.js';
-import type { Batch } from '../../batch/batch.js';
+import { Batch, filled } from '../../batch/batch.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { type Column, layoutOf } from '../../batch/column.js';
+import { type Entries, entriesOf, type Movable } from '../../state/movable.js';
+import { RowBag } from '../../state/row-bag.js';
 import { IntStack, Ints } from '../../state/vectors.js';
 import { add, multiply } from '../../values/exact.js';
 import { earliest } from '../joins/lanes.js';
@@ -16,14 +18,16 @@ import { compileLoop, gatheredKeys, type MatchScope, Meter, type ProbeLoop, VISI
 import { matchable, stepsOf } from './steps.js';
 import { View } from './view.js';
 
-export class Views implements Operator {
-  readonly saved = ['views'];
+export class Views implements Operator, Movable {
+  readonly saved = ['views', 'inherited'];
   private readonly views: readonly View[];
   private readonly result: View;
   private readonly resultColumns: readonly Column[];
   /** The result's entries that have been taken back, and are yet to be given again. */
   private readonly touched = new IntStack();
   private readonly isTouched = new Ints();
+  /** Parts of the result that the tasks of an earlier plan have given, and that this one is to take back. */
+  private inherited: RowBag;
   private time = -Infinity;
   private readonly output: BatchBuilder;
   private readonly meter = new Meter();
@@ -38,6 +42,7 @@ export class Views implements Operator {
     this.result = this.views[this.views.length - 1];
     this.resultColumns = [...this.result.keys.rows.columns, ...this.result.measures];
     this.output = new BatchBuilder(this.resultColumns.map(({ storage }) => storage));
+    this.inherited = new RowBag(this.output.columns.map(({ storage }) => storage));
   }
 
   get rowsStored(): number {
@@ -48,12 +53,41 @@ export class Views implements Operator {
     return this.meter.visits;
   }
 
-  *accept(inputs: readonly Batch[]): Iterable<Batch> {
-    const { spec, output, meter } = this;
-    this.loops ??= spec.inputs.map((_, input) =>
-      spec.updates.filter((update) => update.input === input).map((update) => this.compile(update)),
+  accept(inputs: readonly Batch[]): Iterable<Batch> {
+    this.loops ??= this.compileAll(false);
+    return this.apply(inputs, this.loops);
+  }
+
+  /** An input's own view has all that the others need of its rows: their keys, and then their sums. */
+  rowsAt(port: number, time: number): Batch {
+    const own = this.spec.updates.find(({ input, reads }) => input === port && reads.length === 0) as ViewUpdate;
+    const { keys, measures } = this.views[own.view];
+    const { extent, columns } = keys.rows;
+    return new Batch(extent, filled(extent, time - 1), 'never', 'once', [...columns, ...measures]).gather(
+      keys.rows.slots(),
     );
-    const { loops } = this;
+  }
+
+  entries(): Entries {
+    return this.inherited.size > 0 ? this.inherited.entries() : entriesOf(this.result.keys.rows);
+  }
+
+  adopt(from: this, ids: Int32Array): void {
+    if (from.inherited.size > 0) this.inherited.adopt(from.inherited, ids);
+    else for (const entry of ids) this.inherited.add(from.resultColumns, entry, 1);
+  }
+
+  *reload(sums: readonly Batch[], time: number): Iterable<Batch> {
+    const parts = this.inherited.toBatch();
+    this.inherited = new RowBag(this.output.columns.map(({ storage }) => storage));
+    yield parts
+      .withTimes(filled(parts.size, time), 'never')
+      .withWeights(parts.weight.subarray(0, parts.size).map((weight) => -weight));
+    if (sums.some(({ size }) => size > 0)) yield* this.apply(sums, this.compileAll(true));
+  }
+
+  private *apply(inputs: readonly Batch[], loops: readonly (readonly ProbeLoop[])[]): Iterable<Batch> {
+    const { spec, output, meter } = this;
     const lanes = inputs.map((batch, input) => ({
       batch: matchable(batch, spec.inputs[input]),
       loops: loops[input],
@@ -98,7 +132,14 @@ export class Views implements Operator {
     if (!this.result.isEmpty(entry)) this.output.copy(this.resultColumns, entry, this.time, Infinity, weight);
   }
 
-  private compile(update: ViewUpdate): ProbeLoop {
+  private compileAll(takesSums: boolean): ProbeLoop[][] {
+    const { inputs, updates } = this.spec;
+    return inputs.map((_, input) =>
+      updates.filter((update) => update.input === input).map((update) => this.compile(update, takesSums)),
+    );
+  }
+
+  private compile(update: ViewUpdate, takesSums: boolean): ProbeLoop {
     const { input, reads, ties } = update;
     const steps = stepsOf(
       ties,
@@ -110,11 +151,15 @@ export class Views implements Operator {
       return { columns: view.keys.rows.columns, search: view.search(index) };
     });
     const layouts = [this.spec.inputs[input].types, ...reads.map((view) => this.spec.views[view])].map(layoutOf);
-    const onMatch = (scope: MatchScope): string => this.updateCode(update, scope);
+    const onMatch = (scope: MatchScope): string => this.updateCode(update, scope, takesSums);
     return compileLoop({ layouts, first: 0, steps, targets, onMatch }, this.meter, this.context);
   }
 
-  private updateCode({ input, view, reads, keys }: ViewUpdate, { program, rowOf, locate }: MatchScope): string {
+  private updateCode(
+    { input, view, reads, keys }: ViewUpdate,
+    { program, rowOf, locate }: MatchScope,
+    takesSums: boolean,
+  ): string {
     const target = this.views[view];
     const layout = layoutOf(this.spec.views[view]);
     const gathered = gatheredKeys(
@@ -123,8 +168,9 @@ export class Views implements Operator {
     );
     const changes = this.spec.measures.map((factors, measure) => {
       const own = factors[input];
+      const summed = { column: `batch.columns.at(${measure - this.spec.measures.length})`, row: rowOf(0) };
       const terms = [
-        ...(own === null ? [] : [locate(own)]),
+        ...(takesSums ? [summed] : own === null ? [] : [locate(own)]),
         ...reads.map((read, place) => ({
           column: program.constant(this.views[read].measures[measure]),
           row: rowOf(place + 1),

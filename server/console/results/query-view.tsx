@@ -75,12 +75,7 @@ export function QueryView({ client, query, isStopped }: Props): JSX.Element {
         </p>
       ))}
       <div class="bar">
-        <Tabs
-          names={TABS}
-          chosen={tab}
-          onChoose={(name) => setTab(name)}
-          badges={{ Adaptations: status?.adaptations.at(-1)?.number, 'Set aside': status?.setAside }}
-        />
+        <Tabs names={TABS} chosen={tab} onChoose={(name) => setTab(name)} badges={{ 'Set aside': status?.setAside }} />
         <span class="grow quiet summary">
           {counted(rows.length, kind === 'events' ? 'event' : 'row')} {timeText(live?.time ?? null)}
         </span>
