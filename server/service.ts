@@ -343,7 +343,13 @@ export class Service implements SupervisorHost {
         : ({ kind: 'view', name, query: syntax, settings: settingsFrom(settings) } as const);
     const identity = { id, name: name ?? id };
     const query = new RunningQuery(plan, options.resultRetention ?? {}, trustedFrom);
-    const subject = { syntax, settings: settingsFrom(settings), revision, quality: admission?.quality };
+    const subject = {
+      name: identity.name,
+      syntax,
+      settings: settingsFrom(settings),
+      revision,
+      quality: admission?.quality,
+    };
     const supervisor = new Supervisor(this, query, identity, subject, sink && createSink(id, sink, plan, options));
     const entry: QueryEntry = {
       kind: 'query',

@@ -26,7 +26,14 @@ export function warmBeside(running: PhysicalPlan, target: PhysicalPlan, method: 
   const { components, idOf } = numbered([...warming, ...outgoing]);
   const transition = { method, target, since: time, until, catchesUp: replays ? 'too' : undefined } as const;
   return {
-    plan: { ...running, batchSize: target.batchSize, retains: target.retains, components, transition },
+    plan: {
+      ...running,
+      batchSize: target.batchSize,
+      retains: target.retains,
+      knobs: target.knobs,
+      components,
+      transition,
+    },
     handover: {
       ...NO_HANDOVER,
       kept: outgoing.map((draft, index) => [idOf(draft), index + 1]),

@@ -8,13 +8,16 @@ export interface Setting {
 }
 
 export class Tuning {
+  /** The values so long as there are no settings. */
+  best: readonly number[] = [];
+
   /** In time order. More may be added, but only for times that have not come. */
-  constructor(public settings: readonly Setting[]) {}
+  constructor(public settings: readonly Setting[] = []) {}
 
   valueAt(knob: number, time: number): number {
     const { settings } = this;
     let at = settings.length - 1;
     while (at > 0 && settings[at].from > time) at--;
-    return settings[at].values[knob];
+    return (settings[at]?.values ?? this.best)[knob];
   }
 }

@@ -71,7 +71,7 @@ export class Execution {
   private readonly logs = new Map<number, Reader>();
   private readonly latestStats: WorkerStats[] = [];
   private asking?: { readonly answered: Promise<void>; readonly finish: () => void; missing: number };
-  private onRecent?: (inputs: readonly (Recent | undefined)[]) => void;
+  private readonly awaitingRecent: ((inputs: readonly (Recent | undefined)[]) => void)[] = [];
   private readonly swapper: Swapper;
 
   constructor(
@@ -129,10 +129,10 @@ export class Execution {
     return this.swapper.swap(request);
   }
 
-  /** For each source, if the plan has a join. One call at a time. */
+  /** For each source, if the plan has a join. */
   recent(): Promise<readonly (Recent | undefined)[]> {
     return new Promise((resolve) => {
-      this.onRecent = resolve;
+      this.awaitingRecent.push(resolve);
       if (this.isOver) resolve([]);
       else this.sendHome({ type: 'askRecent' });
     });
@@ -156,7 +156,7 @@ export class Execution {
     for (const log of this.logs.values()) void log.close();
     this.endCheckpoint();
     this.releaseCheckpoints();
-    this.onRecent?.([]);
+    for (const resolve of this.awaitingRecent) resolve([]);
     this.swapper.stop();
     this.begin();
     this.placement.forget();
@@ -193,7 +193,7 @@ export class Execution {
         this.endCheckpoint();
         break;
       case 'recent':
-        this.onRecent?.(message.inputs);
+        this.awaitingRecent.shift()?.(message.inputs);
         break;
       case 'rows':
         if (message.batch) this.deliver(unpackBatch(message.batch));

@@ -63,7 +63,7 @@ export class HostedQuery {
       send: (to, message) => around.send(to, message),
       context: {
         functions,
-        tuning: new Tuning(options.tuning ?? [{ from: -Infinity, values: plan.knobs?.map(({ best }) => best) ?? [] }]),
+        tuning: new Tuning(options.tuning),
         setAside: (error, weight, describe) => this.noteFailure(reasonOf(error), weight, describe),
         atBarrier: (task) => this.save(task),
       },

@@ -44,6 +44,7 @@ export class Network {
     readonly epoch: number,
     { succession, parts }: { readonly succession?: Succession; readonly parts?: Parts },
   ) {
+    site.context.tuning.best = plan.knobs?.map(({ best }) => best) ?? [];
     this.since = succession?.time ?? -Infinity;
     const channels = channelsOf(plan);
     for (const component of plan.components) {

@@ -16,7 +16,7 @@ import { Watcher } from './watcher.js';
 /** A busy query is looked at often, and a quiet one ever more seldom. */
 const POLL_MILLIS = { shortest: 100, longest: 5000 };
 const BUSY_ROWS = 200;
-const [CATCH_UP_MILLIS, BETWEEN_SLICES_MILLIS] = [20, 10];
+const [CATCH_UP_MILLIS, BETWEEN_SLICES_MILLIS, RETUNE_MILLIS] = [20, 10, 250];
 /** A query with fewer records than this yet to read has time to spare. */
 const IDLE_LAG = 10_000;
 
@@ -99,8 +99,8 @@ export class Adapter {
       const { revision } = this.subject;
       await this.step(this.interruption.signal).catch(async (error: Error) => {
         const problem = error.message.replace(/\.$/, '');
-        host.log.warn({}, `A query could not change its plan: ${problem}.`);
-        this.history.abandon(`It failed: ${problem}.`);
+        host.log.warn({ query: this.subject.name }, `The query could not change its plan: ${problem}.`);
+        if (!run.plan.transition) this.history.abandon(`It failed: ${problem}.`);
         this.declined = revision;
         this.watcher.restart();
         await pause(POLL_MILLIS.longest, this.interruption.signal);
@@ -114,11 +114,11 @@ export class Adapter {
     const at = await this.retuning?.earliest();
     if (at !== undefined) return this.applyTuning(at, signal);
     // A retuning that must wait is tried again, whatever else is being waited for.
-    const limited = this.retuning ? AbortSignal.any([signal, AbortSignal.timeout(POLL_MILLIS.shortest)]) : signal;
-    if (this.run.plan.transition) return this.seeThrough(limited);
-    if (!this.hasObeyed) return this.obey(limited);
-    if (this.isToCompact) return this.applyCompaction(limited);
-    if (await pause(this.watcher.isNeeded ? this.poll.millis : 2 ** 30, limited)) await this.look(limited);
+    if (this.retuning) void pause(RETUNE_MILLIS, signal).then((isDue) => isDue && this.nudge());
+    if (this.run.plan.transition) return this.seeThrough(signal);
+    if (!this.hasObeyed) return this.obey(signal);
+    if (this.isToCompact) return this.applyCompaction(signal);
+    if (await pause(this.watcher.isNeeded ? this.poll.millis : 2 ** 30, signal)) await this.look(signal);
   }
 
   private async look(signal: AbortSignal): Promise<void> {
@@ -151,7 +151,7 @@ export class Adapter {
     if (!swapped) return history.abandon(run.isOver ? 'The query ended first.' : 'Another change came first.');
     history.swapped(swapped, run.plan);
     this.watcher.restart();
-    host.log.debug({ method: migration.method }, `A query changes its plan. ${reason}`);
+    host.log.debug({ query: this.subject.name, method: migration.method }, `The query changes its plan. ${reason}`);
   }
 
   private async seeThrough(signal: AbortSignal): Promise<void> {
@@ -167,8 +167,9 @@ export class Adapter {
       catchesUp !== undefined && (await this.catchUp(catchesUp === 'instead' ? until : Infinity, signal));
     const at = hasCaughtUp && catchesUp === 'instead' ? -Infinity : until;
     const swapped = await this.swap({ at, signal }, () => finishing(run.plan, hasCaughtUp));
-    if (swapped) history.swapped(swapped, run.plan);
-    if (swapped) this.watcher.restart();
+    if (!swapped) return;
+    history.swapped(swapped, run.plan);
+    this.watcher.restart();
   }
 
   /** Gives whether the warming components caught up before the query came to `limit`. */
@@ -191,14 +192,13 @@ export class Adapter {
   private async applyTuning(at: number, signal: AbortSignal): Promise<void> {
     const { run } = this;
     const retuning = this.retuning as Retuning;
-    this.retuning = undefined;
     const { plan } = run;
     const decide: SwapRequest['decide'] = async ({ time }) => ({
       plan,
       handover: keepingAll(plan),
       tuning: await retuning.store(time),
     });
-    if (!(await run.swap({ at, signal, decide }))) this.retuning ??= retuning;
+    if ((await run.swap({ at, signal, decide })) && this.retuning === retuning) this.retuning = undefined;
     this.watcher.forgetCounters();
   }
 
@@ -206,8 +206,7 @@ export class Adapter {
     const { plan } = this.run;
     this.isToCompact = false;
     const swap = { plan, handover: handoverOf(plan, plan, { compacts: true }) };
-    if (await this.swap({ at: -Infinity, signal }, () => swap)) this.watcher.forgetCounters();
-    else this.isToCompact = true;
+    if (!(await this.swap({ at: -Infinity, signal }, () => swap))) this.isToCompact = true;
   }
 
   private async swap(
@@ -215,6 +214,7 @@ export class Adapter {
     decide: (...paused: Parameters<SwapRequest['decide']>) => Swap,
   ): ReturnType<QueryRun['swap']> {
     const swapped = await this.run.swap({ ...request, decide: async (paused) => decide(paused) });
+    this.watcher.forgetCounters();
     if (swapped && !this.run.plan.transition?.next) setImmediate(() => this.onSwap?.());
     return swapped;
   }

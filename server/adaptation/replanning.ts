@@ -17,6 +17,7 @@ export interface PlanningHost extends Host {
 
 /** What a query is asked to be. */
 export interface Subject {
+  readonly name?: string;
   readonly syntax: Query;
   settings: Settings;
   /** Goes up whenever it is asked to be planned anew. */

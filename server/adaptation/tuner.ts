@@ -68,9 +68,8 @@ export class Tuner {
   }
 
   aim(quality: Quality): void {
-    const isPending = this.isCalledFor;
     this.wanted = this.knobs.map((knob) => valueAt(knob, quality));
-    if (isPending || this.isCalledFor) this.request();
+    this.request();
   }
 
   /** To be called every few seconds. */
@@ -98,7 +97,7 @@ export class Tuner {
   }
 
   private request(): void {
-    if (this.wanted)
+    if (this.isCalledFor)
       this.current?.adapter.retune({
         earliest: () => this.earliest(),
         store: (time) => this.writes.take(() => this.add(time)),

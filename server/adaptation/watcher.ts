@@ -46,7 +46,7 @@ export class Watcher {
       return sizesItself(plan, capacity) ? this.resize(tasks, capacity) : await this.reoptimize(tasks);
     } catch (error) {
       if (!(error instanceof Obstacle || error instanceof SqlError)) throw error;
-      this.host.log.debug({}, `A query keeps its plan, because ${error.message}.`);
+      this.host.log.debug({ query: this.subject.name }, `The query keeps its plan, because ${error.message}.`);
       this.restart();
       return undefined;
     }

@@ -125,8 +125,7 @@ test('queries agree with PostgreSQL at every instant while their plans change, b
   timeout: 2000 * CASES + 60_000,
 }, async () => {
   const seen = new Set();
-  for (let number = 0; number < CASES; number++)
-    await checkCase(number, KINDS[number % KINDS.length], seen);
+  for (let number = 0; number < CASES; number++) await checkCase(number, KINDS[number % KINDS.length], seen);
   expect([...seen]).toEqual(expect.arrayContaining([...MIGRATIONS, 'views', 'restored on the way']));
 });
 
