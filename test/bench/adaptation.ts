@@ -24,15 +24,6 @@ async function timed(engine, plan, sql, settings) {
     [last, gap] = [now, Math.max(gap, now - (last ?? now))];
   };
   const { adaptations } = await engine.measure(plan, undefined, { sql, settings, onRows });
-  if (process.env.DBG)
-    console.log(
-      performance.now() - began,
-      plan.components
-        .filter((c) => c.strategy)
-        .map((c) => c.strategy)
-        .join(),
-      adaptations.map((a) => [a.method, a.reason, a.since, a.pauseMillis, a.to]).join('\n'),
-    );
   return { millis: performance.now() - began, gap, adaptations };
 }
 

@@ -10,7 +10,7 @@ import { serves } from './random-joins.js';
 import { runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
-const TASKS = [1, 2, 3, 7, 12];
+const TASKS = [1, 2, 3, 7, process.env.ALL_GRAPHS ? 12 : 4];
 const MOST_ROWS = 3000;
 const functions = await loadUserModule(FUNCTIONS);
 

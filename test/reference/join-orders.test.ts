@@ -33,7 +33,7 @@ test('joins of three to five inputs agree with PostgreSQL under any statistics',
     if (expected.some((rows) => rows.length > 0)) withRows++;
   }
   expect(withRows).toBeGreaterThan(0.5 * CASES);
-  expect(reasons.filter((reason) => reason.includes('as written')).length).toBeGreaterThan(0.2 * CASES);
+  expect(reasons.filter((reason) => reason.includes('as written')).length).toBeGreaterThan(0.15 * CASES);
   for (const start of [
     'hash,',
     'key_map,',

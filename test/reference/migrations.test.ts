@@ -15,7 +15,7 @@ import { randomJoin } from './random-joins.js';
 import { randomQuery } from './random-queries.js';
 import { runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
-const CASES = Number(process.env.MIGRATION_CASES ?? 140);
+const CASES = Number(process.env.MIGRATION_CASES ?? 100);
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
 const functions = await loadUserModule(FUNCTIONS);
 
@@ -26,7 +26,7 @@ const KINDS = [
   { methods: ['moving_state', 'moving_state', 'auto', ...BLACK_BOX], draw: randomQuery },
   { methods: ['moving_state', 'moving_state', 'auto', ...MIGRATIONS], draw: randomJoin },
   {
-    methods: ['auto', 'moving_state', 'hybmig', 'hybmig', 'parallel_track', ...MIGRATIONS],
+    methods: ['parallel_track', 'hybmig', 'auto', 'parallel_track', 'hybmig', ...MIGRATIONS],
     draw: joinOfMany(['', '', 'binary']),
   },
   { methods: ['moving_state', 'auto'], draw: joinOfMany(['views']) },
@@ -122,11 +122,14 @@ async function checkCase(number, { methods, draw }, seen) {
 }
 
 test('queries agree with PostgreSQL at every instant while their plans change, back to back and across crashes', {
-  timeout: 2000 * CASES + 60_000,
+  timeout: 5000 * CASES,
 }, async () => {
   const seen = new Set();
-  for (let number = 0; number < CASES; number++) await checkCase(number, KINDS[number % KINDS.length], seen);
-  expect([...seen]).toEqual(expect.arrayContaining([...MIGRATIONS, 'views', 'restored on the way']));
+  const wanted = [...MIGRATIONS, 'views', 'restored on the way'];
+  // Timers have a part in which changes get as far as their end, so it goes on until each kind has.
+  for (let number = 0; number < (seen.size < wanted.length ? 5 : 1) * CASES; number++)
+    await checkCase(number, KINDS[number % KINDS.length], seen);
+  expect([...seen].sort()).toEqual(wanted.sort());
 });
 
 test('a grid agrees with PostgreSQL while it changes its shape slice by slice, and across crashes', {

@@ -27,17 +27,23 @@ export function simulatedPool({ seed = 1, functions = new Map(), onTurn = () => 
 
     function work() {
       isScheduled = false;
-      for (let turns = 1 + random(200); turns > 0 && !isClosed; turns--) {
+      for (let turns = 1 + random(200); turns > 0 && !isClosed; ) {
         const deliveries = [...links.values()]
           .filter(({ queue }) => queue.length > 0)
           .map(({ to, queue }) => () => {
             for (const message of queue.splice(0, 1 + random(queue.length)))
               (to === MAIN ? listener : hosts[to]).receive(message);
           });
-        const moves = [...deliveries, ...hosts.flatMap((host) => host.ready().map((ready) => () => host.step(ready)))];
+        const steps = hosts.flatMap((host) =>
+          host.ready().map((ready) => () => ready.task.isReady && host.step(ready)),
+        );
+        const moves = [...deliveries, ...steps];
         if (moves.length === 0) return;
-        moves[random(moves.length)]();
-        onTurn();
+        // Listing the moves takes longer than making one, so up to half are made from each list.
+        for (let made = 1 + random(Math.ceil(moves.length / 2)); made > 0; made--, turns--) {
+          moves.splice(random(moves.length), 1)[0]();
+          onTurn();
+        }
       }
       if (!isClosed) wake();
     }

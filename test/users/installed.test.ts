@@ -38,7 +38,7 @@ beforeAll(async () => {
 
 const WAYS = {
   'a tarball': async () => {
-    await run(repository, 'npm', 'ci', '--prefer-offline', '--no-audit');
+    await run(repository, 'npm', 'ci', '--prefer-offline', '--no-audit', '--ignore-scripts');
     return join(repository, (await run(repository, 'npm', 'pack', '--silent')).trim());
   },
   'a git URL': async () => `git+file://${repository}`,
