@@ -49,8 +49,8 @@ export class Advisor {
   /** At the last look for which the optimizer was asked. */
   private asked?: { readonly time: number; readonly patience: number; rows: number };
   private regret = 0;
-  /** By how much the optimizer is known to promise too much: since the last move, and for the running plan itself. */
-  private optimism = { afterMove: 1, ofOwn: 1 };
+  /** By how much the optimizer has at the least promised too much: since the last move, and for the running plan itself. */
+  private optimism: { afterMove: number; ofOwn?: number } = { afterMove: 1 };
 
   constructor(private processors: number) {}
 
@@ -58,7 +58,7 @@ export class Advisor {
   restart(processors: number): void {
     this.processors = processors;
     [this.before, this.asked, this.regret] = [undefined, undefined, 0];
-    this.optimism = { afterMove: Infinity, ofOwn: 1 };
+    this.optimism = { afterMove: Infinity };
   }
 
   /** They have started afresh, under the same plan. */
@@ -77,10 +77,11 @@ export class Advisor {
     const time = this.timeOf(look);
     // No plan can do better than joins that cost nothing.
     if (time < CLEARLY * this.timeOf({ total: 0, busiest: 0 })) return undefined;
-    const hasDrifted = !asked || Math.max(time / asked.time, asked.time / time) >= DRIFT;
+    const hasDrifted = asked !== undefined && Math.max(time / asked.time, asked.time / time) >= DRIFT;
     if (asked) asked.rows += look.rows;
-    if (!hasDrifted && asked.rows < asked.patience && this.regret === 0) return undefined;
-    const patience = hasDrifted ? ROWS_PER_LOOK : Math.min(4 * asked.rows, NANOS_BETWEEN_PLANS / time);
+    if (asked && !hasDrifted && asked.rows < asked.patience && this.regret === 0) return undefined;
+    const isUnsure = hasDrifted || (!asked && plan.horizon === undefined);
+    const patience = isUnsure ? ROWS_PER_LOOK : Math.min(4 * (asked?.rows ?? Infinity), NANOS_BETWEEN_PLANS / time);
     this.asked = { time, patience, rows: 0 };
     return look;
   }
@@ -92,9 +93,9 @@ export class Advisor {
     const { optimism } = this;
     const [now, then] = [this.timeOf(look), this.timeOf(promised)];
     optimism.afterMove = Math.max(1, Math.min(optimism.afterMove, now / then));
-    if (shapeOf(best) === shapeOf(running))
-      optimism.ofOwn = Math.max(1, this.timeOf({ ...look, busiest: 0 }) / this.timeOf({ ...promised, busiest: 0 }));
-    const gain = now / then / Math.max(optimism.afterMove, optimism.ofOwn);
+    const unskewed = this.timeOf({ ...look, busiest: 0 }) / this.timeOf({ ...promised, busiest: 0 });
+    if (shapeOf(best) === shapeOf(running)) optimism.ofOwn = Math.min(optimism.ofOwn ?? Infinity, unskewed);
+    const gain = now / then / Math.max(optimism.afterMove, optimism.ofOwn ?? 1);
     const isConfirmed = this.regret > 0 || gain >= OBVIOUSLY;
     this.regret = gain < CLEARLY ? 0 : this.regret + look.rows * now * (1 - 1 / gain);
     const moving = SWAP_NANOS + (look.rowsStored * NANOS.store) / this.processors;

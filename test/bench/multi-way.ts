@@ -18,11 +18,13 @@ export async function measureGains({ events, runs, cores }) {
   for (const { name, input, sql, without } of MULTI_WAY) {
     const engine = await engineFor(await input(events), { workers: cores, memoryLimit: 2 ** 35 });
     const hinted = sql.replace('SELECT', `SELECT /*+ ${without} */`);
-    const rivals = [{ name: 'auto', plan: await engine.plan(hinted) }, ...(await forcedPlans(engine, hinted, cores))];
+    const forced = await forcedPlans(engine, hinted, cores);
+    const chosen = { plan: await engine.plan(hinted) };
     let own = null;
     for (const [label, plans] of [
       ['auto', [{ plan: await engine.plan(sql) }]],
-      [`the best of ${rivals.length} with ${without}`, rivals],
+      [`auto with ${without}`, [chosen]],
+      [`the best of ${forced.length + 1} with ${without}`, [chosen, ...forced]],
     ]) {
       const [{ plan, millis }] = await fastestOf(engine, plans, runs);
       const { components } = (await engine.measure(plan)).plan;
