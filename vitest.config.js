@@ -1,8 +1,14 @@
 import { availableParallelism } from 'node:os';
+import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
+const built = fileURLToPath(new URL('dist', import.meta.url));
+
 export default defineConfig({
+  // Tests load the build, as the worker threads do. Under Vite's module loader the engine runs much more slowly.
+  resolve: { alias: [{ find: /^(?:\.\.\/)+(?=(?:planner|runtime|server)\/)/, replacement: `${built}/` }] },
   test: {
+    server: { deps: { external: [/\/dist\//] } },
     include: ['test/**/*.test.ts'],
     globalSetup: ['test/support/kafka-broker.ts'],
     // Many tests wait for a server, so three can run even on two cores.

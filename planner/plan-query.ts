@@ -52,7 +52,6 @@ export interface BoundQuery {
   readonly sources: readonly Source[];
   /** Only the plan of a query with a join depends on statistics. */
   readonly hasJoins: boolean;
-  readonly isElastic: boolean;
   /** Once. */
   plan(statistics: Statistics, guidance?: Guidance): PlannedQuery;
 }
@@ -70,7 +69,6 @@ export function bindWholeQuery(
   return {
     sources: sourcesOf(bound.plan),
     hasJoins: countJoins(bound.plan) > 0,
-    isElastic: context.knobs.all.length > 0,
     plan: (statistics, guidance = {}) => planQuery(bound, context, statistics, guidance, query.at),
   };
 }

@@ -6,7 +6,7 @@ import type { Estimator } from './estimator.js';
 import { distinctAmong, volumeOf } from './flows.js';
 
 const KEEP_VALUES = new Set(['percentile_cont', 'percentile_disc', 'string_agg']);
-const EXTREMES = new Set(['min', 'max', 'first']);
+export const EXTREMES = new Set(['min', 'max', 'first']);
 
 /** The partial results of a window that moves in steps: one for each group that has rows in a step. */
 export function combinedVolume({ input, keys }: PlanOf<'aggregate'>, estimator: Estimator): Volume | undefined {

@@ -1,5 +1,7 @@
 /** What is expected of every part of a join of many inputs: its rows, and what it takes to join one more input to it. */
+
 import type { Band, SideIds } from '../logical/bands.js';
+import { inBoundTerms } from '../logical/columns.js';
 import { type Column, callsUser, columnsIn, type Expr, keyOf } from '../logical/expr.js';
 import { has, isSingle, isWithin, membersOf } from '../logical/input-sets.js';
 import { splitCondition } from '../logical/join-condition.js';
@@ -7,6 +9,8 @@ import { type Equality, inputsRead, type Ties, tiesOf } from '../logical/ties.js
 import { type Amount, joined, volumeOf } from './flows.js';
 import { type Estimate, GUESSES, type KeyModel, keyDistribution, modelJoin, type Surroundings } from './selectivity.js';
 import { USER_TESTS } from './unit-costs.js';
+
+const BY_NUMBERS = new Intl.Collator('en', { numeric: true });
 
 /** Bands between two inputs that are worth indexing, and the share of the pairs that the index gives. */
 export interface Range {
@@ -113,7 +117,9 @@ export class MultiJoinModel {
       ...tests.filter(crosses).flatMap(({ condition }) => columnsIn(condition)),
       ...outputs,
     ].filter((expr) => has(set, this.inputOf(expr)));
-    return [...new Map(exprs.map((expr) => [keyOf(expr), expr])).values()];
+    // In an order that every plan of the query has, so that one's views can be handed to another.
+    const bound = new Map(exprs.map((expr) => [keyOf(expr), { expr, key: keyOf(inBoundTerms(expr)) }]));
+    return [...bound.values()].sort((a, b) => BY_NUMBERS.compare(a.key, b.key)).map(({ expr }) => expr);
   }
 
   distinctOf(expr: Expr): number {

@@ -25,7 +25,9 @@ export function sourceColumn(
 
 function invented({ frequent = [], histogram }: ColumnOverride, taken: Values | undefined, holdsText: boolean): Values {
   const other = (row: number, place: number): number | string | null => {
-    if (!histogram) return taken ? taken[Math.floor(place * taken.length)] : holdsText ? `\0${row}` : row + GOLDEN;
+    // Not in rising order, which would be taken for keys that drift with time.
+    if (!histogram)
+      return taken ? taken[Math.floor(place * taken.length)] : holdsText ? `\0${row}` : place * INVENTED_ROWS + GOLDEN;
     const [bucket, within] = [Math.floor(place * (histogram.length - 1)), (place * (histogram.length - 1)) % 1];
     return histogram[bucket] + within * (histogram[bucket + 1] - histogram[bucket]);
   };

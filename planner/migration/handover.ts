@@ -65,13 +65,6 @@ class Matching {
       ),
     );
     this.checkNothingIsLeft();
-    // A row that is taken back must find the task that has it, which its sum does not tell.
-    const isLost = ({ contents, routing }: ComponentInput): boolean =>
-      contents?.[0].isSummed === true &&
-      contents[0].retracts &&
-      routing?.classes.some(({ length }) => length > 1) === true;
-    if (components.some(({ id, inputs }) => !kept.has(id) && inputs.some(isLost)))
-      throw new Obstacle('views hold sums, and those of rows that leave can be spread anew only by hash_hypercube');
     return {
       kept: [...kept],
       states: states.filter(({ to }) => !kept.has(to.component)),
@@ -137,7 +130,7 @@ class Matching {
 
   private holderOf(wanted: OperatorSpec): OperatorAddress {
     for (const { id, operators } of this.sources) {
-      const operator = operators.findIndex((each) => sharesName(each, wanted) && essenceOf(each) === essenceOf(wanted));
+      const operator = operators.findIndex((each) => sharesName(each, wanted) && formOf(each) === formOf(wanted));
       if (operator >= 0) return { component: id, operator };
     }
     throw new Obstacle(`the running plan has no state that fits "${wanted.text}"`);
@@ -151,6 +144,11 @@ class Matching {
       .find((operator) => operator.state && !takers.some((each) => sharesName(each, operator)));
     if (left) throw new Obstacle(`the new plan has no place for the state of "${left.text}"`);
   }
+}
+
+/** Equal for operators whose state has the same form. Views hand over only the rows that they have given. */
+function formOf(operator: OperatorSpec): string {
+  return essenceOf(operator.kind === 'views' ? [operator.views.at(-1), operator.measures] : operator);
 }
 
 function sharesName(a: OperatorSpec, b: OperatorSpec): boolean {

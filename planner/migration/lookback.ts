@@ -1,7 +1,7 @@
 /** How far back a plan's results depend on its input. A plan that starts afresh is right once that much has passed. */
 import type { Settings } from '../logical/settings.js';
 import type { Component, OperatorSpec, PhysicalPlan } from '../physical/plan.js';
-import { Obstacle } from './obstacle.js';
+import { attempt, Obstacle } from './obstacle.js';
 
 export interface Lookback {
   readonly whole: number;
@@ -24,18 +24,16 @@ export function lookbackOf({ components, sources }: PhysicalPlan): Lookback {
   };
 }
 
-export function isWindowed(plan: PhysicalPlan): boolean {
-  try {
-    return lookbackOf(plan).whole < Infinity;
-  } catch (error) {
-    if (error instanceof Obstacle) return false;
-    throw error;
-  }
+/** Infinite for a plan that can depend on rows of any age. */
+export function wholeLookbackOf(plan: PhysicalPlan): number {
+  const lookback = attempt(() => lookbackOf(plan));
+  return lookback instanceof Obstacle ? Infinity : lookback.whole;
 }
 
 /** Only the methods that replay input need any to be kept. */
 export function retentionFor(plan: PhysicalPlan, method: Settings['migration']): number | undefined {
-  return (method === 'gms' || method === 'ghm') && isWindowed(plan) ? lookbackOf(plan).whole + 1 : undefined;
+  const lookback = method === 'gms' || method === 'ghm' ? wholeLookbackOf(plan) : Infinity;
+  return lookback < Infinity ? lookback + 1 : undefined;
 }
 
 function reachOf(operator: OperatorSpec): number {

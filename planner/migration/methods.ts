@@ -18,8 +18,8 @@ import type { PhysicalPlan } from '../physical/plan.js';
 import { aligned } from './align-tasks.js';
 import { newEpoch, nextSlice } from './epochs.js';
 import { handoverOf } from './handover.js';
-import { lookbackOf } from './lookback.js';
-import { Obstacle } from './obstacle.js';
+import { attempt, Obstacle } from './obstacle.js';
+import { withSumsFindable } from './place-sums.js';
 import { checkOneRun, hybMig, mergingTracks, parallelTrack } from './two-tracks.js';
 import { takingOver, warmBeside } from './warm-beside.js';
 
@@ -69,7 +69,7 @@ export function migrationOf(
 }
 
 export function movingState(running: PhysicalPlan, plan: PhysicalPlan): Migration {
-  const target = aligned(running, plan);
+  const target = withSumsFindable(running, aligned(running, plan));
   const handover = handoverOf(running, target);
   return { method: 'moving_state', target, begin: () => ({ plan: target, handover }) };
 }
@@ -107,7 +107,6 @@ function rowsRebuilt(running: PhysicalPlan, target: PhysicalPlan): number {
 
 function prepared(method: MigrationMethod, running: PhysicalPlan, free: PhysicalPlan, replan: Replan): Migration {
   if (method !== 'moving_state' && !hasTwoTracks(method)) {
-    lookbackOf(free);
     return { method, target: free, begin: (pause) => warmBeside(running, free, method, pause) };
   }
   const keeping = { running, keepsState: true };
@@ -120,15 +119,6 @@ function prepared(method: MigrationMethod, running: PhysicalPlan, free: Physical
   handoverOf(running, target);
   const begin = method === 'hybmig' ? hybMig : parallelTrack;
   return { method, target, begin: (pause, isIdle) => begin(running, { target, apart }, pause, isIdle) };
-}
-
-function attempt(prepare: () => Migration): Migration | Obstacle {
-  try {
-    return prepare();
-  } catch (error) {
-    if (error instanceof Obstacle) return error;
-    throw error;
-  }
 }
 
 function millisOf({ components }: PhysicalPlan): number {

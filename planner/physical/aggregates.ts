@@ -1,5 +1,5 @@
 /** GROUP BY and window functions. */
-import { combinedVolume, valuesKept } from '../cost/aggregate-state.js';
+import { combinedVolume, EXTREMES, valuesKept } from '../cost/aggregate-state.js';
 import type { Columns } from '../logical/columns.js';
 import { allOf, call, type Expr, literal, predicate } from '../logical/expr.js';
 import { type AggregateCall, aggregateCall, keep, type PlanOf, type SortKey } from '../logical/plan.js';
@@ -29,7 +29,6 @@ import { placeAggregate } from './place-aggregate.js';
 
 /** Up to this limit a ranking is kept in a plain list, and beyond it in a tree. */
 const LONGEST_LIST = 32;
-const EXTREMES = new Set(['min', 'max', 'first']);
 
 export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: BuildContext): Flow {
   const { graph, estimator } = context;

@@ -234,6 +234,8 @@ export interface ComponentInput {
   readonly routing?: Routing;
   /** Whether a row may be taken back, which must then take the choice that it took before. */
   readonly retracts?: boolean;
+  /** If set, that choice goes by so many leading columns, and not by all. */
+  readonly chosenBy?: number;
   /** The columns that a join compares, of which its senders keep a sample. */
   readonly watched?: readonly { readonly column: number; readonly name: string; readonly type: SqlType }[];
   /** For an edge into a join. It has several where equal subplans run once. */

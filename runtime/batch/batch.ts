@@ -84,6 +84,11 @@ export class Batch {
     return low;
   }
 
+  /** Of a batch in time order, the rows that start at `time` or later. */
+  since(time: number): Batch {
+    return this.start[0] >= time ? this : this.slice(this.countThrough(time - 1), this.size);
+  }
+
   /** In a batch in time order, where the instant of `row` ends. */
   endOfInstant(row: number): number {
     const { start, size } = this;

@@ -1,5 +1,5 @@
 /** Runs a `Routing`: the one router behind every join scheme that is more than a hash or a broadcast. */
-import type { Routing } from '../../planner/physical/plan.js';
+import type { ComponentInput, Routing } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { type Column, mix, type NumberColumn, newColumn, pick } from '../batch/column.js';
 import { rowCode } from '../batch/row-code.js';
@@ -16,15 +16,16 @@ export function scaledHash(hash: number, count: number): number {
   return ((hash >>> 16) * count) >>> 16;
 }
 
-/** For a row that may be taken back, from the hash of all its columns. */
-export function choiceFor(hash: number, choices: number): number {
-  return scaledHash(mix(hash + 1), choices);
+/** Among rows that may be taken back, which of so many choices one takes. */
+export function chooserOf(all: readonly Column[], chosenBy = all.length): (row: number, choices: number) => number {
+  const columns = all.slice(0, chosenBy);
+  const code = rowCode(columns.map(({ storage }) => storage));
+  return (row, choices) => scaledHash(mix(code.hash(columns, row) + 1), choices);
 }
 
 export function tableRouter(
   { by, classes }: Routing,
-  keys: readonly number[],
-  retracts: boolean,
+  { keys, retracts, chosenBy }: ComponentInput,
   tasks: number,
 ): (batch: Batch) => (Batch | undefined)[] {
   const classify = classifierOf({ by, classes });
@@ -38,12 +39,12 @@ export function tableRouter(
   const choose = ({ size, columns }: Batch, picked: Int32Array): Int32Array => {
     const counts = new Int32Array(choices.length);
     // Taking turns is more even than hashing, and parts equal rows too, but a row could not be found again by it.
-    const code = retracts ? rowCode(columns.map(({ storage }) => storage)) : undefined;
+    const byValue = retracts ? chooserOf(columns, chosenBy) : undefined;
     for (let row = 0; row < size; row++) {
       const own = picked[row];
       if (own === NONE) continue;
       let choice = 0;
-      if (widths[own] > 1 && code) choice = choiceFor(code.hash(columns, row), widths[own]);
+      if (widths[own] > 1 && byValue) choice = byValue(row, widths[own]);
       else if (widths[own] > 1) choice = turns[own] = (turns[own] + 1) % widths[own];
       picked[row] = firsts[own] + choice;
       counts[picked[row]]++;

@@ -18,8 +18,8 @@ export function receiversOf({ scheme }: ComponentInput, sender: number, tasks: n
 }
 
 export function routerFor(input: ComponentInput, receivers: number): Router {
-  const { scheme, keys, routing, retracts = false } = input;
-  if (routing) return tableRouter(routing, keys, retracts, receivers);
+  const { scheme, keys, routing } = input;
+  if (routing) return tableRouter(routing, input, receivers);
   if (scheme === 'hash' && receivers > 1)
     return hashRouter(keys, receivers, input.isConsistent ? ownersAmong(receivers) : undefined);
   if (scheme === 'beside') return () => [];

@@ -10,8 +10,7 @@ import type { Component, ComponentInput, Routing } from '../../planner/physical/
 import { type Batch, filled } from '../batch/batch.js';
 import { mix, NumberColumn, pick } from '../batch/column.js';
 import { merge } from '../batch/merging.js';
-import { rowCode } from '../batch/row-code.js';
-import { choiceFor, classifierOf } from '../exchange/routing-table.js';
+import { chooserOf, classifierOf } from '../exchange/routing-table.js';
 import { KeyTable } from '../state/key-table.js';
 import { Ints, NONE } from '../state/vectors.js';
 import { ownersOf } from './divide-state.js';
@@ -65,15 +64,13 @@ export function dividedRows(
   const placed = withCoordinates(derived, to.input, points);
   const slices = isRejoined ? undefined : slicesOf(to.component, placed, time);
   const after = slices ?? classesOf(to, placed);
-  const code = to.input.retracts ? rowCode(placed.columns.map(({ storage }) => storage)) : undefined;
+  const byValue = to.input.retracts ? chooserOf(placed.columns, to.input.chosenBy) : undefined;
   const shares = Array.from({ length: to.component.parallelism }, (): number[] => []);
   for (let row = 0; row < placed.size; row++) {
     const holders = holdings[before.picked[sources[row]]]?.tasks;
     if (!holders || after.picked[row] === NONE) continue;
     const choices = after.classes[after.picked[row]];
-    const choice = code
-      ? choiceFor(code.hash(placed.columns, row), choices.length)
-      : Math.floor(points[row] * choices.length);
+    const choice = byValue ? byValue(row, choices.length) : Math.floor(points[row] * choices.length);
     let turn = 0;
     for (const target of choices[choice])
       if (task === (holders.includes(target) ? target : holders[turn++ % holders.length])) shares[target].push(row);
@@ -139,10 +136,8 @@ function ticketsOf({ size, columns, end, weight }: Batch, salt: number): Float64
 function withCoordinates(rows: Batch, { contents, retracts }: ComponentInput, points: Float64Array): Batch {
   const side = contents?.[0].side;
   if (side === undefined) return rows;
-  const code = rowCode(rows.columns.map(({ storage }) => storage));
-  const places = points.map((point, row) =>
-    retracts ? choiceFor(code.hash(rows.columns, row), side) : Math.floor(point * side),
-  );
+  const byValue = chooserOf(rows.columns);
+  const places = points.map((point, row) => (retracts ? byValue(row, side) : Math.floor(point * side)));
   return rows.withColumns([...rows.columns, new NumberColumn(places)]);
 }
 

@@ -145,7 +145,7 @@ export class Network {
   private onlyNew(route: Router): Router {
     const { since } = this;
     return (batch) => {
-      const fresh = batch.start[0] >= since ? batch : batch.slice(batch.countThrough(since - 1), batch.size);
+      const fresh = batch.since(since);
       return fresh.size > 0 ? route(fresh) : [];
     };
   }

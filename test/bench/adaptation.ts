@@ -17,14 +17,15 @@ async function engineOver(name, streams, workers) {
 
 /** `gap` is the longest time between two batches of changes. */
 async function timed(engine, plan, sql, settings) {
-  const began = performance.now();
+  const [began, cpu] = [performance.now(), process.cpuUsage()];
   let [last, gap] = [undefined, 0];
   const onRows = () => {
     const now = performance.now();
     [last, gap] = [now, Math.max(gap, now - (last ?? now))];
   };
   const { adaptations } = await engine.measure(plan, undefined, { sql, settings, onRows });
-  return { millis: performance.now() - began, gap, adaptations };
+  const { user, system } = process.cpuUsage(cpu);
+  return { millis: performance.now() - began, cpu: (user + system) / 1000, gap, adaptations };
 }
 
 /** The runs take turns, so that none has the machine's better moments. */
@@ -34,6 +35,7 @@ async function medians(runs, jobs) {
     for (const [index, job] of jobs.entries()) results[index].push(await job());
   return results.map((own) => ({
     millis: median(own.map(({ millis }) => millis)),
+    cpu: median(own.map(({ cpu }) => cpu)),
     gap: Math.max(...own.map(({ gap }) => gap)),
     migrations: Math.max(...own.map(({ adaptations }) => adaptations.length)),
     pause: Math.max(0, ...own.flatMap(({ adaptations }) => adaptations.map(({ pauseMillis }) => pauseMillis))),
@@ -51,9 +53,8 @@ export async function measureAdaptation({ events, runs, cores }) {
   const [plan, other] = [await first.plan(FLIPPING), await second.plan(FLIPPING)];
   // The whole run starts with the plan that is best for its first half.
   const fixed = { ...plan, sources: plan.sources.map(({ name }) => whole.service.catalog.get(name).source) };
-  const [steady, watched, rest, adaptive] = await medians(2 * runs - 1, [
+  const [steady, rest, adaptive] = await medians(2 * runs - 1, [
     () => timed(first, plan, FLIPPING, off),
-    () => timed(first, plan, FLIPPING, on),
     () => timed(second, other, FLIPPING, off),
     () => timed(whole, fixed, FLIPPING, on),
   ]);
@@ -66,9 +67,20 @@ export async function measureAdaptation({ events, runs, cores }) {
     ['The best plan for each half', best, best],
     ['Adaptive', adaptive, best],
     ['The first plan throughout', stuck, best],
-    ['First half alone, adaptation off', steady, steady],
-    ['First half alone, adaptation on', watched, steady],
   ])
     printRow(name, millis.toFixed(0), (millis / against.millis).toFixed(2), migrations, pause, gap.toFixed(0));
+  const [without, withIt] = await medians(5 * runs, [
+    () => timed(first, plan, FLIPPING, off),
+    () => timed(first, plan, FLIPPING, on),
+  ]);
+  printHeader(
+    `Keeping watch over steady input, by the median of ${5 * runs} runs.`,
+    'Adaptation',
+    'Milliseconds',
+    'CPU, ms',
+    'Migrations',
+  );
+  for (const [name, { millis, cpu, migrations }] of Object.entries({ off: without, on: withIt }))
+    printRow(name, millis.toFixed(0), cpu.toFixed(0), migrations);
   for (const engine of [whole, first, second]) await engine.close();
 }

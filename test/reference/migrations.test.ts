@@ -107,12 +107,11 @@ async function checkCase(number, { methods, draw }, seen) {
     });
     expect(timelineFrom(run.changes, run.plan.kind)).toEqual(expected);
     // Some changes must be refused, but none may fail.
-    expect(problems.filter((text) => !/plan: (the |it |one of|views|some of|"|The \w+ strategy)/.test(text))).toEqual(
-      [],
-    );
-    for (const { method, state, reason, since, until, rowsMoved } of run.adaptations()) {
+    expect(problems.filter((text) => !/plan: (the |it |one of|some of|"|The \w+ strategy)/.test(text))).toEqual([]);
+    for (const { method, state, reason, since, until, rowsMoved, to } of run.adaptations()) {
       if (state === 'done' && (rowsMoved > 0 || since !== until || /gms|ghm/.test(method))) seen.add(method);
       if (state === 'done' && rowsMoved > 0 && query.sql.includes('views')) seen.add('views');
+      if (state === 'done' && rowsMoved > 0 && to.includes('each key to one place')) seen.add('sums by key');
       if (/checkpoint/.test(reason)) seen.add('restored on the way');
     }
   } catch (error) {
@@ -125,7 +124,7 @@ test('queries agree with PostgreSQL at every instant while their plans change, b
   timeout: 5000 * CASES,
 }, async () => {
   const seen = new Set();
-  const wanted = [...MIGRATIONS, 'views', 'restored on the way'];
+  const wanted = [...MIGRATIONS, 'views', 'sums by key', 'restored on the way'];
   // Timers have a part in which changes get as far as their end, so it goes on until each kind has.
   for (let number = 0; number < (seen.size < wanted.length ? 5 : 1) * CASES; number++)
     await checkCase(number, KINDS[number % KINDS.length], seen);

@@ -138,6 +138,27 @@ test('on Poisson input, the state of windows, joins and aggregates is as the cos
   expect(Math.abs(bytes.predicted / bytes.measured - 1)).toBeLessThan(0.2);
 });
 
+test("given the streams' true figures, the cost model's error grows by at most 1% for each level of joins", async () => {
+  const [names, stream] = [[...'abcd'], { rate: 2000, x: uniform(2000), y: uniform(2000) }];
+  const each = (value) => Object.fromEntries(names.map((name) => [name, value]));
+  const live = await liveStreams(each(stream));
+  await live.declare(each({ rate: 2000, x: 2000, y: 2000 }));
+  const query = await live.start(
+    `SELECT /*+ ordered */ COUNT(*) FROM ${names.map((name) => `${name} WINDOW(RANGE 1000)`)} WHERE a.y = b.x AND b.y = c.x AND c.y = d.x`,
+    { adaptation: 'off', parallelism: 1 },
+  );
+  const looks = [];
+  for (let time = 2000; time <= 30_000; time += 1000) {
+    await live.advance(time);
+    looks.push(await query.joins());
+  }
+  expect(looks[0]).toHaveLength(3);
+  for (const [level, { expected }] of looks[0].entries()) {
+    const mean = total(looks, (joins) => joins[level].tasks[0].rowsStored) / looks.length;
+    expect(Math.abs(expected.rowsStored / mean - 1)).toBeLessThan(0.01 * (level + 1));
+  }
+});
+
 test('as queries come and a rate doubles, the state of 60 elastic queries returns to the memory limit', async () => {
   const limit = 4e6;
   const names = ['a', 'b', 'c', 'd'];

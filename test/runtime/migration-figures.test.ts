@@ -44,7 +44,7 @@ test.for([
   { method: 'parallel_track', target: 'a(b(cd))', figures: RIGHT_DEEP, shares: [1, 14] },
   { method: 'hybmig', target: 'a(b(cd))', figures: RIGHT_DEEP, shares: [12, 3] },
   // The paper has 9 and 6. It computes ab anew, where Weir takes that over from the old plan.
-  { method: 'hybmig', target: '(ab)(cd)', figures: claims(1e7, 10, 1e7), shares: [12, 3] },
+  { method: 'hybmig', target: '(ab)(cd)', figures: claims(1000, 10, 1000), shares: [12, 3] },
 ])('$method to $target shares the 15 outstanding combinations as $shares', async ({ method, figures, shares }) => {
   const one = () => 1;
   const live = await liveStreams(chainStreams(0, [one, one, one]));

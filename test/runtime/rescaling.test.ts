@@ -27,6 +27,19 @@ test.for([
   expect(shares).toEqual([expect.closeTo(0.2, 1.5), expect.closeTo(0.2, 1.5)]);
 });
 
+test('views over ROWS windows take any hypercube and any tasks, whatever order the optimizer has come to prefer', async () => {
+  const live = await liveStreams({ s: { rate: 1000, k: uniform(60), v: uniform(90) } });
+  const sql = `SELECT /*+ views */ COUNT(*) FROM s a WINDOW(ROWS 90), s b WINDOW(ROWS 60), s c WINDOW(RANGE 70) WHERE a.k = b.k AND b.v = c.v`;
+  const [query, fixed] = [await live.start(sql, { adaptation: 'off' }), await live.start(sql, { adaptation: 'off' })];
+  for (const [step, cube] of ['random', 'hybrid', 'random', 'hash'].entries()) {
+    await live.advance(2000 + 500 * step);
+    await query.change({ join_strategy: `${cube}_hypercube`, parallelism: 3 + step });
+  }
+  await live.advance(4000);
+  expect(query.adaptations()).toMatchObject(Array(4).fill({ method: 'moving_state', state: 'done' }));
+  expect(query.changes()).toEqual(fixed.changes());
+});
+
 test('a grid goes from 8 × 2 to 4 × 4 by sending an eighth of the first input from each task, and none of the second', async () => {
   const live = await liveStreams({ r: { rate: 1000, even: true, k }, s: { rate: 1000, even: true, k } });
   await live.declare({ r: { rate: 4000 }, s: { rate: 1000 } });
@@ -84,6 +97,25 @@ test('as the sizes swing to and fro, the tasks of a grid of 64 hold at most 1.25
   for (const { worst } of swings) expect(worst).toBeLessThanOrEqual(1.25);
   expect(swings[3].migrations).toBeGreaterThan(2);
 });
+
+test.for([7, 22])(
+  'a grid of %i tasks follows its inputs, and holds at most 1.25 times the least possible',
+  async (tasks) => {
+    const live = await liveStreams({ r: { rate: 1000, k }, s: { rate: 4000, k } });
+    await live.declare({ r: { rate: 100_000 }, s: { rate: 1000 } });
+    const settings = { parallelism: tasks, join_strategy: 'adaptive_grid' };
+    const [query, fixed] = [
+      await live.start(joinOver('UNBOUNDED'), settings),
+      await live.start(joinOver('UNBOUNDED'), { parallelism: 1 }),
+    ];
+    await live.advance(4000);
+    await until(() => query.adaptations()[0]?.state === 'done');
+    await live.advance(5000);
+    const least = 2 * Math.sqrt((5000 * 20_000) / tasks);
+    expect(Math.max(...storedIn((await query.joins())[0])) / least).toBeLessThan(1.25);
+    expect(query.changes()).toEqual(fixed.changes());
+  },
+);
 
 test('results go on while a grid is moving its rows', async () => {
   const live = await liveStreams({ r: { rate: 1000, k }, s: { rate: 10_000, k } });

@@ -1,28 +1,17 @@
 /** Changes of plan and elastic windows, through the real command. */
-import { rmSync } from 'node:fs';
-import { expect, onTestFinished, test } from 'vitest';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect, inject, onTestFinished, test } from 'vitest';
+import { JOIN_STRATEGIES, MIGRATIONS } from '../../planner/logical/settings.js';
 import { Client } from '../../server/client/index.js';
+import { durableServer } from '../support/durable-server.js';
 import { until } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
-import { resumingClient, startWeir } from '../support/server.js';
-import { temporaryDirectory } from '../support/tools.js';
+import { resumingClient } from '../support/server.js';
+import { openTopics } from '../support/topics.js';
 
 const STREAM = "CREATE STREAM s (ts BIGINT, k INT, v INT) ORDERED BY ts WITH (idle_timeout = '1 hour')";
 const JOINED = `SELECT a.k, COUNT(*) AS n, MAX(c.v) AS most
   FROM s a WINDOW(RANGE 300) JOIN s b WINDOW(RANGE 200) ON a.k = b.k JOIN s c WINDOW(RANGE 100) ON b.v = c.v GROUP BY a.k`;
-
-/** A server that can be killed and started again on the same data. */
-async function durableServer(flags = []) {
-  const directory = temporaryDirectory();
-  const start = () => startWeir(['serve', '--data-dir', directory, '--checkpoint-interval', '100ms', ...flags]);
-  const handle = { server: await start() };
-  onTestFinished(() => handle.server.stop().then(() => rmSync(directory, { recursive: true })));
-  const crash = async () => {
-    await handle.server.stop('SIGKILL');
-    handle.server = await start();
-  };
-  return Object.assign(handle, { crash });
-}
 
 async function send(server, from, to) {
   const random = seededRandom(from + 1);
@@ -109,6 +98,73 @@ test('a migration goes on after a kill, and so does one that was only asked for'
   const [calm, moved] = await Promise.all(clients.map((client) => client.changesThrough(1499)));
   expect(moved).toEqual(calm);
 });
+
+const brokers = inject('brokers');
+const SHAPES = [
+  JOINED,
+  'SELECT k, COUNT(*) AS n, COUNT(DISTINCT v) AS kinds FROM s GROUP BY k',
+  'SELECT a.k, b.v FROM s a WINDOW(ROWS 40) JOIN s b WINDOW(PARTITION BY k ROWS 1) ON a.v = b.v',
+  `SELECT /*+ views */ COUNT(*) AS n FROM s a WINDOW(ROWS 90), s b WINDOW(ROWS 60), s c WINDOW(RANGE 70) WHERE a.k = b.k AND b.v = c.v`,
+];
+
+test.skipIf(!brokers)(
+  'changes asked for at random moments while a topic flows leave no trace, on one connection and across kills',
+  async () => {
+    const random = seededRandom(Number(process.env.RANDOM_SEED ?? 1));
+    const pick = (items) => items[random(items.length)];
+    const topics = await openTopics(brokers);
+    onTestFinished(() => topics.close());
+    const topic = await topics.create(topics.name('moves'), 1);
+    const handle = await durableServer(['--brokers', brokers]);
+    await handle.server.sql(STREAM.replace('WITH (', `WITH (connector = 'kafka', topic = '${topic}', `));
+    const names = SHAPES.flatMap((_, index) => [`calm${index}`, `moved${index}`]);
+    for (const [index, name] of names.entries())
+      await handle.server.query(SHAPES[index >> 1], { name, options: { adaptation: 'off' } });
+    const clients = names.map(resumingClient);
+    const connect = () => Promise.all(clients.map((client) => client.connect(handle.server)));
+    let time = 0;
+    const flow = (rows) =>
+      topics.send(
+        topic,
+        Array.from({ length: rows }, () => ({ value: JSON.stringify({ ts: time++, k: random(60), v: random(90) }) })),
+      );
+    const change = (name) =>
+      patch(handle.server, name, {
+        parallelism: pick([1, 2, 3, 5]),
+        join_strategy: pick([pick(JOIN_STRATEGIES), 'auto', 'random_hypercube']),
+        migration: pick([pick(MIGRATIONS), 'auto', 'auto']),
+      }).catch(() => undefined);
+    const disturb = async (steps) => {
+      const asked = [];
+      for (let step = 0; step < steps; step++) {
+        const name = `moved${random(SHAPES.length)}`;
+        for (let count = pick([0, 1, 1, 2]); count > 0; count--) asked.push(change(name));
+        await flow(1 + random(120));
+        await sleep(random(60));
+      }
+      return asked;
+    };
+    const expectAlike = async () => {
+      await flow(1);
+      const all = await Promise.all(clients.map((client) => client.changesThrough(time - 2)));
+      for (let index = 0; index < all.length; index += 2) expect(all[index + 1], names[index + 1]).toEqual(all[index]);
+      expect(Math.min(...all.map(({ length }) => length))).toBeGreaterThan(500);
+    };
+
+    await connect();
+    await Promise.all(await disturb(50));
+    await expectAlike();
+    for (const name of names.filter((each) => each.startsWith('moved')))
+      expect((await statusOf(handle.server, name)).adaptations.map(({ state }) => state)).toContain('done');
+    for (let kills = 0; kills < 2; kills++) {
+      await connect();
+      await disturb(4 + random(8));
+      await handle.crash();
+    }
+    await connect();
+    await expectAlike();
+  },
+);
 
 test('a change that would be wrong is refused with the reason, and nothing changes', async () => {
   const { server } = await durableServer();
