@@ -23,6 +23,8 @@ import { Graph } from './physical/graph.js';
 import { digest } from './physical/labels.js';
 import { fuseJoins } from './physical/multi-way/fuse.js';
 import type { PhysicalPlan } from './physical/plan.js';
+import type { Constants } from './physical/sharing-plan.js';
+import { type Lifted, liftConstants } from './sharing/family.js';
 import { SqlError } from './sql/sql-error.js';
 import type { Query } from './sql/syntax.js';
 
@@ -33,6 +35,8 @@ export interface PlannedQuery {
   readonly plan: PhysicalPlan;
   /** The catalog names that its own text reads. */
   readonly uses: readonly string[];
+  /** If the plan is its family's, what is the query's own. */
+  readonly constants?: Constants;
 }
 
 export function newContext(environment: Environment, settings: Settings, quality?: Quality): Context {
@@ -125,10 +129,13 @@ function planQuery(
   const building = buildContext(bound.plan, context, statistics, guidance);
   const { graph, estimator } = building;
   let lineage = '';
+  let lifted: Lifted | undefined;
   const logical = optimize(project(bound.plan, outputs), context.columns, (plan) => {
     lineage = digest(nodesOf(plan).map((node) => [node.kind, columnsOf(node).map(({ id }) => id)]));
-    return searchOrders(plan, estimator, (join) => budgetOf(join, building));
+    lifted = guidance.forFamily ? liftConstants(plan, context.columns) : undefined;
+    return lifted?.plan ?? searchOrders(plan, estimator, (join) => budgetOf(join, building));
   });
+  if (lifted) outputs.push(keep(lifted.variant));
 
   const fused = fuseJoins(logical, building);
   building.box = boxOf(fused);
@@ -156,7 +163,11 @@ function planQuery(
     lineage,
     firstSteps: graph.firstSteps,
   };
-  return { plan: { ...plan, retains: retentionFor(plan, settings.migration) }, uses: [...context.uses] };
+  return {
+    plan: { ...plan, retains: retentionFor(plan, settings.migration) },
+    uses: [...context.uses],
+    constants: lifted?.constants,
+  };
 }
 
 /** The node that completes the query's joins, if they are one run of inner joins. A projection right above them counts too. */

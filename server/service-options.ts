@@ -19,6 +19,8 @@ export interface ServiceOptions extends WorkerSettings {
   readonly resultRetention?: Retention;
   /** How long a temporary query outlives its last subscriber. */
   readonly temporaryMillis?: number;
+  /** A query whose stream has had fewer rows than this reads them again, rather than be grafted on to a family. */
+  readonly shortHistory?: number;
   /** The memory and the cores that the operator has allowed all queries together. */
   readonly limits?: Partial<Demand>;
   /** What a source with `path = '-'` reads. */

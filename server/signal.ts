@@ -3,7 +3,7 @@ export class Signal {
   private readonly waiting = new Set<() => void>();
 
   notify(): void {
-    for (const wake of [...this.waiting]) wake();
+    if (this.waiting.size > 0) for (const wake of [...this.waiting]) wake();
   }
 
   /** Resolves at the next `notify`, or after `millis`. */

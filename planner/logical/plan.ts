@@ -90,6 +90,11 @@ interface Framed extends Unary {
   readonly positions: readonly PositionCall[];
 }
 
+export type Comparison = 'eq' | 'lt' | 'le' | 'gt' | 'ge';
+
+/** For how long a fan-out keeps a row: for each variant's own window, or for ever. */
+export type Holding = 'window' | 'forever';
+
 export type JoinType = 'inner' | 'left' | 'semi' | 'anti';
 
 export interface Hints {
@@ -125,8 +130,16 @@ export type Plan =
       readonly ordinal?: number;
       readonly fields: readonly { readonly column: Column; readonly field: SourceField }[];
     }
-  /** One row without columns, which always holds. */
-  | { readonly kind: 'marker' }
+  /** One row without columns, which always holds, or does so from the query's first input row on. */
+  | { readonly kind: 'marker'; readonly from?: 'first' }
+  /** A copy of each row for each variant whose constants it fits: see `sharing/family.ts`. */
+  | (Unary & {
+      readonly kind: 'fanOut';
+      readonly variant: Column;
+      readonly tests: readonly { readonly column: Column; readonly fn: Comparison }[];
+      readonly holds?: Holding;
+      readonly ownTime?: Column;
+    })
   | (Unary & { readonly kind: 'filter'; readonly conditions: readonly Expr[] })
   | (Unary & { readonly kind: 'project'; readonly assignments: readonly Assignment[] })
   /** Gives each row a new interval, and drops it if that is empty. With no `start`, the row keeps its own. */
@@ -291,6 +304,8 @@ function addedColumns(plan: Plan): readonly Column[] {
     case 'over':
     case 'running':
       return [...plan.aggregates, ...plan.positions].map(({ column }) => column);
+    case 'fanOut':
+      return [plan.variant];
     case 'sessions':
       return plan.bounds;
     case 'copies':
@@ -332,6 +347,8 @@ export function columnsRead(plan: Plan): readonly Column[] {
       );
     case 'lastRows':
       return [...plan.partitionBy, ...plan.ties, ...(plan.deleted ? [plan.deleted] : [])];
+    case 'fanOut':
+      return [...plan.tests.map(({ column }) => column), ...(plan.ownTime ? [plan.ownTime] : [])];
     case 'sessions':
       return [...plan.partitionBy, plan.time];
     case 'aggregate':

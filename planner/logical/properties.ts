@@ -18,6 +18,8 @@ export const isEvents: (plan: Plan) => boolean = cached((plan) => {
       return true;
     case 'retime':
       return plan.end === 'instant';
+    case 'fanOut':
+      return !plan.holds && isEvents(plan.input);
     case 'join':
       return isEvents(plan.left) || (plan.type === 'inner' && isEvents(plan.right));
     case 'aggregate':

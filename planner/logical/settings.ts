@@ -65,6 +65,7 @@ const SETTINGS = {
   on_error: { schema: word('set_aside', 'fail'), allowed: 'set_aside or fail' },
   migration: { schema: word('auto', ...MIGRATIONS), allowed: `auto, or one of ${MIGRATIONS.join(', ')}` },
   adaptation: { schema: word('on', 'off'), allowed: 'on or off' },
+  sharing: { schema: word('on', 'off'), allowed: 'on or off' },
   task_memory: { schema: z.union([word('none'), size]), allowed: "none, or a size of at least 1KB, like '256MB'" },
 } as const;
 
@@ -78,6 +79,7 @@ export const DEFAULT_SETTINGS: Settings = {
   on_error: 'set_aside',
   migration: 'auto',
   adaptation: 'on',
+  sharing: 'on',
   task_memory: 'none',
 };
 

@@ -8,7 +8,8 @@ export type SimpleKind =
 
 /** A computed DECIMAL has no precision: it keeps every digit. */
 export type SqlType =
-  { readonly kind: SimpleKind } | { readonly kind: 'decimal'; readonly precision?: number; readonly scale: number };
+  | { readonly kind: SimpleKind; readonly namesVariant?: true }
+  | { readonly kind: 'decimal'; readonly precision?: number; readonly scale: number };
 
 export const BOOLEAN: SqlType = { kind: 'boolean' };
 export const INT: SqlType = { kind: 'int' };
@@ -21,6 +22,8 @@ export const JSON_TYPE: SqlType = { kind: 'json' };
 export const INTERVAL: SqlType = { kind: 'interval' };
 export const MONTHS: SqlType = { kind: 'months' };
 export const NULL_TYPE: SqlType = { kind: 'null' };
+/** In a plan that serves a family of queries, the column that says whose a row is. */
+export const VARIANT: SqlType = { kind: 'int', namesVariant: true };
 
 export const MAX_PRECISION = 1000;
 /** Digits kept after the point by a DECIMAL division, and by DECIMAL written without a size. */

@@ -47,7 +47,9 @@ function buildNode(plan: Plan, context: BuildContext): Flow {
     case 'scan':
       return scanFlow(plan, graph.sourceIndex(plan.source));
     case 'marker':
-      return markerFlow('always');
+      return markerFlow(plan.from ?? 'always');
+    case 'fanOut':
+      return fanOutFlow(build(plan.input), plan);
     case 'filter':
       return filterFlow(spreadFor(plan.conditions, plan.input), plan.conditions);
     case 'project':
@@ -143,6 +145,22 @@ function scanFlow(plan: PlanOf<'scan'>, source: number): Flow {
 
 function describeConnector({ connector }: Source): string {
   return connector.kind === 'kafka' ? `topic ${connector.topic}` : connector.kind;
+}
+
+const SIGNS = { eq: '=', lt: '<', le: '<=', gt: '>', ge: '>=' };
+
+/** Its variants are filled in later. */
+function fanOutFlow(flow: Flow, { variant, tests, holds, ownTime }: PlanOf<'fanOut'>): Flow {
+  const body = {
+    kind: 'fanOut',
+    tests: tests.map(({ column, fn }) => ({ column: positionOf(flow, column), fn })),
+    holds,
+    ownTime: ownTime && positionOf(flow, ownTime),
+    variants: [],
+  } as const;
+  const index = tests.map(({ column, fn }) => `${column.name} ${SIGNS[fn]} ?`).join(' AND ');
+  const text = `fan out to each variant${index && ` by an index on ${index}`}${holds === 'window' ? ', holding each row once for all their windows' : ''}`;
+  return append(flow, body, text, { ...(holds && CHANGES), columns: [...flow.columns, variant] });
 }
 
 function lastRowsFlow(flow: Flow, plan: PlanOf<'lastRows'>): Flow {

@@ -17,6 +17,7 @@ const COSTS: Record<OperatorSpec['kind'], readonly [number, ('input' | 'output')
   retime: [NANOS.calculate],
   toEvents: [NANOS.calculate],
   copies: [NANOS.emit],
+  fanOut: [NANOS.probe],
   unnest: [NANOS.emit],
   net: [NANOS.net],
   combine: [NANOS.combine],

@@ -8,13 +8,15 @@ import { type Flow, inOrder } from './flow.js';
 import type { Graph } from './graph.js';
 import type { PhysicalPlan } from './plan.js';
 
-/** For a plan that is to replace a running one. */
+/** For a plan that is to replace a running one, or to serve other queries too. */
 export interface Guidance {
   readonly running?: PhysicalPlan;
   /** Its aggregates and outer joins take the same steps as the running plan's, so that they can have their state. */
   readonly keepsState?: boolean;
   /** The run of joins ends a component, so that the results of another can be added to its own. */
   readonly boxApart?: boolean;
+  /** It is the plan of the query's whole family, if it has one. */
+  readonly forFamily?: boolean;
 }
 
 /** What every step of building a physical plan is handed. */

@@ -17,10 +17,11 @@ export interface Measured extends ComponentEstimate {
 /** `measured` has each component's figures from a run. */
 export function explain(plan: PhysicalPlan, measured?: readonly Measured[]): string {
   const components = plan.components.flatMap((component, index) => {
-    const { id, parallelism, inputs, reasons = [], estimate, role } = component;
+    const { id, parallelism, inputs, reasons = [], estimate, role, sharedWith } = component;
     const from = inputs.map((input) => `#${input.from} by ${input.text}`).join(' and ');
     const heading = `#${id}: ${parallelism} task${parallelism === 1 ? '' : 's'}${from && `, from ${from}`}${role ? ` (${role})` : ''}`;
     const remarks = [
+      ...(sharedWith ? [`shared with ${listOf(sharedWith)}`] : []),
       ...reasons,
       ...(estimate ? [`expected: ${figuresOf(estimate, parallelism)}`] : []),
       ...(measured ? [`measured: ${figuresOf(measured[index], parallelism)}`] : []),
@@ -55,6 +56,10 @@ function figuresOf(
     `${formatNanos(1e6 * busyMillis)} busy`,
     ...(busiest !== undefined && tasks > 1 ? [`${formatCount(busiest)} in and out on the busiest task`] : []),
   ].join(', ');
+}
+
+function listOf({ queries, names }: NonNullable<Component['sharedWith']>): string {
+  return names.join(', ') + (queries > names.length ? ` and ${formatCount(queries - names.length)} more` : '');
 }
 
 function roughDuration(millis: number): string {

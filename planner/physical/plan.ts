@@ -15,6 +15,7 @@ import type { SqlType } from '../logical/types.js';
 import type { Frame } from '../sql/syntax.js';
 import type { Box, Content, Role, StateLabel, Transition } from './migration-plan.js';
 import type { MultiJoinBody } from './multi-join-plan.js';
+import type { FanOutBody } from './sharing-plan.js';
 
 export type { EvaluateOver, SourceSample, Values } from '../cost/statistics.js';
 export type { Evaluate, FormatOptions, Source, SourceColumn, SourceField, UserFunction } from '../logical/catalog.js';
@@ -34,6 +35,7 @@ export type {
   Swap,
 } from './migration-plan.js';
 export type { IndexSpec, JoinInput, Ownership, TieSpec, ViewUpdate } from './multi-join-plan.js';
+export type { Variant } from './sharing-plan.js';
 
 export interface Ordering {
   readonly column: number;
@@ -158,6 +160,7 @@ export type OperatorBody =
       readonly outputs: readonly number[];
     }
   | MultiJoinBody
+  | FanOutBody
   /** Its second input, if any, says from when there is a row even for no input. */
   | {
       readonly kind: 'aggregate';
@@ -278,6 +281,8 @@ export interface Component {
   readonly estimate?: ComponentEstimate;
   readonly box?: Box;
   readonly role?: Role;
+  /** In one query's view of a shared plan, how many others use it, and the names of the first few. */
+  readonly sharedWith?: { readonly queries: number; readonly names: readonly string[] };
   /** Its join stores no more rows. */
   readonly onlyProbes?: boolean;
 }
@@ -298,6 +303,8 @@ export interface PhysicalPlan {
   readonly sources: readonly Source[];
   /** Inputs come before their consumers, and `id` is the position counted from 1. */
   readonly components: readonly Component[];
+  /** In a plan that has several results, the component that gives each, or 0 once it has gone. Otherwise the last does. */
+  readonly outputs?: readonly number[];
   /** The milliseconds of event time that the estimates cover. */
   readonly horizon?: number;
   readonly batchSize: number;

@@ -35,6 +35,11 @@ export function channelsOf({ components }: PhysicalPlan): ChannelPlan[] {
   return channels;
 }
 
+/** The component that gives each of a plan's results, or 0 for one that has gone. */
+export function outputsOf({ components, outputs }: PhysicalPlan): readonly number[] {
+  return outputs ?? [components.length];
+}
+
 export function tasksOf({ components }: PhysicalPlan): TaskAddress[] {
   return components.flatMap(({ id, parallelism }) =>
     Array.from({ length: parallelism }, (_, task) => ({ component: id, task })),

@@ -1,6 +1,6 @@
 import type { SpecOf, SqlType } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
-import type { Column } from '../batch/column.js';
+import type { Column, NumberColumn } from '../batch/column.js';
 import { compileRowLoop, type RowLoop } from '../expr/kernels.js';
 import { jsonWriterFor } from '../values/conversions.js';
 import { type OperatorContext, StatelessOperator } from './operator.js';
@@ -39,11 +39,14 @@ export function failureReporter(
   types: readonly SqlType[],
   context: OperatorContext,
 ): (error: unknown, row: number) => void {
-  return (error, row) =>
-    context.setAside(error, batch.weight[row], () => {
+  const variants = batch.columns[types.findIndex((type) => 'namesVariant' in type)] as NumberColumn | undefined;
+  return (error, row) => {
+    const describe = (): string => {
       const values = batch.columns.map((column, index) =>
         column.isNull(row) ? 'null' : jsonWriterFor(types[index])(column.get(row)),
       );
       return `(${values.join(', ')}) at time ${batch.start[row]}`;
-    });
+    };
+    context.setAside(error, batch.weight[row], describe, variants?.values[row]);
+  };
 }

@@ -5,6 +5,8 @@ import { Calculate } from './calculate.js';
 import { Combine } from './combine.js';
 import { Copies, Unnest } from './expansions.js';
 import { Expire } from './expire.js';
+import { FanOut } from './fan-out/fan-out.js';
+import { SharedWindow } from './fan-out/shared-window.js';
 import { Hold } from './hold.js';
 import { CountingJoin } from './joins/counting-join.js';
 import { LookupJoin } from './joins/lookup-join.js';
@@ -49,6 +51,8 @@ export function createOperator(spec: OperatorSpec, context: OperatorContext): Op
       return new LastRows(spec, context);
     case 'sessions':
       return new Sessions(spec, context);
+    case 'fanOut':
+      return new (spec.holds ? SharedWindow : FanOut)(spec, context);
     case 'copies':
       return new Copies(spec, context);
     case 'unnest':

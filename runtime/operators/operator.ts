@@ -1,4 +1,4 @@
-import type { Slice } from '../../planner/physical/plan.js';
+import type { Slice, SpecOf } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import type { UserModule } from '../expr/user-functions.js';
 import type { Durable } from '../state/durable.js';
@@ -30,6 +30,8 @@ export interface Operator extends Durable {
   stopStoring?(): void;
   /** For a join, forgets a slice of an input's rows. */
   shed?(port: number, slice: Slice): void;
+  /** For a fan-out, takes the variants that it has in the next plan. Rows that it holds follow at the instant before `since`. */
+  amend?(spec: SpecOf<'fanOut'>, since: number): void;
   /** It has no place in the next plan. */
   retire?(): void;
   /**
@@ -53,7 +55,7 @@ export interface OperatorContext {
   /** The rows of the store that it runs beside, if any. */
   readonly beside?: SharedRows;
   /** Reports a row that failed. Throws if the query must stop. */
-  setAside(error: unknown, weight: number, describe?: () => string): void;
+  setAside(error: unknown, weight: number, describe?: () => string, variant?: number): void;
   /** Counts late rows whose window had already closed. */
   missedWindow(rows: number): void;
 }

@@ -7,7 +7,7 @@ import type { Chunks } from '../checkpoint/encoding.js';
 import { INTAKE_PART, type Parts, partOf, type Recovery } from '../checkpoint/snapshot.js';
 import type { Position, Reader } from '../connectors/reader.js';
 import { costOf } from '../exchange/inbox.js';
-import { type TaskAddress, tasksOf, workerOf } from '../exchange/wiring.js';
+import { outputsOf, type TaskAddress, tasksOf, workerOf } from '../exchange/wiring.js';
 import type { Reject } from '../formats/records.js';
 import { type Swapped, Swapper, type SwapRequest } from '../handover/swapper.js';
 import type { Recent } from '../statistics/recent-rows.js';
@@ -15,8 +15,9 @@ import {
   type Message,
   type MessageBody,
   type MessageOf,
-  RESULT_CHANNEL,
   type RunOptions,
+  resultChannel,
+  type Whereabouts,
   type WorkerStats,
 } from './messages.js';
 import { type Failure, failureOf } from './query-failure.js';
@@ -26,11 +27,11 @@ const STATS_WAIT_MILLIS = 1000;
 
 export interface Observer {
   /** Netted rows in time order. Until a returned promise settles, they count against the query's channel. */
-  rows(batch: Batch): void | Promise<void>;
-  /** Every row that starts before `watermark` has been given. */
-  progress(watermark: number): void;
+  rows(batch: Batch, output: number): void | Promise<void>;
+  /** Every row of the output that starts before `watermark` has been given, and of all outputs before `least`. */
+  progress(watermark: number, output: number, least: number): void;
   /** Without a source, the rows failed in an expression. `rejects` may describe fewer than `count`. */
-  rejected(source: Source | undefined, rejects: readonly Reject[], count: number): void;
+  rejected(source: Source | undefined, rejects: readonly Reject[], count: number, where?: Whereabouts): void;
   /** Called once, and last, unless the execution is stopped first. `killedWorker` if one died in this query's hands. */
   ended(failure?: Failure, killedWorker?: boolean): void;
   openLog(source: Source, decoded: readonly number[], from?: Position): Reader;
@@ -66,7 +67,8 @@ export class Execution {
   private unprepared: number;
   private readonly begun: Promise<void>;
   private begin = (): void => undefined;
-  private watermark = -Infinity;
+  /** For each output. */
+  private readonly frontiers: number[] = [];
   private lastWatermark?: number;
   private readonly logs = new Map<number, Reader>();
   private readonly latestStats: WorkerStats[] = [];
@@ -96,6 +98,8 @@ export class Execution {
       enlist: (next) => this.enlist(next),
       adopt: (next, epoch) => {
         [this.plan, this.epoch] = [next, epoch];
+        // So that a query which has just been grafted on is told how far its output has come.
+        this.frontiers.length = 0;
       },
     });
   }
@@ -196,10 +200,7 @@ export class Execution {
         this.awaitingRecent.shift()?.(message.inputs);
         break;
       case 'rows':
-        if (message.batch) this.deliver(unpackBatch(message.batch));
-        if (message.frontier > this.watermark) this.observer.progress(message.frontier);
-        this.watermark = Math.max(this.watermark, message.frontier);
-        this.finishIfDone();
+        this.deliver(message);
         break;
       case 'lastWatermark':
         this.lastWatermark = message.watermark;
@@ -213,6 +214,7 @@ export class Execution {
           message.source === undefined ? undefined : this.plan.sources[message.source],
           message.rejects,
           message.count,
+          message.where,
         );
         break;
       case 'stats':
@@ -284,11 +286,33 @@ export class Execution {
     if (saving.parts.size > tasksOf(this.plan).length) this.endCheckpoint(saving.parts, saving.problem);
   }
 
-  private deliver(batch: Batch): void {
-    const last = this.workerOf({ component: this.plan.components.length, task: 0 });
-    const credit = { type: 'credit', channel: RESULT_CHANNEL, amount: costOf(batch), epoch: this.epoch } as const;
+  private get watermark(): number {
+    return outputsOf(this.plan).reduce(
+      (least, giver, output) => (giver ? Math.min(least, this.frontiers[output] ?? -Infinity) : least),
+      Infinity,
+    );
+  }
+
+  private deliver({ channel, batch, frontier }: MessageOf<'rows'>): void {
+    const output = resultChannel(channel);
+    if (batch) this.give(unpackBatch(batch), output);
+    if (frontier > (this.frontiers[output] ?? -Infinity)) {
+      this.frontiers[output] = frontier;
+      this.observer.progress(frontier, output, this.watermark);
+    }
+    this.finishIfDone();
+  }
+
+  private give(batch: Batch, output: number): void {
+    const last = this.workerOf({ component: outputsOf(this.plan)[output], task: 0 });
+    const credit = {
+      type: 'credit',
+      channel: resultChannel(output),
+      amount: costOf(batch),
+      epoch: this.epoch,
+    } as const;
     const giveCredit = (): void => this.send(last, credit);
-    const consumed = this.observer.rows(batch);
+    const consumed = this.observer.rows(batch, output);
     if (consumed) consumed.then(giveCredit, (error) => this.end(failureOf(error)));
     else giveCredit();
   }

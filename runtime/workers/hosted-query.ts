@@ -16,6 +16,7 @@ import {
   type MessageBody,
   type MessageOf,
   type RunOptions,
+  type Whereabouts,
   type WorkerSettings,
   type WorkerStats,
 } from './messages.js';
@@ -41,8 +42,7 @@ export class HostedQuery {
   private intake?: Intake;
   private readonly site: Site;
   private readonly readers: Readers;
-  private failed: Reject[] = [];
-  private unreported = 0;
+  private readonly failed = new Map<string, { where: Whereabouts; rejects: Reject[]; count: number }>();
   private savedIntake?: Chunks;
   private draining?: Pick<MessageOf<'drain'>, 'time' | 'withEnds'>;
   private successor?: Successor;
@@ -64,7 +64,7 @@ export class HostedQuery {
       context: {
         functions,
         tuning: new Tuning(options.tuning),
-        setAside: (error, weight, describe) => this.noteFailure(reasonOf(error), weight, describe),
+        setAside: (error, ...rest) => this.noteFailure(reasonOf(error), ...rest),
         atBarrier: (task) => this.save(task),
       },
     };
@@ -118,10 +118,8 @@ export class HostedQuery {
       this.draining = undefined;
       around.send(MAIN, { type: 'drained', latestEnds: draining.withEnds ? latestEnds(tasks, draining.time) : [] });
     }
-    if (this.unreported === 0) return;
-    around.send(MAIN, { type: 'rejects', rejects: this.failed, count: this.unreported });
-    this.failed = [];
-    this.unreported = 0;
+    for (const failed of this.failed.values()) around.send(MAIN, { type: 'rejects', ...failed });
+    this.failed.clear();
   }
 
   close(): void {
@@ -193,10 +191,14 @@ export class HostedQuery {
     }
   }
 
-  private noteFailure(message: string, weight: number, describe?: () => string): void {
+  private noteFailure(message: string, weight: number, where: Whereabouts, describe?: () => string): void {
     if (this.network.plan.onError === 'fail')
       throw new QueryFailure('row_failed', describeReject({ message, record: describe && sample(describe()) }));
-    this.unreported += weight;
-    if (this.failed.length < MOST_DESCRIBED) this.failed.push({ message, record: describe && sample(describe()) });
+    const key = `${where.component}/${where.variant}`;
+    const failed = this.failed.get(key) ?? { where, rejects: [], count: 0 };
+    this.failed.set(key, failed);
+    failed.count += weight;
+    if (failed.rejects.length < MOST_DESCRIBED)
+      failed.rejects.push({ message, record: describe && sample(describe()) });
   }
 }

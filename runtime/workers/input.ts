@@ -68,6 +68,10 @@ export class Input {
   private notice?: string;
   private decisions: readonly Decision[];
   private floors?: Floors;
+  private wholeFrom = -Infinity;
+  private lastLate = -Infinity;
+  /** Partitions that had lost rows when they were opened, and have given none yet. */
+  private readonly trimmed = new Set<number>();
 
   constructor(
     readonly index: number,
@@ -121,13 +125,14 @@ export class Input {
   }
 
   get stats(): InputStats {
-    const { source, counts, news, isLoaded, notice } = this;
+    const { source, counts, news, isLoaded, notice, wholeFrom, lastLate } = this;
     const watermark = news.ended ? Infinity : Math.max(news.watermark, this.floor);
     return {
       name: source.name,
       ...counts,
       watermark,
       caughtUp: isLoaded,
+      extent: { offsets: [...this.offsets.values()].reduce((sum, each) => sum + each, 0), wholeFrom, lastLate },
       lag: news.lag,
       share: news.share,
       problem: news.problem,
@@ -174,6 +179,8 @@ export class Input {
   /** After the delivery's rows have been placed. */
   update(delivery: Delivery): void {
     this.news = { ...delivery, batches: [], rejects: [] };
+    for (const [partition, offset] of this.position ? [] : (delivery.position?.offsets ?? []))
+      if (offset > 0 && this.source.connector.kind !== 'file') this.trimmed.add(partition);
     this.position = delivery.position ?? this.position;
     this.notice = delivery.notice ?? (delivery.problem ? this.notice : undefined);
     this.isReading = false;
@@ -205,6 +212,18 @@ export class Input {
       rejects.push({ message: lateMessage(own[row], start[row]), offset: offsets[row], partition: partitions[row] });
       return false;
     });
+  }
+
+  /** Of rows that have been placed. */
+  count(batch: Batch): void {
+    const { size, start } = batch;
+    const times = factOf(batch, 'time');
+    for (let row = 0; row < size; row++) {
+      if (times[row] >= start[row]) continue;
+      this.counts.late++;
+      this.lastLate = Math.max(this.lastLate, start[row]);
+    }
+    if (this.trimmed.delete(factOf(batch, 'partition')[0])) this.wholeFrom = Math.max(this.wholeFrom, start[0] + 1);
   }
 
   feed(batch: Batch): void {

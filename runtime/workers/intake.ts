@@ -12,7 +12,6 @@ import { type Chunks, decodeState } from '../checkpoint/encoding.js';
 import type { Delivery, Offsets, Past, Position, Reader } from '../connectors/reader.js';
 import type { Reject } from '../formats/records.js';
 import type { Recent } from '../statistics/recent-rows.js';
-import { countLate } from '../time/admission.js';
 import { Gate, MOST_WAITING, type SavedGate } from './gate.js';
 import { Input, type SavedInput } from './input.js';
 import type { Counts, RunOptions, WorkerStats } from './messages.js';
@@ -216,7 +215,7 @@ export class Intake {
       last = Math.max(last, batch.start[row]);
     }
     [this.firstRow, this.lastRow] = [first, last];
-    if (batch.size > 0) input.counts.late += countLate(batch);
+    if (batch.size > 0) input.count(batch);
     input.feed(batch);
   }
 

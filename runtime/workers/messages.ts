@@ -15,8 +15,11 @@ import type { Failure } from './query-failure.js';
 
 /** The address of the main thread. Workers are numbered from 0. */
 export const MAIN = -1;
-/** The channel from a query's last task to the main thread. */
-export const RESULT_CHANNEL = -1;
+
+/** The channel that brings an output to the main thread. Given such a channel, it gives the output. */
+export function resultChannel(output: number): number {
+  return -1 - output;
+}
 
 /** Runs are numbered from 1. */
 export const NO_RUN = 0;
@@ -26,8 +29,8 @@ export interface RunOptions {
   readonly bounded?: boolean;
   /** Stop after this instant. `end` is the last input row's, and `present` also covers what silence has added. */
   readonly stopAfter?: number | 'end' | 'present';
-  /** The Kafka consumer group under which to show how far it has read. */
-  readonly group?: string;
+  /** The Kafka consumer groups under which to show how far it has read. */
+  readonly groups?: readonly string[];
   /** Without it, elastic windows are at their best. */
   readonly tuning?: readonly Setting[];
 }
@@ -68,6 +71,15 @@ export interface InputStats {
   readonly setAside: number;
   readonly watermark: number;
   readonly caughtUp: boolean;
+  /** Only for telling whether two runs have read the same. */
+  readonly extent: {
+    /** The sum of the offsets that it has reached. */
+    readonly offsets: number;
+    /** Before this time, the source had deleted rows when this run first read it. */
+    readonly wholeFrom: number;
+    /** When this run's last late row took effect. */
+    readonly lastLate: number;
+  };
   readonly lag?: number;
   readonly share?: number;
   readonly problem?: string;
@@ -77,6 +89,12 @@ export interface InputStats {
 /** A task's counters when it reached its latest watermark. `matches` are the rows that its first operator has given. */
 export interface Settled extends Pick<TaskStats, 'rowsIn' | 'pairsTested'> {
   readonly matches: number;
+}
+
+/** Where a row failed, which in a shared plan tells whose it was. */
+export interface Whereabouts {
+  readonly component: number;
+  readonly variant?: number;
 }
 
 export interface Counts {
@@ -143,7 +161,13 @@ type ToMain =
       readonly positions?: readonly (Position | undefined)[];
     }
   /** Without a source, the rows failed in an expression. */
-  | { readonly type: 'rejects'; readonly source?: number; readonly rejects: readonly Reject[]; readonly count: number }
+  | {
+      readonly type: 'rejects';
+      readonly source?: number;
+      readonly where?: Whereabouts;
+      readonly rejects: readonly Reject[];
+      readonly count: number;
+    }
   /** The sources have ended, so there will be no more checkpoints. */
   | { readonly type: 'unsaved' }
   | { readonly type: 'recent'; readonly inputs: readonly (Recent | undefined)[] }

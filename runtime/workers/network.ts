@@ -6,8 +6,8 @@ import { Inbox } from '../exchange/inbox.js';
 import { KeyWatch } from '../exchange/key-watch.js';
 import { Outlet } from '../exchange/outbox.js';
 import { type Router, routerFor } from '../exchange/schemes.js';
-import { type ChannelPlan, channelsOf, type TaskAddress } from '../exchange/wiring.js';
-import { MAIN, type MessageBody, RESULT_CHANNEL } from './messages.js';
+import { type ChannelPlan, channelsOf, outputsOf, type TaskAddress } from '../exchange/wiring.js';
+import { MAIN, type MessageBody, resultChannel } from './messages.js';
 import { type Chain, Task, type TaskContext } from './task.js';
 
 export interface Site {
@@ -119,11 +119,11 @@ export class Network {
   private connect(task: Task, channels: readonly ChannelPlan[], handover?: Handover): void {
     const { plan, site } = this;
     const { id } = task.component;
-    if (id === plan.components.length)
-      task.outbox.connect(
-        this.onlyNew((batch) => [batch]),
-        [this.openOutlet(RESULT_CHANNEL, MAIN)],
-      );
+    // A variant that is grafted on gets its first result at the instant before.
+    const whole: Router = (batch) => [batch];
+    for (const [output, giver] of outputsOf(plan).entries())
+      if (giver === id)
+        task.outbox.connect(plan.outputs ? whole : this.onlyNew(whole), [this.openOutlet(resultChannel(output), MAIN)]);
     for (const consumer of plan.components) {
       for (const [index, input] of consumer.inputs.entries()) {
         if (input.from !== id) continue;

@@ -8,9 +8,10 @@ import { Outbox } from '../exchange/outbox.js';
 import { createOperator } from '../operators/create.js';
 import type { Operator, OperatorContext } from '../operators/operator.js';
 import { bytesHeld, restoreState, saveState } from '../state/durable.js';
-import { type Passage, preciseNow, type Settled, type TaskStats } from './messages.js';
+import { type Passage, preciseNow, type Settled, type TaskStats, type Whereabouts } from './messages.js';
 
-export interface TaskContext extends Omit<OperatorContext, 'missedWindow' | 'task' | 'tasks'> {
+export interface TaskContext extends Omit<OperatorContext, 'missedWindow' | 'setAside' | 'task' | 'tasks'> {
+  setAside(error: unknown, weight: number, where: Whereabouts, describe?: () => string): void;
   /** The task has reached a checkpoint's barrier, and must be saved now. */
   atBarrier(task: Task): void;
   /** When its plan took over from another. Rows from before have had their effect once, and only bring state. */
@@ -36,15 +37,19 @@ export class Chain {
   /** Set while its rows are ones that another task accounts for. */
   isSilent = false;
 
-  constructor({ operators, parallelism }: Component, index: number, context: TaskContext) {
+  /** The component whose task has it now. */
+  component: number;
+
+  constructor({ id, operators, parallelism }: Component, index: number, context: TaskContext) {
+    this.component = id;
     const counting: OperatorContext = {
       ...context,
       task: index,
       tasks: parallelism,
-      setAside: (error, weight, describe) => {
+      setAside: (error, weight, describe, variant) => {
         // A row that failed as it came fails again as it is taken back, and is counted once.
         if (weight < 0 || this.isSilent) return;
-        context.setAside(error, weight, describe);
+        context.setAside(error, weight, { component: this.component, variant }, describe);
         this.counts.setAside += weight;
       },
       missedWindow: (rows) => {
@@ -75,6 +80,9 @@ export class Task {
     readonly chain = new Chain(component, index, context),
   ) {
     this.operators = chain.operators;
+    chain.component = component.id;
+    for (const [at, spec] of component.operators.entries())
+      if (spec.kind === 'fanOut') this.operators[at].amend?.(spec, context.since);
     if (component.onlyProbes) this.operators[0].stopStoring?.();
   }
 

@@ -45,7 +45,7 @@ export class Adapter {
     private readonly host: PlanningHost,
     private readonly run: QueryRun,
     private readonly subject: Subject,
-    readonly history = new History(),
+    public history = new History(),
     private readonly onSwap?: () => void,
   ) {
     const { transition } = run.plan;

@@ -13,17 +13,21 @@ import { type PlanningHost, replanner, type Subject } from './replanning.js';
 /** These decide what the results are. */
 const FIXED = ['default_window', 'on_error'] as const;
 /** These say only how the query is to adapt. */
-const PASSIVE = ['adaptation', 'task_memory'];
+const PASSIVE = ['adaptation', 'sharing', 'task_memory'];
 
-export async function changeQuery(
-  service: Service,
-  entry: QueryEntry,
-  options: Readonly<Record<string, unknown>>,
-): Promise<void> {
-  const { supervisor } = entry;
-  const { subject, adapter } = supervisor;
+type Options = Readonly<Record<string, unknown>>;
+
+/** A query that shares its plan first gets one of its own. */
+export async function changeQuery(service: Service, entry: QueryEntry, options: Options): Promise<void> {
+  changedSettings(entry, options);
+  await service.sharer.detach(entry);
+  await service.turns.take(() => change(service, entry, options).finally(() => service.sharer.reconsider(entry)));
+}
+
+function changedSettings({ supervisor, name }: QueryEntry, options: Options): Settings {
+  const { subject } = supervisor;
   const settings = settingsFrom({ ...subject.settings, ...options });
-  const fixed = FIXED.find((name) => settings[name] !== subject.settings[name]);
+  const fixed = FIXED.find((each) => settings[each] !== subject.settings[each]);
   if (fixed)
     throw new WeirError(
       400,
@@ -32,7 +36,14 @@ export async function changeQuery(
       'Start another query.',
     );
   if (supervisor.isOver)
-    throw new WeirError(409, 'not_running', `The query ${entry.name} has ended.`, 'Delete it, and start it again.');
+    throw new WeirError(409, 'not_running', `The query ${name} has ended.`, 'Delete it, and start it again.');
+  return settings;
+}
+
+async function change(service: Service, entry: QueryEntry, options: Options): Promise<void> {
+  const settings = changedSettings(entry, options);
+  const { supervisor } = entry;
+  const { subject, adapter } = supervisor;
   const names = Object.keys(options);
   const replans = names.length === 0 || names.some((name) => !PASSIVE.includes(name.toLowerCase()));
   const revision = subject.revision + Number(replans);

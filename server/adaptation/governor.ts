@@ -86,6 +86,11 @@ export class Governor {
     this.isStale = true;
   }
 
+  replace(old: Member, next: Member): void {
+    const appetite = this.appetites.get(old);
+    if (appetite && this.appetites.delete(old)) this.appetites.set(next, appetite);
+  }
+
   remove(member: Member): void {
     this.isStale = this.appetites.delete(member) || this.isStale;
   }

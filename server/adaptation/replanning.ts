@@ -1,4 +1,5 @@
 /** Plans a running query anew, from the rows that it has read last. */
+
 import { isTelling, type SourceStatistics, type Statistics } from '../../planner/cost/statistics.js';
 import type { Environment } from '../../planner/logical/catalog.js';
 import type { Quality } from '../../planner/logical/knobs.js';
@@ -6,6 +7,7 @@ import type { Settings } from '../../planner/logical/settings.js';
 import type { Replan } from '../../planner/migration/methods.js';
 import type { Source } from '../../planner/physical/plan.js';
 import { bindWholeQuery } from '../../planner/plan-query.js';
+import { hasJoin } from '../../planner/sharing/grouping.js';
 import type { Query } from '../../planner/sql/syntax.js';
 import { recentSample } from '../../runtime/statistics/recent-rows.js';
 import type { Host, QueryRun } from '../queries/query-run.js';
@@ -18,7 +20,7 @@ export interface PlanningHost extends Host {
 /** What a query is asked to be. */
 export interface Subject {
   readonly name?: string;
-  readonly syntax: Query;
+  syntax: Query;
   settings: Settings;
   /** Goes up whenever it is asked to be planned anew. */
   revision: number;
@@ -36,8 +38,8 @@ export function replanner({ environment }: PlanningHost, subject: Subject, stati
 
 /** Only the plan of a query with a join depends on any. */
 export async function liveStatistics(host: PlanningHost, run: QueryRun): Promise<Statistics> {
-  const { sources, components } = run.plan;
-  if (!components.some(({ strategy }) => strategy)) return new Map();
+  const { sources } = run.plan;
+  if (!hasJoin(run.plan)) return new Map();
   const [recent, workers] = await Promise.all([run.recent(), run.stats()]);
   const inputs = workers.flatMap((worker) => worker.inputs ?? []);
   const statistics = sources.map(async (source, index): Promise<[Source, SourceStatistics]> => {

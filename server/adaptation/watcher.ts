@@ -1,10 +1,12 @@
 /** Looks at a running query's counters, and proposes a migration when one is called for. */
+
 import { demandOf } from '../../planner/cost/demand.js';
 import type { Settings } from '../../planner/logical/settings.js';
 import { Advisor } from '../../planner/migration/advisor.js';
 import { migrationOf } from '../../planner/migration/methods.js';
 import { Obstacle } from '../../planner/migration/obstacle.js';
 import { type Proposal, Resizer, sizesItself } from '../../planner/migration/resize.js';
+import { hasJoin } from '../../planner/sharing/grouping.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
 import { sum } from '../queries/plan-status.js';
@@ -26,7 +28,7 @@ export class Watcher {
   }
 
   get isNeeded(): boolean {
-    return this.subject.settings.adaptation === 'on' && this.run.plan.components.some(({ strategy }) => strategy);
+    return this.subject.settings.adaptation === 'on' && hasJoin(this.run.plan);
   }
 
   restart(): void {

@@ -1,8 +1,8 @@
 import { matches, type Catalog as PlannerCatalog, type Source, type View } from '../../planner/logical/catalog.js';
 import type { Name } from '../../planner/sql/syntax.js';
 import type { EmbeddedLog } from '../embedded/embedded-log.js';
+import type { Runner } from '../queries/runner.js';
 import type { RunningQuery } from '../queries/running-query.js';
-import type { Supervisor } from '../recovery/supervisor.js';
 import type { QueryDefinition, SourceDefinition } from './definitions.js';
 import type { RejectList } from './reject-list.js';
 
@@ -29,7 +29,8 @@ export interface QueryEntry extends Common {
   readonly uses: readonly string[];
   readonly temporary?: boolean;
   readonly query: RunningQuery;
-  readonly supervisor: Supervisor;
+  /** Replaced when it comes to share a plan, or moves to another. */
+  supervisor: Runner;
   /** As it is stored. A change of its settings replaces it. */
   definition: QueryDefinition;
 }

@@ -82,6 +82,7 @@ export interface Settings {
   readonly batch_size?: number;
   readonly migration?: string;
   readonly adaptation?: 'on' | 'off';
+  readonly sharing?: 'on' | 'off';
   readonly task_memory?: number | string;
   readonly default_window?: 'history' | 'now';
   readonly on_error?: 'set_aside' | 'fail';
@@ -120,6 +121,12 @@ export interface TaskStatus {
   readonly probeOrders?: readonly string[];
 }
 
+/** How many other queries there are, and the names of the first ten. */
+export interface Others {
+  readonly queries: number;
+  readonly names: readonly string[];
+}
+
 export interface ComponentStatus {
   readonly id: number;
   readonly operators: readonly string[];
@@ -129,6 +136,7 @@ export interface ComponentStatus {
   /** While the query has two plans. */
   readonly role?: 'outgoing' | 'incoming' | 'warming';
   readonly reasons?: readonly string[];
+  readonly sharedWith?: Others;
   readonly expected?: Omit<TaskStatus, 'mostStored' | 'pairsTested' | 'probeOrders'>;
   readonly tasks: readonly TaskStatus[];
   readonly latencyMillis?: number;
@@ -178,6 +186,8 @@ export interface QueryStatus extends QueryInfo {
   /** The latest ten, oldest first. */
   readonly adaptations: readonly Adaptation[];
   readonly settings?: WindowSettings;
+  /** If it runs in a graph that may serve others. `changes` are those that it has been given. */
+  readonly sharing?: Others & { readonly graph: string; readonly changes: number };
   readonly plan: PlanStatus;
 }
 

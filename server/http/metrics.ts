@@ -19,7 +19,12 @@ const tasksOf = ({ plan }: QueryStatus): QueryStatus['plan']['components'][numbe
   plan.components.flatMap(({ tasks }) => tasks);
 
 const OF_QUERIES: readonly Metric<QueryStatus>[] = [
-  ['changes_total', 'Changes that the query has given.', ({ plan }) => plan.components.at(-1)?.tasks[0].rowsOut],
+  [
+    'changes_total',
+    'Changes that the query has given.',
+    ({ plan, sharing }) => sharing?.changes ?? plan.components.at(-1)?.tasks[0].rowsOut,
+  ],
+  ['sharing_queries', 'Other queries that its graph serves.', ({ sharing }) => sharing?.queries ?? 0],
   [
     'watermark_delay_seconds',
     'How far its watermark is behind the wall clock.',

@@ -80,11 +80,8 @@ export function queryRoutes(app: FastifyInstance, service: Service): void {
   app.patch('/v1/queries/:id', async (request) => {
     await findQuery(service, request).query.restored;
     const { options } = jsonBody(request, changeRequest, '{"options": {"parallelism": 4}}');
-    const entry = await service.turns.take(async () => {
-      const found = findQuery(service, request);
-      await changeQuery(service, found, options);
-      return found;
-    });
+    const entry = findQuery(service, request);
+    await changeQuery(service, entry, options);
     const { adapter } = entry.supervisor;
     const deadline = Date.now() + CHANGE_MILLIS;
     while (adapter?.hasObeyed === false && Date.now() < deadline) await adapter.changed.wait(deadline - Date.now());

@@ -13,6 +13,8 @@ const rejected = z.array(object({ index: count, message: text, line: count.optio
 
 const load = { rowsIn: count, rowsOut: count, rowsStored: count, stateBytes: count, busyMillis: count };
 
+const others = object({ queries: count, names: texts });
+
 const plan = object({
   components: z.array(
     object({
@@ -23,6 +25,7 @@ const plan = object({
       strategy: text.optional(),
       role: z.enum(['outgoing', 'incoming', 'warming']).optional(),
       reasons: texts.optional(),
+      sharedWith: others.optional(),
       expected: object(load).optional(),
       tasks: z.array(
         object({ ...load, mostStored: count, pairsTested: count.optional(), probeOrders: z.array(text).optional() }),
@@ -81,6 +84,7 @@ const QueryStatus = object({
   options: z.record(text, z.union([text, count])),
   adaptations: z.array(adaptation),
   settings: windowSettings.optional(),
+  sharing: others.extend({ graph: text, changes: count }).optional(),
   plan,
 });
 

@@ -53,6 +53,12 @@ export class ChangeLog {
     if (this.bytes > (this.retention.bytes ?? RETAINED_BYTES)) this.trim();
   }
 
+  /** Batches never change, so two logs can hold the same ones. */
+  copy({ pieces, droppedThrough }: ChangeLog): void {
+    this.droppedThrough = droppedThrough;
+    for (const { batch, addedAt } of pieces) this.append(batch, addedAt);
+  }
+
   /** The newest piece is never dropped for its size, so that subscribers who keep up get it. */
   trim(): void {
     const { pieces } = this;

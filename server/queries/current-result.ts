@@ -71,9 +71,13 @@ export class CurrentResult {
     return this.snapshot;
   }
 
+  unsorted(): Batch {
+    return this.plan.kind === 'relation' ? this.bag.toBatch() : this.latestEvents();
+  }
+
   private sorted(): Batch {
     const { kind, orderBy } = this.plan;
-    const batch = kind === 'relation' ? this.bag.toBatch() : this.latestEvents();
+    const batch = this.unsorted();
     const keys = kind === 'relation' ? withoutTies(this.layout, orderBy) : orderBy;
     return batch.gather(sortedRows(batch, sorting(this.layout, keys)));
   }

@@ -27,7 +27,7 @@ export function planStatus({ components }: PhysicalPlan, workers: readonly Worke
   const total = (id: number, name: 'rowsIn' | 'rowsOut'): number => sum(reports[id - 1], (task) => task?.[name] ?? 0);
 
   const described = components.map((component): ComponentStatus => {
-    const { id, parallelism, inputs, strategy, role, reasons, estimate } = component;
+    const { id, parallelism, inputs, strategy, role, reasons, estimate, sharedWith } = component;
     const tasks = reports[id - 1].map((report): TaskStats => {
       const { rowsIn, rowsOut, rowsStored, mostStored, stateBytes, busyMillis, pairsTested, probeOrders } =
         report ?? IDLE_TASK;
@@ -45,6 +45,7 @@ export function planStatus({ components }: PhysicalPlan, workers: readonly Worke
       strategy,
       role,
       reasons,
+      sharedWith,
       expected: estimate && {
         rowsIn: Math.round(estimate.rowsIn),
         rowsOut: Math.round(estimate.rowsOut),

@@ -3,12 +3,13 @@ import type { Batch } from '../../runtime/batch/batch.js';
 import type { Decision } from '../../runtime/checkpoint/decisions.js';
 import type { Recovery } from '../../runtime/checkpoint/snapshot.js';
 import type { Pipe } from '../../runtime/connectors/pipe.js';
+import type { Reject } from '../../runtime/formats/records.js';
 import type { Swapped, SwapRequest } from '../../runtime/handover/swapper.js';
 import type { Recent } from '../../runtime/statistics/recent-rows.js';
 import { MAX_TIME } from '../../runtime/values/timestamps.js';
 import type { Engine } from '../../runtime/workers/engine.js';
 import type { CheckpointListener, Execution } from '../../runtime/workers/execution.js';
-import type { RunOptions, WorkerStats } from '../../runtime/workers/messages.js';
+import type { RunOptions, Whereabouts, WorkerStats } from '../../runtime/workers/messages.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
 import type { History } from '../adaptation/history.js';
 import type { SourceEntry } from '../catalog/catalog.js';
@@ -25,9 +26,11 @@ export interface Host {
 
 export interface Consumer {
   /** Whole instants, netted, in time order. A promise holds the query back until it settles. */
-  rows(batch: Batch): void | Promise<void>;
+  rows(batch: Batch, output: number): void | Promise<void>;
   /** Every change before `watermark` has been given. */
-  progress?(watermark: number): void;
+  progress?(watermark: number, output: number): void;
+  /** Rows that failed in an expression. */
+  rejected?(rejects: readonly Reject[], count: number, where?: Whereabouts): void;
 }
 
 /** What makes a run one that can be replayed. */
@@ -44,41 +47,36 @@ export class QueryRun {
   /** Whether a worker died while at work on it. */
   killedWorker = false;
   readonly ended: Promise<void>;
+  /** The rows that failed in an expression. */
+  readonly rejects = new RejectList();
   /** Set by whoever lets it adapt. */
   history?: History;
   private readonly execution: Execution;
 
-  /** `rejects` gets the rows that fail in an expression. */
-  constructor(
-    host: Host,
-    plan: PhysicalPlan,
-    options: RunOptions,
-    consumer: Consumer,
-    journal?: Journal,
-    readonly rejects = new RejectList(),
-  ) {
+  constructor(host: Host, plan: PhysicalPlan, options: RunOptions, consumer: Consumer, journal?: Journal) {
     let finish = (): void => undefined;
     this.ended = new Promise((resolve) => {
       finish = resolve;
     });
-    const advance = (watermark: number): void => {
-      this.watermark = Math.max(this.watermark, watermark);
-      consumer.progress?.(this.watermark);
-    };
     this.execution = host.engine.start(
       plan,
       options,
       {
-        rows: (batch) => {
-          const consumed = consumer.rows(batch);
-          advance(batch.lastStart + 1);
+        rows: (batch, output) => {
+          const consumed = consumer.rows(batch, output);
+          if (!this.plan.outputs) this.watermark = Math.max(this.watermark, batch.lastStart + 1);
+          consumer.progress?.(batch.lastStart + 1, output);
           return consumed;
         },
-        progress: advance,
-        rejected: (source, rejects, count) => {
-          if (!source) this.rejects.add(rejects, count);
-          else if (source.connector.kind === 'embedded') this.rejects.add(rejects);
-          else host.entryOf(source).rejects.addUnlessSeen(rejects);
+        progress: (watermark, output, least) => {
+          this.watermark = Math.max(this.watermark, least);
+          consumer.progress?.(watermark, output);
+        },
+        rejected: (source, rejects, count, where) => {
+          if (source && source.connector.kind !== 'embedded')
+            return host.entryOf(source).rejects.addUnlessSeen(rejects);
+          this.rejects.add(rejects, count);
+          consumer.rejected?.(rejects, count, where);
         },
         ended: (failure, killedWorker = false) => {
           this.isOver = true;

@@ -32,6 +32,7 @@ export interface Observed {
   readonly history?: History;
   readonly subject?: Subject;
   readonly windows?: WindowSettings;
+  readonly sharing?: QueryStatus['sharing'];
   stats(): Promise<readonly WorkerStats[]>;
 }
 
@@ -67,13 +68,14 @@ export async function queryStatus(
     late: sum(inputs, (input) => input.late),
     missedWindow: sum(workers, (worker) => worker.missedWindow),
     setAside: sum([...workers, ...inputs], (each) => each.setAside),
-    inputs: inputs.map(({ notice: _, ...input }) => ({ ...input, watermark: publicTime(input.watermark) })),
+    inputs: inputs.map(({ notice: _, extent: __, ...input }) => ({ ...input, watermark: publicTime(input.watermark) })),
     restarts,
     checkpoint,
     sink: sink && { connector: sink.definition.target.kind, mode: sink.definition.mode, written: sink.written },
     options: run.subject?.settings,
     adaptations: run.history?.at(run.watermark) ?? [],
     settings: run.windows,
+    sharing: run.sharing,
     plan: planStatus(run.plan ?? plan, workers),
   };
 }

@@ -1,16 +1,18 @@
 import type { Retention } from '../../planner/logical/catalog.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
+import { decodeState, encodeState } from '../../runtime/checkpoint/encoding.js';
 import type { Reject } from '../../runtime/formats/records.js';
 import type { Setting } from '../../runtime/time/tuning.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
-import type { Failure } from '../../runtime/workers/query-failure.js';
+import { type Failure, failureOf, QueryFailure } from '../../runtime/workers/query-failure.js';
 import { History } from '../adaptation/history.js';
 import { RejectList } from '../catalog/reject-list.js';
 import type { Adaptation } from '../client/types.js';
 import { Signal } from '../signal.js';
+import type { Sink } from '../sinks/sink.js';
 import { ChangeLog } from './change-log.js';
-import { CurrentResult, type SavedResult } from './current-result.js';
+import { CurrentResult, type SavedResult, shownChanges } from './current-result.js';
 import { publicTime } from './query-run.js';
 import { RowEncoder } from './row-encoder.js';
 
@@ -23,6 +25,7 @@ export interface SavedQuery {
   /** Only a query that has finished has these. */
   readonly finalStats?: readonly WorkerStats[];
   readonly adaptations?: readonly Adaptation[];
+  readonly given?: number;
 }
 
 /** What a continuous query has published: its current result, and the recent changes that subscribers read. */
@@ -38,6 +41,8 @@ export class RunningQuery {
   tuning?: readonly Setting[];
   /** Every change before this has been published. */
   watermark = -Infinity;
+  /** How many changes it has published. */
+  given = 0;
   failure?: Failure;
   finalStats?: readonly WorkerStats[];
   subscribers = 0;
@@ -45,31 +50,72 @@ export class RunningQuery {
   lastWatched = Date.now();
   /** After a restart, the rest means nothing until this resolves. */
   restored: Promise<void> = Promise.resolve();
+  private withheld?: (() => void)[];
 
   /** `plan` is its first. A subscriber that left before `trustedFrom` may have seen another history than the one that is held now. */
   constructor(
     readonly plan: PhysicalPlan,
-    retention: Retention,
-    private readonly trustedFrom = -Infinity,
+    private readonly limits: { readonly resultRetention?: Retention; readonly memoryLimit: number },
+    private trustedFrom = -Infinity,
   ) {
     this.encoder = new RowEncoder(plan.columns);
     this.result = new CurrentResult(plan, EVENTS_IN_SNAPSHOT);
-    this.changes = new ChangeLog(this.encoder, retention);
+    this.changes = new ChangeLog(this.encoder, limits.resultRetention ?? {});
   }
 
   get time(): number | null {
     return publicTime(this.watermark - 1);
   }
 
-  /** A replay gives again what has been published. */
-  unpublished(batch: Batch): Batch {
-    return batch.start[0] >= this.watermark ? batch : batch.slice(batch.countThrough(this.watermark - 1), batch.size);
+  /** While another run is about to take it over. */
+  get isHeld(): boolean {
+    return this.withheld !== undefined;
+  }
+
+  /** Leaves out what a replay gives again. Throws if the result outgrows its memory. */
+  publish(given: Batch, sink?: Sink): Promise<void> | undefined {
+    if (this.withheld?.push(() => this.publish(given))) return undefined;
+    const batch = given.since(this.watermark);
+    if (batch.size === 0) return undefined;
+    const shown = shownChanges(this.plan, batch);
+    const written = sink?.accept(shown);
+    this.result.apply(batch);
+    this.changes.append(shown);
+    this.given += batch.size;
+    this.advance(batch.lastStart + 1);
+    if (this.result.bytes <= this.limits.memoryLimit) return written;
+    throw new QueryFailure(
+      'out_of_memory',
+      "The query's result outgrew the memory limit. Shorten its windows, or raise --memory-limit.",
+    );
   }
 
   advance(watermark: number): void {
-    if (watermark <= this.watermark) return;
+    if (watermark <= this.watermark || this.withheld?.push(() => this.advance(watermark))) return;
     this.watermark = watermark;
     this.changed.notify();
+  }
+
+  hold(): void {
+    this.withheld ??= [];
+  }
+
+  /** What has come meanwhile is published, unless another run gives it now. */
+  release(isSuperseded: boolean): void {
+    const { withheld = [] } = this;
+    this.withheld = undefined;
+    try {
+      if (!isSuperseded) for (const step of withheld) step();
+    } catch (error) {
+      this.fail(failureOf(error));
+    }
+  }
+
+  /** Starts with all that an equal query has published. */
+  copy(twin: RunningQuery): void {
+    this.restore({ ...(decodeState(encodeState(twin.save())) as SavedQuery), adaptations: [] });
+    this.changes.copy(twin.changes);
+    this.trustedFrom = twin.trustedFrom;
   }
 
   fail(failure: Failure): void {
@@ -83,9 +129,10 @@ export class RunningQuery {
   }
 
   save(): SavedQuery {
-    const { watermark, result, rejects, finalStats, history } = this;
+    const { watermark, result, rejects, finalStats, history, given } = this;
     return {
       watermark,
+      given,
       result: result.save(),
       rejects: { count: rejects.count, kept: rejects.kept },
       finalStats,
@@ -93,7 +140,8 @@ export class RunningQuery {
     };
   }
 
-  restore({ watermark, result, rejects, finalStats, adaptations = [] }: SavedQuery): void {
+  restore({ watermark, result, rejects, finalStats, adaptations = [], given = 0 }: SavedQuery): void {
+    this.given = given;
     this.history.entries = adaptations;
     this.watermark = watermark;
     this.result.restore(result);

@@ -39,6 +39,11 @@ interface JournalEntry {
   readonly decisions: Uint8Array;
 }
 
+/** What a run keeps in the store, as against what it publishes. */
+export function keysOfRun(id: string): Key[] {
+  return ['checkpoints', 'decisions'].map((name) => keyOf(id, name));
+}
+
 export function keyOf(id: string, ...rest: Key): Key {
   return ['query', id, ...rest];
 }

@@ -8,10 +8,9 @@ import type { LogState } from '../embedded/log-reader.js';
 import type { Log } from '../log.js';
 import type { Journal, QueryRun } from '../queries/query-run.js';
 import type { RunningQuery, SavedQuery } from '../queries/running-query.js';
-import type { Store } from '../storage/store.js';
+import type { Store, Writes } from '../storage/store.js';
 import { Turns } from '../turns.js';
 import { Checkpoints } from './checkpoints.js';
-import { StoredChanges } from './stored-changes.js';
 import { withoutSources, withSources } from './stored-plan.js';
 
 const [RESULT_PART, PLAN_PART] = ['result', 'plan'];
@@ -25,6 +24,23 @@ export interface CheckpointStatus {
   readonly bytes: number;
   /** Why the last attempt failed, if it did. */
   readonly problem?: string;
+}
+
+/** `done` must be called if the writes succeed. */
+export interface Update {
+  readonly writes: Writes;
+  done(): void;
+}
+
+/** What a run has published, and is kept in the store. A checkpoint must not get ahead of it. */
+export interface Published {
+  /** Rows that have been given are being withheld, so no checkpoint can be stored now. */
+  readonly isHeld: boolean;
+  restore(watermark: number): void;
+  /** Applies retention, and gives whether the store has what is no longer needed. */
+  trim(): boolean;
+  /** Without `withNew`, it only removes. */
+  update(withNew: boolean): Update;
 }
 
 export interface KeeperHost {
@@ -44,7 +60,6 @@ export class Keeper {
   /** Why the journal cannot be written, which holds the query. */
   blockage?: string;
   private problem?: string;
-  private readonly changes: StoredChanges;
   private readonly journalTurns = new Turns();
   private readonly checkpointTurns = new Turns();
   private recorded = 0;
@@ -53,18 +68,28 @@ export class Keeper {
   private isClosed = false;
 
   constructor(
-    private readonly query: RunningQuery,
+    private query: RunningQuery,
+    private published: Published,
     private readonly identity: { readonly id: string; readonly name: string },
     private readonly host: KeeperHost,
   ) {
     this.checkpoints = new Checkpoints(host.store, identity.id);
-    this.changes = new StoredChanges(host.store, identity.id, query.changes);
   }
 
   get status(): CheckpointStatus {
     const { latest } = this.checkpoints;
     const bytes = latest?.lengths.flatMap(([, lengths]) => lengths).reduce((sum, length) => sum + length, 0) ?? 0;
     return { time: latest?.takenAt ?? null, bytes, problem: this.problem };
+  }
+
+  /** Resolves once no write that it has begun is under way. */
+  get idle(): Promise<unknown> {
+    return this.checkpointTurns.idle;
+  }
+
+  /** From now on its checkpoints have these. */
+  follow(query: RunningQuery, published: Published): void {
+    [this.query, this.published] = [query, published];
   }
 
   /** What the next run goes on from. The first call also restores what the query had published. */
@@ -79,7 +104,7 @@ export class Keeper {
     );
     const saved = parts.get(RESULT_PART);
     if (!this.isRestored && saved) this.query.restore(decodeState(saved) as SavedQuery);
-    if (!this.isRestored) this.changes.restore(this.query.watermark);
+    if (!this.isRestored) this.published.restore(this.query.watermark);
     this.isRestored = true;
     const { plan: first } = this.query;
     const later = parts.get(PLAN_PART);
@@ -106,12 +131,15 @@ export class Keeper {
 
   /** Applies retention to the changes, in memory and on disk. */
   async trim(): Promise<void> {
-    this.query.changes.trim();
-    if (!this.changes.holdsDropped) return;
-    await this.checkpointTurns.take(async () => {
-      const { writes, done } = this.changes.update(false);
-      // What a full disk keeps from being removed now is removed next time.
-      if (!this.isClosed) await this.host.store.write(writes).then(done, () => undefined);
+    if (this.published.trim()) await this.flush(false);
+  }
+
+  /** Stores what has been published, without a checkpoint. What a full disk keeps out now is written next time. */
+  flush(withNew: boolean): Promise<void> {
+    return this.checkpointTurns.take(async () => {
+      if (this.isClosed || this.published.isHeld) return;
+      const { writes, done } = this.published.update(withNew);
+      await this.host.store.write(writes).then(done, () => undefined);
     });
   }
 
@@ -123,7 +151,7 @@ export class Keeper {
   private attempt(work: () => Promise<boolean>): Promise<boolean> {
     return this.checkpointTurns.take(async () => {
       try {
-        const isSaved = !this.isClosed && (await work());
+        const isSaved = !this.isClosed && !this.published.isHeld && (await work());
         if (isSaved) this.problem = undefined;
         return isSaved;
       } catch (error) {
@@ -159,9 +187,10 @@ export class Keeper {
     logEntries: readonly number[],
     plan: PhysicalPlan,
   ): Promise<boolean> {
+    if (this.published.isHeld) return false;
     const parts = new Map([...tasks, [RESULT_PART, encodeState(this.query.save())]]);
     if (plan !== this.query.plan) parts.set(PLAN_PART, encodeState(withoutSources(plan)));
-    const { writes, done } = this.changes.update(true);
+    const { writes, done } = this.published.update(true);
     // A replay starts after these changes, so the sink will not be given them again.
     await this.host.flushed();
     await this.checkpoints.save(number, parts, logEntries, writes);

@@ -1,7 +1,8 @@
 import { packedBytes, unpackBytes } from '../../runtime/batch/packing.js';
-import type { ChangeLog } from '../queries/change-log.js';
-import type { Key, Store, Writes } from '../storage/store.js';
+import type { RunningQuery } from '../queries/running-query.js';
+import type { Key, Store } from '../storage/store.js';
 import { keyOf } from './checkpoints.js';
+import type { Published, Update } from './keeper.js';
 
 interface StoredPiece {
   readonly batch: Uint8Array;
@@ -9,7 +10,7 @@ interface StoredPiece {
 }
 
 /** A change log's copy on disk. It is brought up to date with each checkpoint, since a replay gives what follows. */
-export class StoredChanges {
+export class StoredChanges implements Published {
   /** The last time of each piece that is stored. */
   private times: number[] = [];
   /** Pieces that follow the checkpoint which was restored, and will be made again. */
@@ -18,16 +19,22 @@ export class StoredChanges {
   constructor(
     private readonly store: Store,
     private readonly id: string,
-    private readonly changes: ChangeLog,
+    private readonly query: RunningQuery,
   ) {}
 
-  /** Whether retention has dropped pieces that are still stored. */
-  get holdsDropped(): boolean {
-    return this.times[0] <= this.changes.droppedThrough;
+  get isHeld(): boolean {
+    return this.query.isHeld;
+  }
+
+  trim(): boolean {
+    const { changes } = this.query;
+    changes.trim();
+    return this.times[0] <= changes.droppedThrough;
   }
 
   restore(watermark: number): void {
-    const { store, id, changes } = this;
+    const { store, id } = this;
+    const { changes } = this.query;
     changes.droppedThrough = Math.min(
       watermark - 1,
       (store.get(keyOf(id, 'dropped')) as number | undefined) ?? -Infinity,
@@ -39,9 +46,9 @@ export class StoredChanges {
     }
   }
 
-  /** `done` must be called if the writes succeed. Without `withNew`, they only remove. */
-  update(withNew: boolean): { writes: Writes; done(): void } {
-    const { id, changes, times } = this;
+  update(withNew: boolean): Update {
+    const { id, times } = this;
+    const { changes } = this.query;
     const fresh = withNew ? changes.settle(times.at(-1) ?? -Infinity) : [];
     const { droppedThrough } = changes;
     const put = fresh.map(({ batch, addedAt }): [Key, StoredPiece] => [

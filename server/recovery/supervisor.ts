@@ -1,23 +1,22 @@
-/** Keeps one continuous query going: from its last checkpoint at the start, and again whenever a worker dies. */
+/** Keeps one plan going: from its last checkpoint at the start, and again whenever a worker dies. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Quality } from '../../planner/logical/knobs.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
-import type { Batch } from '../../runtime/batch/batch.js';
+import type { Swapped, SwapRequest } from '../../runtime/handover/swapper.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
-import { type Failure, failureOf, QueryFailure } from '../../runtime/workers/query-failure.js';
+import { type Failure, failureOf } from '../../runtime/workers/query-failure.js';
 import { Adapter } from '../adaptation/adapter.js';
-import type { Member } from '../adaptation/governor.js';
 import type { History } from '../adaptation/history.js';
 import type { PlanningHost, Subject } from '../adaptation/replanning.js';
 import { Tuner } from '../adaptation/tuner.js';
 import type { WindowSettings } from '../client/types.js';
-import { shownChanges } from '../queries/current-result.js';
-import { type Host, QueryRun } from '../queries/query-run.js';
-import type { Observed } from '../queries/query-status.js';
+import { type Consumer, type Host, QueryRun } from '../queries/query-run.js';
+import type { Runner } from '../queries/runner.js';
 import type { RunningQuery } from '../queries/running-query.js';
 import type { Sink } from '../sinks/sink.js';
 import type { Store } from '../storage/store.js';
-import { Keeper, type Recovered } from './keeper.js';
+import { Keeper, type Published, type Recovered } from './keeper.js';
+import { StoredChanges } from './stored-changes.js';
 
 const BACKOFF_MILLIS = { first: 100, longest: 30_000 };
 /** A query that kills a worker this often, with no checkpoint between, is stopped for the sake of the others. */
@@ -30,13 +29,24 @@ export interface SupervisorHost extends PlanningHost {
   readonly options: Host['options'] & { readonly store: Store; readonly checkpointInterval?: number };
 }
 
+/** The queries that a shared plan gives its rows to. */
+export interface Audience extends Required<Consumer>, Published {
+  /** Those under which Kafka's lag tools see the plan read. */
+  readonly names: readonly string[];
+  /** Called before each run, with the plan that it goes on from. */
+  expect(plan: PhysicalPlan): void;
+  fail(failure: Failure): void;
+}
+
 export const CHECKPOINT_INTERVAL = 10_000;
 
-export class Supervisor implements Observed, Member {
+export class Supervisor implements Runner {
   readonly keeper: Keeper;
+  readonly storedChanges: StoredChanges;
   restarts = 0;
   adapter?: Adapter;
   private run?: QueryRun;
+  private audience?: Audience;
   private recovered?: PhysicalPlan;
   private readonly tuner: Tuner;
   /** Why there is no run for now. */
@@ -47,13 +57,14 @@ export class Supervisor implements Observed, Member {
 
   constructor(
     private readonly host: SupervisorHost,
-    private readonly query: RunningQuery,
+    private query: RunningQuery,
     private readonly identity: { readonly id: string; readonly name: string },
     readonly subject: Subject,
     readonly sink?: Sink,
   ) {
     this.tuner = new Tuner(host.options.store, identity.id, query, () => !this.keeper.status.problem);
-    this.keeper = new Keeper(query, identity, {
+    this.storedChanges = new StoredChanges(host.options.store, identity.id, query);
+    this.keeper = new Keeper(query, this.storedChanges, identity, {
       store: host.options.store,
       log: host.log,
       flushed: async () => sink?.flushed(),
@@ -89,12 +100,25 @@ export class Supervisor implements Observed, Member {
     return this.pause ?? (problem && `${problem}. Weir keeps trying.`);
   }
 
+  /** From now on the rows go to the audience, and `ledger`, which gets none, has the rest of what a query would. */
+  serve(audience: Audience, ledger: RunningQuery): void {
+    [this.audience, this.query] = [audience, ledger];
+    this.keeper.follow(ledger, audience);
+    if (this.adapter) this.adapter.history = ledger.history;
+  }
+
+  /** For a shared plan, which has no adapter. */
+  async swap(request: SwapRequest): Promise<Swapped | undefined> {
+    return this.run?.swap(request);
+  }
+
   /** It `isNew` if it has never run before. */
   start(isNew: boolean): void {
     const recovering = this.keeper.recover();
     this.query.restored = recovering.then(
       ({ plan }) => {
         this.recovered = plan;
+        this.audience?.expect(plan);
       },
       (error) => this.fail(failureOf(error)),
     );
@@ -125,74 +149,75 @@ export class Supervisor implements Observed, Member {
   }
 
   async stop(reason: Failure): Promise<void> {
-    this.stopping.abort();
-    this.keeper.close();
     this.query.fail(reason);
-    this.run?.stop(reason);
+    this.retire(reason);
     await this.sink?.close();
   }
 
+  /** Ends its work, but not the query. */
+  retire(reason: Failure): void {
+    this.stopping.abort();
+    this.keeper.close();
+    this.run?.stop(reason);
+  }
+
   private async supervise(recovering: Promise<Recovered>, isNew: boolean): Promise<void> {
-    const { host, query, sink } = this;
+    const { host } = this;
+    const isDone = (): boolean => this.isOver || this.stopping.signal.aborted;
     let journal = await recovering;
-    void this.keepCheckpointing(query.finalStats !== undefined);
-    if (this.isOver) return;
-    sink?.start(query);
+    void this.keepCheckpointing(this.query.finalStats !== undefined);
+    if (isDone()) return;
+    this.sink?.start(this.query);
     for (;;) {
-      const consumer = {
-        rows: (batch: Batch) => this.publish(query.unpublished(batch)),
-        progress: (watermark: number) => query.advance(watermark),
-      };
-      const run = new QueryRun(
-        host,
-        journal.plan,
-        { group: `weir-${this.identity.name}`, tuning: query.tuning },
-        consumer,
-        journal,
-        query.rejects,
-      );
+      const groups = (this.audience?.names ?? [this.identity.name]).map((name) => `weir-${name}`);
+      const run = new QueryRun(host, journal.plan, { groups, tuning: this.query.tuning }, this.consumer(), journal);
       [this.run, this.pause] = [run, undefined];
-      this.adapter = new Adapter(host, run, this.subject, query.history, () => void this.checkpoint());
-      this.tuner.follow(run, this.adapter, isNew && this.restarts === 0);
+      if (!journal.plan.outputs) {
+        this.adapter = new Adapter(host, run, this.subject, this.query.history, () => void this.checkpoint());
+        this.tuner.follow(run, this.adapter, isNew && this.restarts === 0);
+      }
       await run.ended;
       if (!run.failure) return this.finish(run);
       if (run.failure.code !== 'worker_lost') return this.fail(run.failure);
       await this.backOff(run.failure, run.killedWorker);
       await this.tuner.idle;
-      if (!this.isOver) journal = await this.keeper.recover();
-      if (this.isOver) return;
+      if (!isDone()) journal = await this.keeper.recover();
+      if (isDone()) return;
+      this.audience?.expect(journal.plan);
     }
   }
 
-  private publish(batch: Batch): Promise<void> | undefined {
-    if (batch.size === 0) return undefined;
-    const { plan, result, changes } = this.query;
-    const shown = shownChanges(plan, batch);
-    const written = this.sink?.accept(shown);
-    result.apply(batch);
-    changes.append(shown);
-    if (result.bytes <= this.host.engine.settings.memoryLimit) return written;
-    throw new QueryFailure(
-      'out_of_memory',
-      "The query's result outgrew the memory limit. Shorten its windows, or raise --memory-limit.",
-    );
+  private consumer(): Consumer {
+    return {
+      rows: (batch, output) =>
+        this.audience ? this.audience.rows(batch, output) : this.query.publish(batch, this.sink),
+      progress: (watermark, output) => {
+        this.audience?.progress(watermark, output);
+        this.query.advance(this.run?.watermark ?? -Infinity);
+      },
+      rejected: (rejects, count, where) =>
+        this.audience ? this.audience.rejected(rejects, count, where) : this.query.rejects.add(rejects, count),
+    };
   }
 
   private async finish(run: QueryRun): Promise<void> {
     await this.sink?.flushed();
-    this.query.finalStats = await run.stats();
+    const finalStats = await run.stats();
+    if (this.stopping.signal.aborted) return;
+    this.query.finalStats = finalStats;
     this.host.log.info({ query: this.identity.name }, 'The query has finished.');
     await this.checkpoint();
     await this.sink?.close();
   }
 
   private fail({ code, message, stack }: Failure): void {
-    if (this.query.failure) return;
+    if (this.query.failure || this.stopping.signal.aborted) return;
     this.host.log.error(
       { query: this.identity.name, code, stack },
       `The query ${this.identity.name} has stopped. ${message}`,
     );
     this.query.fail({ code, message });
+    this.audience?.fail({ code, message });
   }
 
   private async backOff({ code, message }: Failure, isToBlame: boolean): Promise<void> {

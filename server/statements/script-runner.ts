@@ -25,7 +25,7 @@ export class ScriptRunner {
     return locatingErrors(sql, async () => {
       const results: Iterable<string>[] = [];
       const budget = newBudget();
-      for (const statement of checked(parseScript(sql), mayWrite)) {
+      for await (const statement of session.each(checked(parseScript(sql), mayWrite), ['createView'])) {
         if (statement.kind !== 'select') {
           const run = (): Promise<unknown> => session.run(statement, undefined, signal);
           results.push([

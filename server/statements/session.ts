@@ -31,11 +31,30 @@ export interface Done {
 }
 
 export class Session {
+  private isGathering = false;
+
   constructor(
     private readonly service: Service,
     private readonly files: FileAccess,
     public settings: Settings,
   ) {}
+
+  /** Queries that follow one another in a script start together, and so share their work from the first row on. */
+  async *each(statements: readonly Statement[], startsQuery: readonly Statement['kind'][]): AsyncGenerator<Statement> {
+    const start = async (): Promise<void> => {
+      if (this.isGathering) await this.service.sharer.startWaiting();
+      this.isGathering = false;
+    };
+    try {
+      for (const statement of statements) {
+        if (startsQuery.includes(statement.kind)) this.isGathering = true;
+        else await start();
+        yield statement;
+      }
+    } finally {
+      await start();
+    }
+  }
 
   /** With a `key`, an INSERT or DELETE that is run again writes nothing. `signal` stops an EXPLAIN ANALYZE. */
   async run(statement: Command, key?: string, signal?: AbortSignal): Promise<Done | Listing> {
@@ -149,6 +168,7 @@ export class Session {
         name: name.text,
         settings: this.settings,
         sinkFor,
+        mayWait: this.isGathering,
       });
       return { message: `Started ${name.text}.`, id, warnings: query.plan.warnings };
     }

@@ -15,7 +15,7 @@ export function runStartupScript(service: Service, text: string, base: string): 
   const occurrences = new Map<string, number>();
   const warnings: string[] = [];
   return locatingErrors(text, async () => {
-    for (const statement of parseScript(text)) {
+    for await (const statement of session.each(parseScript(text), ['createView', 'select'])) {
       occurrences.set(statement.text, (occurrences.get(statement.text) ?? 0) + 1);
       const key = createHash('sha256')
         .update(`${occurrences.get(statement.text)} ${statement.text}`)
@@ -25,11 +25,14 @@ export function runStartupScript(service: Service, text: string, base: string): 
       const { catalog } = service;
       const exists = [...catalog.sources, ...catalog.queries].some(({ sql }) => sql === statement.text);
       if (!exists && statement.kind === 'select') {
-        const { query } = await service.addQuery({
-          sql: statement.text,
-          query: statement.query,
-          settings: session.settings,
-        });
+        const { query } = await service.turns.take(() =>
+          service.addQuery({
+            sql: statement.text,
+            query: statement.query,
+            settings: session.settings,
+            mayWait: true,
+          }),
+        );
         warnings.push(...query.plan.warnings);
       } else if (!exists && statement.kind !== 'select') {
         const result = await session.run(statement, `script ${key}`);

@@ -8,6 +8,7 @@ import { settingsFrom } from '../../server/statements/options.js';
 import { openEngine, until } from './engine.js';
 import { total } from './joins.js';
 import { seededRandom } from './random.js';
+import { changesIn } from './sharing.js';
 
 /** `rate` is in rows a second, and like each column may depend on the time. It has `rate` exactly if it is `even`. */
 function generator({ rate, even = false, ...columns }, seed) {
@@ -53,7 +54,11 @@ export async function liveStreams(streams, options = {}) {
   }
 
   async function start(sql, settings = {}) {
-    const entry = await service.addQuery({ sql, query: parseScript(sql)[0].query, settings: settingsFrom(settings) });
+    const entry = await service.addQuery({
+      sql,
+      query: parseScript(sql)[0].query,
+      settings: settingsFrom({ sharing: 'off', ...settings }),
+    });
     const { supervisor, query } = entry;
     const status = () => queryStatus(entry, query.plan, supervisor);
     const sum = async (name) =>
@@ -66,15 +71,7 @@ export async function liveStreams(streams, options = {}) {
       sum,
       adaptations: () => query.history.entries,
       joins: async () => (await status()).plan.components.filter(({ strategy }) => strategy),
-      changes() {
-        const changes = [];
-        for (let time = -Infinity; time < query.changes.lastTime; ) {
-          const { frames, through } = query.changes.after(time);
-          for (const frame of frames) for (const change of JSON.parse(frame.toString()).changes) changes.push(change);
-          time = through;
-        }
-        return changes;
-      },
+      changes: () => changesIn(query),
       async change(changed) {
         await changeQuery(service, entry, changed);
         await until(

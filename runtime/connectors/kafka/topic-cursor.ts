@@ -118,12 +118,13 @@ export class TopicCursor {
 
   /** Only for lag tools: Weir never reads them back, so a commit that fails is simply made again later. */
   private commit(client: KafkaClient): void {
-    const { group } = this.settings;
-    if (group === undefined || Date.now() < this.commitAt) return;
+    const { groups = [] } = this.settings;
+    if (groups.length === 0 || Date.now() < this.commitAt) return;
     this.commitAt = Infinity;
     const again = (): void => {
       this.commitAt = Date.now() + COMMIT_MILLIS;
     };
-    client.commit(group, new Map(this.offsets)).then(again, again);
+    const offsets = new Map(this.offsets);
+    void Promise.allSettled(groups.map((group) => client.commit(group, offsets))).then(again);
   }
 }

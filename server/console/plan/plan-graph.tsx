@@ -6,6 +6,7 @@ import { bytesText, compact, rateOf } from '../figures.js';
 import { BOX_WIDTH, layOut } from './layout.js';
 
 const LEAST_SCALE = 0.45;
+const NAMES_SHOWN = 3;
 
 interface Measured<Status> {
   readonly earlier?: Status;
@@ -87,6 +88,13 @@ export function PlanGraph({ plan, measured }: { plan: PlanStatus; measured?: Mea
                 </li>
               ))}
             </ul>
+            {component.sharedWith && (
+              <p class="shared" title={component.sharedWith.names.join(', ')}>
+                Shared with {component.sharedWith.names.slice(0, NAMES_SHOWN).join(', ')}
+                {component.sharedWith.queries > NAMES_SHOWN &&
+                  ` and ${component.sharedWith.queries - NAMES_SHOWN} more`}
+              </p>
+            )}
             {measured && (
               <Figures component={component} earlier={measured.earlier?.components[index]} seconds={measured.seconds} />
             )}

@@ -1,0 +1,105 @@
+/** Decides which queries run together, and makes their plan. */
+import type { PhysicalPlan } from '../physical/plan.js';
+import type { Constants, Variant } from '../physical/sharing-plan.js';
+import { withVariants } from './amend-plan.js';
+import { mergePlans, stateKeysOf } from './merge-plans.js';
+
+/** With this many queries on the same streams, even reading an embedded log once is worth it. */
+const CROWD = 8;
+/** So that a change to one graph stays quick. */
+const MOST_BRANCHES = 128;
+
+/** What is known of a query that may share. */
+export interface Profile {
+  /** No two queries have the same. */
+  readonly number: number;
+  /** Equal for queries that give the same changes. */
+  readonly key: string;
+  readonly plan: PhysicalPlan;
+  readonly family?: { readonly key: string; readonly plan: PhysicalPlan; readonly constants: Constants };
+}
+
+/** Where in a graph's plan a query's rows come out. */
+export interface Place {
+  readonly output: number;
+  readonly variant?: number;
+}
+
+/** One output of a graph: equal queries, or a family. */
+interface Branch<Query> {
+  readonly queries: readonly Query[];
+  readonly plan: PhysicalPlan;
+  readonly isFamily: boolean;
+}
+
+export type Group<Query> = readonly Branch<Query>[];
+
+/** Of queries that follow the same watermark. Each is in one group, perhaps alone. */
+export function groupsOf<Query extends Profile>(queries: readonly Query[]): Group<Query>[] {
+  const branches = groupedBy(queries, ({ family, key }) => family?.key ?? key).map((own): Branch<Query> => {
+    const [{ plan, family, key }] = own;
+    const isFamily = family !== undefined && own.some((each) => each.key !== key);
+    return { queries: own, plan: isFamily ? family.plan : plan, isFamily };
+  });
+  const bundles = bundled(branches);
+  // A join that is alone keeps adapting its plan, which is worth more than reading once.
+  const onlyReads = (bundle: Group<Query>): boolean => bundle.every(({ plan }) => !hasJoin(plan));
+  const isCostly =
+    queries.length >= CROWD || queries[0].plan.sources.some(({ connector }) => connector.kind !== 'embedded');
+  const groups = bundles.filter((bundle) => !isCostly || !onlyReads(bundle));
+  const readers: Branch<Query>[][] = [];
+  for (const bundle of isCostly ? bundles.filter(onlyReads) : []) {
+    const last = readers.at(-1);
+    if (last && last.length + bundle.length <= MOST_BRANCHES) last.push(...bundle);
+    else readers.push([...bundle]);
+  }
+  return [...groups, ...readers];
+}
+
+/** Equal queries alone keep their own plan, which can then adapt. */
+export function planOf<Query extends Profile>(
+  group: Group<Query>,
+  workers: number,
+): { plan: PhysicalPlan; places: Map<Query, Place> } {
+  const places = new Map<Query, Place>();
+  const plans = group.map(({ queries, plan, isFamily }, output) => {
+    const variants = groupedBy(queries, ({ key }) => key).flatMap((equal): Variant[] => {
+      const [{ number: id, family }] = equal;
+      for (const query of equal) places.set(query, { output, variant: isFamily ? id : undefined });
+      return isFamily && family ? [{ ...family.constants, id }] : [];
+    });
+    return isFamily ? withVariants(plan, 0, variants) : plan;
+  });
+  return { plan: group.length === 1 && !group[0].isFamily ? plans[0] : mergePlans(plans, workers), places };
+}
+
+export function hasJoin({ components }: PhysicalPlan): boolean {
+  return components.some(({ strategy }) => strategy);
+}
+
+export function groupedBy<Item, Key>(items: Iterable<Item>, keyOf: (item: Item) => Key): Item[][] {
+  const groups = new Map<Key, Item[]>();
+  for (const item of items) {
+    const key = keyOf(item);
+    if (!groups.get(key)?.push(item)) groups.set(key, [item]);
+  }
+  return [...groups.values()];
+}
+
+/** Branches that hold some state in common, directly or through others, stay together. */
+function bundled<Query>(branches: readonly Branch<Query>[]): Group<Query>[] {
+  const leaders = [...branches.keys()];
+  const leaderOf = (index: number): number => (leaders[index] === index ? index : leaderOf(leaders[index]));
+  const holders = new Map<string, number>();
+  for (const [index, { plan, isFamily }] of branches.entries()) {
+    for (const key of isFamily ? [] : stateKeysOf(plan)) {
+      if (!holders.has(key)) holders.set(key, index);
+      leaders[leaderOf(index)] = leaderOf(holders.get(key) as number);
+    }
+  }
+  return groupedBy(branches.keys(), leaderOf).flatMap((own) =>
+    groupedBy(own.entries(), ([place]) => Math.floor(place / MOST_BRANCHES)).map((part) =>
+      part.map(([, index]) => branches[index]),
+    ),
+  );
+}

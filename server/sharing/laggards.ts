@@ -1,0 +1,68 @@
+/** Finds the queries that hold the others of their graph up, or that are held up by streams which they do not read. */
+import type { InputStats } from '../../runtime/workers/messages.js';
+import type { SharedGraph } from './graph.js';
+import type { Seat } from './seat.js';
+
+/** With fewer records than this yet to read, a graph is keeping up. */
+const LAG = 100_000;
+
+interface Look {
+  readonly plan: unknown;
+  readonly lag: number;
+  /** By output, for those components that it alone needs. */
+  readonly busyMillis: Map<number, number>;
+  readonly totalMillis: number;
+  readonly given: Map<Seat, number>;
+  /** How far each seat's own sources had come. */
+  readonly due: Map<Seat, number>;
+  readonly watermark: number;
+}
+
+export class Laggards {
+  private readonly looks = new WeakMap<SharedGraph, Look>();
+
+  /** To be called every second or so. */
+  async among(graph: SharedGraph): Promise<Seat[]> {
+    if (!graph.plan.outputs || graph.supervisor.isOver) return [];
+    const [before, now] = [this.looks.get(graph), await lookAt(graph)];
+    this.looks.set(graph, now);
+    if (!before || before.plan !== now.plan) return [];
+    const starved = [...before.due].filter(([seat, due]) => seat.graph === graph && due > now.watermark);
+    if (starved.length > 0) return starved.map(([seat]) => seat);
+    if (now.lag < LAG || now.lag <= before.lag) return [];
+    const spent = (output: number): number => (now.busyMillis.get(output) ?? 0) - (before.busyMillis.get(output) ?? 0);
+    const output = [...now.busyMillis.keys()].find((each) => 2 * spent(each) > now.totalMillis - before.totalMillis);
+    const variants = [...(graph.seats.wanted.get(output ?? -1)?.values() ?? [])].map((seats) => [...seats]);
+    const gained = ([seat]: readonly Seat[]): number => (now.given.get(seat) ?? 0) - (before.given.get(seat) ?? 0);
+    const all = variants.reduce((sum, seats) => sum + gained(seats), 0);
+    const heavy = variants.find((seats) => variants.length > 1 && 2 * gained(seats) > all);
+    return heavy ?? (graph.seats.wanted.size > 1 ? variants.flat() : []);
+  }
+}
+
+async function lookAt(graph: SharedGraph): Promise<Look> {
+  const { plan } = graph;
+  const workers = await graph.supervisor.stats();
+  const inputs = workers.flatMap((worker) => worker.inputs ?? []);
+  const busyMillis = new Map<number, number>();
+  let totalMillis = 0;
+  for (const task of workers.flatMap(({ tasks }) => tasks)) {
+    const [output, other] = graph.outputsUsing(task.component);
+    totalMillis += task.busyMillis;
+    if (other === undefined) busyMillis.set(output, (busyMillis.get(output) ?? 0) + task.busyMillis);
+  }
+  const seats = graph.seats.all;
+  const leastOf = (some: readonly InputStats[]): number => Math.min(...some.map(({ watermark }) => watermark));
+  const dueOf = ({ entry }: Seat): number =>
+    leastOf(inputs.filter(({ name }) => entry.query.plan.sources.some((source) => source.name === name)));
+  const isSettled = inputs.length > 1 && inputs.every(({ caughtUp }) => caughtUp);
+  return {
+    plan,
+    lag: inputs.reduce((sum, { lag = 0 }) => sum + lag, 0),
+    busyMillis,
+    totalMillis,
+    given: new Map(seats.map((seat) => [seat, seat.entry.query.given])),
+    due: new Map(isSettled ? seats.map((seat) => [seat, dueOf(seat)]) : []),
+    watermark: leastOf(inputs),
+  };
+}

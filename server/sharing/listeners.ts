@@ -1,0 +1,85 @@
+import type { Place } from '../../planner/sharing/grouping.js';
+import type { Batch } from '../../runtime/batch/batch.js';
+import type { NumberColumn } from '../../runtime/batch/column.js';
+
+export interface Listener {
+  readonly place: Place;
+  /** Whole instants, in time order. */
+  take(batch: Batch): void;
+  /** Every row before `watermark` has been given. */
+  advance(watermark: number): void;
+}
+
+/** Deals the rows of a shared plan out to those that they are for. */
+export class Listeners<Member extends Listener> {
+  /** By output, and then by variant. */
+  private readonly outputs = new Map<number, Map<number | undefined, Set<Member>>>();
+
+  get size(): number {
+    return [...this.outputs.keys()].reduce((sum, output) => sum + this.at(output).length, 0);
+  }
+
+  get all(): Member[] {
+    return [...this.outputs.keys()].flatMap((output) => this.at(output));
+  }
+
+  /** For each output that has any, the variants that do. */
+  get wanted(): ReadonlyMap<number, ReadonlyMap<number | undefined, ReadonlySet<Member>>> {
+    return this.outputs;
+  }
+
+  at(output: number): Member[] {
+    const members: Member[] = [];
+    for (const own of this.outputs.get(output)?.values() ?? []) for (const member of own) members.push(member);
+    return members;
+  }
+
+  add(member: Member): void {
+    const { output, variant } = member.place;
+    const variants = this.outputs.get(output) ?? new Map<number | undefined, Set<Member>>();
+    this.outputs.set(output, variants.set(variant, (variants.get(variant) ?? new Set<Member>()).add(member)));
+  }
+
+  delete(member: Member): void {
+    const { output, variant } = member.place;
+    const variants = this.outputs.get(output);
+    const own = variants?.get(variant);
+    own?.delete(member);
+    if (own?.size === 0) variants?.delete(variant);
+    if (variants?.size === 0) this.outputs.delete(output);
+  }
+
+  rows(batch: Batch, output: number): void {
+    const variants = this.outputs.get(output);
+    if (!variants) return;
+    const shares = variants.has(undefined) ? [[undefined, batch] as const] : sharesOf(batch);
+    for (const [variant, rows] of shares) for (const member of [...(variants.get(variant) ?? [])]) member.take(rows);
+  }
+
+  progress(watermark: number, output: number): void {
+    for (const own of this.outputs.get(output)?.values() ?? []) for (const member of own) member.advance(watermark);
+  }
+}
+
+/** Each variant's rows, in their order, without the last column, which says whose they are. */
+function* sharesOf(batch: Batch): Generator<readonly [number, Batch]> {
+  const { size, columns } = batch;
+  const ids = (columns[columns.length - 1] as NumberColumn).values;
+  const numbers = new Map<number, number>();
+  const [owners, ends] = [new Int32Array(size), new Int32Array(size + 1)];
+  for (let row = 0; row < size; row++) {
+    const id = ids[row] | 0;
+    let number = numbers.get(id);
+    if (number === undefined) {
+      number = numbers.size;
+      numbers.set(id, number);
+    }
+    owners[row] = number;
+    ends[number + 1]++;
+  }
+  for (let number = 0; number < numbers.size; number++) ends[number + 1] += ends[number];
+  const order = new Int32Array(size);
+  for (let row = 0; row < size; row++) order[ends[owners[row]]++] = row;
+  const sorted = batch.withColumns(columns.slice(0, -1)).gather(order);
+  for (const [id, number] of numbers) yield [id, sorted.slice(number > 0 ? ends[number - 1] : 0, ends[number])];
+}

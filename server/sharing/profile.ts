@@ -1,0 +1,77 @@
+/** Whether a query may share, and what it has in common with others. */
+import { isTimeless } from '../../planner/logical/catalog.js';
+import { DEFAULT_SETTINGS, type Settings } from '../../planner/logical/settings.js';
+import { wholeLookbackOf } from '../../planner/migration/lookback.js';
+import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import { bindWholeQuery } from '../../planner/plan-query.js';
+import { hasJoin, type Profile } from '../../planner/sharing/grouping.js';
+import { planKeyOf } from '../../planner/sharing/merge-plans.js';
+import { SqlError } from '../../planner/sql/sql-error.js';
+import type { QueryEntry } from '../catalog/catalog.js';
+import type { SharingHost } from './host.js';
+
+export interface QueryProfile extends Profile {
+  readonly entry: QueryEntry;
+  /** Equal for queries that follow the same watermark. */
+  readonly clock: string;
+}
+
+/** Gives nothing for a query that runs by itself. */
+export function profileOf(entry: QueryEntry, { environment, options }: SharingHost): QueryProfile | undefined {
+  const { subject, sink } = entry.supervisor;
+  const { syntax, settings, revision } = subject;
+  const { plan: first } = entry.query;
+  const isTuned = revision > 0 || entry.sql.includes('/*+') || first.knobs !== undefined || !isDefault(settings);
+  if (sink || isTuned || callsUser(first) || !mayBeReadAgain(first, options)) return undefined;
+  const planFor = (forFamily: boolean): ReturnType<ReturnType<typeof bindWholeQuery>['plan']> =>
+    bindWholeQuery(syntax, environment, settings).plan(new Map(), { forFamily });
+  const { plan } = planFor(false);
+  const lifted = hasJoin(plan) ? undefined : unlessRefused(() => planFor(true));
+  const family = lifted?.constants && { key: planKeyOf(lifted.plan), plan: lifted.plan, constants: lifted.constants };
+  const timed = first.sources.filter((source) => !isTimeless(source));
+  return {
+    entry,
+    number: entry.sequence,
+    key: `${planKeyOf(plan)} ${plan.lineage}`,
+    // A join was planned with statistics.
+    plan: hasJoin(plan) && first.lineage === plan.lineage ? first : plan,
+    family,
+    clock: JSON.stringify(timed.map(({ name }) => name).sort()),
+  };
+}
+
+function isDefault(settings: Settings): boolean {
+  const names = Object.keys(DEFAULT_SETTINGS) as (keyof Settings)[];
+  return names.every((name) => name === 'default_window' || settings[name] === DEFAULT_SETTINGS[name]);
+}
+
+/** A user's function could hang or kill the worker that others need. */
+function callsUser({ components }: PhysicalPlan): boolean {
+  return JSON.stringify(components).includes('"fn":"user"');
+}
+
+/** A query comes into a graph, and leaves it, by a run that reads its sources again. That must give the same rows. */
+function mayBeReadAgain(plan: PhysicalPlan, { retention = {} }: SharingHost['options']): boolean {
+  const isRepeatable = (source: Source): boolean => {
+    const { connector, timeColumn, onError } = source;
+    if (onError === 'fail') return false;
+    if (connector.kind === 'file') return isTimeless(source) || timeColumn !== undefined;
+    return !isTimeless(source) && (connector.kind === 'embedded' || connector.start !== 'latest');
+  };
+  const forgets = ({ connector }: Source): boolean =>
+    connector.kind === 'kafka' ||
+    (connector.kind === 'embedded' && [connector.retention, retention].some(({ millis, bytes }) => millis ?? bytes));
+  const { sources } = plan;
+  return (
+    sources.length > 0 && sources.every(isRepeatable) && (!sources.some(forgets) || wholeLookbackOf(plan) < Infinity)
+  );
+}
+
+function unlessRefused<Result>(plan: () => Result): Result | undefined {
+  try {
+    return plan();
+  } catch (error) {
+    if (error instanceof SqlError) return undefined;
+    throw error;
+  }
+}

@@ -1,0 +1,278 @@
+/**
+ * Lets queries share their work, without any of them noticing.
+ *
+ * A *graph* is one run of one plan, and each query that it serves has a *seat* there. A new query is grafted on where the
+ * rows that it needs are held already. Otherwise it starts by itself, and in the background a new graph takes it over
+ * together with those that it has something in common with. A query leaves in the same way, for a graph of its own.
+ */
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import { type Group, groupedBy, groupsOf, planOf } from '../../planner/sharing/grouping.js';
+import type { Failure } from '../../runtime/workers/query-failure.js';
+import { replanner } from '../adaptation/replanning.js';
+import type { Catalog, QueryEntry } from '../catalog/catalog.js';
+import { Supervisor } from '../recovery/supervisor.js';
+import { WeirError } from '../weir-error.js';
+import { graft } from './grafting.js';
+import type { SharedGraph } from './graph.js';
+import { Graphs } from './graphs.js';
+import type { SharingHost } from './host.js';
+import { Laggards } from './laggards.js';
+import { profileOf, type QueryProfile } from './profile.js';
+import { Seat } from './seat.js';
+import { isOrphan, takeOver } from './takeover.js';
+
+const TICK_MILLIS = 500;
+/** So that at most about one part in this many of the time goes to reading again. */
+const REST_PER_TAKEOVER = 5;
+const RETRY_MILLIS = { first: 2000, longest: 3_600_000 };
+const DETACH_MILLIS = 10_000;
+
+/** The queries that follow one watermark. */
+interface Cluster {
+  readonly profiles: Map<QueryEntry, QueryProfile>;
+  /** Its queries may not be grouped as they should. */
+  isStale: boolean;
+  notBefore: number;
+  failures: number;
+  regrouping?: Promise<void>;
+}
+
+export class Sharer {
+  readonly graphs: Graphs;
+  private readonly clusters = new Map<string, Cluster>();
+  private readonly profiles = new Map<QueryEntry, QueryProfile>();
+  /** The queries that a new graph is catching up with. Each gives the reason why it did not take them over, if so. */
+  private readonly moves = new Map<QueryEntry, Promise<string | undefined>>();
+  private readonly unstarted = new Set<QueryEntry>();
+  private readonly laggards = new Laggards();
+  private isOpen = true;
+
+  constructor(
+    private readonly host: SharingHost,
+    catalog: Catalog,
+  ) {
+    this.graphs = new Graphs(host, catalog, (seats, failure) => this.orphan(seats, failure));
+  }
+
+  /** All that run, whether for one query or for many. */
+  supervisorsOf({ queries }: Catalog): Supervisor[] {
+    const own = queries.flatMap(({ supervisor }) => (supervisor instanceof Supervisor ? supervisor : []));
+    return [...own, ...this.graphs.all.map(({ supervisor }) => supervisor)];
+  }
+
+  /** Starts a new query. One that `mayWait` does so with the others at the next `startWaiting`, if it can share. */
+  async add(entry: QueryEntry, mayWait: boolean): Promise<void> {
+    const profile = profileOf(entry, this.host);
+    const others = [...(this.clusters.get(profile?.clock ?? '')?.profiles.values() ?? [])];
+    const running = others.filter((other) => !this.unstarted.has(other.entry));
+    const grafting = profile ? graft(profile, running, this.graphs, this.host) : Promise.resolve(false);
+    entry.query.restored = grafting.then(() => undefined);
+    const isGrafted = await grafting;
+    if (profile) this.enrol(profile, !isGrafted);
+    if (!isGrafted && profile && mayWait) this.unstarted.add(entry);
+    else if (!isGrafted) (entry.supervisor as Supervisor).start(true);
+  }
+
+  /** Must not be called during a turn. */
+  async startWaiting(): Promise<void> {
+    const waiting = [...this.unstarted];
+    const profiles = waiting.flatMap((entry) => this.profiles.get(entry) ?? []);
+    try {
+      const groups = await this.groupsAmong(profiles);
+      await Promise.all(groups.filter((group) => membersOf(group).length > 1).map((group) => this.move(group)));
+    } finally {
+      for (const entry of waiting)
+        if (this.unstarted.delete(entry) && entry.supervisor instanceof Supervisor) entry.supervisor.start(true);
+    }
+  }
+
+  /** After a restart, once the queries have been restored and started. */
+  open(entries: readonly QueryEntry[]): void {
+    for (const entry of entries) {
+      if (entry.query.failure) continue;
+      if (isOrphan(entry)) void this.leave(entry);
+      else this.reconsider(entry);
+    }
+    void this.keepWatch();
+  }
+
+  close(): void {
+    [this.isOpen, this.graphs.isClosing] = [false, true];
+  }
+
+  /** Its settings may have changed. */
+  reconsider(entry: QueryEntry): void {
+    this.forget(entry);
+    const profile = entry.query.failure ? undefined : profileOf(entry, this.host);
+    if (profile) this.enrol(profile, true);
+  }
+
+  /** It is not grouped with others any more. */
+  forget(entry: QueryEntry): void {
+    const clock = this.profiles.get(entry)?.clock ?? '';
+    const cluster = this.clusters.get(clock);
+    this.profiles.delete(entry);
+    cluster?.profiles.delete(entry);
+    if (cluster?.profiles.size === 0) this.clusters.delete(clock);
+    if (this.unstarted.delete(entry) && !entry.query.failure) (entry.supervisor as Supervisor).start(true);
+  }
+
+  /** A graph may still be reading it for a query that has gone. */
+  forgetSource(source: Source): void {
+    for (const graph of this.graphs.all) if (graph.plan.sources.includes(source)) this.orphan(graph.seats.all);
+  }
+
+  /** Gives a query a plan to itself, which can then be changed. Must not be called during a turn. */
+  async detach(entry: QueryEntry): Promise<void> {
+    const leaving = (async (): Promise<string | undefined> => {
+      this.forget(entry);
+      await this.moves.get(entry);
+      const runner = entry.supervisor;
+      return runner instanceof Seat && !runner.isAlone && !runner.isOver ? this.leave(entry) : undefined;
+    })();
+    const problem = await Promise.race([leaving, sleep(DETACH_MILLIS, null, { ref: false })]);
+    if (problem === undefined || entry.supervisor.isOver) return;
+    const about = `The query ${entry.name} shares its plan with others`;
+    throw problem === null
+      ? new WeirError(503, 'not_ready', `${about}, and a plan of its own is still catching up.`, 'Ask again later.')
+      : new WeirError(
+          422,
+          'cannot_migrate',
+          `${about}, and cannot leave it, because ${problem}.`,
+          "Start it anew with sharing = 'off'.",
+        );
+  }
+
+  /** Groups the queries now, without waiting for their time to come. */
+  async regroup(): Promise<void> {
+    for (const cluster of [...this.clusters.values()]) {
+      await cluster.regrouping;
+      await this.regroupCluster(cluster);
+    }
+    await Promise.all(this.moves.values());
+  }
+
+  private enrol(profile: QueryProfile, isStale: boolean): void {
+    const cluster = this.clusters.get(profile.clock) ?? { profiles: new Map(), isStale, notBefore: 0, failures: 0 };
+    this.clusters.set(profile.clock, cluster);
+    this.profiles.set(profile.entry, profile);
+    cluster.profiles.set(profile.entry, profile);
+    cluster.isStale ||= isStale;
+  }
+
+  private async keepWatch(): Promise<void> {
+    while (this.isOpen) {
+      await sleep(TICK_MILLIS, undefined, { ref: false });
+      for (const cluster of this.clusters.values())
+        if (cluster.isStale && Date.now() >= cluster.notBefore) void this.regroupCluster(cluster);
+      for (const graph of this.graphs.all) if (this.isOpen) await this.inspect(graph);
+    }
+  }
+
+  private async inspect(graph: SharedGraph): Promise<void> {
+    const laggards = await this.laggards.among(graph);
+    const reason = { code: 'held_up', message: 'It held the others up, or they it.' };
+    if (laggards.length > 0) this.orphan(laggards, reason);
+    for (const { entry } of graph.hasLeftovers ? graph.seats.all : []) {
+      const cluster = this.clusters.get(this.profiles.get(entry)?.clock ?? '');
+      if (cluster) cluster.isStale = true;
+    }
+  }
+
+  private regroupCluster(cluster: Cluster): Promise<void> {
+    const work = async (): Promise<void> => {
+      const began = Date.now();
+      const isFree = ({ entry }: QueryProfile): boolean =>
+        !entry.supervisor.isOver && !this.moves.has(entry) && !this.unstarted.has(entry);
+      const groups = (await this.groupsAmong([...cluster.profiles.values()].filter(isFree))).filter(isNew);
+      const problems = await Promise.all(groups.map((group) => this.move(group)));
+      cluster.failures = problems.some(Boolean) ? cluster.failures + 1 : 0;
+      cluster.isStale ||= cluster.failures > 0;
+      const backOff = Math.min(RETRY_MILLIS.longest, RETRY_MILLIS.first * (2 ** cluster.failures - 1));
+      cluster.notBefore = Date.now() + backOff + REST_PER_TAKEOVER * (Date.now() - began);
+    };
+    if (cluster.regrouping) return cluster.regrouping;
+    cluster.isStale = false;
+    cluster.regrouping = work()
+      .catch((error: Error) =>
+        this.host.log.error({ stack: error.stack }, `Queries were not regrouped. ${error.message}`),
+      )
+      .finally(() => {
+        cluster.regrouping = undefined;
+      });
+    return cluster.regrouping;
+  }
+
+  private async groupsAmong(profiles: readonly QueryProfile[]): Promise<Group<QueryProfile>[]> {
+    return groupedBy(profiles, ({ clock }) => clock).flatMap(groupsOf);
+  }
+
+  /** Gives whether some query stayed where it was. */
+  private async move(group: Group<QueryProfile>): Promise<boolean> {
+    if (membersOf(group).some(({ entry }) => this.moves.has(entry) || !this.profiles.has(entry))) return true;
+    const { plan, places } = planOf(group, this.host.environment.workers);
+    const problems = await this.takeOver(plan, new Map([...places].map(([{ entry }, place]) => [entry, place])));
+    return [...problems.keys()].some(({ supervisor }) => !supervisor.isOver);
+  }
+
+  /** To a graph of its own. Gives the reason, if that could not be done. */
+  private async leave(entry: QueryEntry): Promise<string | undefined> {
+    while (this.moves.has(entry)) await this.moves.get(entry);
+    const runner = entry.supervisor;
+    if (!(runner instanceof Seat) || runner.isAlone || runner.isOver) return undefined;
+    const plan = replanner(this.host, runner.subject, new Map())({});
+    const problem = (await this.takeOver(plan, new Map([[entry, { output: 0 }]]))).get(entry);
+    if (problem && isOrphan(entry) && this.isOpen)
+      entry.query.fail({
+        code: 'cannot_resume',
+        message: `The query left a shared graph, and cannot go on, because ${problem}.`,
+      });
+    return problem;
+  }
+
+  private takeOver(plan: PhysicalPlan, places: Parameters<typeof takeOver>[1]): Promise<Map<QueryEntry, string>> {
+    const entries = [...places.keys()];
+    const taking = this.graphs
+      .found(plan, entries[0].supervisor.subject)
+      .then((graph) => takeOver(graph, places, this.host))
+      .catch((error: Error) => new Map(entries.map((entry) => [entry, error.message.replace(/\.$/, '')])))
+      .then((problems) => {
+        for (const entry of entries) this.moves.delete(entry);
+        for (const [{ name }, problem] of problems)
+          this.host.log.debug({ query: name }, `It was not moved: ${problem}.`);
+        return problems;
+      });
+    for (const entry of entries)
+      this.moves.set(
+        entry,
+        taking.then((problems) => problems.get(entry)),
+      );
+    return taking;
+  }
+
+  /** After a `failure`, they stay apart. */
+  private orphan(seats: readonly Seat[], failure?: Failure): void {
+    for (const seat of seats) {
+      const { entry } = seat;
+      seat.graph?.unseat(seat);
+      if (failure) this.forget(entry);
+      if (failure) this.host.log.warn({ query: entry.name }, `The query leaves its shared graph. ${failure.message}`);
+      if (this.isOpen && !seat.failure) void this.leave(entry).then(() => failure ?? this.reconsider(entry));
+    }
+  }
+}
+
+function membersOf(group: Group<QueryProfile>): QueryProfile[] {
+  return group.flatMap(({ queries }) => queries);
+}
+
+/** Whether its queries do not all run together yet, as they best can. */
+function isNew(group: Group<QueryProfile>): boolean {
+  const seatOf = ({ entry: { supervisor } }: QueryProfile): Seat | undefined =>
+    supervisor instanceof Seat ? supervisor : undefined;
+  const members = membersOf(group);
+  const graph = seatOf(members[0])?.graph as SharedGraph | undefined;
+  if (graph?.hasLeftovers) return true;
+  return members.length > 1 && (!graph || members.some((each) => seatOf(each)?.graph !== graph));
+}

@@ -1,0 +1,98 @@
+import { wholeLookbackOf } from '../../planner/migration/lookback.js';
+import type { Place } from '../../planner/sharing/grouping.js';
+import { type Batch, filled } from '../../runtime/batch/batch.js';
+import { concat } from '../../runtime/batch/merging.js';
+import type { InputStats } from '../../runtime/workers/messages.js';
+import type { QueryEntry } from '../catalog/catalog.js';
+import { CurrentResult } from '../queries/current-result.js';
+import type { Listener } from './listeners.js';
+
+/** What a new run gives for a query that another has been serving, unpublished, until it can be held against that. */
+export class Understudy implements Listener {
+  watermark = -Infinity;
+  /** Rows from the query's own watermark on. */
+  private ahead: Batch[] = [];
+  /** For a relation, what the rows before that add up to. */
+  private readonly shadow: CurrentResult;
+  /** For events, how many the run has given since the query stood at `since`, less those that had been published by then. */
+  private surplus: number;
+  private readonly since: number;
+
+  constructor(
+    readonly entry: QueryEntry,
+    readonly place: Place,
+  ) {
+    const { plan, given, watermark } = entry.query;
+    this.shadow = new CurrentResult(plan, 1);
+    [this.surplus, this.since] = [given, watermark];
+  }
+
+  get hasCaughtUp(): boolean {
+    return this.watermark >= this.entry.query.watermark;
+  }
+
+  take(batch: Batch): void {
+    this.ahead.push(batch);
+    this.catchUp();
+  }
+
+  advance(watermark: number): void {
+    this.watermark = Math.max(this.watermark, watermark);
+  }
+
+  /** Whether the sources still had all the rows that bear on the query from its watermark on. */
+  hasReadEnough(inputs: readonly InputStats[]): boolean {
+    const { plan, watermark } = this.entry.query;
+    if (watermark === -Infinity) return true;
+    const own = inputs.filter(({ name }) => plan.sources.some((source) => source.name === name));
+    const from = Math.max(...own.map(({ extent }) => extent.wholeFrom));
+    return from === -Infinity || from + wholeLookbackOf(plan) < watermark;
+  }
+
+  /** Once it has caught up: whether it has come to what the query has published. */
+  agrees(): boolean {
+    const { plan, given } = this.entry.query;
+    this.catchUp();
+    return plan.kind === 'events' ? this.surplus === given : this.difference().size === 0;
+  }
+
+  /**
+   * Gives the query the rows that it has yet to publish. Where the wall clock made other rows late in this run than in
+   * the last, the first instant also takes the result to this run's.
+   */
+  handOver(listener: Listener, isVerified: boolean): void {
+    const { plan, watermark } = this.entry.query;
+    const differs = !isVerified && plan.kind === 'relation' && !this.agrees();
+    const rest = concat(this.ahead);
+    if (differs) {
+      this.shadow.apply(rest.slice(0, rest.countThrough(watermark)));
+      const rows = this.difference().rows();
+      const changes = concat([-1, 1].map((sign) => rows.filter((row) => sign * rows.weight[row] > 0)));
+      listener.take(changes.withTimes(filled(changes.size, watermark), 'never'));
+      listener.advance(watermark + 1);
+    }
+    if (rest.size > 0) listener.take(rest);
+    listener.advance(this.watermark);
+  }
+
+  private catchUp(): void {
+    const { plan, watermark } = this.entry.query;
+    while (this.ahead.length > 0 && this.ahead[0].start[0] < watermark) {
+      const batch = this.ahead.shift() as Batch;
+      const [past, rest] = [batch.slice(0, batch.countThrough(watermark - 1)), batch.since(watermark)];
+      if (rest.size > 0) this.ahead.unshift(rest);
+      if (plan.kind === 'events') this.surplus += past.since(this.since).size;
+      else this.shadow.apply(past);
+    }
+  }
+
+  /** The changes that would take the query's result to the run's. */
+  private difference(): CurrentResult {
+    const { plan, result } = this.entry.query;
+    const difference = new CurrentResult(plan, 1);
+    const theirs = result.unsorted();
+    difference.apply(this.shadow.unsorted());
+    difference.apply(theirs.withWeights(theirs.weight.subarray(0, theirs.size).map((weight) => -weight)));
+    return difference;
+  }
+}

@@ -1,0 +1,80 @@
+/** A server in the test's process, whose queries may share, and which can be crashed and started again. */
+import { rmSync } from 'node:fs';
+import { onTestFinished } from 'vitest';
+import { parseScript } from '../../planner/sql/statements.js';
+import { decodeBody } from '../../server/embedded/ingest.js';
+import { queryStatus } from '../../server/queries/query-status.js';
+import { settingsFrom } from '../../server/statements/options.js';
+import { ScriptRunner } from '../../server/statements/script-runner.js';
+import { Session } from '../../server/statements/session.js';
+import { DiskStore } from '../../server/storage/disk-store.js';
+import { openEngine, ROOT, until } from './engine.js';
+import { temporaryDirectory } from './tools.js';
+
+export function changesIn({ changes: log }, after = -Infinity) {
+  const changes = [];
+  for (let time = after; time < log.lastTime; ) {
+    const { frames, through } = log.after(time);
+    for (const frame of frames) for (const change of JSON.parse(frame.toString()).changes) changes.push(change);
+    time = through;
+  }
+  return changes;
+}
+
+export async function sharingServer(options = {}) {
+  const directory = temporaryDirectory();
+  const errors = [];
+  const log = { debug() {}, info() {}, warn() {}, error: ({ stack }, text) => errors.push(stack ?? text) };
+  const open = async () =>
+    openEngine({ runsNamedQueries: true, store: await DiskStore.open(directory), log, ...options });
+  let engine = await open();
+  onTestFinished(() => engine.close().then(() => rmSync(directory, { recursive: true })));
+  const entry = (name) => engine.service.catalog.get(name);
+  const status = (name) => queryStatus(entry(name), entry(name).query.plan, entry(name).supervisor);
+  return {
+    errors,
+    entry,
+    status,
+    get engine() {
+      return engine;
+    },
+    get service() {
+      return engine.service;
+    },
+    /** As `POST /v1/sql` does. */
+    async sql(text, settings = {}, signal = new AbortController().signal) {
+      const session = new Session(engine.service, { base: options.base ?? ROOT }, settingsFrom(settings));
+      const results = await new ScriptRunner(engine.service).run(text, session, true, signal);
+      return results.map((pieces) => JSON.parse([...pieces].join('')));
+    },
+    add: (name, sql, settings = {}) =>
+      engine.service.turns.take(() =>
+        engine.service.addQuery({ name, sql, query: parseScript(sql)[0].query, settings: settingsFrom(settings) }),
+      ),
+    async send(name, rows, watermark = undefined) {
+      const { source, log: stream } = entry(name);
+      if (rows.length > 0)
+        await stream.append(await decodeBody(Buffer.from(JSON.stringify(rows)), { format: 'json' }, source));
+      if (watermark !== undefined) await stream.promise(watermark);
+    },
+    async reach(time, names = engine.service.catalog.queries.map(({ name }) => name)) {
+      for (const { query, name } of names.map(entry))
+        await until(() => query.watermark >= time || query.failure, `${name} to reach ${time}`);
+    },
+    regroup: () => engine.service.sharer.regroup(),
+    changes: (name, after = -Infinity) => changesIn(entry(name).query, after),
+    /** Over every run, each counted once. */
+    async total(figure) {
+      const all = await Promise.all(
+        engine.service.sharer.supervisorsOf(engine.service.catalog).map((each) => each.stats()),
+      );
+      return all.flat().reduce((sum, { tasks }) => tasks.reduce((own, task) => own + task[figure], sum), 0);
+    },
+    async restart({ isClean }) {
+      if (isClean) await engine.service.stopQueries();
+      await engine.close();
+      engine = await open();
+      await Promise.all(engine.service.catalog.queries.map(({ query }) => query.restored));
+    },
+  };
+}
