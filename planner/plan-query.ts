@@ -25,6 +25,8 @@ import { fuseJoins } from './physical/multi-way/fuse.js';
 import type { PhysicalPlan } from './physical/plan.js';
 import type { Constants } from './physical/sharing-plan.js';
 import { type Lifted, liftConstants } from './sharing/family.js';
+import { jointFlow } from './sharing/joint/flow.js';
+import { type JoinShape, joinShapeOf } from './sharing/joint/shape.js';
 import { SqlError } from './sql/sql-error.js';
 import type { Query } from './sql/syntax.js';
 
@@ -37,6 +39,8 @@ export interface PlannedQuery {
   readonly uses: readonly string[];
   /** If the plan is its family's, what is the query's own. */
   readonly constants?: Constants;
+  /** Its joins, if they could be planned together with those of other queries. */
+  joinShape(): JoinShape | undefined;
 }
 
 export function newContext(environment: Environment, settings: Settings, quality?: Quality): Context {
@@ -130,15 +134,21 @@ function planQuery(
   const { graph, estimator } = building;
   let lineage = '';
   let lifted: Lifted | undefined;
+  let joinShape: PlannedQuery['joinShape'] = () => undefined;
   const logical = optimize(project(bound.plan, outputs), context.columns, (plan) => {
     lineage = digest(nodesOf(plan).map((node) => [node.kind, columnsOf(node).map(({ id }) => id)]));
+    joinShape = () => joinShapeOf(plan, estimator);
+    if (guidance.joint) return plan;
     lifted = guidance.forFamily ? liftConstants(plan, context.columns) : undefined;
     return lifted?.plan ?? searchOrders(plan, estimator, (join) => budgetOf(join, building));
   });
   if (lifted) outputs.push(keep(lifted.variant));
 
-  const fused = fuseJoins(logical, building);
-  building.box = boxOf(fused);
+  const fused = guidance.joint ? logical : fuseJoins(logical, building);
+  if (guidance.joint) {
+    const root = nodesOf(fused).find(({ kind }) => kind === 'join') as Plan;
+    building.built.set(root, jointFlow(joinShape() as JoinShape, guidance.joint, building));
+  } else building.box = boxOf(fused);
   const rows = building.build(fused);
   const gathered = graph.partitioned(projectFlow(rows, outputs), []);
   const kind = isEvents(bound.plan) ? 'events' : 'relation';
@@ -167,6 +177,7 @@ function planQuery(
     plan: { ...plan, retains: retentionFor(plan, settings.migration) },
     uses: [...context.uses],
     constants: lifted?.constants,
+    joinShape,
   };
 }
 

@@ -4,6 +4,7 @@ import type { UserFunction } from '../logical/catalog.js';
 import type { Columns } from '../logical/columns.js';
 import type { Plan, PlanOf } from '../logical/plan.js';
 import type { JoinStrategy, Settings } from '../logical/settings.js';
+import type { Joint } from '../sharing/joint/flow.js';
 import { type Flow, inOrder } from './flow.js';
 import type { Graph } from './graph.js';
 import type { PhysicalPlan } from './plan.js';
@@ -17,6 +18,8 @@ export interface Guidance {
   readonly boxApart?: boolean;
   /** It is the plan of the query's whole family, if it has one. */
   readonly forFamily?: boolean;
+  /** Its joins have been laid out together with those of other queries. */
+  readonly joint?: Joint;
 }
 
 /** What every step of building a physical plan is handed. */

@@ -7,7 +7,7 @@ import { mergePlans, stateKeysOf } from './merge-plans.js';
 /** With this many queries on the same streams, even reading an embedded log once is worth it. */
 const CROWD = 8;
 /** So that a change to one graph stays quick. */
-const MOST_BRANCHES = 128;
+export const MOST_BRANCHES = 128;
 
 /** What is known of a query that may share. */
 export interface Profile {

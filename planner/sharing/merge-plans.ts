@@ -41,7 +41,11 @@ export function mergePlans(plans: readonly PhysicalPlan[], workers: number): Phy
   }
   const [{ batchSize, onError }] = plans;
   const outputs = results.map((step) => ids.get(step) as number);
-  return { ...NO_RESULT, sources, components, outputs, batchSize, onError };
+  const companions = sources.map((source) => {
+    const readers = plans.filter((plan) => plan.sources.includes(source));
+    return [...sources.keys()].filter((other) => readers.every((plan) => plan.sources.includes(sources[other])));
+  });
+  return { ...NO_RESULT, sources, components, outputs, companions, batchSize, onError };
 }
 
 /** The keys of the steps that hold state. Plans gain by being merged if they have one in common. */

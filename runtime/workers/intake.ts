@@ -46,6 +46,7 @@ export class Intake {
   retired: Counts;
   private readonly inputs: readonly Input[];
   private readonly gate: Gate;
+  private readonly companions: PhysicalPlan['companions'];
   private readonly recorder?: Recorder;
   /** For each input, the latest floor that has been recorded. */
   private readonly floors: number[];
@@ -65,6 +66,7 @@ export class Intake {
   ) {
     const saved = earlier.chunks && (decodeState(earlier.chunks) as SavedIntake);
     Object.assign(this, saved?.times);
+    this.companions = plan.companions;
     this.recorder = host.record && new Recorder(host.record);
     this.floors = plan.sources.map(() => -Infinity);
     this.retired = saved?.retired ?? { setAside: 0, missedWindow: 0 };
@@ -163,10 +165,12 @@ export class Intake {
     return own !== Infinity && this.inputs.every((other) => this.watermarkOf(other) >= own);
   }
 
-  private watermarkOf({ news, isTimeless, isLoaded, floor }: Input): number {
+  private watermarkOf({ index, news, isTimeless, isLoaded, floor }: Input): number {
     if (isTimeless) return isLoaded ? Infinity : this.watermark;
     if (news.ended) return Infinity;
-    const leaders = news.silent ? this.inputs.filter((other) => other.news.live && !other.isTimeless) : [];
+    const leads = (other: Input): boolean =>
+      other.news.live && !other.isTimeless && this.companions?.[index].includes(other.index) !== false;
+    const leaders = news.silent ? this.inputs.filter(leads) : [];
     return Math.max(this.watermark, floor, news.watermark, ...leaders.map((leader) => leader.news.watermark));
   }
 

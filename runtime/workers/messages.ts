@@ -71,7 +71,7 @@ export interface InputStats {
   readonly setAside: number;
   readonly watermark: number;
   readonly caughtUp: boolean;
-  /** Only for telling whether two runs have read the same. */
+  /** Only for telling whether two runs have read the same, and what holds a shared one up. */
   readonly extent: {
     /** The sum of the offsets that it has reached. */
     readonly offsets: number;
@@ -79,6 +79,8 @@ export interface InputStats {
     readonly wholeFrom: number;
     /** When this run's last late row took effect. */
     readonly lastLate: number;
+    readonly isSilent: boolean;
+    readonly isLive: boolean;
   };
   readonly lag?: number;
   readonly share?: number;

@@ -105,6 +105,14 @@ export function shownChanges(plan: PhysicalPlan, batch: Batch): Batch {
   const layout = layoutOf(plan.columns.map(({ type }) => type));
   const shown = batch.withColumns(batch.columns.slice(0, layout.length));
   const netted = netInstants(shown, sorting(layout, withoutTies(layout, [])));
-  // If nothing merged, ORDER BY's order within each instant can stay.
-  return netted.size === shown.size ? shown : netted;
+  if (netted.size === shown.size) return shown;
+  // In an instant in which nothing merged, ORDER BY's order can stay.
+  const instants: Batch[] = [];
+  for (let from = 0, to = 0; from < shown.size; from = to) {
+    to = shown.endOfInstant(from);
+    const time = shown.start[from];
+    const [first, last] = [netted.countThrough(time - 1), netted.countThrough(time)];
+    instants.push(last - first === to - from ? shown.slice(from, to) : netted.slice(first, last));
+  }
+  return concat(instants);
 }

@@ -12,7 +12,7 @@ import { isOrphan, replaceRunner } from './takeover.js';
 const SHORT_HISTORY = 50_000;
 const FIRST_RESULT_MILLIS = 5000;
 
-/** `others` follow the same watermark. Gives whether the query now has a seat. */
+/** Gives whether the query now has a seat. */
 export async function graft(
   profile: QueryProfile,
   others: readonly QueryProfile[],

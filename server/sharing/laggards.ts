@@ -52,10 +52,10 @@ async function lookAt(graph: SharedGraph): Promise<Look> {
     if (other === undefined) busyMillis.set(output, (busyMillis.get(output) ?? 0) + task.busyMillis);
   }
   const seats = graph.seats.all;
-  const leastOf = (some: readonly InputStats[]): number => Math.min(...some.map(({ watermark }) => watermark));
   const dueOf = ({ entry }: Seat): number =>
-    leastOf(inputs.filter(({ name }) => entry.query.plan.sources.some((source) => source.name === name)));
-  const isSettled = inputs.length > 1 && inputs.every(({ caughtUp }) => caughtUp);
+    watermarkOf(inputs.filter(({ name }) => entry.query.plan.sources.some((source) => source.name === name)));
+  const isMixed = plan.companions?.some(({ length }) => length < plan.sources.length);
+  const isSettled = isMixed && inputs.every(({ caughtUp }) => caughtUp);
   return {
     plan,
     lag: inputs.reduce((sum, { lag = 0 }) => sum + lag, 0),
@@ -63,6 +63,12 @@ async function lookAt(graph: SharedGraph): Promise<Look> {
     totalMillis,
     given: new Map(seats.map((seat) => [seat, seat.entry.query.given])),
     due: new Map(isSettled ? seats.map((seat) => [seat, dueOf(seat)]) : []),
-    watermark: leastOf(inputs),
+    watermark: Math.max(graph.supervisor.watermark, Math.min(...inputs.map(({ watermark }) => watermark))),
   };
+}
+
+/** That of a query with just these inputs, of which the silent ones follow the live. */
+function watermarkOf(inputs: readonly InputStats[]): number {
+  const led = Math.max(...inputs.flatMap(({ extent, watermark }) => (extent.isLive ? watermark : [])));
+  return Math.min(...inputs.map(({ extent, watermark }) => (extent.isSilent ? Math.max(watermark, led) : watermark)));
 }

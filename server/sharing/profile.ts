@@ -3,7 +3,7 @@ import { isTimeless } from '../../planner/logical/catalog.js';
 import { DEFAULT_SETTINGS, type Settings } from '../../planner/logical/settings.js';
 import { wholeLookbackOf } from '../../planner/migration/lookback.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
-import { bindWholeQuery } from '../../planner/plan-query.js';
+import { bindWholeQuery, type PlannedQuery } from '../../planner/plan-query.js';
 import { hasJoin, type Profile } from '../../planner/sharing/grouping.js';
 import { planKeyOf } from '../../planner/sharing/merge-plans.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
@@ -14,6 +14,9 @@ export interface QueryProfile extends Profile {
   readonly entry: QueryEntry;
   /** Equal for queries that follow the same watermark. */
   readonly clock: string;
+  /** Equal for queries that may come to run together. Joins that can be planned jointly may read other streams. */
+  readonly cluster: string;
+  readonly isJoinable: boolean;
 }
 
 /** Gives nothing for a query that runs by itself. */
@@ -23,12 +26,16 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
   const { plan: first } = entry.query;
   const isTuned = revision > 0 || entry.sql.includes('/*+') || first.knobs !== undefined || !isDefault(settings);
   if (sink || isTuned || callsUser(first) || !mayBeReadAgain(first, options)) return undefined;
-  const planFor = (forFamily: boolean): ReturnType<ReturnType<typeof bindWholeQuery>['plan']> =>
+  const planFor = (forFamily: boolean): PlannedQuery =>
     bindWholeQuery(syntax, environment, settings).plan(new Map(), { forFamily });
-  const { plan } = planFor(false);
+  const { plan, joinShape } = planFor(false);
   const lifted = hasJoin(plan) ? undefined : unlessRefused(() => planFor(true));
   const family = lifted?.constants && { key: planKeyOf(lifted.plan), plan: lifted.plan, constants: lifted.constants };
   const timed = first.sources.filter((source) => !isTimeless(source));
+  const clock = JSON.stringify(timed.map(({ name }) => name).sort());
+  const isJoinable = joinShape() !== undefined;
+  // A query over files must end when they do.
+  const lives = [...new Set(timed.map(({ connector }) => connector.kind === 'file'))].sort();
   return {
     entry,
     number: entry.sequence,
@@ -36,7 +43,9 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
     // A join was planned with statistics.
     plan: hasJoin(plan) && first.lineage === plan.lineage ? first : plan,
     family,
-    clock: JSON.stringify(timed.map(({ name }) => name).sort()),
+    clock,
+    cluster: isJoinable ? `joins ${lives}` : clock,
+    isJoinable,
   };
 }
 

@@ -17,6 +17,7 @@ import { graft } from './grafting.js';
 import type { SharedGraph } from './graph.js';
 import { Graphs } from './graphs.js';
 import type { SharingHost } from './host.js';
+import { type JointGroups, planJointly } from './joint.js';
 import { Laggards } from './laggards.js';
 import { profileOf, type QueryProfile } from './profile.js';
 import { Seat } from './seat.js';
@@ -25,10 +26,10 @@ import { isOrphan, takeOver } from './takeover.js';
 const TICK_MILLIS = 500;
 /** So that at most about one part in this many of the time goes to reading again. */
 const REST_PER_TAKEOVER = 5;
-const RETRY_MILLIS = { first: 2000, longest: 3_600_000 };
+const RETRY_MILLIS = { first: 2000, longest: 600_000 };
 const DETACH_MILLIS = 10_000;
 
-/** The queries that follow one watermark. */
+/** Queries that may come to run together. */
 interface Cluster {
   readonly profiles: Map<QueryEntry, QueryProfile>;
   /** Its queries may not be grouped as they should. */
@@ -64,7 +65,7 @@ export class Sharer {
   /** Starts a new query. One that `mayWait` does so with the others at the next `startWaiting`, if it can share. */
   async add(entry: QueryEntry, mayWait: boolean): Promise<void> {
     const profile = profileOf(entry, this.host);
-    const others = [...(this.clusters.get(profile?.clock ?? '')?.profiles.values() ?? [])];
+    const others = [...(this.clusters.get(profile?.cluster ?? '')?.profiles.values() ?? [])];
     const running = others.filter((other) => !this.unstarted.has(other.entry));
     const grafting = profile ? graft(profile, running, this.graphs, this.host) : Promise.resolve(false);
     entry.query.restored = grafting.then(() => undefined);
@@ -79,7 +80,10 @@ export class Sharer {
     const waiting = [...this.unstarted];
     const profiles = waiting.flatMap((entry) => this.profiles.get(entry) ?? []);
     try {
-      const groups = await this.groupsAmong(profiles);
+      const clusters = await Promise.all(
+        groupedBy(profiles, ({ cluster }) => cluster).map((own) => this.groupsAmong(own)),
+      );
+      const groups = clusters.flatMap((each) => each.groups);
       await Promise.all(groups.filter((group) => membersOf(group).length > 1).map((group) => this.move(group)));
     } finally {
       for (const entry of waiting)
@@ -110,11 +114,11 @@ export class Sharer {
 
   /** It is not grouped with others any more. */
   forget(entry: QueryEntry): void {
-    const clock = this.profiles.get(entry)?.clock ?? '';
-    const cluster = this.clusters.get(clock);
+    const name = this.profiles.get(entry)?.cluster ?? '';
+    const cluster = this.clusters.get(name);
     this.profiles.delete(entry);
     cluster?.profiles.delete(entry);
-    if (cluster?.profiles.size === 0) this.clusters.delete(clock);
+    if (cluster?.profiles.size === 0) this.clusters.delete(name);
     if (this.unstarted.delete(entry) && !entry.query.failure) (entry.supervisor as Supervisor).start(true);
   }
 
@@ -154,11 +158,12 @@ export class Sharer {
   }
 
   private enrol(profile: QueryProfile, isStale: boolean): void {
-    const cluster = this.clusters.get(profile.clock) ?? { profiles: new Map(), isStale, notBefore: 0, failures: 0 };
-    this.clusters.set(profile.clock, cluster);
+    const cluster = this.clusters.get(profile.cluster) ?? { profiles: new Map(), isStale, notBefore: 0, failures: 0 };
+    this.clusters.set(profile.cluster, cluster);
     this.profiles.set(profile.entry, profile);
     cluster.profiles.set(profile.entry, profile);
     cluster.isStale ||= isStale;
+    if (isStale && cluster.failures > 0) [cluster.failures, cluster.notBefore] = [0, 0];
   }
 
   private async keepWatch(): Promise<void> {
@@ -175,7 +180,7 @@ export class Sharer {
     const reason = { code: 'held_up', message: 'It held the others up, or they it.' };
     if (laggards.length > 0) this.orphan(laggards, reason);
     for (const { entry } of graph.hasLeftovers ? graph.seats.all : []) {
-      const cluster = this.clusters.get(this.profiles.get(entry)?.clock ?? '');
+      const cluster = this.clusters.get(this.profiles.get(entry)?.cluster ?? '');
       if (cluster) cluster.isStale = true;
     }
   }
@@ -185,9 +190,9 @@ export class Sharer {
       const began = Date.now();
       const isFree = ({ entry }: QueryProfile): boolean =>
         !entry.supervisor.isOver && !this.moves.has(entry) && !this.unstarted.has(entry);
-      const groups = (await this.groupsAmong([...cluster.profiles.values()].filter(isFree))).filter(isNew);
-      const problems = await Promise.all(groups.map((group) => this.move(group)));
-      cluster.failures = problems.some(Boolean) ? cluster.failures + 1 : 0;
+      const { groups, isUnsure } = await this.groupsAmong([...cluster.profiles.values()].filter(isFree));
+      const problems = await Promise.all(groups.filter(isNew).map((group) => this.move(group)));
+      cluster.failures = isUnsure || problems.some(Boolean) ? cluster.failures + 1 : 0;
       cluster.isStale ||= cluster.failures > 0;
       const backOff = Math.min(RETRY_MILLIS.longest, RETRY_MILLIS.first * (2 ** cluster.failures - 1));
       cluster.notBefore = Date.now() + backOff + REST_PER_TAKEOVER * (Date.now() - began);
@@ -204,8 +209,17 @@ export class Sharer {
     return cluster.regrouping;
   }
 
-  private async groupsAmong(profiles: readonly QueryProfile[]): Promise<Group<QueryProfile>[]> {
-    return groupedBy(profiles, ({ clock }) => clock).flatMap(groupsOf);
+  private async groupsAmong(profiles: readonly QueryProfile[]): Promise<JointGroups> {
+    const { groups, isUnsure } = await planJointly(
+      profiles.filter(({ isJoinable }) => isJoinable),
+      this.host,
+    );
+    const joint = new Set(groups.flatMap(membersOf));
+    const others = groupedBy(
+      profiles.filter((each) => !joint.has(each)),
+      ({ clock }) => clock,
+    );
+    return { groups: [...groups, ...others.flatMap(groupsOf)], isUnsure };
   }
 
   /** Gives whether some query stayed where it was. */

@@ -9,6 +9,7 @@ import { measureDelivery } from './delivery.js';
 import { measureJoins } from './joins.js';
 import { measureGains } from './multi-way.js';
 import { measureScaling } from './scaling.js';
+import { measureSharing } from './sharing.js';
 import { soak } from './soak.js';
 import { SUITES } from './suites.js';
 import { measureUnitCosts } from './unit-costs.js';
@@ -57,6 +58,7 @@ const PARTS = {
   joins: () => measureJoins(options),
   gains: () => measureGains(options),
   adaptation: () => measureAdaptation(options),
+  sharing: () => measureSharing(options),
   costs: () => measureUnitCosts(options),
   service: () => withBroker(measureDelivery),
   checkpoints: () => measureCheckpoints(options),

@@ -170,3 +170,36 @@ export const TPCH = {
     WHERE ${IN_COUNTRIES} AND c_acctbal > (SELECT AVG(c_acctbal) FROM customer WHERE c_acctbal > 0.00 AND ${IN_COUNTRIES})
     AND NOT EXISTS (SELECT * FROM orders WHERE o_custkey = c_custkey) GROUP BY 1 ORDER BY 1`,
 };
+
+const TIES = {
+  'lineitem orders': 'l_orderkey = o_orderkey',
+  'customer orders': 'c_custkey = o_custkey',
+  'lineitem supplier': 'l_suppkey = s_suppkey',
+  'lineitem part': 'l_partkey = p_partkey',
+  'lineitem partsupp': 'l_partkey = ps_partkey AND l_suppkey = ps_suppkey',
+  'part partsupp': 'p_partkey = ps_partkey',
+  'partsupp supplier': 'ps_suppkey = s_suppkey',
+  'nation supplier': 'n_nationkey = s_nationkey',
+  'nation region': 'n_regionkey = r_regionkey',
+};
+
+/** Ten joins of three or four tables along their keys, over all history, each summed by one column. */
+export const OVERLAPPING_JOINS = [
+  ['customer orders lineitem', 'c_mktsegment', 'l_extendedprice'],
+  ['orders lineitem supplier', 'o_orderpriority', 's_acctbal'],
+  ['orders lineitem part', 'p_size', 'o_totalprice'],
+  ['orders lineitem partsupp', 'o_orderpriority', 'ps_supplycost'],
+  ['lineitem supplier nation', 'n_name', 'l_extendedprice'],
+  ['lineitem part partsupp', 'p_size', 'ps_supplycost'],
+  ['customer orders lineitem part', 'c_mktsegment', 'p_retailprice'],
+  ['customer orders lineitem supplier', 's_nationkey', 'l_quantity'],
+  ['lineitem supplier nation region', 'r_name', 'l_quantity'],
+  ['part partsupp supplier nation', 'n_name', 'ps_availqty'],
+].map(([names, key, summed]) => {
+  const tables = names.split(' ');
+  const ties = Object.entries(TIES).flatMap(([pair, tie]) =>
+    pair.split(' ').every((each) => tables.includes(each)) ? tie : [],
+  );
+  const from = tables.map((table) => `${table} WINDOW(RANGE UNBOUNDED)`).join(', ');
+  return `SELECT ${key}, SUM(${summed}) AS total FROM ${from} WHERE ${ties.join(' AND ')} GROUP BY ${key}`;
+});

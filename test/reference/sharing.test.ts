@@ -10,6 +10,9 @@ import { chooser } from './random-data.js';
 const CASES = Number(process.env.SHARING_CASES ?? 6);
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
 const STREAMS = ['a', 'b', 'c', 'd'];
+/** Joins are planned together only if something is known of their streams. */
+const CLAIMS = `ALTER STREAM $ SET STATISTICS (rate = 100000);
+  ALTER STREAM $ ALTER COLUMN k SET STATISTICS (distinct = 5000); ALTER STREAM $ ALTER COLUMN v SET STATISTICS (distinct = 5000);`;
 
 function randomSql({ pick, below }, shapes, filters) {
   const where = [
@@ -67,6 +70,7 @@ async function checkCase(number, seen) {
     await server.sql(
       `CREATE STREAM ${name} (ts BIGINT, k INT, v INT, s TEXT) ORDERED BY ts WITH (idle_timeout = '1 hour')`,
     );
+  if (number % 3 > 0) await server.sql(STREAMS.map((name) => CLAIMS.replaceAll('$', name)).join(''));
   const shapes = [0, 1, 2].map((each) => (3 * number + each) % 16).concat(1 + below(3), 14 + below(2));
   const filters = [below(7), below(7)];
   /** What a subscriber of each has been sent, and up to when. */
@@ -150,5 +154,5 @@ test.for([...Array(CASES).keys()])('each of many overlapping queries gives what 
 );
 
 test('those cases have shared in every way', () => {
-  expect([...seen].sort()).toEqual(['branches', 'family', 'grafted', 'twin']);
+  expect([...seen].sort()).toEqual(['branches', 'family', 'grafted', 'stores', 'twin']);
 });
