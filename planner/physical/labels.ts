@@ -32,15 +32,24 @@ export function essenceOf(part: unknown): string {
   return JSON.stringify(part, (name, value) => (REMARKS.has(name) ? undefined : value));
 }
 
-/** 64 bits, by two rounds of FNV-1a with different primes. */
 export function digest(...parts: readonly unknown[]): string {
-  const text = JSON.stringify(parts);
-  let [low, high] = [0x811c9dc5, 0x9e3779b9];
+  return digestOf(JSON.stringify(parts));
+}
+
+/** 64 bits, by two rounds of FNV-1a with different primes. */
+export function digestOf(text: string): string {
+  let low = 0x811c9dc5 | 0;
+  let high = 0x9e3779b9 | 0;
   for (let at = 0; at < text.length; at++) {
     low = Math.imul(low ^ text.charCodeAt(at), 0x01000193);
     high = Math.imul(high ^ (high >>> 15) ^ text.charCodeAt(at), 0x85ebca6b);
   }
-  return [high, low].map((half) => (half >>> 0).toString(36)).join('-');
+  return `${inBase36(high >>> 0)}-${inBase36(low >>> 0)}`;
+}
+
+/** Many times as fast as `toString(36)`, which takes a large number for a fraction. */
+function inBase36(number: number): string {
+  return (number >= 36 ? inBase36(Math.floor(number / 36)) : '') + '0123456789abcdefghijklmnopqrstuvwxyz'[number % 36];
 }
 
 export function originOf(...parts: readonly unknown[]): Origin {

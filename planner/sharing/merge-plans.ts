@@ -4,7 +4,7 @@
  * Each component is cut into *steps*, which end where state is held. Steps that do the same to the same rows become one,
  * and steps that still only follow one another are put together again.
  */
-import { digest, essenceOf } from '../physical/labels.js';
+import { digest, digestOf, essenceOf } from '../physical/labels.js';
 import type { Component, ComponentInput, OperatorSpec, PhysicalPlan, Source } from '../physical/plan.js';
 
 interface Step {
@@ -73,9 +73,8 @@ function addSteps(plan: PhysicalPlan, sources: readonly Source[], steps: Map<str
     const edges = inputs.map((input, at) => ({ ...input, from: senders[at]?.key }));
     let before: Step | undefined;
     for (const operators of stepsOf(given)) {
-      const key = digest(
-        before?.key ?? essenceOf([{ ...feed, source: source?.name }, edges, parallelism]),
-        essenceOf(operators),
+      const key = digestOf(
+        (before?.key ?? essenceOf([{ ...feed, source: source?.name }, edges, parallelism])) + essenceOf(operators),
       );
       if (!steps.has(key)) {
         const head = before ? undefined : { component, senders };

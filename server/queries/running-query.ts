@@ -17,6 +17,7 @@ import { publicTime } from './query-run.js';
 import { RowEncoder } from './row-encoder.js';
 
 export const EVENTS_IN_SNAPSHOT = 1000;
+const CHANGES_PER_MEASURE = 256;
 
 export interface SavedQuery {
   readonly watermark: number;
@@ -50,6 +51,7 @@ export class RunningQuery {
   lastWatched = Date.now();
   /** After a restart, the rest means nothing until this resolves. */
   restored: Promise<void> = Promise.resolve();
+  private nextMeasure = 0;
   private withheld?: (() => void)[];
 
   /** `plan` is its first. A subscriber that left before `trustedFrom` may have seen another history than the one that is held now. */
@@ -83,6 +85,8 @@ export class RunningQuery {
     this.changes.append(shown);
     this.given += batch.size;
     this.advance(batch.lastStart + 1);
+    if (this.given < this.nextMeasure) return written;
+    this.nextMeasure = this.given + CHANGES_PER_MEASURE;
     if (this.result.bytes <= this.limits.memoryLimit) return written;
     throw new QueryFailure(
       'out_of_memory',

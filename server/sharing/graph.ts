@@ -11,6 +11,7 @@ import { RunningQuery } from '../queries/running-query.js';
 import type { Update } from '../recovery/keeper.js';
 import type { Audience, Supervisor } from '../recovery/supervisor.js';
 import { Turns } from '../turns.js';
+import { Dealer } from './dealer.js';
 import type { SharingHost } from './host.js';
 import { type Listener, Listeners } from './listeners.js';
 import type { Seat, Venue } from './seat.js';
@@ -44,6 +45,10 @@ export class SharedGraph implements Audience, Venue {
   /** It has state of variants that have gone, which only another graph would be rid of. */
   hasLeftovers = false;
   readonly ledger: RunningQuery;
+  private readonly dealer = new Dealer((...given) => {
+    this.seats.deal(...given);
+    this.understudies.deal(...given);
+  });
   private readonly swaps = new Turns();
   private readonly due = new Set<'prune' | 'save'>();
   private users?: { readonly plan: PhysicalPlan; readonly outputs: Map<number, number[]> };
@@ -99,6 +104,7 @@ export class SharedGraph implements Audience, Venue {
     const { output } = seat.place;
     return this.change((plan) => {
       if (!accepts(plan)) return plan;
+      this.dealer.flush();
       this.seat(seat);
       return withVariants(plan, output, [...(fanOutOf(plan, output)?.variants ?? []), variant]);
     });
@@ -135,14 +141,12 @@ export class SharedGraph implements Audience, Venue {
   }
 
   rows(batch: Batch, output: number): Promise<void> | undefined {
-    this.seats.rows(batch, output);
-    this.understudies.rows(batch, output);
+    this.dealer.add(output, batch);
     return this.commit;
   }
 
   progress(watermark: number, output: number): void {
-    this.seats.progress(watermark, output);
-    this.understudies.progress(watermark, output);
+    this.dealer.advance(output, watermark);
   }
 
   rejected(rejects: readonly Reject[], count: number, where?: Whereabouts): void {
@@ -155,6 +159,7 @@ export class SharedGraph implements Audience, Venue {
 
   /** A checkpoint may be from before a graft, or from before a query left. */
   expect(plan: PhysicalPlan): void {
+    this.dealer.flush();
     const lost = [...this.seats.wanted.keys()].flatMap((output) => {
       const ids = new Set(fanOutOf(plan, output)?.variants.map(({ id }) => id));
       return this.seats.at(output).filter(({ place }) => place.variant !== undefined && !ids.has(place.variant));
@@ -166,6 +171,7 @@ export class SharedGraph implements Audience, Venue {
 
   /** Only equal queries fail together. A damaged checkpoint is left for the operator to restore. */
   fail(failure: Failure): void {
+    this.dealer.flush();
     if (this.plan.outputs && failure.code !== 'damaged_checkpoint') this.events.orphaned(this.seats.all, failure);
     else for (const { entry } of this.seats.all) entry.query.fail(failure);
   }
@@ -178,6 +184,7 @@ export class SharedGraph implements Audience, Venue {
   }
 
   update(withNew: boolean): Update {
+    this.dealer.flush();
     const updates = this.seats.all.flatMap((seat) => {
       if (withNew && seat.isDirty) return seat.update(this.id);
       return seat.storedChanges.trim() ? seat.storedChanges.update(false) : [];

@@ -15,10 +15,6 @@ export class Listeners<Member extends Listener> {
   /** By output, and then by variant. */
   private readonly outputs = new Map<number, Map<number | undefined, Set<Member>>>();
 
-  get size(): number {
-    return [...this.outputs.keys()].reduce((sum, output) => sum + this.at(output).length, 0);
-  }
-
   get all(): Member[] {
     return [...this.outputs.keys()].flatMap((output) => this.at(output));
   }
@@ -49,15 +45,12 @@ export class Listeners<Member extends Listener> {
     if (variants?.size === 0) this.outputs.delete(output);
   }
 
-  rows(batch: Batch, output: number): void {
+  deal(output: number, batch: Batch, watermark: number): void {
     const variants = this.outputs.get(output);
     if (!variants) return;
-    const shares = variants.has(undefined) ? [[undefined, batch] as const] : sharesOf(batch);
+    const shares = batch.size === 0 ? [] : variants.has(undefined) ? [[undefined, batch] as const] : sharesOf(batch);
     for (const [variant, rows] of shares) for (const member of [...(variants.get(variant) ?? [])]) member.take(rows);
-  }
-
-  progress(watermark: number, output: number): void {
-    for (const own of this.outputs.get(output)?.values() ?? []) for (const member of own) member.advance(watermark);
+    for (const own of variants.values()) for (const member of own) member.advance(watermark);
   }
 }
 

@@ -24,24 +24,26 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
   const { subject, sink } = entry.supervisor;
   const { syntax, settings, revision } = subject;
   const { plan: first } = entry.query;
-  const isTuned = revision > 0 || entry.sql.includes('/*+') || first.knobs !== undefined || !isDefault(settings);
+  const isTuned =
+    revision > 0 || entry.sql.includes('/*+') || first.knobs !== undefined || !first.lineage || !isDefault(settings);
   if (sink || isTuned || callsUser(first) || !mayBeReadAgain(first, options)) return undefined;
   const planFor = (forFamily: boolean): PlannedQuery =>
     bindWholeQuery(syntax, environment, settings).plan(new Map(), { forFamily });
-  const { plan, joinShape } = planFor(false);
-  const lifted = hasJoin(plan) ? undefined : unlessRefused(() => planFor(true));
+  // A join was planned with statistics, which an equal query may have seen otherwise.
+  const plain = hasJoin(first) ? planFor(false) : undefined;
+  const { plan = first, joinShape } = plain ?? {};
+  const lifted = plain ? undefined : unlessRefused(() => planFor(true));
   const family = lifted?.constants && { key: planKeyOf(lifted.plan), plan: lifted.plan, constants: lifted.constants };
   const timed = first.sources.filter((source) => !isTimeless(source));
   const clock = JSON.stringify(timed.map(({ name }) => name).sort());
-  const isJoinable = joinShape() !== undefined;
+  const isJoinable = joinShape?.() !== undefined;
   // A query over files must end when they do.
   const lives = [...new Set(timed.map(({ connector }) => connector.kind === 'file'))].sort();
   return {
     entry,
     number: entry.sequence,
-    key: `${planKeyOf(plan)} ${plan.lineage}`,
-    // A join was planned with statistics.
-    plan: hasJoin(plan) && first.lineage === plan.lineage ? first : plan,
+    key: JSON.stringify([family?.key ?? planKeyOf(plan), family?.constants, plan.lineage]),
+    plan: first,
     family,
     clock,
     cluster: isJoinable ? `joins ${lives}` : clock,

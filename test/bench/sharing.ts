@@ -108,16 +108,19 @@ async function measureLengths({ events, cores: workers }) {
 
 async function measureJoins({ events, runs, cores: workers }) {
   const files = await tpchInput(Object.keys(TPCH_TABLES))(Math.round(events / 3));
-  const input = { ...filesOf(files), workers, queries: OVERLAPPING_JOINS };
-  await compare(
-    `Ten overlapping joins of TPC-H's tables, as streams of ${files.events} rows.`,
-    ['millis', 'bytes'],
-    runs,
-    [
+  const streams = { ...filesOf(files), workers, queries: OVERLAPPING_JOINS };
+  const tables = {
+    ...streams,
+    declarations: streams.declarations
+      .replaceAll('STREAM', 'TABLE')
+      .replace(/ ORDERED BY dateTime|, lateness = '0'/g, ''),
+    queries: OVERLAPPING_JOINS.map((sql) => sql.replaceAll(' WINDOW(RANGE UNBOUNDED)', '')),
+  };
+  for (const [kind, input] of Object.entries({ streams, tables }))
+    await compare(`Ten overlapping joins of TPC-H, over ${files.events} rows in ${kind}.`, ['millis', 'bytes'], runs, [
       ['Apart', { ...input, sharing: 'off' }],
       ['Together', input],
-    ],
-  );
+    ]);
 }
 
 async function measureCrowd() {
