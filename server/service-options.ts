@@ -6,6 +6,9 @@ import type { CreatePool } from '../runtime/workers/thread-pool.js';
 import type { Log } from './log.js';
 import type { Store } from './storage/store.js';
 
+/** Fewer rows than this are read again in a moment. */
+export const SHORT_HISTORY = 50_000;
+
 export interface ServiceOptions extends WorkerSettings {
   readonly store: Store;
   /** Under `weir run`, a named query is only a view. */
@@ -19,8 +22,9 @@ export interface ServiceOptions extends WorkerSettings {
   readonly resultRetention?: Retention;
   /** How long a temporary query outlives its last subscriber. */
   readonly temporaryMillis?: number;
-  /** A query whose stream has had fewer rows than this reads them again, rather than be grafted on to a family. */
+  /** With fewer rows than this, sources are read again where that tells more than the rows that are held. */
   readonly shortHistory?: number;
+  readonly subWindowRows?: number;
   /** The memory and the cores that the operator has allowed all queries together. */
   readonly limits?: Partial<Demand>;
   /** What a source with `path = '-'` reads. */

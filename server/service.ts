@@ -33,6 +33,7 @@ import { Sharer } from './sharing/sharer.js';
 import { Sampler } from './statistics/sampler.js';
 import type { Writes } from './storage/store.js';
 import { Turns } from './turns.js';
+import { ReadScheduler } from './windows/read-scheduler.js';
 
 /** A query whose last checkpoint takes longer than this goes on from the one before. */
 const SHUTDOWN_MILLIS = 20_000;
@@ -49,6 +50,7 @@ export class Service implements SharingHost {
   readonly log: Log;
   readonly governor: Governor;
   readonly sharer: Sharer;
+  readonly reads = new ReadScheduler();
   /** Whether every query has been restored, and the service is not shutting down. */
   isReady = false;
 
@@ -111,7 +113,10 @@ export class Service implements SharingHost {
     entry.definition = definition;
   }
 
-  async redefine(entry: QueryEntry, changes: Pick<QueryDefinition, 'settings' | 'revision'>): Promise<void> {
+  async redefine(
+    entry: QueryEntry,
+    changes: Pick<QueryDefinition, 'settings' | 'revision'> | Pick<QueryDefinition, 'indexes'>,
+  ): Promise<void> {
     const definition = { ...entry.definition, ...changes };
     await this.options.store.write({ put: [[['definition', entry.sequence], definition]] });
     entry.definition = definition;

@@ -36,6 +36,8 @@ export interface Retention {
 
 export type Connector =
   | { readonly kind: 'embedded'; readonly retention: Retention }
+  /** The rows that a running query holds, for a SELECT that is answered once. */
+  | { readonly kind: 'held' }
   | { readonly kind: 'file'; readonly path: string; readonly sortFirst: boolean }
   | { readonly kind: 'kafka'; readonly topic: string; readonly start: 'earliest' | 'latest' | number };
 
@@ -86,7 +88,15 @@ export interface UserFunction {
 /** Computes an expression that has no columns, or says why that fails. The runtime supplies it. */
 export type Evaluate = (expr: Expr) => Literal | { readonly kind: 'failure'; readonly message: string };
 
+/** Each call gives a table of its own for the rows that a running query holds, if one does. */
+export interface HeldRows {
+  ofQuery(view: View): Source | undefined;
+  ofWindow(stream: Source, length: number): Source | undefined;
+}
+
 export interface Environment {
+  /** Only for a SELECT that is answered once. */
+  readonly held?: HeldRows;
   readonly catalog: Catalog;
   readonly functions: ReadonlyMap<string, UserFunction>;
   readonly evaluate: Evaluate;

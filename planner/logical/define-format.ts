@@ -26,7 +26,7 @@ export function formatOfPath(path: string): FormatOptions['format'] | undefined 
 
 export function defineFormat(options: Options, connector: Connector): FormatOptions {
   const written =
-    options.choice('format', FORMATS[connector.kind]) ??
+    options.choice('format', FORMATS[connector.kind as keyof typeof FORMATS]) ??
     (connector.kind === 'file' ? formatOfPath(connector.path) : 'json');
   if (!written)
     throw invalid(

@@ -108,7 +108,7 @@ export function checkName({ text, at }: Name): void {
   );
 }
 
-export function columnIndex(columns: readonly SourceColumn[], name: Name, owner: string): number {
+export function columnIndex(columns: readonly Pick<SourceColumn, 'name'>[], name: Name, owner: string): number {
   const index = columns.findIndex((column) => matches(name, column.name));
   if (index >= 0) return index;
   throw new SqlError(

@@ -66,6 +66,8 @@ const SETTINGS = {
   migration: { schema: word('auto', ...MIGRATIONS), allowed: `auto, or one of ${MIGRATIONS.join(', ')}` },
   adaptation: { schema: word('on', 'off'), allowed: 'on or off' },
   sharing: { schema: word('on', 'off'), allowed: 'on or off' },
+  isolation: { schema: word('latest', 'window'), allowed: 'latest or window' },
+  priority: { schema: wholeNumber(10), allowed: 'a whole number from 1 to 10' },
   task_memory: { schema: z.union([word('none'), size]), allowed: "none, or a size of at least 1KB, like '256MB'" },
 } as const;
 
@@ -80,6 +82,8 @@ export const DEFAULT_SETTINGS: Settings = {
   migration: 'auto',
   adaptation: 'on',
   sharing: 'on',
+  isolation: 'latest',
+  priority: 5,
   task_memory: 'none',
 };
 

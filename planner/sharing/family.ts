@@ -9,9 +9,10 @@
  *     read ─▶ fan out by k = ?, holding each row once ─▶ aggregate by variant, g
  */
 import { type Columns, Operands, padded } from '../logical/columns.js';
-import { type Column, columnsIn, type Expr, FALSE, isCall, mayFail, TRUE } from '../logical/expr.js';
-import { type Comparison, columnsOf, extend, filter, inputsOf, keep, type Plan, type PlanOf } from '../logical/plan.js';
-import { BOOLEAN, isText, VARIANT } from '../logical/types.js';
+import { constantTestOf } from '../logical/constant-tests.js';
+import { type Column, FALSE, isCall, mayFail, TRUE } from '../logical/expr.js';
+import { columnsOf, extend, filter, inputsOf, keep, type Plan, type PlanOf } from '../logical/plan.js';
+import { BOOLEAN, VARIANT } from '../logical/types.js';
 import type { Constants } from '../physical/sharing-plan.js';
 
 export interface Lifted {
@@ -20,14 +21,6 @@ export interface Lifted {
   readonly constants: Constants;
 }
 
-interface Test {
-  readonly expr: Expr;
-  readonly fn: Comparison;
-  readonly value: number | string;
-}
-
-const MIRRORED: Readonly<Record<string, Comparison>> = { eq: 'eq', lt: 'gt', le: 'ge', gt: 'lt', ge: 'le' };
-
 /** Gives nothing unless the plan is a chain over one stream, and has something that can vary. */
 export function liftConstants(root: Plan, columns: Columns): Lifted | undefined {
   const chain = [root];
@@ -35,8 +28,8 @@ export function liftConstants(root: Plan, columns: Columns): Lifted | undefined 
   const scan = chain.shift();
   if (scan?.kind !== 'scan' || scan.source.kind !== 'stream') return undefined;
   const conditions = chain[0]?.kind === 'filter' ? (chain.shift() as PlanOf<'filter'>).conditions : [];
-  const tests = conditions.flatMap((condition) => testOf(condition) ?? []);
-  const others = conditions.filter((condition) => !testOf(condition));
+  const tests = conditions.flatMap((condition) => constantTestOf(condition) ?? []);
+  const others = conditions.filter((condition) => !constantTestOf(condition));
   // A row that fails must fail for just those that it would have reached, and only once.
   const fallible = others.filter(mayFail);
   const window = fallible.length === 0 ? plainWindow(chain[0]) : undefined;
@@ -62,17 +55,6 @@ export function liftConstants(root: Plan, columns: Columns): Lifted | undefined 
     .slice(window ? 1 : 0)
     .reduce((input, node) => within(node, input, variant, columns), filter(fanOut, fallible));
   return { plan, variant, constants: { values: tests.map(({ value }) => value), length: window?.lasts } };
-}
-
-function testOf(condition: Expr): Test | undefined {
-  if (condition.kind !== 'call' || !Object.hasOwn(MIRRORED, condition.fn)) return undefined;
-  const isMirrored = condition.args[0].kind === 'literal';
-  const [expr, constant] = isMirrored ? condition.args.toReversed() : condition.args;
-  if (constant.kind !== 'literal' || columnsIn(expr).length === 0 || mayFail(expr) || expr.type.kind === 'json')
-    return undefined;
-  const { value } = constant;
-  if (value === null || (typeof value === 'string') !== isText(expr.type)) return undefined;
-  return { expr, fn: isMirrored ? MIRRORED[condition.fn] : (condition.fn as Comparison), value };
 }
 
 /** A RANGE of a fixed length, without steps. */

@@ -82,8 +82,9 @@ function parseExplain(cursor: Cursor): StatementBody {
 
 function parseCreate(cursor: Cursor): StatementBody {
   if (cursor.accept('MATERIALIZED') && !cursor.sees('VIEW')) throw cursor.unexpected('VIEW');
-  const object = cursor.expectAny(['STREAM', 'TABLE', 'VIEW', 'SINK']);
+  const object = cursor.expectAny(['STREAM', 'TABLE', 'VIEW', 'SINK', 'INDEX']);
   const ifNotExists = cursor.accept('IF', 'NOT', 'EXISTS');
+  if (object === 'INDEX') return parseIndex(cursor, ifNotExists);
   const name = cursor.name();
   if (object === 'SINK') return parseSink(cursor, name, ifNotExists);
   if (object === 'VIEW' || cursor.sees('AS')) {
@@ -126,6 +127,19 @@ function parseCreate(cursor: Cursor): StatementBody {
     validUntil,
     options: options ?? [],
   };
+}
+
+/** An index is read in either direction, so ASC and DESC change nothing. */
+function parseIndex(cursor: Cursor, ifNotExists: boolean): StatementBody {
+  const name = cursor.sees('ON') ? undefined : cursor.name("the index's name");
+  cursor.expect('ON');
+  const on = cursor.name('a named query');
+  const column = (): Name => {
+    const own = cursor.name('a column name');
+    if (!cursor.accept('ASC')) cursor.accept('DESC');
+    return own;
+  };
+  return { kind: 'createIndex', name, ifNotExists, on, columns: cursor.parenthesized(() => cursor.list(column)) };
 }
 
 function parseSink(cursor: Cursor, name: Name, ifNotExists: boolean): StatementBody {
@@ -207,10 +221,10 @@ function parseDelete(cursor: Cursor): StatementBody {
 
 function parseDrop(cursor: Cursor): StatementBody {
   cursor.accept('MATERIALIZED');
-  cursor.expectAny(['STREAM', 'TABLE', 'VIEW', 'QUERY', 'SINK']);
+  const object = cursor.expectAny(['STREAM', 'TABLE', 'VIEW', 'QUERY', 'SINK', 'INDEX']);
   const ifExists = cursor.accept('IF', 'EXISTS');
   const name = cursor.name();
-  return { kind: 'drop', name, ifExists: ifExists || cursor.accept('IF', 'EXISTS') };
+  return { kind: object === 'INDEX' ? 'dropIndex' : 'drop', name, ifExists: ifExists || cursor.accept('IF', 'EXISTS') };
 }
 
 function parseShow(cursor: Cursor): StatementBody {
@@ -218,6 +232,6 @@ function parseShow(cursor: Cursor): StatementBody {
     cursor.expect('FOR');
     return { kind: 'showStatistics', name: cursor.name('a stream, table or query') };
   }
-  const what = cursor.expectAny(['STREAMS', 'TABLES', 'QUERIES', 'SINKS']);
+  const what = cursor.expectAny(['STREAMS', 'TABLES', 'QUERIES', 'SINKS', 'INDEXES']);
   return { kind: 'show', what: what.toLowerCase() as Lowercase<typeof what> };
 }

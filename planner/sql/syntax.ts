@@ -217,7 +217,15 @@ export type StatementBody =
     }
   | { readonly kind: 'delete'; readonly name: Name; readonly where: Expression }
   | { readonly kind: 'drop'; readonly name: Name; readonly ifExists: boolean }
-  | { readonly kind: 'show'; readonly what: 'streams' | 'tables' | 'queries' | 'sinks' }
+  | {
+      readonly kind: 'createIndex';
+      readonly name?: Name;
+      readonly ifNotExists: boolean;
+      readonly on: Name;
+      readonly columns: readonly Name[];
+    }
+  | { readonly kind: 'dropIndex'; readonly name: Name; readonly ifExists: boolean }
+  | { readonly kind: 'show'; readonly what: 'streams' | 'tables' | 'queries' | 'sinks' | 'indexes' }
   | { readonly kind: 'describe'; readonly name: Name }
   /** Of a query's text, or of the running query with that name. */
   | { readonly kind: 'explain'; readonly analyze: boolean; readonly subject: Query | Name }

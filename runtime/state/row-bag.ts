@@ -24,15 +24,37 @@ export class RowBag implements Durable {
     return this.members.size;
   }
 
+  /** Each row's values are at its id, for as long as it has a count. */
+  get columns(): readonly Column[] {
+    return this.table.rows.columns;
+  }
+
+  /** NONE for a row that it lacks. */
+  idOf(columns: readonly Column[], row: number): number {
+    return this.table.find(columns, row);
+  }
+
+  countOf(id: number): number {
+    return this.counts.values[id];
+  }
+
   /** Gives the row's new count. */
   add(columns: readonly Column[], row: number, weight: number): number {
+    return this.change(this.open(columns, row), weight);
+  }
+
+  /** Gives the row's id. A row that is new has a count of 0, which must be changed next. */
+  open(columns: readonly Column[], row: number): number {
     const id = this.table.add(columns, row);
     if (this.table.added) {
-      this.counts.set(id, weight);
+      this.counts.set(id, 0);
       this.places.set(id, this.members.size);
       this.members.push(id);
-      return weight;
     }
+    return id;
+  }
+
+  change(id: number, weight: number): number {
     this.counts.values[id] += weight;
     if (this.counts.values[id] !== 0) return this.counts.values[id];
     const moved = this.members.pop();

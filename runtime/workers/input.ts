@@ -86,7 +86,8 @@ export class Input {
     this.latest = new RecentRows(retained?.from ?? from, keepsRecent && source.kind === 'stream');
     for (const run of pending) this.pending.add(unpackBytes(run));
     for (const run of retained?.runs ?? []) this.latest.buffer.add(unpackBytes(run));
-    this.isTimeless = source.kind === 'table' && source.timeColumn === undefined;
+    // Held rows all come at time 0, so that they can enter while more are read.
+    this.isTimeless = source.kind === 'table' && source.timeColumn === undefined && source.connector.kind !== 'held';
     this.decisions = [...(saved?.decisions ?? []), ...later.filter((decision) => decision.source === index)];
     this.position = saved?.position ?? this.decisions.find((decision) => decision.kind === 'opened')?.position;
     if (this.decisions.length > 0) this.floors = new Floors(this.decisions);

@@ -13,7 +13,7 @@ import { type PlanningHost, replanner, type Subject } from './replanning.js';
 /** These decide what the results are. */
 const FIXED = ['default_window', 'on_error'] as const;
 /** These say only how the query is to adapt. */
-const PASSIVE = ['adaptation', 'sharing', 'task_memory'];
+const PASSIVE = ['adaptation', 'sharing', 'task_memory', 'isolation', 'priority'];
 
 type Options = Readonly<Record<string, unknown>>;
 

@@ -41,6 +41,8 @@ export const definitionSchema = z.discriminatedUnion('kind', [
     settings: z.record(z.string(), z.union([z.string(), z.number()])),
     /** How often it has been asked to be planned anew. */
     revision: z.number().optional(),
+    /** Each has its columns by their positions. */
+    indexes: z.array(z.object({ name: z.string(), columns: z.array(z.number()) })).optional(),
   }),
 ]);
 

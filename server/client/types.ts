@@ -83,6 +83,8 @@ export interface Settings {
   readonly migration?: string;
   readonly adaptation?: 'on' | 'off';
   readonly sharing?: 'on' | 'off';
+  readonly isolation?: 'latest' | 'window';
+  readonly priority?: number;
   readonly task_memory?: number | string;
   readonly default_window?: 'history' | 'now';
   readonly on_error?: 'set_aside' | 'fail';
@@ -99,9 +101,21 @@ export interface Rows<Row = AnyRow> {
   readonly rows: readonly Row[];
 }
 
+/** How a one-off SELECT read the result of a running query. */
+export interface LiveRead {
+  readonly query: string;
+  /** `counts` is for the values of an index, each with how often it occurs. */
+  readonly how: 'scan' | 'lookup' | 'counts';
+  readonly index?: string;
+  readonly rowsRead: number;
+  /** How often it began again, because rows that it had read were changed. */
+  readonly restarts: number;
+}
+
 /** Which fields it has depends on the statement. */
 export interface StatementResult<Row = AnyRow> extends Partial<Rows<Row>>, Partial<Receipt> {
   readonly time?: number | null;
+  readonly reads?: readonly LiveRead[];
   readonly message?: string;
   readonly warnings?: readonly string[];
   readonly id?: string;

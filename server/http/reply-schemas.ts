@@ -88,6 +88,14 @@ const QueryStatus = object({
   plan,
 });
 
+const liveRead = object({
+  query: text,
+  how: z.enum(['scan', 'lookup', 'counts']),
+  index: text.optional(),
+  rowsRead: count,
+  restarts: count,
+});
+
 const Stream = object({
   name: text,
   kind: z.enum(['stream', 'table']),
@@ -105,7 +113,7 @@ export const REPLIES = {
   Results: object({
     results: z.array(
       z.union([
-        object({ columns, rows, time, warnings: texts }).describe('SELECT'),
+        object({ columns, rows, time, warnings: texts, reads: z.array(liveRead).optional() }).describe('SELECT'),
         object({ columns, rows }).describe('SHOW and DESCRIBE'),
         object({ columns, rows, text, plan, warnings: texts }).describe('EXPLAIN'),
         object({ message: text, accepted: count, late: count, rejected }).describe('INSERT and DELETE'),

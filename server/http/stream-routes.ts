@@ -133,7 +133,7 @@ async function describeStream({ catalog }: Service, entry: Entry): Promise<Strea
   return {
     name,
     kind: source.kind,
-    connector: source.connector.kind,
+    connector: source.connector.kind as StreamInfo['connector'],
     columns: describeColumns(source.columns),
     sql,
     readBy,

@@ -85,6 +85,10 @@ export class ChangeLog {
     return this.pieces.slice(this.indexAfter(time));
   }
 
+  since(time: number): Batch[] {
+    return this.pieces.slice(this.indexAfter(time - 1)).map(({ batch }) => batch.since(time));
+  }
+
   /** The `changes` frames of the next piece that has any after `time`, and the time of its last. */
   after(time: number): { frames: readonly Buffer[]; through: number } {
     const index = this.indexAfter(time);

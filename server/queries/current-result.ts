@@ -8,6 +8,7 @@ import { sortedRows, sorting } from '../../runtime/batch/sorting.js';
 import { netInstants } from '../../runtime/operators/net.js';
 import { bytesHeld, restoreState, saveState } from '../../runtime/state/durable.js';
 import { RowBag } from '../../runtime/state/row-bag.js';
+import { LiveWindow } from '../windows/live-window.js';
 
 const MOST_PIECES = 64;
 
@@ -23,6 +24,8 @@ export class CurrentResult {
   private events: Batch[] = [];
   private eventCount = 0;
   private snapshot?: Batch;
+  /** For a relation that one-off SELECTs can read. */
+  live?: LiveWindow;
 
   constructor(
     private readonly plan: PhysicalPlan,
@@ -38,13 +41,19 @@ export class CurrentResult {
   }
 
   get bytes(): number {
-    return bytesHeld(this.bag);
+    return bytesHeld(this.bag) + (this.live?.bytes ?? 0);
+  }
+
+  openToReads(subWindowRows?: number): LiveWindow {
+    this.live ??= new LiveWindow(this.bag, subWindowRows);
+    return this.live;
   }
 
   apply(batch: Batch): void {
     this.snapshot = undefined;
     if (this.plan.kind === 'relation') {
-      for (let row = 0; row < batch.size; row++) this.bag.add(batch.columns, row, batch.weight[row]);
+      if (this.live) this.live.apply(batch);
+      else for (let row = 0; row < batch.size; row++) this.bag.add(batch.columns, row, batch.weight[row]);
       return;
     }
     this.events.push(batch);
@@ -61,6 +70,7 @@ export class CurrentResult {
 
   restore({ bag, events }: SavedResult): void {
     restoreState(this.bag, bag);
+    this.live?.rebuild();
     this.snapshot = undefined;
     if (events) this.apply(unpackBytes(events));
   }

@@ -4,7 +4,7 @@ import type { WorkerStats } from '../../runtime/workers/messages.js';
 import { QueryFailure } from '../../runtime/workers/query-failure.js';
 import { WeirError } from '../weir-error.js';
 import { CurrentResult } from './current-result.js';
-import { type Host, QueryRun } from './query-run.js';
+import { type Consumer, type Host, QueryRun } from './query-run.js';
 
 export const SAMPLE_ROWS = 20;
 const SAMPLE_MILLIS = 5000;
@@ -33,6 +33,7 @@ export async function readOnce(
   plan: PhysicalPlan,
   budget: Budget,
   signal: AbortSignal,
+  readers?: Consumer['readers'],
 ): Promise<OneOffResult> {
   const result = new CurrentResult(plan, Infinity);
   const run = new QueryRun(
@@ -40,6 +41,7 @@ export async function readOnce(
     plan,
     { bounded: true, stopAfter: 'present' },
     {
+      readers,
       rows: (batch) => {
         result.apply(batch);
         for (let row = 0; row < batch.size; row++) budget.rows -= batch.weight[row];

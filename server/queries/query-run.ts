@@ -3,6 +3,7 @@ import type { Batch } from '../../runtime/batch/batch.js';
 import type { Decision } from '../../runtime/checkpoint/decisions.js';
 import type { Recovery } from '../../runtime/checkpoint/snapshot.js';
 import type { Pipe } from '../../runtime/connectors/pipe.js';
+import type { Reader } from '../../runtime/connectors/reader.js';
 import type { Reject } from '../../runtime/formats/records.js';
 import type { Swapped, SwapRequest } from '../../runtime/handover/swapper.js';
 import type { Recent } from '../../runtime/statistics/recent-rows.js';
@@ -29,6 +30,8 @@ export interface Consumer {
   rows(batch: Batch, output: number): void | Promise<void>;
   /** Every change before `watermark` has been given. */
   progress?(watermark: number, output: number): void;
+  /** For the rows that running queries hold. */
+  readonly readers?: ReadonlyMap<Source, Reader>;
   /** Rows that failed in an expression. */
   rejected?(rejects: readonly Reject[], count: number, where?: Whereabouts): void;
 }
@@ -86,6 +89,7 @@ export class QueryRun {
           finish();
         },
         openLog: (source, decoded, from) =>
+          consumer.readers?.get(source) ??
           host.entryOf(source).log?.reader(decoded, options.bounded === true, from) ??
           (host.options.pipe as Pipe).reader(source, decoded),
         record: async (decisions) => journal?.record(decisions),

@@ -30,7 +30,7 @@ export interface SupervisorHost extends PlanningHost {
 }
 
 /** The queries that a shared plan gives its rows to. */
-export interface Audience extends Required<Consumer>, Published {
+export interface Audience extends Required<Omit<Consumer, 'readers'>>, Published {
   /** Those under which Kafka's lag tools see the plan read. */
   readonly names: readonly string[];
   /** Called before each run, with the plan that it goes on from. */

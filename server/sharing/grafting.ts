@@ -1,6 +1,7 @@
 /** Serves a new query at once, from the state that a running one holds. */
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { fanOutOf, holdsRowsFor } from '../../planner/sharing/amend-plan.js';
+import { SHORT_HISTORY } from '../service-options.js';
 import type { SharedGraph } from './graph.js';
 import type { Graphs } from './graphs.js';
 import type { SharingHost } from './host.js';
@@ -8,8 +9,6 @@ import type { QueryProfile } from './profile.js';
 import { Seat } from './seat.js';
 import { isOrphan, replaceRunner } from './takeover.js';
 
-/** Fewer rows than this are read again in a moment, which gives a query all its past changes too. */
-const SHORT_HISTORY = 50_000;
 const FIRST_RESULT_MILLIS = 5000;
 
 /** Gives whether the query now has a seat. */
@@ -57,6 +56,7 @@ async function graftVariant(
   };
   if (!family || family.plan.components.some(remembersMore) || !accepts(graph.plan)) return false;
   const inputs = (await graph.supervisor.stats()).flatMap((worker) => worker.inputs ?? []);
+  // Reading them again gives the query its past changes too.
   if (inputs.every(({ rows }) => rows < (host.options.shortHistory ?? SHORT_HISTORY))) return false;
   const seat = new Seat(entry, { output, variant: id });
   const since = await graph.graft(seat, { ...family.constants, id }, accepts);

@@ -10,6 +10,9 @@ import { SqlError } from '../../planner/sql/sql-error.js';
 import type { QueryEntry } from '../catalog/catalog.js';
 import type { SharingHost } from './host.js';
 
+/** Settings that say nothing of how a continuous query is to be run. */
+const HARMLESS = ['default_window', 'isolation', 'priority'];
+
 export interface QueryProfile extends Profile {
   readonly entry: QueryEntry;
   /** Equal for queries that follow the same watermark. */
@@ -53,7 +56,7 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
 
 function isDefault(settings: Settings): boolean {
   const names = Object.keys(DEFAULT_SETTINGS) as (keyof Settings)[];
-  return names.every((name) => name === 'default_window' || settings[name] === DEFAULT_SETTINGS[name]);
+  return names.every((name) => HARMLESS.includes(name) || settings[name] === DEFAULT_SETTINGS[name]);
 }
 
 /** A user's function could hang or kill the worker that others need. */
@@ -67,7 +70,7 @@ function mayBeReadAgain(plan: PhysicalPlan, { retention = {} }: SharingHost['opt
     const { connector, timeColumn, onError } = source;
     if (onError === 'fail') return false;
     if (connector.kind === 'file') return isTimeless(source) || timeColumn !== undefined;
-    return !isTimeless(source) && (connector.kind === 'embedded' || connector.start !== 'latest');
+    return !isTimeless(source) && (connector.kind !== 'kafka' || connector.start !== 'latest');
   };
   const forgets = ({ connector }: Source): boolean =>
     connector.kind === 'kafka' ||

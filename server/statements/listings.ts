@@ -1,6 +1,8 @@
 /** SHOW, DESCRIBE and EXPLAIN. */
+
 import { explain, type Measured } from '../../planner/physical/explain.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { StatementOf } from '../../planner/sql/syntax.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
 import type { Catalog, Entry } from '../catalog/catalog.js';
 import type { ComponentStatus, PlanStatus, TaskStatus } from '../client/types.js';
@@ -23,7 +25,17 @@ export function listing<Name extends string>(names: readonly Name[], rows: reado
   return { columns: names.map((name) => ({ name, type: 'TEXT' })), rows };
 }
 
-export async function show(what: 'streams' | 'tables' | 'queries' | 'sinks', catalog: Catalog): Promise<Listing> {
+export async function show(what: StatementOf<'show'>['what'], catalog: Catalog): Promise<Listing> {
+  if (what === 'indexes') {
+    const indexes = catalog.queries.flatMap(({ name: on, definition, query: { plan } }) =>
+      (definition.indexes ?? []).map(({ name, columns }) => ({
+        name,
+        on,
+        columns: columns.map((at) => plan.columns[at]?.name).join(', '),
+      })),
+    );
+    return listing(['name', 'on', 'columns'], indexes);
+  }
   if (what === 'sinks') {
     const sinks = catalog.queries.flatMap(({ name, uses, supervisor: { sink } }) =>
       sink ? [{ name, from: uses[0], connector: sink.definition.target.kind, mode: sink.definition.mode }] : [],
@@ -65,9 +77,13 @@ export function describe(entry: Entry): Listing {
 }
 
 /** With `workers`, what they measured stands beside what was expected. */
-export function explanation(plan: PhysicalPlan, workers?: readonly WorkerStats[]): Explanation {
+export function explanation(
+  plan: PhysicalPlan,
+  workers?: readonly WorkerStats[],
+  remarks: readonly string[] = [],
+): Explanation {
   const status = planStatus(plan, workers);
-  const text = explain(plan, workers && status.components.map(totalsOf));
+  const text = [explain(plan, workers && status.components.map(totalsOf)), ...remarks].join('\n');
   const lines = text.split('\n').map((line) => ({ plan: line }));
   return { ...listing(['plan'], lines), text, plan: status, warnings: plan.warnings };
 }

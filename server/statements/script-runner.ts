@@ -2,8 +2,9 @@
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import type { Statement } from '../../planner/sql/syntax.js';
-import { newBudget, readOnce } from '../queries/one-off.js';
+import { newBudget } from '../queries/one-off.js';
 import { describeColumns, RowEncoder, withRows } from '../queries/row-encoder.js';
+import { answer } from '../reads/live-read.js';
 import type { Service } from '../service.js';
 import { locatingErrors, WeirError } from '../weir-error.js';
 import type { Session } from './session.js';
@@ -33,11 +34,10 @@ export class ScriptRunner {
           ]);
           continue;
         }
-        const { plan } = await service.plan(statement.query, session.settings);
-        const { rows, ...about } = await this.limited(() => readOnce(service, plan, budget, signal));
-        results.push(
-          withRows({ columns: describeColumns(plan.columns), ...about }, new RowEncoder(plan.columns), rows),
+        const { rows, columns, ...about } = await this.limited(() =>
+          answer(service, statement.query, session.settings, budget, signal),
         );
+        results.push(withRows({ columns: describeColumns(columns), ...about }, new RowEncoder(columns), rows));
       }
       return results;
     });

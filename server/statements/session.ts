@@ -14,8 +14,10 @@ import { checkSink } from '../catalog/sink-checks.js';
 import { checkSource, type FileAccess } from '../catalog/source-checks.js';
 import { writtenRecords } from '../embedded/ingest.js';
 import { measureOnce } from '../queries/one-off.js';
+import { describeReads } from '../reads/live-read.js';
 import type { Service } from '../service.js';
 import { queryStatistics, sourceStatistics } from '../statistics/listing.js';
+import { createIndex, dropIndex } from './indexes.js';
 import { describe, explanation, type Listing, show } from './listings.js';
 
 /** What a SELECT does depends on who runs it, so that is left to the caller. */
@@ -75,6 +77,16 @@ export class Session {
         return service.turns.take(() => this.create(statement));
       case 'drop':
         return service.turns.take(() => this.drop(statement));
+      case 'createIndex': {
+        if (statement.name) checkName(statement.name);
+        const { message, built } = await service.turns.take(() =>
+          createIndex(service, statement, this.find(statement.on)),
+        );
+        await built;
+        return { message };
+      }
+      case 'dropIndex':
+        return { message: await service.turns.take(() => dropIndex(service, statement)) };
       case 'insert':
       case 'delete':
         return this.write(statement, key);
@@ -112,7 +124,8 @@ export class Session {
   private async explain({ subject, analyze }: StatementOf<'explain'>, signal?: AbortSignal): Promise<Listing> {
     if ('kind' in subject) {
       const { plan } = await this.service.plan(subject, this.settings, true);
-      return explanation(plan, analyze ? await measureOnce(this.service, plan, signal) : undefined);
+      const workers = analyze ? await measureOnce(this.service, plan, signal) : undefined;
+      return explanation(plan, workers, await describeReads(this.service, subject, this.settings));
     }
     const entry = this.find(subject);
     if (entry.kind === 'query') {

@@ -2,7 +2,7 @@
 import { SqlError } from '../../sql/sql-error.js';
 import { suggest } from '../../sql/suggest.js';
 import type { From, Name, TableReference, TableSource } from '../../sql/syntax.js';
-import { matches } from '../catalog.js';
+import { matches, type Source } from '../catalog.js';
 import { Operands } from '../columns.js';
 import { BIGINT, JSON_TYPE } from '../types.js';
 import { ExpressionBinder } from './expressions.js';
@@ -26,7 +26,8 @@ export function bindFrom(from: From, context: Context, rules: JoinRules): Relati
 /** `preceding` is what stands before the item, which UNNEST expands. */
 export function bindTable(reference: TableReference, context: Context, preceding: Relation): Relation {
   const { source, alias, columnAliases, window } = reference;
-  const bound = bindTableSource(source, context, preceding, alias);
+  const held = heldWindow(reference, context);
+  const bound = held ? bindSource(held, context.columns) : bindTableSource(source, context, preceding, alias);
   const table = (alias ?? nameOf(source))?.text;
   // The alias goes into the column's name too, so that EXPLAIN tells the sides of a self-join apart.
   const fields = renamed(bound.fields, columnAliases).map((field) => ({
@@ -34,7 +35,14 @@ export function bindTable(reference: TableReference, context: Context, preceding
     table,
     column: alias ? { ...field.column, name: `${alias.text}.${field.name}` } : field.column,
   }));
-  return window ? applyWindow({ ...bound, fields }, window, context) : { ...bound, fields };
+  return window && !held ? applyWindow({ ...bound, fields }, window, context) : { ...bound, fields };
+}
+
+function heldWindow({ source, window }: TableReference, { environment, named }: Context): Source | undefined {
+  if (source.kind !== 'named' || window?.kind !== 'range' || window.slide > 1 || window.granularity) return undefined;
+  if (!environment.held || named.some((each) => matches(source.name, each.name.text))) return undefined;
+  const stream = environment.catalog.find(source.name);
+  return stream?.kind === 'stream' && window.size ? environment.held.ofWindow(stream, window.size.best) : undefined;
 }
 
 function nameOf(source: TableSource): Name | undefined {
@@ -93,6 +101,8 @@ function bindName(name: Name, context: Context): Relation {
   if (!found) throw unknownRelation(name, [...context.named.map((each) => each.name.text), ...catalog.names()]);
   context.uses.add(found.name);
   if (found.kind !== 'view') return bindSource(found, context.columns);
+  const held = context.environment.held?.ofQuery(found);
+  if (held) return bindSource(held, context.columns);
   const settings = { ...context.settings, default_window: found.settings.default_window };
   try {
     return bindQuery(found.query, { ...context, settings, outer: undefined, named: [], uses: new Set() });

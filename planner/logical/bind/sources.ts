@@ -32,7 +32,11 @@ export function bindSource(source: Source, columns: Columns): Relation {
       partitionBy.length > 0
         ? { kind: 'lastRows', input: scan, partitionBy, ties: order, size: 1, slide: 1, deleted }
         : scan;
-    return { plan, fields, arrival: partitionBy.length > 0 ? NO_ARRIVAL : { order, unique: true } };
+    return {
+      plan,
+      fields,
+      arrival: partitionBy.length > 0 || source.connector.kind === 'held' ? NO_ARRIVAL : { order, unique: true },
+    };
   }
   const time = source.timeColumn === undefined ? rowtime : declared[source.timeColumn];
   const plan = source.validUntil === undefined ? scan : validUntil(scan, time, declared[source.validUntil]);
