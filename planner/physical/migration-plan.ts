@@ -81,6 +81,10 @@ export interface Handover {
   /** These join the rows that they are handed, where others only store them. What they find goes by `rebuilt` edges alone. */
   readonly rebuilding: readonly number[];
   readonly rebuilt: readonly EdgeAddress[];
+  /** These are parts of a component, on the same workers, and go on with its operators from the `first`. */
+  readonly cut?: readonly { readonly to: number; readonly from: number; readonly first: number }[];
+  /** These start with the rows that the component before them has given and not taken back. */
+  readonly seeded?: readonly number[];
   /** These feeds start a plan afresh, with or without the input that has been retained. */
   readonly warmed?: { readonly feeds: readonly number[]; readonly replays: boolean };
 }

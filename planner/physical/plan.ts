@@ -305,6 +305,8 @@ export interface PhysicalPlan {
   readonly components: readonly Component[];
   /** In a plan that has several results, the component that gives each, or 0 once it has gone. Otherwise the last does. */
   readonly outputs?: readonly number[];
+  /** For each output that was added while it ran, the number of the query that it was added for. */
+  readonly grafts?: Readonly<Record<number, number | undefined>>;
   /** There, for each source, those that every query which reads it reads too. It follows only those when it is silent. */
   readonly companions?: readonly (readonly number[])[];
   /** The milliseconds of event time that the estimates cover. */

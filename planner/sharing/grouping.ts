@@ -2,7 +2,8 @@
 import type { PhysicalPlan } from '../physical/plan.js';
 import type { Constants, Variant } from '../physical/sharing-plan.js';
 import { withVariants } from './amend-plan.js';
-import { mergePlans, stateKeysOf } from './merge-plans.js';
+import { mergePlans } from './merge-plans.js';
+import { stateKeysOf } from './steps.js';
 
 /** With this many queries on the same streams, even reading an embedded log once is worth it. */
 const CROWD = 8;
@@ -23,6 +24,8 @@ export interface Profile {
 export interface Place {
   readonly output: number;
   readonly variant?: number;
+  /** For an output that was added to a running plan, the number of the query that it was added for. */
+  readonly graft?: number;
 }
 
 /** One output of a graph: equal queries, or a family. */
@@ -65,7 +68,7 @@ export function planOf<Query extends Profile>(
   const plans = group.map(({ queries, plan, isFamily }, output) => {
     const variants = groupedBy(queries, ({ key }) => key).flatMap((equal): Variant[] => {
       const [{ number: id, family }] = equal;
-      for (const query of equal) places.set(query, { output, variant: isFamily ? id : undefined });
+      for (const query of equal) places.set(query, isFamily ? { output, variant: id } : { output });
       return isFamily && family ? [{ ...family.constants, id }] : [];
     });
     return isFamily ? withVariants(plan, 0, variants) : plan;
@@ -102,4 +105,9 @@ function bundled<Query>(branches: readonly Branch<Query>[]): Group<Query>[] {
       part.map(([, index]) => branches[index]),
     ),
   );
+}
+
+/** A user's function could hang or kill the worker that others need. */
+export function callsUser({ components }: PhysicalPlan): boolean {
+  return JSON.stringify(components).includes('"fn":"user"');
 }

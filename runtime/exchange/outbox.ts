@@ -22,10 +22,16 @@ export class Outlet {
 
 /** All the channels that leave one task. */
 export class Outbox {
-  private readonly edges: { readonly router: Router; readonly outlets: readonly Outlet[] }[] = [];
+  owesSeed = false;
+  private readonly edges: {
+    readonly router: Router;
+    readonly outlets: readonly Outlet[];
+    readonly needsSeed: boolean;
+  }[] = [];
 
-  connect(router: Router, outlets: readonly Outlet[]): void {
-    this.edges.push({ router, outlets });
+  connect(router: Router, outlets: readonly Outlet[], needsSeed = false): void {
+    this.edges.push({ router, outlets, needsSeed });
+    this.owesSeed ||= needsSeed;
   }
 
   get isFull(): boolean {
@@ -37,8 +43,10 @@ export class Outbox {
     return Math.max(0, ...this.edges.map(({ outlets }) => outlets.reduce((sum, outlet) => sum + outlet.unconsumed, 0)));
   }
 
-  send(batch: Batch): void {
-    for (const { router, outlets } of this.edges) {
+  /** With `isSeed`, only on the edges that are yet to be given the rows which hold now. */
+  send(batch: Batch, isSeed = false): void {
+    for (const { router, outlets, needsSeed } of this.edges) {
+      if (isSeed && !needsSeed) continue;
       const shares = router(batch);
       for (const [index, outlet] of outlets.entries()) outlet.send(shares[index], batch.lastStart);
     }

@@ -4,7 +4,7 @@ import { unpackBatch } from '../batch/packing.js';
 import { decodeState } from '../checkpoint/encoding.js';
 import { createOperator } from '../operators/create.js';
 import type { Operator, OperatorContext } from '../operators/operator.js';
-import { restoreState } from '../state/durable.js';
+import { restoreState, saveState } from '../state/durable.js';
 import type { Movable } from '../state/movable.js';
 import type { Counts, MessageOf } from '../workers/messages.js';
 import { Network, type Site } from '../workers/network.js';
@@ -71,6 +71,13 @@ export class Successor {
         if (slice && component.id === from.component) operators[0].shed?.(component.inputs[from.input].port, slice);
     const succession = { handover: swap.handover, time, before: this.before };
     const network = new Network(swap.plan, this.site, epoch, { succession });
+    for (const { to, from, first } of swap.handover.cut ?? [])
+      for (const { component, index, operators } of network.tasks) {
+        const old = component.id === to ? this.before.taskAt({ component: from, task: index }) : undefined;
+        if (old)
+          for (const [at, operator] of operators.entries())
+            restoreState(operator, saveState(old.operators[first + at]));
+      }
     const movable = ({ to, operator }: Pick<Share, 'to' | 'operator'>): Operator & Movable =>
       network.taskAt(to)?.operators[operator] as Operator & Movable;
     for (const share of this.shares) movable(share).adopt(share.from as Operator & Movable, share.ids);

@@ -19,6 +19,8 @@ export interface SwapRequest {
   /** It is made at the first time from this on that the query can pause at. */
   readonly at: number;
   readonly withEnds?: boolean;
+  /** Components that the next plan lacks, and whose rows nobody wants. They are not waited for. */
+  readonly unwanted?: readonly number[];
   /** Gives up, if the query has not paused yet. */
   readonly signal?: AbortSignal;
   decide(pause: Pause): Promise<Swap & { readonly tuning?: readonly Setting[] }>;
@@ -56,7 +58,7 @@ export class Swapper {
   constructor(private readonly host: SwapHost) {}
 
   /** One at a time. Gives nothing if it was interrupted, and throws if the state could not be moved. */
-  async swap({ at, withEnds = false, signal, decide }: SwapRequest): Promise<Swapped | undefined> {
+  async swap({ at, withEnds = false, unwanted = [], signal, decide }: SwapRequest): Promise<Swapped | undefined> {
     const { host } = this;
     const id = ++this.swaps;
     const callOff = (): void => this.waiting?.interrupt();
@@ -66,7 +68,7 @@ export class Swapper {
       const [{ time, retainedFrom }] = await this.ask([host.home], () => ({ type: 'pause', id, at }), 'paused');
       signal?.removeEventListener('abort', callOff);
       await host.holdCheckpoints();
-      const drained = await this.ask([...host.workers], () => ({ type: 'drain', time, withEnds }), 'drained');
+      const drained = await this.ask([...host.workers], () => ({ type: 'drain', time, withEnds, unwanted }), 'drained');
       const began = performance.now();
       const latestEnds = new Map(
         drained.flatMap((each) => each.latestEnds).sort((a, b) => Math.sign(a[1] - b[1]) || 0),

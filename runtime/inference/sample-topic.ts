@@ -1,6 +1,6 @@
 import type { Source } from '../../planner/physical/plan.js';
 import { describeKafkaError, type KafkaSettings } from '../connectors/kafka/connection.js';
-import { KafkaRecords } from '../connectors/kafka/records.js';
+import { glance } from '../connectors/kafka/glance.js';
 import { RegistryUnavailable } from '../connectors/kafka/schema-registry.js';
 import { type Topic, TopicCursor } from '../connectors/kafka/topic-cursor.js';
 import { TopicDecoder } from '../connectors/kafka/topic-decoder.js';
@@ -16,13 +16,8 @@ export async function sampleTopic(source: Source, topic: Topic, settings: KafkaS
   const cursor = new TopicCursor({ ...topic, start: 'earliest' }, { ...settings, bounded: true }, { decisions: [] }, 0);
   try {
     await cursor.discover();
-    for (let fetches = 0; fetches < MOST_FETCHES && !cursor.isCaughtUp && !sampler.isFull; fetches++) {
-      for (const { partition, recordSet, from, aborted } of await cursor.fetch(() => true)) {
-        const fetched = new KafkaRecords(recordSet, from, aborted);
-        if (fetched.count > 0) sampler.note((await decoder.decode(fetched, partition, Infinity)).records);
-        cursor.offsets.set(partition, fetched.nextOffset);
-      }
-    }
+    for await (const { records } of glance(cursor, decoder, (fetches) => fetches < MOST_FETCHES && !sampler.isFull))
+      sampler.note(records);
   } catch (error) {
     throw new FormatError(
       error instanceof RegistryUnavailable ? error.message : describeKafkaError(error, topic.topic, settings),

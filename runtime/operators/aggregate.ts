@@ -72,6 +72,11 @@ export class Aggregate implements Operator, Movable {
     return [this.output.flush()];
   }
 
+  given(time: number): Batch {
+    for (const group of this.groups.rows.slots()) this.emit(group, 1, time);
+    return this.output.flush();
+  }
+
   entries(): Entries {
     return entriesOf(this.groups.rows, this.spec.keys);
   }
@@ -152,8 +157,8 @@ export class Aggregate implements Operator, Movable {
     return true;
   }
 
-  private emit(group: number, weight: number): void {
-    const row = this.output.copy(this.groups.rows.columns, group, this.instant, Infinity, weight);
+  private emit(group: number, weight: number, time = this.instant): void {
+    const row = this.output.copy(this.groups.rows.columns, group, time, Infinity, weight);
     this.values.copy(this.outputValues, row, this.shown, group);
   }
 }

@@ -42,6 +42,12 @@ export class Expire implements Operator, Movable {
     }
   }
 
+  given(time: number): Batch {
+    for (const slot of this.rows.slots())
+      this.output.copy(this.rows.columns, slot, time, Infinity, this.weights.values[slot]);
+    return this.output.flush();
+  }
+
   entries(): Entries {
     return entriesOf(this.rows);
   }

@@ -35,6 +35,16 @@ export class LastRows extends InstantOperator implements Movable {
     return this.queues.rows.size + this.instants.size;
   }
 
+  given(time: number): Batch {
+    const { queues, output } = this;
+    for (const queue of queues.keys.rows.slots()) {
+      let slot = queues.first(queue);
+      for (let left = queues.size(queue) - this.waiting.values[queue]; left > 0; left--, slot = queues.after(slot))
+        output.copy(queues.rows.columns, slot, time, Infinity, 1);
+    }
+    return output.flush();
+  }
+
   entries(): Entries {
     return entriesOf(this.queues.keys.rows, this.spec.partitionBy);
   }

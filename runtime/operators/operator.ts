@@ -30,6 +30,8 @@ export interface Operator extends Durable {
   stopStoring?(): void;
   /** For a join, forgets a slice of an input's rows. */
   shed?(port: number, slice: Slice): void;
+  /** For one that gives changes, the rows that it has given and not taken back, as if they came at `time`. */
+  given?(time: number): Batch;
   /** For a fan-out, takes the variants that it has in the next plan. Rows that it holds follow at the instant before `since`. */
   amend?(spec: SpecOf<'fanOut'>, since: number): void;
   /** It has no place in the next plan. */

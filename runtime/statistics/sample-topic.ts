@@ -5,7 +5,7 @@ import type { NumberColumn } from '../batch/column.js';
 import { merge } from '../batch/merging.js';
 import { compacted } from '../batch/packing.js';
 import type { KafkaSettings } from '../connectors/kafka/connection.js';
-import { KafkaRecords } from '../connectors/kafka/records.js';
+import { glance } from '../connectors/kafka/glance.js';
 import { type Topic, TopicCursor } from '../connectors/kafka/topic-cursor.js';
 import { TopicDecoder } from '../connectors/kafka/topic-decoder.js';
 import { JsonDecoder } from '../formats/json-decoder.js';
@@ -36,17 +36,15 @@ export async function sampleTopic(
       const end = cursor.limitOf(partition);
       cursor.offsets.set(partition, end - Math.ceil(share * (end - first)));
     }
-    for (let fetches = 0; fetches < MOST_FETCHES && !cursor.isCaughtUp && !signal.aborted; fetches++) {
-      for (const { partition, recordSet, from, aborted } of await cursor.fetch(() => true)) {
-        const fetched = new KafkaRecords(recordSet, from, aborted);
-        cursor.offsets.set(partition, fetched.nextOffset);
-        if (fetched.count === 0) continue;
-        const { records, recordTimes } = await decoder.decode(fetched, partition, cursor.limitOf(partition));
-        const times =
-          source.timeColumn === undefined ? recordTimes : (records.columns[source.timeColumn] as NumberColumn).values;
-        const batch = new Batch(records.size, times, 'instant', 'once', records.columns);
-        if (batch.size > 0) batches.push(compacted(batch.filter((row) => !Number.isNaN(times[row]))));
-      }
+    for await (const { records, recordTimes } of glance(
+      cursor,
+      decoder,
+      (fetches) => fetches < MOST_FETCHES && !signal.aborted,
+    )) {
+      const times =
+        source.timeColumn === undefined ? recordTimes : (records.columns[source.timeColumn] as NumberColumn).values;
+      const batch = new Batch(records.size, times, 'instant', 'once', records.columns);
+      if (batch.size > 0) batches.push(compacted(batch.filter((row) => !Number.isNaN(times[row]))));
     }
     const taken = merge(batches);
     return sampleOf([taken], { rows, millis: (spanOf([taken]) * rows) / Math.max(1, taken.size), isFinite: false });

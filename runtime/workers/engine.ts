@@ -1,5 +1,5 @@
 /** Runs physical plans on a pool of workers. This side lives on the main thread. */
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { Recovery } from '../checkpoint/snapshot.js';
 import { Execution, type Observer } from './execution.js';
 import { NO_RUN, type RunOptions, type WorkerSettings } from './messages.js';
@@ -8,6 +8,8 @@ import { type CreatePool, type Pool, ThreadPool } from './thread-pool.js';
 export class Engine {
   private readonly pool: Pool;
   private readonly executions = new Map<number, Execution>();
+  /** The worker that reads a topic for the runs that share it. */
+  private readonly homes = new WeakMap<Source, number>();
   private lastRun = NO_RUN;
 
   constructor(
@@ -28,8 +30,11 @@ export class Engine {
   start(plan: PhysicalPlan, options: RunOptions, observer: Observer, recovery?: Recovery): Execution {
     const run = ++this.lastRun;
     const { workers } = this.settings;
+    const topic = options.shares ? plan.sources.find(({ connector }) => connector.kind === 'kafka') : undefined;
+    const home = (topic && this.homes.get(topic)) ?? (run - 1) % workers;
+    if (topic) this.homes.set(topic, home);
     const execution = new Execution(plan, observer, {
-      home: (run - 1) % workers,
+      home,
       workers,
       send: (worker, body) => this.pool.post(worker, { ...body, run }),
       forget: () => this.executions.delete(run),

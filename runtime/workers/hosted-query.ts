@@ -3,6 +3,7 @@ import { unpackBatch } from '../batch/packing.js';
 import type { Decision } from '../checkpoint/decisions.js';
 import { type Chunks, encodeState } from '../checkpoint/encoding.js';
 import { INTAKE_PART, type Parts, partOf } from '../checkpoint/snapshot.js';
+import type { TopicShares } from '../connectors/kafka/topic-share.js';
 import { workerOf } from '../exchange/wiring.js';
 import type { UserModule } from '../expr/user-functions.js';
 import { describeReject, type Reject, sample } from '../formats/records.js';
@@ -32,6 +33,7 @@ export interface Surroundings {
   readonly worker: number;
   readonly settings: WorkerSettings;
   readonly functions: UserModule;
+  readonly topics: TopicShares;
   send(to: number, message: MessageBody): void;
   resume(work: () => void): void;
 }
@@ -103,7 +105,7 @@ export class HostedQuery {
     else if (message.type === 'checkpoint') this.checkpoint();
     else if (message.type === 'pause')
       intake?.pause(message.at, (pause) => around.send(MAIN, { type: 'paused', id: message.id, ...pause }));
-    else if (message.type === 'drain') this.draining = message;
+    else if (message.type === 'drain') this.drain(message);
     else if (message.type === 'unload') this.unload(message);
     else if (message.type === 'load') this.load(message);
     else if (message.type === 'resume') this.resume();
@@ -133,6 +135,11 @@ export class HostedQuery {
 
   private checkpoint(): void {
     if (!this.intake?.cut()) this.around.send(MAIN, { type: 'unsaved' });
+  }
+
+  private drain(order: Omit<MessageOf<'drain'>, 'run'>): void {
+    this.draining = order;
+    for (const task of this.tasks) if (order.unwanted.includes(task.component.id)) task.abandon();
   }
 
   private unload(order: Omit<MessageOf<'unload'>, 'run'>): void {

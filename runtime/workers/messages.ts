@@ -31,6 +31,8 @@ export interface RunOptions {
   readonly stopAfter?: number | 'end' | 'present';
   /** The Kafka consumer groups under which to show how far it has read. */
   readonly groups?: readonly string[];
+  /** It runs beside the other such runs that read its first topic, and they fetch and decode once between them. */
+  readonly shares?: boolean;
   /** Without it, elastic windows are at their best. */
   readonly tuning?: readonly Setting[];
 }
@@ -181,7 +183,7 @@ type ToMain =
 type Swapping =
   | { readonly type: 'pause'; readonly id: number; readonly at: number }
   | ({ readonly type: 'paused'; readonly id: number } & Omit<Pause, 'latestEnds'>)
-  | { readonly type: 'drain'; readonly time: number; readonly withEnds: boolean }
+  | { readonly type: 'drain'; readonly time: number; readonly withEnds: boolean; readonly unwanted: readonly number[] }
   | { readonly type: 'drained'; readonly latestEnds: readonly (readonly [name: string, end: number])[] }
   | { readonly type: 'unload'; readonly swap: Swap; readonly time: number; readonly epoch: number }
   | {

@@ -136,6 +136,7 @@ export class Network {
         task.outbox.connect(
           hasItsRows ? this.onlyNew(route) : route,
           edge.map((channel) => this.openOutlet(channel.id, site.workerOf(plan, channel.to))),
+          handover?.seeded?.includes(consumer.id),
         );
       }
     }

@@ -26,7 +26,14 @@ export class Readers {
     const source = this.sources[index];
     const { connector } = source;
     if (connector.kind === 'kafka')
-      return new KafkaReader(source, connector, decoded, { ...around.settings, ...this.options }, past);
+      return new KafkaReader(
+        source,
+        connector,
+        decoded,
+        { ...around.settings, ...this.options },
+        past,
+        this.options.shares ? around.topics : undefined,
+      );
     if (connector.kind === 'file' && connector.path !== STANDARD_INPUT) {
       const decode = (worker: number, range: number): Promise<DecodedRange> =>
         new Promise((resolve) => {

@@ -1,3 +1,4 @@
+import { TopicShares } from '../connectors/kafka/topic-share.js';
 import type { UserModule } from '../expr/user-functions.js';
 import { HostedQuery } from './hosted-query.js';
 import { MAIN, type Message, type MessageOf, NO_RUN, type Post, type WorkerSettings } from './messages.js';
@@ -17,6 +18,7 @@ export class TaskHost {
   private readonly queries = new Map<number, { query: HostedQuery; steps: number }>();
   /** The queries to which something has happened since they last had nothing to do. */
   private readonly stirred = new Set<number>();
+  private readonly topics = new TopicShares();
 
   /** `wake` is called when there may be work. `running[0]` shows which run is at work, to blame it if the thread dies. */
   constructor(
@@ -61,6 +63,7 @@ export class TaskHost {
         worker: this.worker,
         settings: this.settings,
         functions: this.functions,
+        topics: this.topics,
         send: (to, body) => this.post(to, { ...body, run }),
         resume: (work) => this.resume(run, work),
       });

@@ -70,6 +70,7 @@ export class Task {
   /** The work in hand. It pauses after each batch that it gives, so that a full channel can stop it. */
   private current?: Generator<Batch>;
   private watermark = -Infinity;
+  private isAbandoned = false;
   private readonly handed: { readonly port: number; readonly rows: Batch }[] = [];
 
   constructor(
@@ -127,7 +128,14 @@ export class Task {
     return this.operators.find((operator) => operator.rowsAt)?.rowsAt?.(port, time, slice) ?? NO_ROWS;
   }
 
+  /** From now on it only takes its input, so that its senders go on. */
+  abandon(): void {
+    this.isAbandoned = true;
+    this.current &&= this.process({ batches: [], watermark: this.watermark });
+  }
+
   step(): void {
+    if (this.outbox.owesSeed) this.seed();
     if (!this.current && this.inbox.isAtBarrier) {
       this.context.atBarrier(this);
       this.outbox.barrier();
@@ -166,10 +174,22 @@ export class Task {
     this.inbox.restore(waiting.map((runs) => runs.map(unpackBytes)));
   }
 
+  /** Not before its first step, since only by then do all workers have its plan. */
+  private seed(): void {
+    const { since, batchSize } = this.context;
+    this.outbox.owesSeed = false;
+    for (const rows of this.operators
+      .at(-1)
+      ?.given?.(since - 1)
+      .chunks(batchSize) ?? [])
+      this.outbox.send(rows, true);
+  }
+
   private *process({ batches, watermark }: Work): Generator<Batch> {
     const { chain, context } = this;
     const isHandedOver = this.watermark < context.since;
     this.watermark = watermark;
+    if (this.isAbandoned) return;
     const fresh = isHandedOver ? yield* this.catchUp(batches.map(concat)) : batches;
     chain.isSilent = this.component.role === 'warming';
     for (const batch of fresh.flat()) chain.counts.rowsIn += batch.size;

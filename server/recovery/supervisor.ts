@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Quality } from '../../planner/logical/knobs.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { callsUser } from '../../planner/sharing/grouping.js';
 import type { Swapped, SwapRequest } from '../../runtime/handover/swapper.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
 import { type Failure, failureOf } from '../../runtime/workers/query-failure.js';
@@ -170,7 +171,12 @@ export class Supervisor implements Runner {
     this.sink?.start(this.query);
     for (;;) {
       const groups = (this.audience?.names ?? [this.identity.name]).map((name) => `weir-${name}`);
-      const run = new QueryRun(host, journal.plan, { groups, tuning: this.query.tuning }, this.consumer(), journal);
+      const options = {
+        groups,
+        tuning: this.query.tuning,
+        shares: this.subject.settings.sharing === 'on' && !callsUser(journal.plan),
+      };
+      const run = new QueryRun(host, journal.plan, options, this.consumer(), journal);
       [this.run, this.pause] = [run, undefined];
       if (!journal.plan.outputs) {
         this.adapter = new Adapter(host, run, this.subject, this.query.history, () => void this.checkpoint());

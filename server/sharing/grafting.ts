@@ -1,8 +1,11 @@
 /** Serves a new query at once, from the state that a running one holds. */
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
-import { fanOutOf, holdsRowsFor } from '../../planner/sharing/amend-plan.js';
+import { keepingAll } from '../../planner/migration/handover.js';
+import type { PhysicalPlan, Swap } from '../../planner/physical/plan.js';
+import { fanOutOf, holdsRowsFor, withVariants } from '../../planner/sharing/amend-plan.js';
+import { grafted, remembersMore } from '../../planner/sharing/graft-plan.js';
+import { hasJoin, MOST_BRANCHES, type Place } from '../../planner/sharing/grouping.js';
+import type { QueryEntry } from '../catalog/catalog.js';
 import { SHORT_HISTORY } from '../service-options.js';
-import type { SharedGraph } from './graph.js';
 import type { Graphs } from './graphs.js';
 import type { SharingHost } from './host.js';
 import type { QueryProfile } from './profile.js';
@@ -11,6 +14,9 @@ import { isOrphan, replaceRunner } from './takeover.js';
 
 const FIRST_RESULT_MILLIS = 5000;
 
+/** Says how a running plan is to change, and where the query's rows will then come out. */
+type Cut = (running: PhysicalPlan) => (Swap & { readonly place: Place }) | undefined;
+
 /** Gives whether the query now has a seat. */
 export async function graft(
   profile: QueryProfile,
@@ -18,50 +24,80 @@ export async function graft(
   graphs: Graphs,
   host: SharingHost,
 ): Promise<boolean> {
-  const isServed = ({ entry }: QueryProfile): boolean => !entry.supervisor.isOver && !isOrphan(entry);
-  const twin = others.find((other) => other.key === profile.key && isServed(other));
-  await twin?.entry.query.restored;
-  const graph = twin && isServed(twin) ? graphs.of(twin.entry) : undefined;
+  const { entry, key, family, clock, stock } = profile;
+  const twin = others.find((other) => other.key === key && isServed(other.entry))?.entry;
+  await twin?.query.restored;
+  const graph = twin && isServed(twin) ? graphs.of(twin) : undefined;
   if (twin && graph) {
-    const seat = new Seat(profile.entry, (twin.entry.supervisor as Seat).place);
-    profile.entry.query.copy(twin.entry.query);
+    const seat = new Seat(entry, (twin.supervisor as Seat).place);
+    entry.query.copy(twin.query);
     graph.seat(seat);
-    replaceRunner(profile.entry, seat, host);
+    replaceRunner(entry, seat, host);
     await graph.supervisor.keeper.flush(true);
     return true;
   }
   const tried = new Set<unknown>();
-  for (const { entry, family } of profile.family ? others : []) {
-    const seat = entry.supervisor;
-    if (family?.key !== profile.family?.key || !(seat instanceof Seat) || tried.has(seat.graph) || seat.isOver)
-      continue;
-    tried.add(seat.graph);
-    const shared = graphs.of(entry);
-    if (shared && (await graftVariant(profile, shared, seat.place.output, host))) return true;
+  for (const other of others) {
+    const isKin = family !== undefined && family.key === other.family?.key;
+    if (!isKin && !(other.clock === clock && other.stock.some((each) => stock.includes(each)))) continue;
+    const runner = other.entry.supervisor;
+    const seat = runner instanceof Seat ? runner : undefined;
+    if (tried.has(seat?.graph ?? runner) || !isServed(other.entry)) continue;
+    tried.add(seat?.graph ?? runner);
+    const cut: Cut = (running) =>
+      (isKin && seat ? asVariant(profile, running, seat.place) : undefined) ?? asBranch(profile, running, host);
+    if (await graftOn(other.entry, entry, cut, graphs, host)) return true;
   }
   return false;
 }
 
-async function graftVariant(
-  { entry, family, number: id }: QueryProfile,
-  graph: SharedGraph,
-  output: number,
+function isServed(entry: QueryEntry): boolean {
+  return !entry.supervisor.isOver && !isOrphan(entry);
+}
+
+function asVariant({ family, number: id }: QueryProfile, running: PhysicalPlan, { output }: Place): ReturnType<Cut> {
+  const fanOut = running.outputs && fanOutOf(running, output);
+  if (!family || !fanOut || family.plan.components.some(({ operators }) => remembersMore(operators))) return undefined;
+  if (!holdsRowsFor(fanOut, family.constants) || fanOut.variants.some((each) => each.id === id)) return undefined;
+  const plan = withVariants(running, output, [...fanOut.variants, { ...family.constants, id }]);
+  return { plan, handover: keepingAll(plan), place: { output, variant: id } };
+}
+
+/** A join that runs by itself may be changing its plan, and is left to the next regrouping. */
+function asBranch(
+  { plan, number }: QueryProfile,
+  running: PhysicalPlan,
+  { environment }: SharingHost,
+): ReturnType<Cut> {
+  const { outputs, sources, transition } = running;
+  const isFull = (outputs?.filter(Boolean).length ?? 0) >= MOST_BRANCHES;
+  if (isFull || transition || (!outputs && hasJoin(running)) || sources.length > plan.sources.length) return undefined;
+  const swap = grafted(running, plan, number, environment.workers);
+  return swap && { ...swap, place: { output: outputs?.length ?? 1, graft: number } };
+}
+
+async function graftOn(
+  stock: QueryEntry,
+  entry: QueryEntry,
+  cut: Cut,
+  graphs: Graphs,
   host: SharingHost,
 ): Promise<boolean> {
-  const accepts = (plan: PhysicalPlan): boolean => {
-    const fanOut = plan.outputs && fanOutOf(plan, output);
-    return (
-      !!fanOut && !!family && holdsRowsFor(fanOut, family.constants) && fanOut.variants.every((each) => each.id !== id)
-    );
-  };
-  if (!family || family.plan.components.some(remembersMore) || !accepts(graph.plan)) return false;
-  const inputs = (await graph.supervisor.stats()).flatMap((worker) => worker.inputs ?? []);
+  await stock.query.restored;
+  const runner = stock.supervisor;
+  if (!cut((runner instanceof Seat ? (runner.graph?.supervisor ?? runner) : runner).plan)) return false;
+  const inputs = (await runner.stats()).flatMap((worker) => worker.inputs ?? []);
   // Reading them again gives the query its past changes too.
   if (inputs.every(({ rows }) => rows < (host.options.shortHistory ?? SHORT_HISTORY))) return false;
-  const seat = new Seat(entry, { output, variant: id });
-  const since = await graph.graft(seat, { ...family.constants, id }, accepts);
-  if (since === undefined || !seat.graph) {
-    seat.graph?.unseat(seat);
+  const graph = isServed(stock) ? graphs.of(stock) : undefined;
+  let seat = undefined as Seat | undefined;
+  const since = await graph?.graft((running) => {
+    const swap = cut(running);
+    seat = swap && new Seat(entry, swap.place);
+    return swap && seat && { plan: swap.plan, handover: swap.handover, seat };
+  });
+  if (!graph || since === undefined || !seat?.graph) {
+    seat?.graph?.unseat(seat);
     return false;
   }
   replaceRunner(entry, seat, host);
@@ -69,9 +105,4 @@ async function graftVariant(
   while (seat.watermark < since && seat.graph && Date.now() < deadline) await entry.query.changed.wait(100);
   await graph.supervisor.keeper.flush(true);
   return true;
-}
-
-/** Its rows depend on what was in the window earlier, and not just on what is there now. */
-function remembersMore({ operators }: PhysicalPlan['components'][number]): boolean {
-  return operators.some(({ kind }) => kind === 'toEvents' || kind === 'repeat' || kind === 'retime');
 }

@@ -1,10 +1,12 @@
 /** One plan that serves several queries. `sharer.ts` explains how they come and go. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { keepingAll } from '../../planner/migration/handover.js';
-import type { Component, PhysicalPlan, Swap, Variant } from '../../planner/physical/plan.js';
+import type { Component, PhysicalPlan, Swap } from '../../planner/physical/plan.js';
 import { componentsFor, fanOutOf, keepingOutputs, withVariants } from '../../planner/sharing/amend-plan.js';
+import type { Place } from '../../planner/sharing/grouping.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import type { Reject } from '../../runtime/formats/records.js';
+import type { SwapRequest } from '../../runtime/handover/swapper.js';
 import type { Whereabouts } from '../../runtime/workers/messages.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
 import { RunningQuery } from '../queries/running-query.js';
@@ -99,15 +101,16 @@ export class SharedGraph implements Audience, Venue {
     else if (this.plan.outputs) this.soon('prune', PRUNE_MILLIS, () => this.prune());
   }
 
-  /** Adds a variant whose rows the family holds. `accepts` is asked at the last moment. Gives the time of the pause. */
-  graft(seat: Seat, variant: Variant, accepts: (plan: PhysicalPlan) => boolean): Promise<number | undefined> {
-    const { output } = seat.place;
-    return this.change((plan) => {
-      if (!accepts(plan)) return plan;
-      this.dealer.flush();
-      this.seat(seat);
-      return withVariants(plan, output, [...(fanOutOf(plan, output)?.variants ?? []), variant]);
-    });
+  /** `decide` gives a new seat and the plan that serves it, unless it no longer can. Gives the time of the pause. */
+  graft(decide: (plan: PhysicalPlan) => (Swap & { readonly seat: Seat }) | undefined): Promise<number | undefined> {
+    return this.change((plan) => ({
+      decide: async () => {
+        const { seat, ...swap } = decide(plan) ?? { plan, handover: keepingAll(plan), seat: undefined };
+        this.dealer.flush();
+        if (seat) this.seat(seat);
+        return swap;
+      },
+    }));
   }
 
   viewFor(seat: Seat): ReturnType<Venue['viewFor']> {
@@ -162,7 +165,9 @@ export class SharedGraph implements Audience, Venue {
     this.dealer.flush();
     const lost = [...this.seats.wanted.keys()].flatMap((output) => {
       const ids = new Set(fanOutOf(plan, output)?.variants.map(({ id }) => id));
-      return this.seats.at(output).filter(({ place }) => place.variant !== undefined && !ids.has(place.variant));
+      const isLost = ({ variant, graft }: Place): boolean =>
+        graft !== plan.grafts?.[output] || (variant !== undefined && !ids.has(variant));
+      return this.seats.at(output).filter(({ place }) => isLost(place));
     });
     if (lost.length > 0) this.events.orphaned(lost);
     for (const seat of this.seats.all) seat.advance(this.ledger.watermark);
@@ -219,7 +224,12 @@ export class SharedGraph implements Audience, Venue {
     const isWhole = (): boolean =>
       pruned(this.plan) === this.plan && wanted().size === this.plan.outputs?.filter(Boolean).length;
     if (wanted().size === 0 || this.supervisor.isOver || isWhole()) return;
-    await this.change(pruned, (plan) => keepingOutputs(plan, wanted().size > 0 ? wanted() : new Set([0])));
+    await this.change((plan) => {
+      const outputs = wanted();
+      const needed = new Set([...outputs].flatMap((output) => componentsFor(plan, output)));
+      const unwanted = plan.components.flatMap(({ id }) => (needed.has(id) ? [] : id));
+      return outputs.size > 0 ? { unwanted, decide: async () => keepingOutputs(pruned(plan), outputs) } : undefined;
+    });
     const read = new Set(this.plan.components.flatMap(({ feed }) => (feed?.kind === 'scan' ? feed.source : [])));
     this.hasLeftovers ||= read.size < this.plan.sources.length;
     if (wanted().size > 0 && !isWhole()) this.soon('prune', PAUSE_MILLIS, () => this.prune());
@@ -227,16 +237,12 @@ export class SharedGraph implements Audience, Venue {
 
   /** Gives the time at which it was made, if it was. */
   private change(
-    amend: (plan: PhysicalPlan) => PhysicalPlan,
-    swapTo = (plan: PhysicalPlan): Swap => ({ plan, handover: keepingAll(plan) }),
+    requestFor: (plan: PhysicalPlan) => Pick<SwapRequest, 'decide' | 'unwanted'> | undefined,
   ): Promise<number | undefined> {
     const signal = AbortSignal.timeout(PAUSE_MILLIS);
     return this.swaps.take(async () => {
-      const swapped = await this.supervisor.swap({
-        at: -Infinity,
-        signal,
-        decide: async () => swapTo(amend(this.plan)),
-      });
+      const request = requestFor(this.plan);
+      const swapped = request && (await this.supervisor.swap({ at: -Infinity, signal, ...request }));
       if (swapped) this.soon('save', SAVE_MILLIS, () => this.supervisor.checkpoint());
       return swapped?.time;
     });

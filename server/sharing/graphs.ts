@@ -62,9 +62,9 @@ export class Graphs {
   }
 
   /** It is an orphan if its graph has gone. */
-  restoreSeat(entry: QueryEntry, { graph: id, output, variant }: StoredSeat): void {
+  restoreSeat(entry: QueryEntry, { graph: id, ...place }: StoredSeat): void {
     const { store } = this.host.options;
-    const seat = new Seat(entry, { output, variant });
+    const seat = new Seat(entry, place);
     seat.restore(store);
     const stored = this.byId.has(id) ? undefined : this.planOf(id);
     const graph = stored ? this.create(id, stored, entry.supervisor.subject) : this.byId.get(id);

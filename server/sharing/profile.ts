@@ -2,10 +2,11 @@
 import { isTimeless } from '../../planner/logical/catalog.js';
 import { DEFAULT_SETTINGS, type Settings } from '../../planner/logical/settings.js';
 import { wholeLookbackOf } from '../../planner/migration/lookback.js';
-import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import type { Source } from '../../planner/physical/plan.js';
 import { bindWholeQuery, type PlannedQuery } from '../../planner/plan-query.js';
-import { hasJoin, type Profile } from '../../planner/sharing/grouping.js';
-import { planKeyOf } from '../../planner/sharing/merge-plans.js';
+import { stockOf } from '../../planner/sharing/graft-plan.js';
+import { callsUser, hasJoin, type Profile } from '../../planner/sharing/grouping.js';
+import { planKeyOf } from '../../planner/sharing/steps.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { QueryEntry } from '../catalog/catalog.js';
 import type { SharingHost } from './host.js';
@@ -20,6 +21,8 @@ export interface QueryProfile extends Profile {
   /** Equal for queries that may come to run together. Joins that can be planned jointly may read other streams. */
   readonly cluster: string;
   readonly isJoinable: boolean;
+  /** The keys of those steps of its plan that another query could be grafted on to. */
+  readonly stock: readonly string[];
 }
 
 /** Gives nothing for a query that runs by itself. */
@@ -29,7 +32,8 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
   const { plan: first } = entry.query;
   const isTuned =
     revision > 0 || entry.sql.includes('/*+') || first.knobs !== undefined || !first.lineage || !isDefault(settings);
-  if (sink || isTuned || callsUser(first) || !mayBeReadAgain(first, options)) return undefined;
+  if (sink || isTuned || callsUser(first) || first.sources.length === 0 || !first.sources.every(isRepeatable))
+    return undefined;
   const planFor = (forFamily: boolean): PlannedQuery =>
     bindWholeQuery(syntax, environment, settings).plan(new Map(), { forFamily });
   // A join was planned with statistics, which an equal query may have seen otherwise.
@@ -37,6 +41,9 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
   const { plan = first, joinShape } = plain ?? {};
   const lifted = plain ? undefined : unlessRefused(() => planFor(true));
   const family = lifted?.constants && { key: planKeyOf(lifted.plan), plan: lifted.plan, constants: lifted.constants };
+  const key = JSON.stringify([family?.key ?? planKeyOf(plan), family?.constants, plan.lineage]);
+  // It could not leave a graph once its first rows have been deleted, so it shares only with its equals.
+  const isEndless = first.sources.some((source) => forgets(source, options)) && wholeLookbackOf(first) === Infinity;
   const timed = first.sources.filter((source) => !isTimeless(source));
   const clock = JSON.stringify(timed.map(({ name }) => name).sort());
   const isJoinable = joinShape?.() !== undefined;
@@ -45,12 +52,13 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
   return {
     entry,
     number: entry.sequence,
-    key: JSON.stringify([family?.key ?? planKeyOf(plan), family?.constants, plan.lineage]),
+    key,
     plan: first,
     family,
     clock,
-    cluster: isJoinable ? `joins ${lives}` : clock,
+    cluster: isEndless ? key : isJoinable ? `joins ${lives}` : clock,
     isJoinable,
+    stock: stockOf(first),
   };
 }
 
@@ -59,26 +67,17 @@ function isDefault(settings: Settings): boolean {
   return names.every((name) => HARMLESS.includes(name) || settings[name] === DEFAULT_SETTINGS[name]);
 }
 
-/** A user's function could hang or kill the worker that others need. */
-function callsUser({ components }: PhysicalPlan): boolean {
-  return JSON.stringify(components).includes('"fn":"user"');
+/** A query comes into a graph, and leaves it, by a run that reads its sources again. That must give the same rows. */
+function isRepeatable(source: Source): boolean {
+  const { connector, timeColumn, onError } = source;
+  if (onError === 'fail') return false;
+  if (connector.kind === 'file') return isTimeless(source) || timeColumn !== undefined;
+  return !isTimeless(source) && (connector.kind !== 'kafka' || connector.start !== 'latest');
 }
 
-/** A query comes into a graph, and leaves it, by a run that reads its sources again. That must give the same rows. */
-function mayBeReadAgain(plan: PhysicalPlan, { retention = {} }: SharingHost['options']): boolean {
-  const isRepeatable = (source: Source): boolean => {
-    const { connector, timeColumn, onError } = source;
-    if (onError === 'fail') return false;
-    if (connector.kind === 'file') return isTimeless(source) || timeColumn !== undefined;
-    return !isTimeless(source) && (connector.kind !== 'kafka' || connector.start !== 'latest');
-  };
-  const forgets = ({ connector }: Source): boolean =>
-    connector.kind === 'kafka' ||
-    (connector.kind === 'embedded' && [connector.retention, retention].some(({ millis, bytes }) => millis ?? bytes));
-  const { sources } = plan;
-  return (
-    sources.length > 0 && sources.every(isRepeatable) && (!sources.some(forgets) || wholeLookbackOf(plan) < Infinity)
-  );
+function forgets({ connector }: Source, { retention = {} }: SharingHost['options']): boolean {
+  if (connector.kind !== 'embedded') return connector.kind === 'kafka';
+  return [connector.retention, retention].some(({ millis, bytes }) => millis ?? bytes);
 }
 
 function unlessRefused<Result>(plan: () => Result): Result | undefined {

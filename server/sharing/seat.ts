@@ -169,7 +169,7 @@ export class Seat implements Runner, Listener {
   update(graph: string): Update {
     const { entry, place, mark } = this;
     const { writes, done } = this.storedChanges.update(true);
-    const seat: StoredSeat = { graph, output: place.output, ...(place.variant !== undefined && place) };
+    const seat: StoredSeat = { graph, ...place };
     const put: [Key, unknown][] = [[keyOf(entry.id, 'published'), serialize(entry.query.save())]];
     if (this.stored === undefined) put.push([keyOf(entry.id, 'seat'), seat]);
     return {

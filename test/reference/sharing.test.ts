@@ -55,6 +55,18 @@ function randomSql({ pick, below }, shapes, filters) {
     () =>
       `${chain(neighbours(), pick(['b.s, c.ts', 'b.k', 'c.s']))} AND ${pick(['TRUE', 'TRUE', `b.k < ${below(4)}`, "c.s = 'x'"])}`,
     () => `${chain(neighbours(), 'b.s, COUNT(*) AS n')} GROUP BY b.s`,
+    () => {
+      const counted = `(SELECT k, s, COUNT(*) AS n FROM a ${pick(['WINDOW(RANGE 20)', 'WINDOW(ROWS 9 SLIDE 2)'])} GROUP BY k, s)`;
+      return pick([
+        `SELECT * FROM ${counted} x WHERE n > ${below(3)}`,
+        `SELECT * FROM ${counted} x ORDER BY n DESC, k, s LIMIT ${1 + below(3)}`,
+        `SELECT MAX(n) AS most, COUNT(k) AS ks, MIN(s) AS s FROM ${counted} x WHERE n < ${2 + below(3)}`,
+        `SELECT k, s, n FROM ${counted} x WHERE n = (SELECT MAX(n) FROM ${counted} y)`,
+        `SELECT v + ${below(3)} AS v FROM a WINDOW(ROWS 7 SLIDE 3)`,
+        `SELECT DISTINCT v FROM a WINDOW(RANGE 12)`,
+        `SELECT v FROM a WINDOW(RANGE 12)`,
+      ]);
+    },
   ][pick(shapes)]();
 }
 
@@ -71,7 +83,7 @@ async function checkCase(number, seen) {
       `CREATE STREAM ${name} (ts BIGINT, k INT, v INT, s TEXT) ORDERED BY ts WITH (idle_timeout = '1 hour')`,
     );
   if (number % 3 > 0) await server.sql(STREAMS.map((name) => CLAIMS.replaceAll('$', name)).join(''));
-  const shapes = [0, 1, 2].map((each) => (3 * number + each) % 16).concat(1 + below(3), 14 + below(2));
+  const shapes = [0, 1, 2].map((each) => (3 * number + each) % 16).concat(1 + below(3), 14 + below(2), 16);
   const filters = [below(7), below(7)];
   /** What a subscriber of each has been sent, and up to when. */
   const followed = new Map();
@@ -108,7 +120,8 @@ async function checkCase(number, seen) {
     const isGrafted = supervisor.sharing !== undefined;
     // One that is grafted on starts with its result at some instant.
     const since = isGrafted ? query.watermark - 1 : -Infinity;
-    if (isGrafted) seen.add(supervisor.place.variant === server.entry(name).sequence ? 'grafted' : 'twin');
+    const { place, entry } = supervisor;
+    if (isGrafted) seen.add(['variant', 'graft'].find((way) => place[way] === entry.sequence) ?? 'twin');
     followed.set(name, { sql, since, through: -Infinity, changes: [] });
   };
 
@@ -154,5 +167,5 @@ test.for([...Array(CASES).keys()])('each of many overlapping queries gives what 
 );
 
 test('those cases have shared in every way', () => {
-  expect([...seen].sort()).toEqual(['branches', 'family', 'grafted', 'stores', 'twin']);
+  expect([...seen].sort()).toEqual(['branches', 'family', 'graft', 'stores', 'twin', 'variant']);
 });

@@ -105,7 +105,7 @@ test('a data directory written in format 1 opens whole', async () => {
   expect([repeated.accepted, stream]).toMatchObject([1, { rows: 4, late: 1, watermark: 30 }]);
 });
 
-test.for([2, 3])(
+test.for([2, 3, 4])(
   'queries that were checkpointed in format %i go on as if they had never stopped, and can be rescaled',
   async (format) => {
     const stored = join(directory, `format-${format}`);
@@ -115,6 +115,9 @@ test.for([2, 3])(
     const server = await startWeir(['serve', '--data-dir', stored, '--checkpoint-interval', '12 hours']);
     try {
       await sendRows(server, HALF, HALF + 10);
+      const [{ rows: indexes }] = await server.sql('SHOW INDEXES');
+      const sharing = (await server.get('/v1/queries')).filter((each) => each.sharing?.queries > 0);
+      expect([indexes.length, sharing.length]).toEqual(format < 4 ? [0, 0] : [1, 10]);
       const replies = [];
       for (const { id } of await server.get('/v1/queries'))
         replies.push((await server.request('PATCH', `/v1/queries/${id}`, { options: { parallelism: 4 } })).status);
@@ -122,7 +125,7 @@ test.for([2, 3])(
       expect(replies.filter((status) => status === 200).length).toBeGreaterThan(format === 2 ? 8 : 28);
       await sendRows(server, HALF + 10, END);
       for (const { id, sql } of await server.get('/v1/queries')) {
-        const fresh = await server.query(sql.replace(/^CREATE STREAM \w+ AS/, ''));
+        const fresh = await server.query(sql.replace(/^CREATE STREAM \w+ AS/, ''), { options: { sharing: 'off' } });
         const clients = await Promise.all([id, fresh.id].map((each) => server.subscribe(each, '?after=start')));
         for (const client of clients) await client.reach(END - 3);
         const [restored, expected] = clients.map((client) => client.changes());

@@ -2,7 +2,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Source } from '../../../planner/physical/plan.js';
 import { earlierClock } from '../../checkpoint/decisions.js';
 import { unseenNotice } from '../../formats/documents.js';
-import { JsonDecoder } from '../../formats/json-decoder.js';
 import { type Admitted, admit } from '../../time/admission.js';
 import { type ClockState, StreamClock } from '../../time/stream-clock.js';
 import type { RunOptions } from '../../workers/messages.js';
@@ -13,7 +12,7 @@ import { describeKafkaError, type KafkaSettings } from './connection.js';
 import { KafkaRecords } from './records.js';
 import { RegistryUnavailable } from './schema-registry.js';
 import { type Topic, TopicCursor } from './topic-cursor.js';
-import { type Decoded, TopicDecoder } from './topic-decoder.js';
+import { TopicShare, type TopicShares, type Unpacked } from './topic-share.js';
 
 const LONGEST_RETRY_MILLIS = 2000;
 
@@ -23,16 +22,11 @@ interface TopicState {
   readonly lost: number;
 }
 
-interface Unpacked extends Fetched {
-  readonly nextOffset: number;
-  readonly decoded?: Decoded;
-}
-
 /** Reads every partition of a topic. With `bounded`, it stops where they ended when it first looked. */
 export class KafkaReader implements Reader {
   private readonly cursor: TopicCursor;
   private readonly clock: StreamClock;
-  private readonly decoder: TopicDecoder;
+  private readonly share: TopicShare;
   private readonly saved?: TopicState;
   private watermark = -Infinity;
   private failures = 0;
@@ -42,28 +36,28 @@ export class KafkaReader implements Reader {
   constructor(
     private readonly source: Source,
     private readonly topic: Topic,
-    decoded: readonly number[],
+    private readonly decoded: readonly number[],
     private readonly settings: KafkaSettings & RunOptions,
     private readonly past: Past,
+    shares?: TopicShares,
   ) {
     this.saved = past.position?.state as TopicState | undefined;
     this.cursor = new TopicCursor(topic, settings, past, this.saved?.lost ?? 0);
     this.clock = new StreamClock(source, this.saved?.clock);
-    this.decoder = new TopicDecoder(source, new JsonDecoder(source, decoded), settings.schemaRegistry);
+    this.share = shares?.of(source, settings.schemaRegistry) ?? new TopicShare(source, settings.schemaRegistry);
+    this.share.join(decoded);
   }
 
   async read(onlyHolding: boolean): Promise<Delivery> {
     const { cursor, clock } = this;
     if (this.failures > 0) await sleep(Math.min(LONGEST_RETRY_MILLIS, 50 * 2 ** this.failures));
     if (this.isClosed) return NO_NEWS;
-    const unpacked: Unpacked[] = [];
+    let unpacked: Unpacked[] = [];
     try {
       const added = await cursor.discover();
       for (const partition of added) clock.addPartition(partition, Date.now(), this.saved?.shown.get(partition));
       // Where a partition starts is told before any of its rows.
-      const fetched =
-        added.length > 0 ? [] : await cursor.fetch((partition) => !onlyHolding || clock.isHolding(partition));
-      for (const each of fetched) unpacked.push(await this.unpack(each));
+      if (added.length === 0) unpacked = await this.next(onlyHolding);
       this.failures = 0;
     } catch (error) {
       if (error instanceof QueryFailure) throw error;
@@ -95,6 +89,7 @@ export class KafkaReader implements Reader {
   }
 
   close(): Promise<void> {
+    if (!this.isClosed) this.share.leave();
     this.isClosed = true;
     return this.cursor.disconnect();
   }
@@ -107,16 +102,30 @@ export class KafkaReader implements Reader {
   private get notice(): string | undefined {
     const { lost } = this.cursor;
     if (lost > 0) return `${lost} offsets of topic "${this.topic.topic}" were deleted before they could be read`;
-    return this.hasRows ? unseenNotice(this.decoder.unseenColumns) : undefined;
+    return this.hasRows ? unseenNotice(this.share.decoder.unseenColumns) : undefined;
   }
 
-  private async unpack(fetched: Fetched): Promise<Unpacked> {
-    const { partition, recordSet, from, aborted } = fetched;
+  private next(onlyHolding: boolean): Promise<Unpacked[]> {
+    const { cursor, clock } = this;
+    const holding = [...cursor.offsets].filter(([partition]) => !onlyHolding || clock.isHolding(partition));
+    const offsets = new Map(holding.length > 0 ? holding : cursor.offsets);
+    cursor.commit();
+    return this.share.read(offsets, this.decoded, async () => {
+      const unpacked: Unpacked[] = [];
+      for (const each of await cursor.fetch(offsets)) unpacked.push(await this.unpack(each));
+      return unpacked;
+    });
+  }
+
+  private async unpack({ recordSet, aborted, ...fetched }: Fetched): Promise<Unpacked> {
+    const { partition, from } = fetched;
     try {
       const records = new KafkaRecords(recordSet, from, aborted);
       const decoded =
-        records.count > 0 ? await this.decoder.decode(records, partition, this.cursor.limitOf(partition)) : undefined;
-      return { ...fetched, nextOffset: records.nextOffset, decoded };
+        records.count > 0
+          ? await this.share.decoder.decode(records, partition, this.cursor.limitOf(partition))
+          : undefined;
+      return { ...fetched, nextOffset: records.nextOffset, decoded, bytes: records.byteLength };
     } catch (error) {
       if (error instanceof RegistryUnavailable) throw error;
       const where = `partition ${partition} of topic "${this.topic.topic}" cannot be unpacked after offset ${from}`;
@@ -134,7 +143,7 @@ export class KafkaReader implements Reader {
       admitted.push({ ...rest, rejects: rejects.map((reject) => ({ ...reject, partition })) });
       this.hasRows ||= records.size > 0;
     }
-    cursor.offsets.set(partition, nextOffset);
+    cursor.move(partition, nextOffset, endOffset);
     if (nextOffset >= Math.min(cursor.limitOf(partition), endOffset))
       clock.drained(partition, this.settings.bounded ? Infinity : answeredAt);
     return admitted;

@@ -9,7 +9,7 @@ const COMMIT_MILLIS = 2000;
 
 export type Topic = Extract<Source['connector'], { kind: 'kafka' }>;
 
-/** A place in each partition of a topic. Whoever takes what was fetched moves `offsets` on. */
+/** A place in each partition of a topic. Whoever takes what was fetched moves it on. */
 export class TopicCursor {
   readonly offsets = new Map<number, number>();
   private client?: KafkaClient;
@@ -67,24 +67,22 @@ export class TopicCursor {
     return added;
   }
 
-  async fetch(isWanted: (partition: number) => boolean): Promise<Fetched[]> {
+  move(partition: number, offset: number, end: number): void {
+    this.offsets.set(partition, offset);
+    this.ends.set(partition, end);
+  }
+
+  /** `wanted` are some of its own offsets. */
+  async fetch(wanted: ReadonlyMap<number, number>): Promise<Fetched[]> {
     const { offsets } = this;
     const client = this.connected();
-    this.commit(client);
-    const wanted = [...offsets].filter(([partition]) => isWanted(partition));
-    const answers = await client.fetch(
-      new Map(wanted.length > 0 ? wanted : offsets),
-      this.settings.bounded ? 0 : POLL_MILLIS,
-    );
+    const answers = await client.fetch(wanted, this.settings.bounded ? 0 : POLL_MILLIS);
     // A partition that changed its leader may have been asked for twice.
     const fresh = new Map(
       answers.filter(({ partition, from }) => from === offsets.get(partition)).map((each) => [each.partition, each]),
     );
-    for (const { partition, from, errorCode, endOffset } of fresh.values()) {
-      if (errorCode !== OFFSET_OUT_OF_RANGE) {
-        this.ends.set(partition, endOffset);
-        continue;
-      }
+    for (const { partition, from, errorCode } of fresh.values()) {
+      if (errorCode !== OFFSET_OUT_OF_RANGE) continue;
       fresh.delete(partition);
       const earliest = (await client.offsets([partition], 'earliest')).get(partition) ?? 0;
       if (earliest <= from)
@@ -117,7 +115,7 @@ export class TopicCursor {
   }
 
   /** Only for lag tools: Weir never reads them back, so a commit that fails is simply made again later. */
-  private commit(client: KafkaClient): void {
+  commit(): void {
     const { groups = [] } = this.settings;
     if (groups.length === 0 || Date.now() < this.commitAt) return;
     this.commitAt = Infinity;
@@ -125,6 +123,6 @@ export class TopicCursor {
       this.commitAt = Date.now() + COMMIT_MILLIS;
     };
     const offsets = new Map(this.offsets);
-    void Promise.allSettled(groups.map((group) => client.commit(group, offsets))).then(again);
+    void Promise.allSettled(groups.map((group) => this.connected().commit(group, offsets))).then(again);
   }
 }

@@ -36,9 +36,28 @@ export const CHANGES = ['moving_state', 'genmig', 'parallel_track', 'ghm'].map((
   parallelism: 2,
 }));
 
-export const DECLARED = `SET parallelism = 3;
+/** Families, equal queries, a common sub-plan and a joint plan. */
+const SHARED = [
+  ...[9, 20].map(
+    (length) => `SELECT COUNT(*) AS n, MAX(k) AS k FROM s WINDOW(RANGE ${length}) WHERE v > ${length % 7}`,
+  ),
+  ...[1, 2, 2].map((key) => `SELECT SUM(v) AS total FROM TUMBLE(s, ts, 7) WHERE k = 'é${key}' GROUP BY window_end`),
+  ...['n + 1', '-n'].map(
+    (shown) => `SELECT k, ${shown} AS n FROM (SELECT k, COUNT(*) AS n FROM s WINDOW(ROWS 9) GROUP BY k) x`,
+  ),
+  ...['a.v', 'b.k', 'c.big'].map(
+    (shown) =>
+      `SELECT ${shown} FROM s a WINDOW(RANGE 3), s b WINDOW(RANGE 4), s c WINDOW(RANGE 5) WHERE a.k = b.k AND b.v = c.v`,
+  ),
+];
+
+export const DECLARED = `
   CREATE STREAM s (ts BIGINT, k TEXT, v INT, big DECIMAL(30)) ORDERED BY ts WITH (lateness = '3', idle_timeout = '10000 weeks');
   ALTER STREAM s ALTER COLUMN k SET STATISTICS (frequent = ('é1' 0.6, 'é2' 0.2));
+  ALTER STREAM s SET STATISTICS (rate = 2000);
+  ${SHARED.map((sql, index) => `CREATE STREAM shared${index} AS ${sql};`).join('\n')}
+  CREATE INDEX ON shared5 (k);
+  SET parallelism = 3;
   ${QUERIES.map((sql, index) => `CREATE STREAM q${index} AS ${sql};`).join('\n')}`;
 
 export const [HALF, END] = [52, 100];
