@@ -133,6 +133,10 @@ export class Execution {
     return this.swapper.swap(request);
   }
 
+  showAs(groups: readonly string[]): void {
+    this.sendHome({ type: 'groups', groups });
+  }
+
   /** For each source, if the plan has a join. */
   recent(): Promise<readonly (Recent | undefined)[]> {
     return new Promise((resolve) => {

@@ -102,6 +102,7 @@ export class HostedQuery {
     else if (message.type === 'barrier') network.deliverBarrier(message.channel);
     else if (message.type === 'begin') this.begin(message.decisions);
     else if (message.type === 'recorded') intake?.recorded();
+    else if (message.type === 'groups') this.options.groups?.splice(0, Infinity, ...message.groups);
     else if (message.type === 'checkpoint') this.checkpoint();
     else if (message.type === 'pause')
       intake?.pause(message.at, (pause) => around.send(MAIN, { type: 'paused', id: message.id, ...pause }));

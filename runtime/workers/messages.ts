@@ -29,8 +29,8 @@ export interface RunOptions {
   readonly bounded?: boolean;
   /** Stop after this instant. `end` is the last input row's, and `present` also covers what silence has added. */
   readonly stopAfter?: number | 'end' | 'present';
-  /** The Kafka consumer groups under which to show how far it has read. */
-  readonly groups?: readonly string[];
+  /** The Kafka consumer groups under which to show how far it has read. A worker changes its copy in place. */
+  readonly groups?: string[];
   /** It runs beside the other such runs that read its first topic, and they fetch and decode once between them. */
   readonly shares?: boolean;
   /** Without it, elastic windows are at their best. */
@@ -146,6 +146,7 @@ type FromMain =
   /** Sent to the home worker once all are prepared, so that no rows reach a worker that does not know the query. */
   | { readonly type: 'begin'; readonly decisions?: readonly Decision[] }
   | { readonly type: 'recorded' }
+  | { readonly type: 'groups'; readonly groups: readonly string[] }
   | { readonly type: 'checkpoint' }
   | { readonly type: 'stop' }
   | { readonly type: 'askStats'; readonly withKeys?: boolean }

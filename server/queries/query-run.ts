@@ -117,6 +117,11 @@ export class QueryRun {
     return this.execution.swap(request);
   }
 
+  /** Under these Kafka consumer groups. */
+  showAs(groups: readonly string[]): void {
+    this.execution.showAs(groups);
+  }
+
   recent(): Promise<readonly (Recent | undefined)[]> {
     return this.execution.recent();
   }

@@ -95,7 +95,8 @@ async function readHeld(
     const result = await readOnce(service, plan, budget, signal, readers);
     const [{ time: instant = -Infinity }] = readers.values();
     const reads = [...readers.values()].map((reader) => reader.describe(restarts));
-    return { ...result, columns: plan.columns, time: publicTime(instant), reads };
+    // Rows that hold for all time have the time 0.
+    return { ...result, columns: plan.columns, time: instant === Infinity ? 0 : publicTime(instant), reads };
   } catch (error) {
     if (!(error instanceof WeirError && error.code === ABORTED)) throw error;
     Object.assign(budget, before);

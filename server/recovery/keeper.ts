@@ -32,6 +32,9 @@ export interface Update {
   done(): void;
 }
 
+/** What to store: everything new, only the queries that have never been stored here, or nothing but removals. */
+export type Scope = 'all' | 'newcomers' | 'removals';
+
 /** What a run has published, and is kept in the store. A checkpoint must not get ahead of it. */
 export interface Published {
   /** Rows that have been given are being withheld, so no checkpoint can be stored now. */
@@ -39,8 +42,7 @@ export interface Published {
   restore(watermark: number): void;
   /** Applies retention, and gives whether the store has what is no longer needed. */
   trim(): boolean;
-  /** Without `withNew`, it only removes. */
-  update(withNew: boolean): Update;
+  update(scope: Scope): Update;
 }
 
 export interface KeeperHost {
@@ -131,14 +133,14 @@ export class Keeper {
 
   /** Applies retention to the changes, in memory and on disk. */
   async trim(): Promise<void> {
-    if (this.published.trim()) await this.flush(false);
+    if (this.published.trim()) await this.flush('removals');
   }
 
   /** Stores what has been published, without a checkpoint. What a full disk keeps out now is written next time. */
-  flush(withNew: boolean): Promise<void> {
+  flush(scope: Scope): Promise<void> {
     return this.checkpointTurns.take(async () => {
       if (this.isClosed || this.published.isHeld) return;
-      const { writes, done } = this.published.update(withNew);
+      const { writes, done } = this.published.update(scope);
       await this.host.store.write(writes).then(done, () => undefined);
     });
   }
@@ -190,7 +192,7 @@ export class Keeper {
     if (this.published.isHeld) return false;
     const parts = new Map([...tasks, [RESULT_PART, encodeState(this.query.save())]]);
     if (plan !== this.query.plan) parts.set(PLAN_PART, encodeState(withoutSources(plan)));
-    const { writes, done } = this.published.update(true);
+    const { writes, done } = this.published.update('all');
     // A replay starts after these changes, so the sink will not be given them again.
     await this.host.flushed();
     await this.checkpoints.save(number, parts, logEntries, writes);

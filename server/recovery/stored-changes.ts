@@ -2,7 +2,7 @@ import { packedBytes, unpackBytes } from '../../runtime/batch/packing.js';
 import type { RunningQuery } from '../queries/running-query.js';
 import type { Key, Store } from '../storage/store.js';
 import { keyOf } from './checkpoints.js';
-import type { Published, Update } from './keeper.js';
+import type { Published, Scope, Update } from './keeper.js';
 
 interface StoredPiece {
   readonly batch: Uint8Array;
@@ -46,10 +46,10 @@ export class StoredChanges implements Published {
     }
   }
 
-  update(withNew: boolean): Update {
+  update(scope: Scope): Update {
     const { id, times } = this;
     const { changes } = this.query;
-    const fresh = withNew ? changes.settle(times.at(-1) ?? -Infinity) : [];
+    const fresh = scope === 'all' ? changes.settle(times.at(-1) ?? -Infinity) : [];
     const { droppedThrough } = changes;
     const put = fresh.map(({ batch, addedAt }): [Key, StoredPiece] => [
       keyOf(id, 'changes', batch.lastStart),

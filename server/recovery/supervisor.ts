@@ -108,6 +108,11 @@ export class Supervisor implements Runner {
     if (this.adapter) this.adapter.history = ledger.history;
   }
 
+  /** Its audience has changed. */
+  showProgress(): void {
+    this.run?.showAs(this.groups);
+  }
+
   /** For a shared plan, which has no adapter. */
   async swap(request: SwapRequest): Promise<Swapped | undefined> {
     return this.run?.swap(request);
@@ -170,9 +175,8 @@ export class Supervisor implements Runner {
     if (isDone()) return;
     this.sink?.start(this.query);
     for (;;) {
-      const groups = (this.audience?.names ?? [this.identity.name]).map((name) => `weir-${name}`);
       const options = {
-        groups,
+        groups: this.groups,
         tuning: this.query.tuning,
         shares: this.subject.settings.sharing === 'on' && !callsUser(journal.plan),
       };
@@ -191,6 +195,10 @@ export class Supervisor implements Runner {
       if (isDone()) return;
       this.audience?.expect(journal.plan);
     }
+  }
+
+  private get groups(): string[] {
+    return (this.audience?.names ?? [this.identity.name]).map((name) => `weir-${name}`);
   }
 
   private consumer(): Consumer {

@@ -33,7 +33,7 @@ export async function graft(
     entry.query.copy(twin.query);
     graph.seat(seat);
     replaceRunner(entry, seat, host);
-    await graph.supervisor.keeper.flush(true);
+    await graph.supervisor.keeper.flush('newcomers');
     return true;
   }
   const tried = new Set<unknown>();
@@ -103,6 +103,6 @@ async function graftOn(
   replaceRunner(entry, seat, host);
   const deadline = Date.now() + FIRST_RESULT_MILLIS;
   while (seat.watermark < since && seat.graph && Date.now() < deadline) await entry.query.changed.wait(100);
-  await graph.supervisor.keeper.flush(true);
+  await graph.supervisor.keeper.flush('newcomers');
   return true;
 }

@@ -1,6 +1,7 @@
 /** One plan that serves several queries. `sharer.ts` explains how they come and go. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { keepingAll } from '../../planner/migration/handover.js';
+import { wholeLookbackOf } from '../../planner/migration/lookback.js';
 import type { Component, PhysicalPlan, Swap } from '../../planner/physical/plan.js';
 import { componentsFor, fanOutOf, keepingOutputs, withVariants } from '../../planner/sharing/amend-plan.js';
 import type { Place } from '../../planner/sharing/grouping.js';
@@ -10,7 +11,7 @@ import type { SwapRequest } from '../../runtime/handover/swapper.js';
 import type { Whereabouts } from '../../runtime/workers/messages.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
 import { RunningQuery } from '../queries/running-query.js';
-import type { Update } from '../recovery/keeper.js';
+import type { Scope, Update } from '../recovery/keeper.js';
 import type { Audience, Supervisor } from '../recovery/supervisor.js';
 import { Turns } from '../turns.js';
 import { Dealer } from './dealer.js';
@@ -24,6 +25,7 @@ const PAUSE_MILLIS = 1000;
 /** Changes that come together are made, and checkpointed, together. */
 const [PRUNE_MILLIS, SAVE_MILLIS] = [20, 500];
 
+type Chore = 'prune' | 'save' | 'show';
 type Others = NonNullable<Component['sharedWith']>;
 
 export interface GraphEvents {
@@ -42,9 +44,7 @@ export class SharedGraph implements Audience, Venue {
   readonly understudies = new Listeners<Listener>();
   /** Holds its rows back while it takes those over. */
   commit?: Promise<void>;
-  /** Before it has seats. */
-  awaited: readonly string[] = [];
-  /** It has state of variants that have gone, which only another graph would be rid of. */
+  /** It holds the history of variants that have gone, or reads a source for none. Only another graph would be rid of that. */
   hasLeftovers = false;
   readonly ledger: RunningQuery;
   private readonly dealer = new Dealer((...given) => {
@@ -52,7 +52,7 @@ export class SharedGraph implements Audience, Venue {
     this.understudies.deal(...given);
   });
   private readonly swaps = new Turns();
-  private readonly due = new Set<'prune' | 'save'>();
+  private readonly due = new Set<Chore>();
   private users?: { readonly plan: PhysicalPlan; readonly outputs: Map<number, number[]> };
 
   /** `first` is the plan that the supervisor began with. */
@@ -60,7 +60,7 @@ export class SharedGraph implements Audience, Venue {
     readonly id: string,
     readonly supervisor: Supervisor,
     first: PhysicalPlan,
-    host: SharingHost,
+    private readonly host: SharingHost,
     private readonly events: GraphEvents,
   ) {
     this.ledger = new RunningQuery(first, host.options);
@@ -74,7 +74,7 @@ export class SharedGraph implements Audience, Venue {
   }
 
   get names(): readonly string[] {
-    return [...this.seats.all.map(({ entry }) => entry.name), ...this.awaited].slice(0, NAMES_SHOWN);
+    return this.seats.all.map(({ entry }) => entry.name);
   }
 
   get isHeld(): boolean {
@@ -84,11 +84,13 @@ export class SharedGraph implements Audience, Venue {
   seat(seat: Seat): void {
     seat.graph = this;
     this.seats.add(seat);
+    this.soon('show', SAVE_MILLIS, async () => this.supervisor.showProgress());
   }
 
   unseat(seat: Seat): void {
     this.seats.delete(seat);
     seat.graph = undefined;
+    this.soon('show', SAVE_MILLIS, async () => this.supervisor.showProgress());
     const [heir] = this.plan.outputs ? [] : this.seats.all;
     // What the one that has gone was written with may be dropped next.
     if (heir) this.supervisor.subject.syntax = heir.ownSyntax;
@@ -188,25 +190,25 @@ export class SharedGraph implements Audience, Venue {
     return this.seats.all.filter(({ storedChanges }) => storedChanges.trim()).length > 0;
   }
 
-  update(withNew: boolean): Update {
+  update(scope: Scope): Update {
     this.dealer.flush();
     const updates = this.seats.all.flatMap((seat) => {
-      if (withNew && seat.isDirty) return seat.update(this.id);
-      return seat.storedChanges.trim() ? seat.storedChanges.update(false) : [];
+      if (seat.isDue(scope)) return seat.update(this.id);
+      return scope !== 'newcomers' && seat.storedChanges.trim() ? seat.storedChanges.update('removals') : [];
     });
-    return together([
-      { writes: { put: withNew ? [[graphKey(this.id), this.id]] : [] }, done: () => undefined },
-      ...updates,
-    ]);
+    const { writes, done } = together(updates);
+    // A query's own run is marked as a graph by the write that first has its seats.
+    return {
+      writes: scope === 'removals' ? writes : { ...writes, put: [...(writes.put ?? []), [graphKey(this.id), this.id]] },
+      done,
+    };
   }
 
   private othersAt(outputs: readonly number[], seat: Seat): Others {
-    let queries = 0;
     const names: string[] = [];
-    for (const output of outputs)
-      for (const members of this.seats.wanted.get(output)?.values() ?? [])
-        for (const other of members) if (other !== seat && queries++ < NAMES_SHOWN) names.push(other.entry.name);
-    return { queries, names };
+    for (const other of this.seats.among(outputs))
+      if (other !== seat && names.push(other.entry.name) === NAMES_SHOWN) break;
+    return { queries: outputs.reduce((sum, output) => sum + this.seats.countAt(output), -1), names };
   }
 
   private async prune(): Promise<void> {
@@ -218,7 +220,8 @@ export class SharedGraph implements Audience, Venue {
         const { variants = [], holds } = fanOutOf(current, output) ?? {};
         const staying = variants.filter(({ id }) => isNeeded(output, id));
         if (staying.length === variants.length) return current;
-        this.hasLeftovers ||= holds === undefined;
+        const [kin] = this.seats.among([output]);
+        this.hasLeftovers ||= !holds && kin !== undefined && wholeLookbackOf(kin.entry.query.plan) === Infinity;
         return withVariants(current, output, staying);
       }, plan);
     const isWhole = (): boolean =>
@@ -248,12 +251,12 @@ export class SharedGraph implements Audience, Venue {
     });
   }
 
-  private soon(job: 'prune' | 'save', millis: number, work: () => Promise<unknown>): void {
+  private soon(job: Chore, millis: number, work: () => Promise<unknown>): void {
     if (this.due.has(job)) return;
     this.due.add(job);
     void sleep(millis, undefined, { ref: false }).then(() => {
       this.due.delete(job);
-      return work();
+      return work().catch((error: Error) => this.host.log.error({ stack: error.stack }, error.message));
     });
   }
 }

@@ -14,9 +14,10 @@ export interface Listener {
 export class Listeners<Member extends Listener> {
   /** By output, and then by variant. */
   private readonly outputs = new Map<number, Map<number | undefined, Set<Member>>>();
+  private readonly counts: number[] = [];
 
   get all(): Member[] {
-    return [...this.outputs.keys()].flatMap((output) => this.at(output));
+    return [...this.among(this.outputs.keys())];
   }
 
   /** For each output that has any, the variants that do. */
@@ -25,22 +26,29 @@ export class Listeners<Member extends Listener> {
   }
 
   at(output: number): Member[] {
-    const members: Member[] = [];
-    for (const own of this.outputs.get(output)?.values() ?? []) for (const member of own) members.push(member);
-    return members;
+    return [...this.among([output])];
+  }
+
+  countAt(output: number): number {
+    return this.counts[output] ?? 0;
+  }
+
+  *among(outputs: Iterable<number>): Generator<Member> {
+    for (const output of outputs) for (const own of this.outputs.get(output)?.values() ?? []) yield* own;
   }
 
   add(member: Member): void {
     const { output, variant } = member.place;
     const variants = this.outputs.get(output) ?? new Map<number | undefined, Set<Member>>();
     this.outputs.set(output, variants.set(variant, (variants.get(variant) ?? new Set<Member>()).add(member)));
+    this.counts[output] = this.countAt(output) + 1;
   }
 
   delete(member: Member): void {
     const { output, variant } = member.place;
     const variants = this.outputs.get(output);
     const own = variants?.get(variant);
-    own?.delete(member);
+    if (own?.delete(member)) this.counts[output]--;
     if (own?.size === 0) variants?.delete(variant);
     if (variants?.size === 0) this.outputs.delete(output);
   }

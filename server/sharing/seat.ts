@@ -11,7 +11,7 @@ import type { QueryEntry } from '../catalog/catalog.js';
 import type { QueryStatus } from '../client/types.js';
 import type { Runner } from '../queries/runner.js';
 import { keyOf } from '../recovery/checkpoints.js';
-import type { Keeper, Update } from '../recovery/keeper.js';
+import type { Keeper, Scope, Update } from '../recovery/keeper.js';
 import type { StoredChanges } from '../recovery/stored-changes.js';
 import type { Supervisor } from '../recovery/supervisor.js';
 import type { Key, Store } from '../storage/store.js';
@@ -110,8 +110,8 @@ export class Seat implements Runner, Listener {
     return this.sole !== undefined;
   }
 
-  get isDirty(): boolean {
-    return this.stored !== this.mark;
+  isDue(scope: Scope): boolean {
+    return scope === 'all' ? this.stored !== this.mark : scope === 'newcomers' && this.stored === undefined;
   }
 
   /** Of the components that it uses, numbered as in its `plan`. */
@@ -168,7 +168,7 @@ export class Seat implements Runner, Listener {
 
   update(graph: string): Update {
     const { entry, place, mark } = this;
-    const { writes, done } = this.storedChanges.update(true);
+    const { writes, done } = this.storedChanges.update('all');
     const seat: StoredSeat = { graph, ...place };
     const put: [Key, unknown][] = [[keyOf(entry.id, 'published'), serialize(entry.query.save())]];
     if (this.stored === undefined) put.push([keyOf(entry.id, 'seat'), seat]);

@@ -6,28 +6,26 @@
  * together with those that it has something in common with. A query leaves in the same way, for a graph of its own.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import type { Source } from '../../planner/physical/plan.js';
 import { type Group, groupedBy, groupsOf, planOf } from '../../planner/sharing/grouping.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
-import { replanner } from '../adaptation/replanning.js';
 import type { Catalog, QueryEntry } from '../catalog/catalog.js';
 import { Supervisor } from '../recovery/supervisor.js';
-import { WeirError } from '../weir-error.js';
 import { graft } from './grafting.js';
 import type { SharedGraph } from './graph.js';
 import { Graphs } from './graphs.js';
 import type { SharingHost } from './host.js';
 import { type JointGroups, planJointly } from './joint.js';
 import { Laggards } from './laggards.js';
+import { Moves } from './moves.js';
 import { profileOf, type QueryProfile } from './profile.js';
 import { Seat } from './seat.js';
-import { isOrphan, takeOver } from './takeover.js';
+import { isOrphan } from './takeover.js';
 
 const TICK_MILLIS = 500;
 /** So that at most about one part in this many of the time goes to reading again. */
 const REST_PER_TAKEOVER = 5;
 const RETRY_MILLIS = { first: 2000, longest: 600_000 };
-const DETACH_MILLIS = 10_000;
 
 /** Queries that may come to run together. */
 interface Cluster {
@@ -43,8 +41,7 @@ export class Sharer {
   readonly graphs: Graphs;
   private readonly clusters = new Map<string, Cluster>();
   private readonly profiles = new Map<QueryEntry, QueryProfile>();
-  /** The queries that a new graph is catching up with. Each gives the reason why it did not take them over, if so. */
-  private readonly moves = new Map<QueryEntry, Promise<string | undefined>>();
+  private readonly moves: Moves;
   private readonly unstarted = new Set<QueryEntry>();
   private readonly laggards = new Laggards();
   private isOpen = true;
@@ -54,6 +51,7 @@ export class Sharer {
     catalog: Catalog,
   ) {
     this.graphs = new Graphs(host, catalog, (seats, failure) => this.orphan(seats, failure));
+    this.moves = new Moves(host, this.graphs);
   }
 
   /** All that run, whether for one query or for many. */
@@ -67,7 +65,9 @@ export class Sharer {
     const profile = profileOf(entry, this.host);
     const others = [...(this.clusters.get(profile?.cluster ?? '')?.profiles.values() ?? [])];
     const running = others.filter((other) => !this.unstarted.has(other.entry));
-    const grafting = profile ? graft(profile, running, this.graphs, this.host) : Promise.resolve(false);
+    const grafting = Promise.resolve(profile && graft(profile, running, this.graphs, this.host))
+      .catch((error) => this.report(error))
+      .then(() => entry.supervisor instanceof Seat);
     entry.query.restored = grafting.then(() => undefined);
     const isGrafted = await grafting;
     if (profile) this.enrol(profile, !isGrafted);
@@ -85,6 +85,8 @@ export class Sharer {
       );
       const groups = clusters.flatMap((each) => each.groups);
       await Promise.all(groups.filter((group) => membersOf(group).length > 1).map((group) => this.move(group)));
+    } catch (error) {
+      this.report(error as Error);
     } finally {
       for (const entry of waiting)
         if (this.unstarted.delete(entry) && entry.supervisor instanceof Supervisor) entry.supervisor.start(true);
@@ -95,7 +97,7 @@ export class Sharer {
   open(entries: readonly QueryEntry[]): void {
     for (const entry of entries) {
       if (entry.query.failure) continue;
-      if (isOrphan(entry)) void this.leave(entry);
+      if (isOrphan(entry)) void this.moves.leave(entry);
       else this.reconsider(entry);
     }
     void this.keepWatch();
@@ -128,24 +130,9 @@ export class Sharer {
   }
 
   /** Gives a query a plan to itself, which can then be changed. Must not be called during a turn. */
-  async detach(entry: QueryEntry): Promise<void> {
-    const leaving = (async (): Promise<string | undefined> => {
-      this.forget(entry);
-      await this.moves.get(entry);
-      const runner = entry.supervisor;
-      return runner instanceof Seat && !runner.isAlone && !runner.isOver ? this.leave(entry) : undefined;
-    })();
-    const problem = await Promise.race([leaving, sleep(DETACH_MILLIS, null, { ref: false })]);
-    if (problem === undefined || entry.supervisor.isOver) return;
-    const about = `The query ${entry.name} shares its plan with others`;
-    throw problem === null
-      ? new WeirError(503, 'not_ready', `${about}, and a plan of its own is still catching up.`, 'Ask again later.')
-      : new WeirError(
-          422,
-          'cannot_migrate',
-          `${about}, and cannot leave it, because ${problem}.`,
-          "Start it anew with sharing = 'off'.",
-        );
+  detach(entry: QueryEntry): Promise<void> {
+    this.forget(entry);
+    return this.moves.detach(entry);
   }
 
   /** Groups the queries now, without waiting for their time to come. */
@@ -154,7 +141,7 @@ export class Sharer {
       await cluster.regrouping;
       await this.regroupCluster(cluster);
     }
-    await Promise.all(this.moves.values());
+    await this.moves.idle;
   }
 
   private enrol(profile: QueryProfile, isStale: boolean): void {
@@ -171,7 +158,8 @@ export class Sharer {
       await sleep(TICK_MILLIS, undefined, { ref: false });
       for (const cluster of this.clusters.values())
         if (cluster.isStale && Date.now() >= cluster.notBefore) void this.regroupCluster(cluster);
-      for (const graph of this.graphs.all) if (this.isOpen) await this.inspect(graph);
+      for (const graph of this.graphs.all)
+        if (this.isOpen) await this.inspect(graph).catch((error) => this.report(error));
     }
   }
 
@@ -200,9 +188,7 @@ export class Sharer {
     if (cluster.regrouping) return cluster.regrouping;
     cluster.isStale = false;
     cluster.regrouping = work()
-      .catch((error: Error) =>
-        this.host.log.error({ stack: error.stack }, `Queries were not regrouped. ${error.message}`),
-      )
+      .catch((error) => this.report(error))
       .finally(() => {
         cluster.regrouping = undefined;
       });
@@ -226,43 +212,16 @@ export class Sharer {
   private async move(group: Group<QueryProfile>): Promise<boolean> {
     if (membersOf(group).some(({ entry }) => this.moves.has(entry) || !this.profiles.has(entry))) return true;
     const { plan, places } = planOf(group, this.host.environment.workers);
-    const problems = await this.takeOver(plan, new Map([...places].map(([{ entry }, place]) => [entry, place])));
+    const problems = await this.moves.into(
+      () => plan,
+      new Map([...places].map(([{ entry }, place]) => [entry, place])),
+    );
     return [...problems.keys()].some(({ supervisor }) => !supervisor.isOver);
   }
 
-  /** To a graph of its own. Gives the reason, if that could not be done. */
-  private async leave(entry: QueryEntry): Promise<string | undefined> {
-    while (this.moves.has(entry)) await this.moves.get(entry);
-    const runner = entry.supervisor;
-    if (!(runner instanceof Seat) || runner.isAlone || runner.isOver) return undefined;
-    const plan = replanner(this.host, runner.subject, new Map())({});
-    const problem = (await this.takeOver(plan, new Map([[entry, { output: 0 }]]))).get(entry);
-    if (problem && isOrphan(entry) && this.isOpen)
-      entry.query.fail({
-        code: 'cannot_resume',
-        message: `The query left a shared graph, and cannot go on, because ${problem}.`,
-      });
-    return problem;
-  }
-
-  private takeOver(plan: PhysicalPlan, places: Parameters<typeof takeOver>[1]): Promise<Map<QueryEntry, string>> {
-    const entries = [...places.keys()];
-    const taking = this.graphs
-      .found(plan, entries[0].supervisor.subject)
-      .then((graph) => takeOver(graph, places, this.host))
-      .catch((error: Error) => new Map(entries.map((entry) => [entry, error.message.replace(/\.$/, '')])))
-      .then((problems) => {
-        for (const entry of entries) this.moves.delete(entry);
-        for (const [{ name }, problem] of problems)
-          this.host.log.debug({ query: name }, `It was not moved: ${problem}.`);
-        return problems;
-      });
-    for (const entry of entries)
-      this.moves.set(
-        entry,
-        taking.then((problems) => problems.get(entry)),
-      );
-    return taking;
+  /** Whatever goes wrong in sharing leaves the queries where they are. */
+  private report({ message, stack }: Error): void {
+    this.host.log.error({ stack }, `Queries could not be made to share. ${message}`);
   }
 
   /** After a `failure`, they stay apart. */
@@ -272,7 +231,7 @@ export class Sharer {
       seat.graph?.unseat(seat);
       if (failure) this.forget(entry);
       if (failure) this.host.log.warn({ query: entry.name }, `The query leaves its shared graph. ${failure.message}`);
-      if (this.isOpen && !seat.failure) void this.leave(entry).then(() => failure ?? this.reconsider(entry));
+      if (this.isOpen && !seat.failure) void this.moves.leave(entry).then(() => failure ?? this.reconsider(entry));
     }
   }
 }

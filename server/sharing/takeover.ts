@@ -58,7 +58,6 @@ class Takeover {
   ) {
     for (const [entry, place] of places) this.understudies.add(new Understudy(entry, place));
     for (const understudy of this.understudies) graph.understudies.add(understudy);
-    graph.awaited = [...places.keys()].map(({ name }) => name);
   }
 
   async run(): Promise<Map<QueryEntry, string>> {
@@ -83,7 +82,6 @@ class Takeover {
       }
     } finally {
       this.refuse(() => true, 'the move failed');
-      graph.awaited = [];
       graph.tidy();
     }
     return this.refused;

@@ -43,13 +43,14 @@ export class Session {
 
   /** Queries that follow one another in a script start together, and so share their work from the first row on. */
   async *each(statements: readonly Statement[], startsQuery: readonly Statement['kind'][]): AsyncGenerator<Statement> {
+    let isWaiting = false;
     const start = async (): Promise<void> => {
-      if (this.isGathering) await this.service.sharer.startWaiting();
-      this.isGathering = false;
+      if (isWaiting) await this.service.sharer.startWaiting();
+      [isWaiting, this.isGathering] = [false, false];
     };
     try {
       for (const statement of statements) {
-        if (startsQuery.includes(statement.kind)) this.isGathering = true;
+        if (startsQuery.includes(statement.kind)) [isWaiting, this.isGathering] = [true, true];
         else await start();
         yield statement;
       }

@@ -32,6 +32,7 @@ async function measure({ base, declarations, queries, sharing = 'on', workers })
   const script = queries.map((sql, index) => `CREATE STREAM q${index} AS ${sql};`).join('\n');
   const [began, cpu] = [performance.now(), process.cpuUsage()];
   await new ScriptRunner(service).run(script, session, true, new AbortController().signal);
+  const starting = process.cpuUsage(cpu);
   const entries = service.catalog.queries;
   while (!entries.every(({ supervisor }) => supervisor.isOver)) await sleep(20);
   const [millis, { user, system }] = [performance.now() - began, process.cpuUsage(cpu)];
@@ -45,6 +46,7 @@ async function measure({ base, declarations, queries, sharing = 'on', workers })
   return {
     millis,
     cpu: (user + system) / 1000,
+    running: (user + system - starting.user - starting.system) / 1000,
     bytes: sum(tasks, ({ stateBytes }) => stateBytes),
     changes: sum(entries, ({ query }) => query.given),
   };
@@ -91,10 +93,15 @@ async function measureConstants({ events, runs, cores: workers }) {
       `SELECT COUNT(*), SUM(value) FROM readings WINDOW(RANGE 1 MINUTE) WHERE device = ${device}`,
   };
   for (const [name, sqlFor] of Object.entries(shapes))
-    await compare(`Each query watches one of 1,000 devices, in ${events} rows, over ${name}.`, ['cpu'], runs, [
-      ['One', { ...input, queries: [sqlFor(0)] }],
-      ['1,000', { ...input, queries: numbers(1000).map(sqlFor) }],
-    ]);
+    await compare(
+      `Each query watches one of 1,000 devices, in ${events} rows, over ${name}.`,
+      ['cpu', 'running'],
+      runs,
+      [
+        ['One', { ...input, queries: [sqlFor(0)] }],
+        ['1,000', { ...input, queries: numbers(1000).map(sqlFor) }],
+      ],
+    );
 }
 
 async function measureLengths({ events, cores: workers }) {

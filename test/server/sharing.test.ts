@@ -247,6 +247,9 @@ test.skipIf(!brokers)(
     const all = await Promise.all(clients.map((client) => client.changesThrough(time - 3)));
     for (const [index, sql] of sqls.entries()) expect(all[2 * index], sql).toEqual(all[2 * index + 1]);
     expect([await sharing(), all.every(({ length }) => length > 50)]).toEqual([5, true]);
+    const committed = async () =>
+      (await topics.admin.fetchOffsets({ groupId: 'weir-on5', topics: [topic] }))[0].partitions;
+    await until(async () => total(await committed(), ({ offset }) => Number(offset)) === time, 'lag tools to see it');
     expect(handle.server.log().filter(({ level }) => level === 'error' || level >= 50)).toEqual([]);
   },
 );

@@ -117,7 +117,9 @@ describe.skipIf(!hasBrowser)('the console', () => {
     );
     expect(await page.locator('.plan text').allTextContents()).toContain('hash');
 
-    const [{ id }] = (await server.get('/v1/queries')).filter(({ sql }) => sql.includes('sales'));
+    const [{ id, sql }] = (await server.get('/v1/queries')).filter((each) => each.sql.includes('sales'));
+    await server.query(sql, { name: 'another' });
+    await soon(text).toMatch(/aggregate sum\(v\) by k[^#]*Shared with another/);
     await server.request('PATCH', `/v1/queries/${id}`, { options: { parallelism: 3, migration: 'genmig' } });
     await page.keyboard.press('ArrowRight');
     await page.getByText('New plan').click();

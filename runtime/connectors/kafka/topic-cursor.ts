@@ -6,6 +6,8 @@ import type { KafkaSettings } from './connection.js';
 
 const METADATA_MILLIS = 5000;
 const COMMIT_MILLIS = 2000;
+/** The groups of a run that serves more queries than this take turns. */
+const GROUPS_PER_COMMIT = 100;
 
 export type Topic = Extract<Source['connector'], { kind: 'kafka' }>;
 
@@ -17,6 +19,7 @@ export class TopicCursor {
   private readonly ends = new Map<number, number>();
   private metadataAt = -Infinity;
   private commitAt = -Infinity;
+  private nextGroup = 0;
 
   /** `lost` counts the offsets that retention removed before they were read. */
   constructor(
@@ -123,6 +126,8 @@ export class TopicCursor {
       this.commitAt = Date.now() + COMMIT_MILLIS;
     };
     const offsets = new Map(this.offsets);
-    void Promise.allSettled(groups.map((group) => this.connected().commit(group, offsets))).then(again);
+    const due = groups.slice(this.nextGroup % groups.length).slice(0, GROUPS_PER_COMMIT);
+    this.nextGroup = (this.nextGroup % groups.length) + due.length;
+    void Promise.allSettled(due.map((group) => this.connected().commit(group, offsets))).then(again);
   }
 }

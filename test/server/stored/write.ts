@@ -14,6 +14,11 @@ await sendRows(server, 0, HALF);
 for (const index of QUERIES.keys()) await (await server.subscribe(`q${index}`)).reach(HALF - 3);
 for (const [index, options] of CHANGES.entries())
   await server.request('PATCH', `/v1/queries/q${QUERIES.length - 1 - index}`, { options });
+await server.stop();
+
+const names = readdirSync(directory, { recursive: true }).filter(
+  (name) => statSync(join(directory, name)).isFile() && !name.endsWith('-lock'),
+);
 const files = Object.fromEntries(names.map((name) => [name, readFileSync(join(directory, name), 'latin1')]));
 writeFileSync(join(import.meta.dirname, `format-${FORMAT_VERSION}.json.gz`), gzipSync(JSON.stringify(files)), {
   flag: 'wx',
