@@ -39,6 +39,10 @@ export const CLAUSE_KEYWORDS = ['FROM', 'WHERE', 'GROUP', 'HAVING', 'ORDER', 'LI
 
 const parser = new postgresql.Parser();
 
+/** Queries that differ only in their expressions have one skeleton, and parsing it is most of the cost of parsing them. */
+const known = new Map<string, Clauses>();
+const [MOST_KNOWN, LONGEST_KNOWN] = [500, 2000];
+
 export class Skeleton {
   private text = '';
   private readonly pieces: { readonly offset: number; readonly token: Token }[] = [];
@@ -55,6 +59,13 @@ export class Skeleton {
 
   /** `following` is the first token after the skeleton. */
   parse(following: Token): Clauses {
+    const clauses = known.get(this.text) ?? this.parseAnew(following);
+    if (known.size >= MOST_KNOWN) known.clear();
+    if (this.text.length <= LONGEST_KNOWN) known.set(this.text, clauses);
+    return clauses;
+  }
+
+  private parseAnew(following: Token): Clauses {
     let select: LibrarySelect;
     try {
       select = parser.astify(this.text, { database: 'postgresql' }) as unknown as LibrarySelect;

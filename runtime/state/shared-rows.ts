@@ -58,6 +58,11 @@ export class SharedRows implements Durable {
     if (gone !== Infinity) this.expiry.push(gone, slot);
   }
 
+  /** No row that it has can have left before this. */
+  get firstGone(): number {
+    return this.expiry.earliest - 1;
+  }
+
   reader(index: IndexSpec, seesInstant: boolean): SharedReader {
     const reader = new SharedReader(this, this.finders.get(index), seesInstant);
     this.readers.push(reader);
@@ -111,6 +116,7 @@ export class SharedReader implements SlotSearch, Sight {
   }
 
   skipBehind(list: number, head: number, next: Int32Array): number {
+    if (this.time < this.shared.firstGone) return head;
     const starts = this.shared.starts.values;
     const last = list < this.passed.values.length ? this.passed.values[list] - 1 : NONE;
     let slot = last !== NONE && starts[last] === this.passedStarts.values[list] ? next[last] : head;
@@ -122,6 +128,7 @@ export class SharedReader implements SlotSearch, Sight {
   }
 
   private isBehind(slot: number): boolean {
+    if (this.time < this.shared.firstGone) return false;
     return this.shared.ends.values[slot] <= this.time || this.hasHappened(this.shared.leaves.values[slot]);
   }
 
