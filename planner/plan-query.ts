@@ -139,7 +139,7 @@ function planQuery(
     lineage = digest(nodesOf(plan).map((node) => [node.kind, columnsOf(node).map(({ id }) => id)]));
     joinShape = () => joinShapeOf(plan, estimator);
     if (guidance.joint) return plan;
-    lifted = guidance.forFamily ? liftConstants(plan, context.columns) : undefined;
+    lifted = guidance.forFamily && liftConstants(plan, guidance.forFamily, context.columns);
     return lifted?.plan ?? searchOrders(plan, estimator, (join) => budgetOf(join, building));
   });
   if (lifted) outputs.push(keep(lifted.variant));

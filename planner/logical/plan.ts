@@ -139,6 +139,7 @@ export type Plan =
       readonly tests: readonly { readonly column: Column; readonly fn: Comparison }[];
       readonly holds?: Holding;
       readonly ownTime?: Column;
+      readonly standsFor?: Column;
     })
   | (Unary & { readonly kind: 'filter'; readonly conditions: readonly Expr[] })
   | (Unary & { readonly kind: 'project'; readonly assignments: readonly Assignment[] })
@@ -348,7 +349,10 @@ export function columnsRead(plan: Plan): readonly Column[] {
     case 'lastRows':
       return [...plan.partitionBy, ...plan.ties, ...(plan.deleted ? [plan.deleted] : [])];
     case 'fanOut':
-      return [...plan.tests.map(({ column }) => column), ...(plan.ownTime ? [plan.ownTime] : [])];
+      return [
+        ...plan.tests.map(({ column }) => column),
+        ...[plan.ownTime, plan.standsFor].flatMap((each) => each ?? []),
+      ];
     case 'sessions':
       return [...plan.partitionBy, plan.time];
     case 'aggregate':

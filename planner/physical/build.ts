@@ -14,6 +14,7 @@ import {
   CHANGES,
   EVENTS,
   type Flow,
+  inOrder,
   markerFlow,
   namesOf,
   netted,
@@ -150,16 +151,19 @@ function describeConnector({ connector }: Source): string {
 const SIGNS = { eq: '=', lt: '<', le: '<=', gt: '>', ge: '>=' };
 
 /** Its variants are filled in later. */
-function fanOutFlow(flow: Flow, { variant, tests, holds, ownTime }: PlanOf<'fanOut'>): Flow {
+function fanOutFlow(given: Flow, { variant, tests, holds, ownTime, standsFor }: PlanOf<'fanOut'>): Flow {
+  const flow = holds ? inOrder(given) : given;
   const body = {
     kind: 'fanOut',
     tests: tests.map(({ column, fn }) => ({ column: positionOf(flow, column), fn })),
     holds,
     ownTime: ownTime && positionOf(flow, ownTime),
+    standsFor: standsFor && positionOf(flow, standsFor),
     variants: [],
   } as const;
   const index = tests.map(({ column, fn }) => `${column.name} ${SIGNS[fn]} ?`).join(' AND ');
-  const text = `fan out to each variant${index && ` by an index on ${index}`}${holds === 'window' ? ', holding each row once for all their windows' : ''}`;
+  const held = `, holding each ${standsFor ? 'pane' : 'row'} once for all their windows`;
+  const text = `fan out to each variant${index && ` by an index on ${index}`}${holds === 'window' ? held : ''}`;
   return append(flow, body, text, { ...(holds && CHANGES), columns: [...flow.columns, variant] });
 }
 

@@ -8,6 +8,7 @@ import type { Joint } from '../sharing/joint/flow.js';
 import { type Flow, inOrder } from './flow.js';
 import type { Graph } from './graph.js';
 import type { PhysicalPlan } from './plan.js';
+import type { FamilyKind } from './sharing-plan.js';
 
 /** For a plan that is to replace a running one, or to serve other queries too. */
 export interface Guidance {
@@ -17,7 +18,7 @@ export interface Guidance {
   /** The run of joins ends a component, so that the results of another can be added to its own. */
   readonly boxApart?: boolean;
   /** It is the plan of the query's whole family, if it has one. */
-  readonly forFamily?: boolean;
+  readonly forFamily?: FamilyKind;
   /** Its joins have been laid out together with those of other queries. */
   readonly joint?: Joint;
 }

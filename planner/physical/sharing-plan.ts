@@ -1,6 +1,9 @@
 /** What lets one plan serve many queries. `planner/sharing` explains how. */
 import type { Comparison, Holding } from '../logical/plan.js';
 
+/** Queries whose window has a SLIDE can differ in their `constants`, or in its length and share its `panes`, but not both. */
+export type FamilyKind = 'constants' | 'panes';
+
 /** What one query of a family has where another may differ. */
 export interface Constants {
   /** One for each test of the fan-out. */
@@ -20,5 +23,7 @@ export interface FanOutBody {
   readonly tests: readonly { readonly column: number; readonly fn: Comparison }[];
   readonly holds?: Holding;
   readonly ownTime?: number;
+  /** How many late rows a dropped one counts as. */
+  readonly standsFor?: number;
   readonly variants: readonly Variant[];
 }

@@ -10,10 +10,11 @@
  */
 import { type Columns, Operands, padded } from '../logical/columns.js';
 import { constantTestOf } from '../logical/constant-tests.js';
-import { type Column, FALSE, isCall, mayFail, TRUE } from '../logical/expr.js';
-import { columnsOf, extend, filter, inputsOf, keep, type Plan, type PlanOf } from '../logical/plan.js';
+import { type Column, type Expr, FALSE, isCall, mayFail, TRUE } from '../logical/expr.js';
+import { type Comparison, columnsOf, extend, filter, inputsOf, keep, type Plan, type PlanOf } from '../logical/plan.js';
 import { BOOLEAN, VARIANT } from '../logical/types.js';
-import type { Constants } from '../physical/sharing-plan.js';
+import type { Constants, FamilyKind } from '../physical/sharing-plan.js';
+import { type Held, heldInPanes } from './panes.js';
 
 export interface Lifted {
   readonly plan: Plan;
@@ -22,45 +23,54 @@ export interface Lifted {
 }
 
 /** Gives nothing unless the plan is a chain over one stream, and has something that can vary. */
-export function liftConstants(root: Plan, columns: Columns): Lifted | undefined {
+export function liftConstants(root: Plan, kind: FamilyKind, columns: Columns): Lifted | undefined {
   const chain = [root];
   while (inputsOf(chain[0]).length === 1) chain.unshift(inputsOf(chain[0])[0]);
   const scan = chain.shift();
   if (scan?.kind !== 'scan' || scan.source.kind !== 'stream') return undefined;
   const conditions = chain[0]?.kind === 'filter' ? (chain.shift() as PlanOf<'filter'>).conditions : [];
+  if (kind === 'panes') {
+    const panes = heldInPanes(filter(scan, conditions), chain, columns);
+    return panes && fannedOut(panes, [], [], columns);
+  }
   const tests = conditions.flatMap((condition) => constantTestOf(condition) ?? []);
   const others = conditions.filter((condition) => !constantTestOf(condition));
   // A row that fails must fail for just those that it would have reached, and only once.
   const fallible = others.filter(mayFail);
-  const window = fallible.length === 0 ? plainWindow(chain[0]) : undefined;
-  if (tests.length === 0 && !window) return undefined;
-
-  const variant = columns.create('variant', VARIANT);
   const operands = Operands.over(scan, columns);
-  const compared = tests.map(({ expr, fn }) => ({ column: operands.column(expr), fn }));
-  const fanOut: Plan = {
-    kind: 'fanOut',
-    input: operands.addTo(
-      filter(
-        scan,
-        others.filter((each) => !mayFail(each)),
-      ),
-    ),
-    variant,
-    tests: compared,
-    holds: window && 'window',
-    ownTime: window?.ownTime,
-  };
-  const plan = chain
-    .slice(window ? 1 : 0)
-    .reduce((input, node) => within(node, input, variant, columns), filter(fanOut, fallible));
-  return { plan, variant, constants: { values: tests.map(({ value }) => value), length: window?.lasts } };
+  const compared = tests.map(({ expr, fn, value }) => ({ column: operands.column(expr), fn, value }));
+  const safe = others.filter((each) => !mayFail(each));
+  const rows = operands.addTo(filter(scan, safe));
+  const held = fallible.length === 0 ? heldRows(rows, chain) : undefined;
+  return held || tests.length > 0 ? fannedOut(held ?? { rows, rest: chain }, compared, fallible, columns) : undefined;
 }
 
-/** A RANGE of a fixed length, without steps. */
-function plainWindow(node: Plan | undefined): PlanOf<'retime'> | undefined {
-  if (node?.kind !== 'retime' || !node.endsInOrder || node.start || !node.ownTime) return undefined;
-  return node.knob === undefined && typeof node.end === 'object' && isCall(node.end, 'time_plus') ? node : undefined;
+function fannedOut(
+  { rows, rest, ownTime, standsFor, length }: Pick<Held, 'rows' | 'rest'> & Partial<Held>,
+  tests: readonly { readonly column: Column; readonly fn: Comparison; readonly value: number | string }[],
+  conditions: readonly Expr[],
+  columns: Columns,
+): Lifted {
+  const variant = columns.create('variant', VARIANT);
+  const fanOut: Plan = {
+    kind: 'fanOut',
+    input: rows,
+    variant,
+    tests: tests.map(({ column, fn }) => ({ column, fn })),
+    holds: ownTime && 'window',
+    ownTime,
+    standsFor,
+  };
+  const plan = rest.reduce((input, node) => within(node, input, variant, columns), filter(fanOut, conditions));
+  return { plan, variant, constants: { values: tests.map(({ value }) => value), length } };
+}
+
+/** If the chain begins with a RANGE of a fixed length, without steps. */
+function heldRows(rows: Plan, [window, ...rest]: readonly Plan[]): Held | undefined {
+  if (window?.kind !== 'retime' || !window.endsInOrder || window.start || window.knob !== undefined) return undefined;
+  const { ownTime, end, lasts: length } = window;
+  const isRange = ownTime && length && typeof end === 'object' && isCall(end, 'time_plus');
+  return isRange ? { rows, ownTime, length, rest } : undefined;
 }
 
 /** The node, done for each variant apart. */

@@ -17,8 +17,19 @@ export interface Profile {
   /** Equal for queries that give the same changes. */
   readonly key: string;
   readonly plan: PhysicalPlan;
-  readonly family?: { readonly key: string; readonly plan: PhysicalPlan; readonly constants: Constants };
+  readonly family?: Family;
+  /** Its family by the length of a window with a SLIDE. It is only looked for once some other query's differs. */
+  panes?: Family;
 }
+
+export interface Family {
+  readonly key: string;
+  readonly plan: PhysicalPlan;
+  readonly constants: Constants;
+}
+
+/** A query that has two families is in the larger. */
+type Kinship = 'family' | 'panes';
 
 /** Where in a graph's plan a query's rows come out. */
 export interface Place {
@@ -32,18 +43,21 @@ export interface Place {
 interface Branch<Query> {
   readonly queries: readonly Query[];
   readonly plan: PhysicalPlan;
-  readonly isFamily: boolean;
+  /** Which of its families each query is here as a member of. */
+  readonly as?: Kinship;
 }
 
 export type Group<Query> = readonly Branch<Query>[];
 
 /** Of queries that follow the same watermark. Each is in one group, perhaps alone. */
 export function groupsOf<Query extends Profile>(queries: readonly Query[]): Group<Query>[] {
-  const branches = groupedBy(queries, ({ family, key }) => family?.key ?? key).map((own): Branch<Query> => {
-    const [{ plan, family, key }] = own;
-    const isFamily = family !== undefined && own.some((each) => each.key !== key);
-    return { queries: own, plan: isFamily ? family.plan : plan, isFamily };
-  });
+  const [kin, paneKin] = [variantCounts(queries, 'family'), variantCounts(queries, 'panes')];
+  const isPaned = ({ family, panes }: Query): boolean => (paneKin.get(panes?.key) ?? 0) > (kin.get(family?.key) ?? 1);
+  const others = queries.filter((each) => !isPaned(each));
+  const branches = [
+    ...groupedBy(queries.filter(isPaned), ({ panes }) => panes?.key).map((own) => branchOf(own, 'panes')),
+    ...groupedBy(others, ({ family, key }) => family?.key ?? key).map((own) => branchOf(own, 'family')),
+  ];
   const bundles = bundled(branches);
   // A join that is alone keeps adapting its plan, which is worth more than reading once.
   const onlyReads = (bundle: Group<Query>): boolean => bundle.every(({ plan }) => !hasJoin(plan));
@@ -59,21 +73,33 @@ export function groupsOf<Query extends Profile>(queries: readonly Query[]): Grou
   return [...groups, ...readers];
 }
 
+/** By the family's key. */
+function variantCounts(queries: readonly Profile[], as: Kinship): Map<string | undefined, number> {
+  const members = queries.filter((each) => each[as]);
+  const families = groupedBy(members, (each) => each[as]?.key);
+  return new Map(families.map((own) => [own[0][as]?.key, new Set(own.map(({ key }) => key)).size]));
+}
+
+function branchOf<Query extends Profile>(queries: readonly Query[], as: Kinship): Branch<Query> {
+  const [{ plan, key, [as]: family }] = queries;
+  return family && queries.some((each) => each.key !== key) ? { queries, plan: family.plan, as } : { queries, plan };
+}
+
 /** Equal queries alone keep their own plan, which can then adapt. */
 export function planOf<Query extends Profile>(
   group: Group<Query>,
   workers: number,
 ): { plan: PhysicalPlan; places: Map<Query, Place> } {
   const places = new Map<Query, Place>();
-  const plans = group.map(({ queries, plan, isFamily }, output) => {
+  const plans = group.map(({ queries, plan, as }, output) => {
     const variants = groupedBy(queries, ({ key }) => key).flatMap((equal): Variant[] => {
-      const [{ number: id, family }] = equal;
-      for (const query of equal) places.set(query, isFamily ? { output, variant: id } : { output });
-      return isFamily && family ? [{ ...family.constants, id }] : [];
+      const [id, family] = [equal[0].number, as && equal[0][as]];
+      for (const query of equal) places.set(query, family ? { output, variant: id } : { output });
+      return family ? [{ ...family.constants, id }] : [];
     });
-    return isFamily ? withVariants(plan, 0, variants) : plan;
+    return as ? withVariants(plan, 0, variants) : plan;
   });
-  return { plan: group.length === 1 && !group[0].isFamily ? plans[0] : mergePlans(plans, workers), places };
+  return { plan: group.length === 1 && !group[0].as ? plans[0] : mergePlans(plans, workers), places };
 }
 
 export function hasJoin({ components }: PhysicalPlan): boolean {
@@ -94,8 +120,8 @@ function bundled<Query>(branches: readonly Branch<Query>[]): Group<Query>[] {
   const leaders = [...branches.keys()];
   const leaderOf = (index: number): number => (leaders[index] === index ? index : leaderOf(leaders[index]));
   const holders = new Map<string, number>();
-  for (const [index, { plan, isFamily }] of branches.entries()) {
-    for (const key of isFamily ? [] : stateKeysOf(plan)) {
+  for (const [index, { plan, as }] of branches.entries()) {
+    for (const key of as ? [] : stateKeysOf(plan)) {
       if (!holders.has(key)) holders.set(key, index);
       leaders[leaderOf(index)] = leaderOf(holders.get(key) as number);
     }

@@ -58,7 +58,7 @@ export async function planJointly(profiles: readonly QueryProfile[], host: Shari
     if (layout.nanos > MOST_SLOWER * apart.nanos || layout.nanos * layout.bytes > apart.nanos * apart.bytes) continue;
     const planOf = (profile: QueryProfile, query: number): PhysicalPlan =>
       planned(profile, host, new Map(), { joint: { layout, query } }).plan;
-    groups.push(related.map(({ queries }, query) => ({ queries, plan: planOf(queries[0], query), isFamily: false })));
+    groups.push(related.map(({ queries }, query) => ({ queries, plan: planOf(queries[0], query) })));
   }
   return { groups, isUnsure: candidates.length < equals.length };
 }

@@ -1,11 +1,13 @@
 /** Whether a query may share, and what it has in common with others. */
+import { setImmediate } from 'node:timers/promises';
 import { isTimeless } from '../../planner/logical/catalog.js';
 import { DEFAULT_SETTINGS, type Settings } from '../../planner/logical/settings.js';
 import { wholeLookbackOf } from '../../planner/migration/lookback.js';
-import type { Source } from '../../planner/physical/plan.js';
-import { bindWholeQuery, type PlannedQuery } from '../../planner/plan-query.js';
+import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import type { FamilyKind } from '../../planner/physical/sharing-plan.js';
+import { type BoundQuery, bindWholeQuery } from '../../planner/plan-query.js';
 import { stockOf } from '../../planner/sharing/graft-plan.js';
-import { callsUser, hasJoin, type Profile } from '../../planner/sharing/grouping.js';
+import { callsUser, type Family, hasJoin, type Profile } from '../../planner/sharing/grouping.js';
 import { planKeyOf } from '../../planner/sharing/steps.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { QueryEntry } from '../catalog/catalog.js';
@@ -23,6 +25,10 @@ export interface QueryProfile extends Profile {
   readonly isJoinable: boolean;
   /** The keys of those steps of its plan that another query could be grafted on to. */
   readonly stock: readonly string[];
+  /** Differs for windows with a SLIDE whose lengths differ. */
+  readonly slides?: number;
+  /** Until it has been called. */
+  findPanes?(): Family | undefined;
 }
 
 /** Gives nothing for a query that runs by itself. */
@@ -34,13 +40,11 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
     revision > 0 || entry.sql.includes('/*+') || first.knobs !== undefined || !first.lineage || !isDefault(settings);
   if (sink || isTuned || callsUser(first) || first.sources.length === 0 || !first.sources.every(isRepeatable))
     return undefined;
-  const planFor = (forFamily: boolean): PlannedQuery =>
-    bindWholeQuery(syntax, environment, settings).plan(new Map(), { forFamily });
+  const bound = (): BoundQuery => bindWholeQuery(syntax, environment, settings);
   // A join was planned with statistics, which an equal query may have seen otherwise.
-  const plain = hasJoin(first) ? planFor(false) : undefined;
+  const plain = hasJoin(first) ? bound().plan(new Map()) : undefined;
   const { plan = first, joinShape } = plain ?? {};
-  const lifted = plain ? undefined : unlessRefused(() => planFor(true));
-  const family = lifted?.constants && { key: planKeyOf(lifted.plan), plan: lifted.plan, constants: lifted.constants };
+  const family = plain ? undefined : familyOf(bound, 'constants');
   const key = JSON.stringify([family?.key ?? planKeyOf(plan), family?.constants, plan.lineage]);
   // It could not leave a graph once its first rows have been deleted, so it shares only with its equals.
   const isEndless = first.sources.some((source) => forgets(source, options)) && wholeLookbackOf(first) === Infinity;
@@ -55,11 +59,24 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
     key,
     plan: first,
     family,
+    slides: plain ? undefined : slidesOf(first),
+    findPanes: () => familyOf(bound, 'panes'),
     clock,
     cluster: isEndless ? key : isJoinable ? `joins ${lives}` : clock,
     isJoinable,
     stock: stockOf(first),
   };
+}
+
+/** It takes one more planning of each, which is spared while all their lengths are equal. */
+export async function findPanes(profiles: readonly QueryProfile[]): Promise<void> {
+  const sliding = profiles.filter(({ slides }) => slides !== undefined);
+  if (new Set(sliding.map(({ slides }) => slides)).size < 2) return;
+  for (const profile of sliding) {
+    if (!profile.findPanes) continue;
+    [profile.panes, profile.findPanes] = [profile.findPanes(), undefined];
+    await setImmediate();
+  }
 }
 
 function isDefault(settings: Settings): boolean {
@@ -80,9 +97,17 @@ function forgets({ connector }: Source, { retention = {} }: SharingHost['options
   return [connector.retention, retention].some(({ millis, bytes }) => millis ?? bytes);
 }
 
-function unlessRefused<Result>(plan: () => Result): Result | undefined {
+function slidesOf({ components }: PhysicalPlan): number | undefined {
+  const timings = components.flatMap(({ operators }) =>
+    operators.flatMap((each) => (each.kind === 'retime' ? each.timing : [])),
+  );
+  return timings.find(({ start, end }) => start && typeof end === 'object')?.reach;
+}
+
+function familyOf(bound: () => BoundQuery, forFamily: FamilyKind): Family | undefined {
   try {
-    return plan();
+    const { plan, constants } = bound().plan(new Map(), { forFamily });
+    return constants && { key: planKeyOf(plan), plan, constants };
   } catch (error) {
     if (error instanceof SqlError) return undefined;
     throw error;

@@ -18,7 +18,7 @@ import type { SharingHost } from './host.js';
 import { type JointGroups, planJointly } from './joint.js';
 import { Laggards } from './laggards.js';
 import { Moves } from './moves.js';
-import { profileOf, type QueryProfile } from './profile.js';
+import { findPanes, profileOf, type QueryProfile } from './profile.js';
 import { Seat } from './seat.js';
 import { isOrphan } from './takeover.js';
 
@@ -196,6 +196,7 @@ export class Sharer {
   }
 
   private async groupsAmong(profiles: readonly QueryProfile[]): Promise<JointGroups> {
+    await findPanes(profiles);
     const { groups, isUnsure } = await planJointly(
       profiles.filter(({ isJoinable }) => isJoinable),
       this.host,

@@ -41,6 +41,7 @@ export async function runCase(
     early = 8,
     mayRefuse = false,
     between = async (_running) => {},
+    share = undefined,
   },
 ) {
   const names = [...query.used];
@@ -53,7 +54,8 @@ export async function runCase(
     if (!mayRefuse || !/strategy needs/.test(error.message)) throw error;
     return engine.plan(query.sql, { ...settings, join_strategy: 'one_bucket' });
   });
-  const running = start(plan, [query.sql, ...query.views].join().includes('RSTREAM') ? { stopAfter: HORIZON } : {});
+  const options = [query.sql, ...query.views].join().includes('RSTREAM') ? { stopAfter: HORIZON } : {};
+  const running = start(plan, options, await share?.(engine));
   while (names.some((name) => waiting[name].length > 0)) {
     await send(names[random(names.length)], 1 + random(4));
     await new Promise(setImmediate);
@@ -83,8 +85,8 @@ export async function runShuffled({ seed, functions, subject = undefined, calm =
     log: given.log,
     createPool: simulatedPool({ seed, functions, onTurn }),
   });
-  const start = (plan, options) => {
-    crashing = crashingRun(engine.service, plan, options, random, subject);
+  const start = (plan, options, shared) => {
+    crashing = crashingRun(engine.service, plan, options, random, subject, shared);
     return crashing;
   };
   const run = await runCase(engine, { ...given, start }).finally(() => engine.close());

@@ -44,7 +44,14 @@ function randomSql({ pick, below }, shapes, filters) {
     () =>
       `SELECT window_end, SUM(v) AS n FROM HOP(a, ts, INTERVAL '5' MILLISECOND, INTERVAL '15' MILLISECOND) WHERE ${where} GROUP BY window_end`,
     () => `SELECT k, MIN(v) AS least FROM a WHERE ${where} GROUP BY k`,
-    () => `SELECT COUNT(v) AS n FROM a WINDOW(RANGE ${pick([20, 30])} SLIDE 10) WHERE ${where}`,
+    () => {
+      const rows = `FROM a WINDOW(RANGE ${pick([7, 10, 20, 30, 13, 33])} SLIDE 10) WHERE ${where}`;
+      return pick([
+        `SELECT COUNT(v) AS n, MIN(s) AS s ${rows}`,
+        `SELECT k, SUM(v + 1) AS total, COUNT(*) FILTER (WHERE s = 'x') AS n ${rows} GROUP BY k`,
+        `SELECT COUNT(DISTINCT v) AS n ${rows}`,
+      ]);
+    },
     () => `SELECT SUM(v) AS total FROM (SELECT * FROM a WHERE ${where}) x WINDOW(PARTITION BY s ROWS 2)`,
     () => `ISTREAM(SELECT DISTINCT v FROM a ${range} WHERE ${where})`,
     () => `SELECT k, SUM(v) OVER (ORDER BY ts ROWS 2 PRECEDING) AS total FROM a WHERE ${where}`,

@@ -54,6 +54,17 @@ test('windows of many lengths hold each row once, and dropping a query frees wha
   expect(await server.total('rowsStored')).toBe(0);
 });
 
+test('windows with one SLIDE sum each pane up once for all their lengths', async () => {
+  const sliding = (length) => `SELECT k, SUM(v) AS v FROM s WINDOW(RANGE ${length} SLIDE 100) WHERE k < 2 GROUP BY k`;
+  const server = await serverWith(numbers(20, 1).map((step) => sliding(100 * step)));
+  await server.flow(5000);
+  expect((await server.sql('EXPLAIN QUERY q3'))[0].text).toContain('holding each pane once');
+  // For each of two keys, twenty panes and a group for each query.
+  expect(await server.total('rowsStored')).toBe(2 * (20 + 20));
+  const sumOf = (key) => total(rowsFrom(4600, 400), ({ k, v }) => (k === key ? v : 0));
+  expect(await server.rowsOf('q3')).toEqual(expect.arrayContaining([0, 1].map((k) => ({ k, v: sumOf(k) }))));
+});
+
 test('a new query answers at once from held state, though the rows have left the stream', async () => {
   const totals = 'SELECT k, COUNT(*) AS n FROM s WINDOW(RANGE 4000) GROUP BY k';
   const above = (least, length) => `SELECT COUNT(*) AS n FROM s WINDOW(RANGE ${length}) WHERE v > ${least}`;

@@ -98,7 +98,7 @@ export class SharedWindow implements Operator {
         const slot = rows.add(columns, row);
         this.weights.set(slot, weight[row]);
         this.keepUntil(slot, end);
-      } else if (index.from < index.to && this.bornAt(columns, row) < start[row]) this.context.missedWindow(1);
+      } else if (index.from < index.to && this.bornAt(columns, row) < start[row]) this.miss(columns, row);
       row++;
     }
     return row;
@@ -151,6 +151,11 @@ export class SharedWindow implements Operator {
   private bornAt(columns: readonly Column[], row: number): number {
     const { ownTime } = this.spec;
     return ownTime === undefined ? 0 : (columns[ownTime] as NumberColumn).values[row];
+  }
+
+  private miss(columns: readonly Column[], row: number): void {
+    const { standsFor } = this.spec;
+    this.context.missedWindow(standsFor === undefined ? 1 : (columns[standsFor] as NumberColumn).values[row]);
   }
 
   private emit(columns: readonly Column[], row: number, time: number, weight: number, id: number): void {
