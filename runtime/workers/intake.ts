@@ -262,7 +262,7 @@ export class Intake {
     const next = Math.min(last, least === Infinity && !hasEnded ? this.pastEverything() : least);
     if (next <= this.watermark && next !== last) return;
     if (this.watermark === -Infinity && !this.begin(next, next === last)) return;
-    if (!this.hasMarkedFirst && this.firstRow <= next) {
+    if (!this.hasMarkedFirst && this.firstRow <= next && this.firstRow < Infinity) {
       this.hasMarkedFirst = true;
       this.gate.markers.add(['first', 'span'], this.firstRow);
     }

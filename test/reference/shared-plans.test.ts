@@ -11,7 +11,7 @@ import { arrivals, askAtEachInstant, atInstant, eventsOf, rangeWindow } from './
 import { chooser, randomData } from './random-data.js';
 import { runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
-const CASES = Number(process.env.SHARED_CASES ?? 60);
+const CASES = Number(process.env.SHARED_CASES ?? 90);
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
 const COUNT = 'CAST(COUNT(*) AS INT)';
 const BODIES = [

@@ -1,4 +1,6 @@
 /** What sharing saves, what it shows, and that nobody is harmed by it. */
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, inject, onTestFinished, test } from 'vitest';
 import { TopicShare } from '../../runtime/connectors/kafka/topic-share.js';
@@ -10,6 +12,7 @@ import { total } from '../support/joins.js';
 import { seededRandom } from '../support/random.js';
 import { resumingClient } from '../support/server.js';
 import { sharingServer } from '../support/sharing.js';
+import { temporaryDirectory } from '../support/tools.js';
 import { openTopics } from '../support/topics.js';
 
 const numbers = (count, first = 0) => Array.from({ length: count }, (_, index) => first + index);
@@ -63,6 +66,20 @@ test('windows with one SLIDE sum each pane up once for all their lengths', async
   expect(await server.total('rowsStored')).toBe(2 * (20 + 20));
   const sumOf = (key) => total(rowsFrom(4600, 400), ({ k, v }) => (k === key ? v : 0));
   expect(await server.rowsOf('q3')).toEqual(expect.arrayContaining([0, 1].map((k) => ({ k, v: sumOf(k) }))));
+});
+
+test('a family over a file without rows ends, with no result', async () => {
+  const base = temporaryDirectory();
+  writeFileSync(join(base, 'empty.csv'), 'ts,k\n');
+  const server = await sharingServer({ base });
+  const counts = numbers(3).map((k) => `SELECT COUNT(*) FROM s WINDOW(RANGE 20 SLIDE 5) WHERE k = ${k}`);
+  await server.sql(`CREATE STREAM s (ts BIGINT, k INT) ORDERED BY ts WITH (path = 'empty.csv'); ${views(counts)}`);
+  await server.reach(Infinity);
+  expect([server.status('q0').sharing.queries, server.entry('q0').query.failure, server.changes('q0')]).toEqual([
+    2,
+    undefined,
+    [],
+  ]);
 });
 
 test('a new query answers at once from held state, though the rows have left the stream', async () => {
