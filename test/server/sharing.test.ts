@@ -75,11 +75,11 @@ test('a family over a file without rows ends, with no result', async () => {
   const counts = numbers(3).map((k) => `SELECT COUNT(*) FROM s WINDOW(RANGE 20 SLIDE 5) WHERE k = ${k}`);
   await server.sql(`CREATE STREAM s (ts BIGINT, k INT) ORDERED BY ts WITH (path = 'empty.csv'); ${views(counts)}`);
   await server.reach(Infinity);
-  expect([server.status('q0').sharing.queries, server.entry('q0').query.failure, server.changes('q0')]).toEqual([
-    2,
-    undefined,
-    [],
-  ]);
+  expect([
+    server.entry('q0').supervisor.sharing.queries,
+    server.entry('q0').query.failure,
+    server.changes('q0'),
+  ]).toEqual([2, undefined, []]);
 });
 
 test('a new query answers at once from held state, though the rows have left the stream', async () => {
