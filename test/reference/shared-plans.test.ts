@@ -1,15 +1,19 @@
 /** The conformance suite for plans that serve many queries. SHARED_CASES and RANDOM_SEED choose a longer or another run. */
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { bindWholeQuery } from '../../planner/plan-query.js';
+import { withVariants } from '../../planner/sharing/amend-plan.js';
 import { groupsOf, planOf } from '../../planner/sharing/grouping.js';
 import { JointProgram } from '../../planner/sharing/joint/program.js';
 import { planKeyOf } from '../../planner/sharing/steps.js';
 import { parseScript } from '../../planner/sql/statements.js';
+import { loadUserModule } from '../../runtime/expr/user-functions.js';
 import { settingsFrom } from '../../server/statements/options.js';
+import { FUNCTIONS, openEngine } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
 import { arrivals, askAtEachInstant, atInstant, eventsOf, rangeWindow } from './evaluator.js';
 import { chooser, randomData } from './random-data.js';
-import { runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
+import { randomQuery } from './random-queries.js';
+import { declarations, runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
 const CASES = Number(process.env.SHARED_CASES ?? 90);
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
@@ -114,4 +118,37 @@ test('a query agrees with PostgreSQL at every instant in a plan that it shares, 
   }
   for (const wanted of [/index on k = /, /index on v >/, /each row once/, /each pane once/, /^store/])
     expect([...restored]).toContainEqual(expect.stringMatching(wanted));
+});
+
+test('any query that has a family agrees with PostgreSQL as a member of it', { timeout: 2000 * CASES }, async () => {
+  const engine = await openEngine({ functionsPath: FUNCTIONS });
+  onTestFinished(() => engine.close());
+  const functions = await loadUserModule(FUNCTIONS);
+  const familiesOf = (sql, { environment }, settings = {}) =>
+    ['constants', 'panes']
+      .map((forFamily) =>
+        bindWholeQuery(parseScript(sql)[0].query, environment, settingsFrom(settings)).plan(new Map(), { forFamily }),
+      )
+      .filter(({ constants }) => constants);
+  const streams = { used: ['a', 'b', 'p', 'q', 'l', 't', 'u'], views: [] };
+  await engine.execute(declarations(randomData(chooser(seededRandom(SEED))), streams).join(''));
+  for (let number = 0, found = 0; found < CASES / 3; number++) {
+    const seed = SEED * 1_000_003 + number;
+    const random = seededRandom(seed);
+    const choose = chooser(random);
+    const data = randomData(choose);
+    const query = randomQuery(choose, data);
+    if (query.used.size > 1 || query.views.length > 0 || familiesOf(query.sql, engine.service).length === 0) continue;
+    found++;
+    const settings = { parallelism: choose.pick([1, 2, 5]), batch_size: choose.pick([1, 4096]) };
+    const share = ({ service }) => {
+      const { plan, constants } = choose.pick(familiesOf(query.sql, service, settings));
+      const members = [3, 7].map((id) => ({ ...constants, id }));
+      return { plan: withVariants(plan, 0, members), place: { output: 0, variant: 7 } };
+    };
+    const run = await runShuffled({ seed, functions, data, query, random, settings, share });
+    expect(timelineFrom(run.changes, run.plan.kind), `${scriptOf(data, query)}\n${seed}`).toEqual(
+      (await query.timeline()).map(sorted),
+    );
+  }
 });
