@@ -37,8 +37,8 @@ export interface SwapHost {
   readonly workers: ReadonlySet<number>;
   send(worker: number, body: MessageBody): void;
   workerOf(plan: PhysicalPlan, task: TaskAddress): number;
-  /** Keeps checkpoints from starting, and resolves when none is being taken. */
-  holdCheckpoints(): Promise<void>;
+  /** Keeps checkpoints from starting, and resolves when none is being taken. It can have that one thrown away. */
+  holdCheckpoints(spoils: boolean): Promise<void>;
   releaseCheckpoints(): void;
   /** Makes the query known to the workers that the plan adds. */
   enlist(plan: PhysicalPlan): void;
@@ -67,8 +67,12 @@ export class Swapper {
       signal?.addEventListener('abort', callOff);
       const [{ time, retainedFrom }] = await this.ask([host.home], () => ({ type: 'pause', id, at }), 'paused');
       signal?.removeEventListener('abort', callOff);
-      await host.holdCheckpoints();
-      const drained = await this.ask([...host.workers], () => ({ type: 'drain', time, withEnds, unwanted }), 'drained');
+      // A checkpoint that is being taken would wait for these, and will lack their state.
+      const held = host.holdCheckpoints(unwanted.length > 0);
+      if (unwanted.length > 0)
+        for (const worker of host.workers) host.send(worker, { type: 'abandon', components: unwanted });
+      await held;
+      const drained = await this.ask([...host.workers], () => ({ type: 'drain', time, withEnds }), 'drained');
       const began = performance.now();
       const latestEnds = new Map(
         drained.flatMap((each) => each.latestEnds).sort((a, b) => Math.sign(a[1] - b[1]) || 0),

@@ -49,7 +49,7 @@ export interface Placement {
 export interface CheckpointListener {
   /** The decisions that have been given to `record` so far are part of this checkpoint. */
   cut(positions: readonly (Position | undefined)[]): void;
-  /** Every row from before the cut has been given to `rows`. There are no parts if the run ended first. */
+  /** Every row from before the cut has been given to `rows`. There are no parts if it was given up. */
   done(parts?: Parts, problem?: string): void;
 }
 
@@ -61,7 +61,12 @@ export class Execution {
   isOver = false;
   private options: RunOptions = {};
   private decisions?: readonly Decision[];
-  private saving?: { readonly listener: CheckpointListener; readonly parts: Map<string, Chunks>; problem?: string };
+  private saving?: {
+    readonly listener: CheckpointListener;
+    readonly parts: Map<string, Chunks>;
+    problem?: string;
+    isSpoilt?: boolean;
+  };
   /** While a swap is being made: whoever waits for the last checkpoint before it, and for the first one after. */
   private held?: { readonly onSaved: () => void; next?: CheckpointListener };
   private unprepared: number;
@@ -93,7 +98,7 @@ export class Execution {
       workers: this.workers,
       send: (worker, body) => this.send(worker, body),
       workerOf: (own, task) => this.workerOf(task, own),
-      holdCheckpoints: () => this.holdCheckpoints(),
+      holdCheckpoints: (spoils) => this.holdCheckpoints(spoils),
       releaseCheckpoints: () => this.releaseCheckpoints(),
       enlist: (next) => this.enlist(next),
       adopt: (next, epoch) => {
@@ -262,7 +267,8 @@ export class Execution {
     }
   }
 
-  private holdCheckpoints(): Promise<void> {
+  private holdCheckpoints(spoils: boolean): Promise<void> {
+    if (this.saving) this.saving.isSpoilt ||= spoils;
     return new Promise((onSaved) => {
       this.held = { onSaved };
       if (!this.saving) onSaved();
@@ -287,7 +293,9 @@ export class Execution {
     if (positions) saving.listener.cut(positions);
     saving.parts.set(part, chunks);
     saving.problem ??= problem;
-    if (saving.parts.size > tasksOf(this.plan).length) this.endCheckpoint(saving.parts, saving.problem);
+    if (saving.parts.size <= tasksOf(this.plan).length) return;
+    if (saving.isSpoilt) this.endCheckpoint();
+    else this.endCheckpoint(saving.parts, saving.problem);
   }
 
   private get watermark(): number {

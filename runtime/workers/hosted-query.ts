@@ -106,7 +106,8 @@ export class HostedQuery {
     else if (message.type === 'checkpoint') this.checkpoint();
     else if (message.type === 'pause')
       intake?.pause(message.at, (pause) => around.send(MAIN, { type: 'paused', id: message.id, ...pause }));
-    else if (message.type === 'drain') this.drain(message);
+    else if (message.type === 'abandon') this.abandon(message.components);
+    else if (message.type === 'drain') this.draining = message;
     else if (message.type === 'unload') this.unload(message);
     else if (message.type === 'load') this.load(message);
     else if (message.type === 'resume') this.resume();
@@ -138,9 +139,8 @@ export class HostedQuery {
     if (!this.intake?.cut()) this.around.send(MAIN, { type: 'unsaved' });
   }
 
-  private drain(order: Omit<MessageOf<'drain'>, 'run'>): void {
-    this.draining = order;
-    for (const task of this.tasks) if (order.unwanted.includes(task.component.id)) task.abandon();
+  private abandon(components: readonly number[]): void {
+    for (const task of this.tasks) if (components.includes(task.component.id)) task.abandon();
   }
 
   private unload(order: Omit<MessageOf<'unload'>, 'run'>): void {

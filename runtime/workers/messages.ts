@@ -184,7 +184,8 @@ type ToMain =
 type Swapping =
   | { readonly type: 'pause'; readonly id: number; readonly at: number }
   | ({ readonly type: 'paused'; readonly id: number } & Omit<Pause, 'latestEnds'>)
-  | { readonly type: 'drain'; readonly time: number; readonly withEnds: boolean; readonly unwanted: readonly number[] }
+  | { readonly type: 'abandon'; readonly components: readonly number[] }
+  | { readonly type: 'drain'; readonly time: number; readonly withEnds: boolean }
   | { readonly type: 'drained'; readonly latestEnds: readonly (readonly [name: string, end: number])[] }
   | { readonly type: 'unload'; readonly swap: Swap; readonly time: number; readonly epoch: number }
   | {

@@ -149,12 +149,12 @@ test('a row that fails counts for its own query, and one that outgrows its memor
   expect(server.changes('q1')).toHaveLength(10_000);
 });
 
-test('a query that falls behind is left to do so alone', async () => {
+test('a query that falls behind is left to do so alone, though a checkpoint is waiting for it', async () => {
   const slow = "SELECT COUNT(*) FROM s WINDOW(RANGE 10), UNNEST(CAST('[' || REPEAT('1,', 300 + v) || '1]' AS JSON)) u";
-  const server = await serverWith([
-    slow,
-    ...numbers(7).map((k) => `SELECT COUNT(*) AS n FROM s WINDOW(RANGE 100) WHERE k = ${k}`),
-  ]);
+  const server = await serverWith(
+    [slow, ...numbers(7).map((k) => `SELECT COUNT(*) AS n FROM s WINDOW(RANGE 100) WHERE k = ${k}`)],
+    { checkpointInterval: 200 },
+  );
   expect((await server.status('q0')).sharing.queries).toBe(7);
   let time = 0;
   for (; (await server.status('q1')).sharing.queries === 7; time += 20_000)
