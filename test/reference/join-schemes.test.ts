@@ -41,7 +41,8 @@ test.for(JOIN_STRATEGIES)(
   { timeout: 2000 * CASES + 60_000 },
   async (strategy) => {
     const seen = { features: new Set(), restoredOn: new Set(), withRows: 0 };
-    for (let number = 0, run = 0; run < CASES; number++) {
+    // Many tasks seldom finish a checkpoint before so few rows end, so it goes on until they have.
+    for (let number = 0, run = 0; run < (seen.restoredOn.size < TASKS.length ? 4 : 1) * CASES; number++) {
       const { data, query, expected } = await caseNumber(number);
       if (!serves(strategy, query)) continue;
       const seed = SEED + number;
