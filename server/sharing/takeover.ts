@@ -71,6 +71,10 @@ class Takeover {
         const { failure } = graph.supervisor;
         if (hasReadAll) deadline = Math.min(deadline, Date.now() + PATIENCE_MILLIS);
         this.refuse(({ entry }) => entry.supervisor.isOver, 'it has ended');
+        // A query that has no other run, and fails even alone, has failed for that reason.
+        for (const { entry } of graph.plan.outputs ? [] : understudies)
+          if (failure && isOrphan(entry) && !entry.query.failure && failure.code !== MOVED.code)
+            entry.query.fail(failure);
         this.refuse(() => failure !== undefined, `the new run failed: ${failure?.message}`);
         this.refuse(({ entry }) => Date.now() > deadline && !isOrphan(entry), 'the new run did not reach it');
         if (this.hasCaughtUp) await this.host.turns.take(() => this.attempt());
