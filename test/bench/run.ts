@@ -42,7 +42,7 @@ const options = {
 };
 
 async function withBroker(work) {
-  const { brokers, stop } = await startBroker();
+  const { brokers, stop } = await startBroker({ jvm: [] });
   await work({ ...options, brokers }).finally(stop);
 }
 

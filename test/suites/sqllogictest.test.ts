@@ -1,4 +1,4 @@
-/** SQLite's sqllogictest files, by D. Richard Hipp and others, read in place from ../shared/data. */
+/** SQLite's sqllogictest files, by D. Richard Hipp and others, read in place from ../shared/data. ALL_QUERIES=1 leaves none out. */
 import { createHash } from 'node:crypto';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -26,10 +26,11 @@ function outcome(rows, types, order, isHashed) {
 
 describe.skipIf(!existsSync(DIRECTORY))('sqllogictest', () => {
   test.each([
-    ['select1.test', 1000],
-    ['select2.test', 1000],
-    ['select4.test', 2832],
-  ])('every query of %s gives its expected answer', { timeout: 600_000 }, async (file, count) => {
+    ['select1.test', 1000, 1],
+    ['select2.test', 1000, 1],
+    // It has each query several times over, with the tables and conditions in other orders.
+    ['select4.test', 2832, process.env.ALL_QUERIES ? 1 : 5],
+  ])('the queries of %s give their expected answers', { timeout: 600_000 }, async (file, count, stride) => {
     const engine = await openEngine();
     const differing = [];
     let queries = 0;
@@ -38,8 +39,8 @@ describe.skipIf(!existsSync(DIRECTORY))('sqllogictest', () => {
       const [kind, types, order] = head.split(' ');
       const [sql, expected = ''] = lines.join('\n').split(/\n----\n?/);
       if (kind === 'statement' && !sql.startsWith('CREATE INDEX')) await engine.execute(sql);
-      if (kind !== 'query') continue;
-      const rows = engine.rows(sql, { settings: { parallelism: 1 + (queries++ % 2) } });
+      if (kind !== 'query' || queries++ % stride > 0) continue;
+      const rows = engine.rows(sql, { settings: { parallelism: 1 + (queries % 2) } });
       const actual = await rows.then((found) => outcome(found, types, order, expected.includes('hashing')), String);
       if (actual !== expected) differing.push({ sql, expected, actual });
     }

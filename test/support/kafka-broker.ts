@@ -9,6 +9,8 @@ import { fetchJars } from './maven.js';
 import { freePort, hasProgram, missingTool, runProgram, temporaryDirectory } from './tools.js';
 
 const VERSION = '4.1.0';
+/** A test's broker has little to do, and would spend most of its time compiling itself. */
+const LIGHT_JVM = ['-XX:TieredStopAtLevel=1', '-XX:+UseSerialGC'];
 
 export function kafkaClient(brokers) {
   process.env.KAFKAJS_NO_PARTITIONER_WARNING = '1';
@@ -18,7 +20,7 @@ export function kafkaClient(brokers) {
 export const kafkaJars = () => fetchJars(`kafka-${VERSION}`, [`org.apache.kafka:kafka_2.13:${VERSION}`]);
 
 /** `listeners` maps further protocols to their ports. `formatting` has more arguments for Kafka's storage tool. */
-export async function startBroker({ listeners = {}, more = {}, formatting = [] } = {}) {
+export async function startBroker({ listeners = {}, more = {}, formatting = [], jvm = LIGHT_JVM } = {}) {
   const classPath = kafkaJars();
   const directory = temporaryDirectory();
   const [port, controller] = [await freePort(), await freePort()];
@@ -49,6 +51,7 @@ export async function startBroker({ listeners = {}, more = {}, formatting = [] }
       .join(''),
   );
   runProgram('java', [
+    ...jvm,
     '-cp',
     classPath,
     'kafka.tools.StorageTool',
@@ -70,7 +73,9 @@ export async function startBroker({ listeners = {}, more = {}, formatting = [] }
     rmSync(directory, { recursive: true, force: true });
   };
   const start = async () => {
-    broker = spawn('java', ['-Xmx1g', '-cp', classPath, 'kafka.Kafka', config], { stdio: ['ignore', log, log] });
+    broker = spawn('java', [...jvm, '-Xmx1g', '-cp', classPath, 'kafka.Kafka', config], {
+      stdio: ['ignore', log, log],
+    });
     exited = once(broker, 'exit');
     for (let tries = 0; tries < 40 && broker.exitCode === null; tries++) {
       const admin = kafkaClient(brokers).admin();
