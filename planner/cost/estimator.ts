@@ -5,6 +5,7 @@ import { type JoinCondition, splitCondition } from '../logical/join-condition.js
 import { columnsOf, nodesOf, type Plan, type PlanOf } from '../logical/plan.js';
 import { clocksOf, isEvents, linearForm, readsOnlyTimeless } from '../logical/properties.js';
 import { isText } from '../logical/types.js';
+import type { Volume } from '../physical/plan.js';
 import { type Amount, distinctAmong, joined, lasting, overlapOf, volumeOf } from './flows.js';
 import { MultiJoinModel } from './multi-join-model.js';
 import { evaluated, filtered, NO_SAMPLES, remembered, type Samples } from './samples.js';
@@ -75,6 +76,12 @@ export class Estimator implements Surroundings {
     const estimate = this.estimates.get(plan) ?? { ...this.compute(plan), isEvents: isEvents(plan) };
     this.estimates.set(plan, estimate);
     return estimate;
+  }
+
+  volumeAt(plan: Plan): Volume {
+    const estimate = this.of(plan);
+    const volume = volumeOf(estimate);
+    return estimate.grain === undefined ? volume : { ...volume, inStep: (volume.rows * estimate.grain) / this.horizon };
   }
 
   /** `trusting` uses even the samples that are too small to choose a plan by. */

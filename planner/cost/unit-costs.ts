@@ -1,5 +1,3 @@
-import { isText, type SqlType } from '../logical/types.js';
-
 /** Nanoseconds for one row, or one pair of rows. `npm run bench -- --parts costs` measures them. */
 export const NANOS = {
   /** Reading and decoding a record. */
@@ -35,14 +33,3 @@ export const USER_TESTS = 10;
 
 /** What a task costs even with no rows, so that none is started for nothing. */
 export const TASK_NANOS = 200_000;
-
-/** Beside its values, a stored row has times, a weight, and links in its index. */
-const BYTES = { row: 56, number: 8, text: 32 };
-
-/** Arrays grow by doubling, and operators keep some to work in, so state takes about this many times what its rows do. */
-export const SPARE_ROOM = 1.65;
-
-/** Of a row in a join, unless it has some other `overhead`. */
-export function bytesOf(types: readonly SqlType[], overhead = BYTES.row): number {
-  return types.reduce((sum, type) => sum + (isText(type) ? BYTES.text : BYTES.number), overhead);
-}

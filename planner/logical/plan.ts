@@ -325,6 +325,12 @@ export function isDecomposable({ fn, distinct, column }: AggregateCall): boolean
   );
 }
 
+/** What makes a decomposable aggregate of its partial results. If it `mayBeEmpty`, a count of no parts is 0. */
+export function mergingOf({ column, fn }: AggregateCall, partial: Column, mayBeEmpty = false): AggregateCall {
+  const merging = aggregateCall(column, fn === 'count' ? 'sum' : fn, partial);
+  return fn === 'count' && mayBeEmpty ? { ...merging, parameter: 0 } : merging;
+}
+
 export function argumentsOf(aggregate: AggregateCall): Column[] {
   return [
     ...aggregate.args,

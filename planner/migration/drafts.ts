@@ -1,8 +1,9 @@
 /** Components that name one another directly, so that those of several plans can be put together and numbered afresh. */
 import type { Component, ComponentInput, OperatorSpec } from '../physical/plan.js';
 
-export interface DraftInput extends Omit<ComponentInput, 'from'> {
+export interface DraftInput extends Omit<ComponentInput, 'from' | 'contents'> {
   from: Draft;
+  contents?: ComponentInput['contents'];
 }
 
 export interface Draft extends Omit<Component, 'id' | 'inputs' | 'role' | 'operators'> {

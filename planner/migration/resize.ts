@@ -1,7 +1,7 @@
 /** The strategies that change their own shape, by what their tasks hold. */
 import { formatBytes, formatCount } from '../cost/figures.js';
 import { cheapestGrid } from '../cost/join-cost.js';
-import { bytesOf } from '../cost/unit-costs.js';
+import { bytesOf } from '../cost/state-bytes.js';
 import { MAX_PARALLELISM } from '../logical/settings.js';
 import type { Component, PhysicalPlan, Routing, SpecOf } from '../physical/plan.js';
 import { count, gridOf, singly } from '../physical/schemes/scheme.js';

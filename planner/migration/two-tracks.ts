@@ -8,7 +8,8 @@
  * rows, so those that have an old row are told by their end, and no row needs a mark.
  *
  * HybMig (Yang, Krämer, Papadias and Seeger, 2007) hands the new joins all stored rows, but does not compute the lowest
- * intermediate result that is missing. The old joins give what that would have led to, since they get no more of its inputs.
+ * intermediate results that are missing. The old joins give what those would have led to. Where there is one, they just
+ * get no more of its inputs. Where there are several, they tell old rows by a mark.
  */
 import { type Expr, FALSE, literal, predicate } from '../logical/expr.js';
 import { ROW_END } from '../logical/time-windows.js';
@@ -18,7 +19,8 @@ import type { Component, ComponentInput, OperatorSpec, PhysicalPlan } from '../p
 import { derivation, isLeaf } from './contents.js';
 import { type Draft, type DraftInput, draftsOf, following, forwardFrom, numbered } from './drafts.js';
 import { handoverOf } from './handover.js';
-import { Obstacle } from './obstacle.js';
+import { attempt, Obstacle } from './obstacle.js';
+import { canCarryMarks, type Entry, markOld } from './old-marks.js';
 
 export interface Targets {
   readonly target: PhysicalPlan;
@@ -42,7 +44,7 @@ export function parallelTrack(running: PhysicalPlan, targets: Targets, pause: Pa
     types,
     text: `keep the rows that end ${fn === 'le' ? 'by' : 'after'} ${until}`,
   });
-  tracks.feedOutgoing(() => []);
+  tracks.feedOutgoing();
   for (const edge of leavesOf(tracks.incoming))
     edge.from = following(
       edge.from,
@@ -69,15 +71,20 @@ export function hybMig(running: PhysicalPlan, targets: Targets, pause: Pause, in
     ({ component, input }) => apart.components[component - 1].inputs[input].contents ?? [],
   );
   if (missing.length === 0) return { plan: target, handover: handoverOf(running, target) };
-  const [{ leaves: cutOff }] = missing.sort((a, b) => a.leaves.length - b.leaves.length);
-  const inputs = leavesOf(tracks.incoming)
-    .map(contentIn)
-    .filter(({ leaves }) => cutOff.includes(leaves[0]));
-  if (inputs.some(({ retracts }) => retracts) || inputs.every(({ ends }) => ends === 'never'))
-    throw new Obstacle('it waits for stored rows to end, and these stay until they are taken back');
-  const until = Math.max(pause.time, Math.min(...inputs.map((leaf) => latestEnd(leaf, pause))));
-  if (until === Infinity) throw new Obstacle('some of the stored rows never end');
-  tracks.feedOutgoing(({ leaves }) => (cutOff.includes(leaves[0]) ? [FALSE] : []));
+  const [first, ...others] = lowestOf(missing.map(({ leaves }) => leaves));
+  // Any that is left out here is computed at once.
+  const willEnd = (entry: Entry): boolean => !(attempt(() => endOfOld(entry, tracks, pause)) instanceof Obstacle);
+  const entries = [first, ...(canCarryMarks(tracks.outgoing) ? others.filter(willEnd) : [])];
+  const until = Math.max(pause.time, ...entries.map((entry) => endOfOld(entry, tracks, pause)));
+  const isListed = ({ leaves }: Content): boolean => entries.flat().includes(leaves[0]);
+  if (entries.length === 1) {
+    tracks.feedOutgoing((content) => ({ content, conditions: isListed(content) ? [FALSE] : [] }));
+  } else {
+    markOld(tracks.outgoing[0], entries);
+    tracks.feedOutgoing((content) => ({
+      content: isListed(content) ? { ...content, columns: content.columns.with(-1, FALSE) } : content,
+    }));
+  }
   const transition = {
     method: 'hybmig',
     target,
@@ -88,9 +95,31 @@ export function hybMig(running: PhysicalPlan, targets: Targets, pause: Pause, in
   return tracks.swap(
     tracks.outgoing[0],
     transition,
-    ({ role }, { contents }) => role === 'incoming' && cutOff.every((leaf) => contents?.[0].leaves.includes(leaf)),
+    ({ role }, { contents }) => role === 'incoming' && entries.some((entry) => isWithin(entry, contents?.[0].leaves)),
     inBackground ? tracks.copyOfIncoming() : undefined,
   );
+}
+
+/** Those that contain no other, the smallest first. */
+function lowestOf(entries: readonly Entry[]): Entry[] {
+  const sorted = entries.toSorted((a, b) => a.length - b.length);
+  return sorted.filter((entry, index) => !sorted.slice(0, index).some((other) => isWithin(other, entry)));
+}
+
+function isWithin(entry: Entry, leaves: Entry = []): boolean {
+  return entry.every((leaf) => leaves.includes(leaf));
+}
+
+/** When the last combination of these inputs' stored rows ends. */
+function endOfOld(entry: Entry, { incoming }: Tracks, pause: Pause): number {
+  const inputs = leavesOf(incoming)
+    .map(contentIn)
+    .filter(({ leaves }) => entry.includes(leaves[0]));
+  if (inputs.some(({ retracts }) => retracts) || inputs.every(({ ends }) => ends === 'never'))
+    throw new Obstacle('it waits for stored rows to end, and these stay until they are taken back');
+  const end = Math.min(...inputs.map((leaf) => latestEnd(leaf, pause)));
+  if (end === Infinity) throw new Obstacle('some of the stored rows never end');
+  return end;
 }
 
 /** Once the old joins have nothing more to give, or else from the copy that has caught up. */
@@ -123,12 +152,11 @@ class Tracks {
     this.junction = this.drafts.find(({ inputs }) => inputs[0]?.from === this.incoming[0]) as Draft;
   }
 
-  /** The old joins get their inputs from the new plan. */
-  feedOutgoing(conditionsFor: (content: Content) => readonly Expr[]): void {
+  /** The old joins get their inputs from the new plan: for each, the rows that are `wanted`. */
+  feedOutgoing(wanted = (content: Content): { content: Content; conditions?: readonly Expr[] } => ({ content })): void {
     for (const edge of leavesOf(this.outgoing)) {
-      const content = contentIn(edge);
+      const { content, conditions = [] } = wanted(contentIn(edge));
       const source = leavesOf(this.incoming).find((each) => contentIn(each).name === content.name);
-      const conditions = conditionsFor(content);
       const derive = source && derivation(contentIn(source), content, conditions);
       if (!derive) throw new Obstacle('the two plans take the inputs of their joins in different forms');
       const { side, retracts, columns } = content;

@@ -2,7 +2,7 @@
 import { combinedVolume, EXTREMES, valuesKept } from '../cost/aggregate-state.js';
 import type { Columns } from '../logical/columns.js';
 import { allOf, call, type Expr, literal, predicate } from '../logical/expr.js';
-import { type AggregateCall, aggregateCall, keep, type PlanOf, type SortKey } from '../logical/plan.js';
+import { type AggregateCall, keep, mergingOf, type PlanOf, type SortKey } from '../logical/plan.js';
 import { endsInOrder } from '../logical/properties.js';
 import { ROW_END } from '../logical/time-windows.js';
 import { BIGINT } from '../logical/types.js';
@@ -84,9 +84,7 @@ function combined(
 ): { flow: Flow; aggregates: readonly AggregateCall[] } {
   const partials = aggregates.map((each) => columns.assign(each.column.name, partialOf(each)));
   const rows = projectFlow(input, [...keys.map(keep), ...partials], false);
-  const merging = aggregates.map(({ column, fn }, index) =>
-    aggregateCall(column, fn === 'count' ? 'sum' : fn, partials[index].column),
-  );
+  const merging = aggregates.map((each, index) => mergingOf(each, partials[index].column));
   const body = {
     kind: 'combine',
     keys: keys.length,
@@ -97,8 +95,7 @@ function combined(
     flow: append(rows, body, rows.early ? 'pre-aggregate until each step' : 'pre-aggregate where keys repeat', {
       early: false,
     }),
-    // The marker row alone gives a sum of nothing, where a count must be 0.
-    aggregates: merging.map((each, index) => (aggregates[index].fn === 'count' ? { ...each, parameter: 0 } : each)),
+    aggregates: aggregates.map((each, index) => mergingOf(each, partials[index].column, true)),
   };
 }
 

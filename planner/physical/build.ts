@@ -1,5 +1,4 @@
 /** Turns a logical plan into components: chains of fused operators, joined by exchanges. */
-import { volumeOf } from '../cost/flows.js';
 import type { Source } from '../logical/catalog.js';
 import type { Expr } from '../logical/expr.js';
 import { columnsOf, keep, type Plan, type PlanOf } from '../logical/plan.js';
@@ -28,7 +27,7 @@ import { multiJoinFlow } from './multi-way/flow.js';
 
 export function buildFlow(plan: Plan, context: BuildContext): Flow {
   const bare = context.built.get(plan) ?? buildNode(plan, context);
-  const measured = context.graph.estimates ? withVolume(bare, volumeOf(context.estimator.of(plan))) : bare;
+  const measured = context.graph.estimates ? withVolume(bare, context.estimator.volumeAt(plan)) : bare;
   const flow = plan === context.box ? boxed(measured, context) : measured;
   if (flow.ends === 'instant' || !isEvents(plan)) return flow;
   // An operator that works on changes was given events.

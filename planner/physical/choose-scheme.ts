@@ -2,8 +2,8 @@
 import type { Estimator, ModelledJoin } from '../cost/estimator.js';
 import { formatNanos } from '../cost/figures.js';
 import { type Budget, joinTime, nanosOf, outputOf, peakShare, replicated } from '../cost/join-cost.js';
-import { bytesOf, NANOS } from '../cost/unit-costs.js';
-import { columnsOf, type PlanOf } from '../logical/plan.js';
+import { NANOS } from '../cost/unit-costs.js';
+import type { PlanOf } from '../logical/plan.js';
 import type { TwoWayStrategy } from '../logical/settings.js';
 import { pairWork, problemOf } from './join-problem.js';
 import type { ComponentEstimate, FirstStep } from './plan.js';
@@ -141,10 +141,7 @@ function priced(
       rowsIn: load.delivered,
       rowsOut: work.rowsOut,
       rowsStored: held[0] + held[1],
-      stateBytes: [join.left, join.right].reduce(
-        (sum, input, side) => sum + held[side] * bytesOf(columnsOf(input).map(({ type }) => type)),
-        0,
-      ),
+      stateBytes: held[0] * problem.rowBytes[0] + held[1] * problem.rowBytes[1],
       busyMillis: nanosOf(work, load, tasks) / 1e6,
       busiest: load.busiest,
     },

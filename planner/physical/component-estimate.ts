@@ -1,12 +1,12 @@
 /** The rows, time and memory that a component is expected to take, operator by operator. */
-import { bytesOf, NANOS, SPARE_ROOM } from '../cost/unit-costs.js';
+
+import { BYTES, bytesOf, bytesOfGroup, SPARE_ROOM } from '../cost/state-bytes.js';
+import { NANOS } from '../cost/unit-costs.js';
+import type { SqlType } from '../logical/types.js';
 import type { Component, ComponentEstimate, ComponentInput, OperatorSpec, Volume } from './plan.js';
 
-/**
- * Nanoseconds for each row in; whose rows it keeps, those of its input or those that it gives; and the bytes that each
- * of them takes beside its values. A join brings its own figures.
- */
-const COSTS: Record<OperatorSpec['kind'], readonly [number, ('input' | 'output')?, number?] | 'join'> = {
+/** Nanoseconds for each row in, and whether it keeps the rows of its input or those that it gives. A join brings its own. */
+const COSTS: Record<OperatorSpec['kind'], readonly [number, ('input' | 'output')?] | 'join'> = {
   join: 'join',
   multiJoin: 'join',
   views: 'join',
@@ -22,18 +22,15 @@ const COSTS: Record<OperatorSpec['kind'], readonly [number, ('input' | 'output')
   net: [NANOS.net],
   combine: [NANOS.combine],
   hold: [NANOS.expire],
-  expire: [NANOS.expire, 'input', 22],
+  expire: [NANOS.expire, 'input'],
   repeat: [NANOS.store, 'input'],
   sessions: [NANOS.store],
-  lastRows: [NANOS.store, 'output', 6],
+  lastRows: [NANOS.store, 'output'],
   aggregate: [NANOS.aggregate, 'output'],
-  bestRows: [NANOS.aggregate, 'output', 16],
+  bestRows: [NANOS.aggregate, 'output'],
   running: [NANOS.aggregate],
-  over: [NANOS.storeOrdered, 'input', 24],
+  over: [NANOS.storeOrdered, 'input'],
 };
-
-/** For a value that an aggregate keeps. */
-const VALUE_BYTES = 44;
 
 /** Whether it brings the component rows that are new to it. */
 export function bringsRows({ scheme }: ComponentInput): boolean {
@@ -54,18 +51,20 @@ export function estimateOf(
   const rowsIn = join?.rowsIn ?? volume.rows;
   let nanos = join ? 1e6 * join.busyMillis : feed ? 0 : rowsIn * NANOS.send;
   let { rowsStored, stateBytes } = join ?? { rowsStored: 0, stateBytes: 0 };
-  for (const { kind, types, volume: given, valuesKept = 0 } of operators) {
+  for (const operator of operators) {
+    const { kind, volume: given, valuesKept = { count: 0, bytes: 0 } } = operator;
     const cost = COSTS[kind];
     if (cost === 'join') {
       volume = given ?? { rows: join?.rowsOut ?? 0, held: 0 };
       continue;
     }
-    const [each, keeps, overhead] = cost;
+    const [each, keeps] = cost;
     const output = given ?? (kind === 'expire' ? { ...volume, rows: 2 * volume.rows } : volume);
     const kept = keeps ? (keeps === 'input' ? volume : output).held : 0;
     nanos += volume.rows * each;
-    rowsStored += kept + valuesKept;
-    stateBytes += kept * bytesOf(types, overhead) + valuesKept * VALUE_BYTES;
+    rowsStored += kept + valuesKept.count;
+    const waits = kind === 'hold' || (operator.kind === 'combine' && operator.holds);
+    stateBytes += (waits ? (output.inStep ?? 0) : kept) * bytesKept(operator) + valuesKept.bytes;
     volume = output;
   }
   const peak = join?.busiest === undefined ? 0 : join.busiest / Math.max(1, join.rowsIn + join.rowsOut);
@@ -78,6 +77,32 @@ export function estimateOf(
     busiest: join?.busiest,
     join: join && { millis: join.busyMillis, peak: Math.min(1, Math.max(peak, 1 / parallelism)) },
   };
+}
+
+/** For each row or group. */
+function bytesKept(operator: OperatorSpec): number {
+  const { types } = operator;
+  const typesAt = (columns: readonly number[]): SqlType[] => columns.map((column) => types[column]);
+  switch (operator.kind) {
+    case 'expire':
+      return bytesOf(types, BYTES.number + BYTES.queued);
+    case 'hold':
+      return bytesOf(types, 2 * BYTES.number + BYTES.queued);
+    case 'combine':
+      return bytesOfGroup(types.slice(0, operator.keys), operator.aggregates) + BYTES.queued;
+    case 'aggregate':
+      return bytesOfGroup(typesAt(operator.keys), operator.aggregates);
+    case 'lastRows': {
+      const rowsOfKey = typeof operator.size === 'number' ? operator.size : Infinity;
+      return bytesOf(types, 4) + bytesOf(typesAt(operator.partitionBy), BYTES.hashed + 20) / rowsOfKey;
+    }
+    case 'bestRows':
+      return bytesOf(types, 16);
+    case 'over':
+      return bytesOf(types, 24);
+    default:
+      return bytesOf(types);
+  }
 }
 
 function heldBy({ feed, inputs, operators }: Component, earlier: readonly Component[]): number {

@@ -1,11 +1,13 @@
 /** Gathers what the schemes need to know about one join. */
+
 import { distributionOf, sortedNumbers } from '../cost/distribution.js';
 import type { Estimator, ModelledJoin } from '../cost/estimator.js';
 import { volumeOf } from '../cost/flows.js';
 import { type JoinWork, workOf } from '../cost/join-cost.js';
 import { sampledOf } from '../cost/selectivity.js';
+import { bytesInJoin } from '../cost/state-bytes.js';
 import { call, type Expr } from '../logical/expr.js';
-import type { PlanOf } from '../logical/plan.js';
+import { columnsOf, type PlanOf } from '../logical/plan.js';
 import { BIGINT, isText } from '../logical/types.js';
 import { bucketsOf } from './join-index.js';
 import type { Axis, JoinProblem } from './schemes/scheme.js';
@@ -58,8 +60,10 @@ export function problemOf(
     };
   };
   const watchesLeft = join.type !== 'inner';
+  const work = watchesLeft ? countingWork(join, model, estimator) : pairWork(model);
   return {
-    work: watchesLeft ? countingWork(join, model, estimator) : pairWork(model),
+    work,
+    rowBytes: rowBytesOf(join, model, work),
     keys,
     keyModel: model.keys,
     watchesLeft,
@@ -80,4 +84,15 @@ function isTable({ sides }: ModelledJoin, side: number): boolean {
 /** A number that is equal where the key is. */
 function ordinalOf(key: Expr): Expr {
   return isText(key.type) ? call('text_hash', BIGINT, key) : key;
+}
+
+function rowBytesOf({ left, right }: Join, model: ModelledJoin, { isOrdered }: JoinWork): number[] {
+  const { condition, keys, indexed, candidates, sides } = model;
+  const buckets = isOrdered ? [] : indexed;
+  const distinct = buckets.length > 0 ? 1 / candidates : keys.frequent.length + keys.rare.distinct;
+  return [left, right].map((input, side) => {
+    const keyTypes = [...condition.keys[side], ...buckets.map(({ exprs }) => exprs[side])].map(({ type }) => type);
+    const types = columnsOf(input).map(({ type }) => type);
+    return bytesInJoin(sides[side], types, [{ keyTypes, keys: distinct, isOrdered }]);
+  });
 }

@@ -119,6 +119,8 @@ export interface JoinSide {
 export interface Volume {
   readonly rows: number;
   readonly held: number;
+  /** Where they wait for the next step of a window, how many come in one. */
+  readonly inStep?: number;
 }
 
 export type OperatorBody =
@@ -191,7 +193,7 @@ export type OperatorSpec = OperatorBody & {
   /** What it is expected to give. */
   readonly volume?: Volume;
   /** What an aggregate is expected to hold beside its groups. */
-  readonly valuesKept?: number;
+  readonly valuesKept?: { readonly count: number; readonly bytes: number };
   /** For one that is no join, and holds something from one instant to the next. */
   readonly state?: StateLabel;
 };

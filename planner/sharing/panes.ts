@@ -4,7 +4,16 @@
  */
 import type { Columns } from '../logical/columns.js';
 import type { Column } from '../logical/expr.js';
-import { aggregateCall, extend, isDecomposable, keep, type Plan, type PlanOf, project } from '../logical/plan.js';
+import {
+  aggregateCall,
+  extend,
+  isDecomposable,
+  keep,
+  mergingOf,
+  type Plan,
+  type PlanOf,
+  project,
+} from '../logical/plan.js';
 import { nextStep, ROW_START, shifted } from '../logical/time-windows.js';
 import { BIGINT } from '../logical/types.js';
 
@@ -53,11 +62,7 @@ function summed(held: Held, columns: Columns): Held | undefined {
   const partials = whole.aggregates.map((each) => ({ ...each, column: columns.like(each.column) }));
   const count = aggregateCall(columns.create('rows', BIGINT), 'count');
   const keys = [...whole.keys, held.ownTime];
-  const aggregates = whole.aggregates.map(({ column, fn }, index) => ({
-    ...aggregateCall(column, fn === 'count' ? 'sum' : fn, partials[index].column),
-    // An empty window has a count of 0.
-    parameter: fn === 'count' ? 0 : undefined,
-  }));
+  const aggregates = whole.aggregates.map((each, index) => mergingOf(each, partials[index].column, true));
   return {
     ...held,
     rows: { kind: 'aggregate', input, keys, aggregates: [...partials, count], at: whole.at },

@@ -18,7 +18,7 @@ const BATCHES_SKIPPED = 32;
  * pays. Under SLIDE, HOP and TUMBLE all rows of a step share one interval, so it holds one row for each key and window.
  */
 export class Combine implements Operator, Movable {
-  readonly saved = ['groups', 'accumulators', 'queue'];
+  readonly saved: readonly string[];
   /** By key, start and end. */
   private readonly groups: KeyTable;
   private readonly accumulators: Accumulators;
@@ -31,6 +31,8 @@ export class Combine implements Operator, Movable {
     private readonly spec: SpecOf<'combine'>,
     private readonly context: OperatorContext,
   ) {
+    // Unless it holds, its tables are empty between batches.
+    this.saved = spec.holds ? ['groups', 'accumulators', 'queue'] : [];
     const layout = layoutOf(spec.types);
     this.groups = new KeyTable([...layout.slice(0, spec.keys), 'number', 'number']);
     this.accumulators = new Accumulators(spec.aggregates, spec.types, 'together', context.functions);

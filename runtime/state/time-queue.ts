@@ -1,6 +1,6 @@
 import type { Durable } from './durable.js';
 import type { Renumbering } from './movable.js';
-import { Floats, Ints, NONE } from './vectors.js';
+import { Floats, Ints, NONE, roomFor } from './vectors.js';
 
 /**
  * Slots in the order of a time. Most come in order and pass through a ring in constant time. The others, such as
@@ -20,12 +20,12 @@ export class TimeQueue implements Durable {
 
   push(time: number, slot: number): void {
     if (time < this.earliest) this.earliest = time;
-    if (this.ringSize > 0 && time < this.ringTimes[(this.head + this.ringSize - 1) & (this.ringTimes.length - 1)]) {
+    if (this.ringSize > 0 && time < this.ringTimes[this.placeOf(this.ringSize - 1)]) {
       this.pushHeap(time, slot);
       return;
     }
     if (this.ringSize === this.ringTimes.length) this.growRing();
-    const at = (this.head + this.ringSize++) & (this.ringTimes.length - 1);
+    const at = this.placeOf(this.ringSize++);
     this.ringTimes[at] = time;
     this.ringSlots[at] = slot;
   }
@@ -35,7 +35,7 @@ export class TimeQueue implements Durable {
     let slot: number;
     if (this.ringSize > 0 && this.ringTimes[this.head] === this.earliest) {
       slot = this.ringSlots[this.head];
-      this.head = (this.head + 1) & (this.ringTimes.length - 1);
+      this.head = this.placeOf(1);
       this.ringSize--;
     } else {
       slot = this.popHeap();
@@ -50,13 +50,18 @@ export class TimeQueue implements Durable {
     const copy = (time: number, slot: number): void => {
       if (renumbered[slot] !== NONE) other.push(time, renumbered[slot]);
     };
-    for (let each = 0, mask = this.ringTimes.length - 1; each < this.ringSize; each++)
-      copy(this.ringTimes[(this.head + each) & mask], this.ringSlots[(this.head + each) & mask]);
+    for (let each = 0; each < this.ringSize; each++)
+      copy(this.ringTimes[this.placeOf(each)], this.ringSlots[this.placeOf(each)]);
     for (let each = 0; each < this.heapSize; each++) copy(this.heapTimes.values[each], this.heapSlots.values[each]);
   }
 
+  private placeOf(fromHead: number): number {
+    const at = this.head + fromHead;
+    return at < this.ringTimes.length ? at : at - this.ringTimes.length;
+  }
+
   private growRing(): void {
-    const [times, slots] = [new Float64Array(2 * this.ringSize), new Int32Array(2 * this.ringSize)];
+    const [times, slots] = [new Float64Array(roomFor(this.ringSize)), new Int32Array(roomFor(this.ringSize))];
     times.set(this.ringTimes.subarray(this.head));
     slots.set(this.ringSlots.subarray(this.head));
     times.set(this.ringTimes.subarray(0, this.head), this.ringSize - this.head);

@@ -16,9 +16,9 @@ export function grownFloats(values: Float64Array, capacity: number): Float64Arra
   return larger;
 }
 
-/** Doubles while small, then grows by half, so that large state wastes less. */
+/** Doubles while small, then grows by a quarter, so that little is wasted and the cost model can tell how much. */
 export function roomFor(index: number): number {
-  return index < 65_536 ? Math.max(8, 2 * index) : Math.ceil(1.5 * index);
+  return index < 128 ? Math.max(8, 2 * index) : Math.ceil(1.25 * index);
 }
 
 const VALUES = ['values'];

@@ -40,6 +40,18 @@ export const GRAPHS = Object.keys(SHAPES).flatMap((shape) =>
   ),
 );
 
+/** The best plan pairs its inputs by k or by s, whichever is believed to have more values. */
+export const SQUARE = {
+  shape: 'cycle',
+  size: 4,
+  kind: 'equality',
+  window: 'time',
+  between: (first, second) =>
+    second === first + 1 && first % 2 === 0
+      ? ['x.k = y.k', 'x.k = y.k AND x.v <= y.v + 6']
+      : ['x.s = y.s', 'x.s = y.s AND (x.v + y.v) % 5 <> 0'],
+};
+
 const COUNT = 'CAST(COUNT(*) AS INT) AS v';
 /** Views can keep up each of these. */
 const SUMMARIES = [
@@ -78,7 +90,7 @@ function inputOf({ pick, between, oneIn }, data, { window, size }) {
 /** `withHint` gives its SQL. If it is `summed`, it is an aggregate that views can keep up. */
 export function randomGraphJoin(choose, data, graph, summed) {
   const { pick, oneIn, below } = choose;
-  const { shape, size, kind } = graph;
+  const { shape, size, kind, between = () => CONDITIONS[kind] } = graph;
   const inputs = Array.from({ length: size }, () => inputOf(choose, data, graph));
   const hasEvents = !summed && oneIn(5);
   for (let count = hasEvents ? pick([1, 1, 2]) : 0; count > 0; count--)
@@ -86,7 +98,7 @@ export function randomGraphJoin(choose, data, graph, summed) {
   const conditions = inputs.flatMap((_, first) =>
     inputs.flatMap((_, second) =>
       second > first && SHAPES[shape](first, second, size)
-        ? `(${pick(CONDITIONS[kind]).replaceAll('x.', `t${first}.`).replaceAll('y.', `t${second}.`)})`
+        ? `(${pick(between(first, second)).replaceAll('x.', `t${first}.`).replaceAll('y.', `t${second}.`)})`
         : [],
     ),
   );

@@ -2,14 +2,15 @@
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { JOIN_STRATEGIES, MIGRATIONS } from '../../planner/logical/settings.js';
-import { finishing } from '../../planner/migration/methods.js';
+import { finishing, migrationOf } from '../../planner/migration/methods.js';
 import { Resizer } from '../../planner/migration/resize.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import { loadUserModule } from '../../runtime/expr/user-functions.js';
+import { liveStatistics, replanner } from '../../server/adaptation/replanning.js';
 import { settingsFrom } from '../../server/statements/options.js';
 import { FUNCTIONS } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
-import { GRAPHS, randomGraphJoin } from './join-graphs.js';
+import { GRAPHS, randomGraphJoin, SQUARE } from './join-graphs.js';
 import { chooser, randomData, randomStatistics } from './random-data.js';
 import { randomJoin } from './random-joins.js';
 import { randomQuery } from './random-queries.js';
@@ -165,4 +166,50 @@ test('a grid agrees with PostgreSQL while it changes its shape slice by slice, a
     );
   }
   expect(moved).toBeGreaterThan(CASES / 3);
+});
+
+test('HybMig agrees with PostgreSQL where the new plan lacks two results, and across crashes', {
+  timeout: 5000 * CASES,
+}, async () => {
+  const believing = ({ used }, many, few) =>
+    [...used].flatMap((name) => [
+      `ALTER STREAM ${name} SET STATISTICS (rate = 100000);`,
+      `ALTER STREAM ${name} ALTER COLUMN ${many} SET STATISTICS (distinct = 10000);`,
+      `ALTER STREAM ${name} ALTER COLUMN ${few} SET STATISTICS (distinct = 3);`,
+    ]);
+  let marked = 0;
+  for (let number = 0; marked < CASES / 6; number++) {
+    expect(number, 'the cases drawn').toBeLessThan(10 * CASES);
+    const seed = SEED * 1_000_003 + number;
+    const random = seededRandom(seed);
+    const choose = chooser(random);
+    const data = randomData(choose);
+    const written = randomGraphJoin(choose, data, SQUARE, false);
+    const query = { ...written, sql: written.withHint('binary'), statistics: believing(written, 'k', 's') };
+    if (query.sql.match(/RANGE \d/g)?.length !== 4) continue;
+    const expected = (await query.timeline()).map(sorted);
+    if (expected.flat().length < 10) continue;
+    const join_strategy = choose.pick(['hash', 'one_bucket', 'biclique', 'broadcast']);
+    const settings = { join_strategy, parallelism: choose.pick([1, 2, 3]), adaptation: 'off' };
+    const subject = { syntax: parseScript(query.sql)[0].query, settings: settingsFrom(settings), revision: 0 };
+    let [isBegun, steps] = [false, 2 + random(4)];
+    const between = async ({ run }, { service, execute }) => {
+      for (let turns = 60; turns > 0; turns--) await setImmediate();
+      if (isBegun || steps-- > 0) return;
+      await execute(believing(query, 's', 'k').join(''));
+      const { begin } = migrationOf(
+        run.plan,
+        replanner(service, subject, await liveStatistics(service, run)),
+        'hybmig',
+      );
+      isBegun = true;
+      void run.swap({ at: -Infinity, withEnds: true, decide: async (pause) => begin(pause, false) }).then((swapped) => {
+        const { transition, components } = run.plan;
+        isBegun = swapped !== undefined;
+        if (transition?.until > transition?.since && JSON.stringify(components).includes('cannot find')) marked++;
+      });
+    };
+    const run = await runShuffled({ seed, data, query, random, settings, subject, between, early: 4, calm: 30 });
+    expect(timelineFrom(run.changes, run.plan.kind), scriptOf(data, query)).toEqual(expected);
+  }
 });

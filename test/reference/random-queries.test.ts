@@ -52,7 +52,7 @@ test(`${CASES} random queries agree with PostgreSQL at every instant, however th
   await fc.assert(fc.asyncProperty(fc.noShrink(fc.noBias(fc.nat())), checkCase), { seed: SEED, numRuns: CASES });
   // The cases must have been worth running.
   expect(seen.nonEmpty).toBeGreaterThan(0.6 * CASES);
-  expect(seen.restores).toBeGreaterThan(0.5 * CASES);
+  expect(seen.restores).toBeGreaterThan(0.4 * CASES);
   expect(seen.features.size).toBeGreaterThan(65);
   const stateful = [
     'aggregate',

@@ -101,42 +101,42 @@ test.for([
   },
 );
 
-const POISSON = { rate: 2000, k: uniform(20_000), g: uniform(500), v: uniform(1e6) };
 const W = 'WINDOW(RANGE 10 SECONDS)';
 
-test('on Poisson input, the state of windows, joins and aggregates is as the cost model predicts', async () => {
-  const live = await liveStreams({ a: POISSON, b: POISSON, c: POISSON });
-  const queries = [];
-  await live.advance(5000);
-  for (const sql of [
-    `SELECT k, v FROM a ${W}`,
-    `SELECT k FROM a ${W} WHERE g < 100`,
-    'SELECT k FROM a WINDOW(RANGE 10 SECONDS SLIDE 1 SECOND)',
-    'SELECT v FROM a WINDOW(PARTITION BY g ROWS 20)',
-    `SELECT a.v FROM a ${W} JOIN b WINDOW(RANGE 4 SECONDS) ON a.k = b.k`,
-    `SELECT a.g FROM a ${W} JOIN b ${W} ON a.v BETWEEN b.v - 10 AND b.v + 10`,
-    `SELECT /*+ ordered */ a.v FROM a ${W}, b ${W}, c ${W} WHERE a.k = b.k AND b.v = c.v`,
-    `SELECT k, COUNT(*), SUM(v) FROM a ${W} GROUP BY k`,
-    `SELECT g, MAX(v) FROM a ${W} GROUP BY g`,
-    `SELECT g, COUNT(DISTINCT k), MEDIAN(v) FROM a ${W} GROUP BY g`,
-    `SELECT g, SUM(v) FROM a ${W} GRANULARITY(1 SECOND) GROUP BY g`,
-    `SELECT a.g, COUNT(*) FROM a ${W} JOIN b ${W} ON a.k = b.k GROUP BY a.g`,
-  ])
-    queries.push(await live.start(sql, { adaptation: 'off', parallelism: 2 }));
-  await live.advance(25_500);
-  const bytes = { predicted: 0, measured: 0 };
-  for (const { entry, supervisor, sum } of queries) {
-    const { components } = await new Appetite(live.service, supervisor.subject, supervisor.plan, new Map()).planAt();
-    const [rows, predicted] = ['rowsStored', 'stateBytes'].map((name) =>
-      total(components, ({ estimate }) => estimate[name]),
-    );
-    const measured = await sum('stateBytes');
-    expect.soft(Math.abs(rows / (await sum('rowsStored')) - 1), entry.sql).toBeLessThan(0.2);
-    [bytes.predicted, bytes.measured] = [bytes.predicted + predicted, bytes.measured + measured];
-  }
-  // An array is from half to wholly full, and the model knows only the average.
-  expect(Math.abs(bytes.predicted / bytes.measured - 1)).toBeLessThan(0.2);
-});
+// An array's spare room depends on its size, so there are several.
+test.for([1100, 1500])(
+  'at %i Poisson rows a second, the state of each query is as the cost model predicts',
+  async (rate) => {
+    const stream = { rate, k: uniform(20_000), g: uniform(500), v: uniform(1e6) };
+    const live = await liveStreams({ a: stream, b: stream, c: stream });
+    const queries = [];
+    await live.advance(1000);
+    for (const sql of [
+      `SELECT k, v FROM a ${W}`,
+      `SELECT k FROM a ${W} WHERE g < 100`,
+      'SELECT k FROM a WINDOW(RANGE 10 SECONDS SLIDE 1 SECOND)',
+      'SELECT v FROM a WINDOW(PARTITION BY g ROWS 20)',
+      `SELECT a.v FROM a ${W} JOIN b WINDOW(RANGE 4 SECONDS) ON a.k = b.k`,
+      `SELECT a.g FROM a ${W} JOIN b ${W} ON a.v BETWEEN b.v - 10 AND b.v + 10`,
+      `SELECT /*+ ordered */ a.v FROM a ${W}, b ${W}, c ${W} WHERE a.k = b.k AND b.v = c.v`,
+      `SELECT /*+ flat */ a.v FROM a ${W}, b ${W}, c ${W} WHERE a.k = b.k AND b.k = c.k`,
+      `SELECT k, COUNT(*), SUM(v) FROM a ${W} GROUP BY k`,
+      `SELECT g, MAX(v) FROM a ${W} GROUP BY g`,
+      `SELECT g, COUNT(DISTINCT k), MEDIAN(v) FROM a ${W} GROUP BY g`,
+      `SELECT g, SUM(v) FROM a ${W} GRANULARITY(1 SECOND) GROUP BY g`,
+      `SELECT a.g, COUNT(*) FROM a ${W} JOIN b ${W} ON a.k = b.k GROUP BY a.g`,
+    ])
+      queries.push(await live.start(sql, { adaptation: 'off', parallelism: 2 }));
+    for (let time = 1500; time <= 20_500; time += 500) await live.advance(time);
+    for (const { entry, supervisor, sum } of queries) {
+      const { components } = await new Appetite(live.service, supervisor.subject, supervisor.plan, new Map()).planAt();
+      for (const name of ['rowsStored', 'stateBytes']) {
+        const ratio = total(components, ({ estimate }) => estimate[name]) / (await sum(name));
+        expect.soft(Math.abs(ratio - 1), `${name} of ${entry.sql}`).toBeLessThan(0.2);
+      }
+    }
+  },
+);
 
 test("given the streams' true figures, the cost model's error grows by at most 1% for each level of joins", async () => {
   const [names, stream] = [[...'abcd'], { rate: 2000, x: uniform(2000), y: uniform(2000) }];
@@ -203,4 +203,20 @@ test('as queries come and a rate doubles, the state of 60 elastic queries return
   const faster = await settle(190_000);
   expect([few.share, many.share < 0.8, faster.share < 0.7 * many.share]).toEqual([1, true, true]);
   for (const { used } of [many, faster]) expect(used).toBeCloseTo(0.8, 0.4);
+});
+
+test('under a budget of processors, an elastic join narrows its windows until it fits, and widens them when another goes', async () => {
+  const stream = { rate: 0, k: uniform(10) };
+  const live = await liveStreams({ a: stream, b: stream }, { ...UNREVIEWED, limits: { cores: 1 } });
+  await live.declare({ a: { rate: 1000, k: 10 }, b: { rate: 1000, k: 10 } });
+  const window = 'WINDOW(RANGE MIN 1 SECOND, MAX 5 SECONDS)';
+  const start = () => live.start(`SELECT a.ts, b.ts AS other FROM a ${window} JOIN b ${window} USING (k)`);
+  const sizeOf = ({ entry }) => entry.query.tuning.at(-1).values[0];
+  const first = await start();
+  expect(sizeOf(first)).toBe(5000);
+  const second = await start();
+  await until(() => sizeOf(first) < 5000, 'narrower windows');
+  expect(sizeOf(second)).toBe(sizeOf(first));
+  await live.engine.execute(`DROP QUERY ${second.entry.id}`);
+  await until(() => sizeOf(first) === 5000, 'wider windows');
 });

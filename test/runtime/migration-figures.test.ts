@@ -32,6 +32,8 @@ async function beginBusy({ service }, { supervisor }, migration) {
   return run.plan.transition;
 }
 
+const inJoins = async (query, name) => total(await query.joins(), ({ tasks }) => tasks[0][name]);
+
 /** What the last component of each role has given. */
 async function sharesOf(query) {
   const { components } = (await query.status()).plan;
@@ -40,23 +42,36 @@ async function sharesOf(query) {
   );
 }
 
+/** The optimizer starts with a and d, and with b and c, if it believes those pairs to be rare. */
+const RING = {
+  a: { rate: 1000, x: 10, w: 1e5 },
+  b: { rate: 1000, x: 10, y: 1e5 },
+  c: { rate: 1000, y: 1e5, z: 10 },
+  d: { rate: 1000, z: 10, w: 1e5 },
+};
+
 test.for([
   { method: 'parallel_track', target: 'a(b(cd))', figures: RIGHT_DEEP, shares: [1, 14] },
   { method: 'hybmig', target: 'a(b(cd))', figures: RIGHT_DEEP, shares: [12, 3] },
-  // The paper has 9 and 6. It computes ab anew, where Weir takes that over from the old plan.
+  { method: 'hybmig', target: '(ad)(bc)', figures: RING, also: ' AND d.w = a.w', shares: [9, 6] },
+  // The old plan has ab, so only cd is missing.
   { method: 'hybmig', target: '(ab)(cd)', figures: claims(1000, 10, 1000), shares: [12, 3] },
-])('$method to $target shares the 15 outstanding combinations as $shares', async ({ method, figures, shares }) => {
-  const one = () => 1;
-  const live = await liveStreams(chainStreams(0, [one, one, one]));
-  const query = await live.start(chainOf(1000), OFF);
-  const rowsAt = (ts) => ({ a: [{ ts, x: 1 }], b: [{ ts, x: 1, y: 1 }], c: [{ ts, y: 1, z: 1 }], d: [{ ts, z: 1 }] });
-  await live.advance(10, rowsAt(5));
-  await live.declare(figures);
-  await beginBusy(live, query, method);
-  await live.advance(20, rowsAt(15));
-  expect(await sharesOf(query)).toEqual(shares);
-  expect(query.changes().map(({ diff }) => diff)).toEqual(Array(16).fill(1));
-});
+])(
+  '$method to $target shares the 15 outstanding combinations as $shares',
+  async ({ method, figures, also = '', shares }) => {
+    const one = () => 1;
+    const stream = { rate: 0, w: one, x: one, y: one, z: one };
+    const live = await liveStreams({ a: stream, b: stream, c: stream, d: stream });
+    const query = await live.start(chainOf(1000) + also, OFF);
+    const rowsAt = (ts) => Object.fromEntries([...'abcd'].map((name) => [name, [{ ts, w: 1, x: 1, y: 1, z: 1 }]]));
+    await live.advance(10, rowsAt(5));
+    await live.declare(figures);
+    await beginBusy(live, query, method);
+    await live.advance(20, rowsAt(15));
+    expect(await sharesOf(query)).toEqual(shares);
+    expect(query.changes().map(({ diff }) => diff)).toEqual(Array(16).fill(1));
+  },
+);
 
 test('parallel track takes one window whatever the rates, and what moving state computes grows faster than the window', async () => {
   const measure = async (window, rateOfB) => {
@@ -82,7 +97,7 @@ test('parallel track takes one window whatever the rates, and what moving state 
   expect(long.computed).toBeGreaterThan(3 * short.computed);
 });
 
-test('GenMig that starts at 20 s ends at 30 s, and no method leaves a second without results', async () => {
+test('GenMig that starts at 20 s ends at 30 s, its joins hold what parallel track’s do, and no method leaves a second without results', async () => {
   const [narrow, wide] = [uniform(501), uniform(1001)];
   const streams = {
     a: { rate: 100, k: narrow },
@@ -104,6 +119,10 @@ test('GenMig that starts at 20 s ends at 30 s, and no method leaves a second wit
   await queries[1].change({ migration: 'parallel_track' });
   await live.advance(25_000);
   expect((await queries[0].status()).adaptations).toMatchObject([{ state: 'running', progress: 0.5, until: 30_000 }]);
+  // Under GenMig, each plan's last join also has the rows of the result.
+  const heldBelow = async (query) =>
+    (await query.joins()).filter((_, at) => at % 3 < 2).map(({ tasks }) => tasks[0].rowsStored);
+  expect(await heldBelow(queries[0])).toEqual(await heldBelow(queries[1]));
   for (let time = 26_000; time <= 42_000; time += 1000) {
     await live.advance(time);
     for (const { entry } of queries) expect(entry.query.changes.lastTime).toBeGreaterThan(time - 100);
@@ -134,35 +153,55 @@ test.for(['genmig', 'parallel_track', 'gpt', 'moving_state'])(
   },
 );
 
-test('in a clique of six, HybMig ends within a window, holds less than parallel track, and sooner if it has time to spare', async () => {
+const [WARM_UP, WINDOW] = [900_000, 180_000];
+
+/** Six streams, joined by nested loops. One pair in 20 matches, but one in 400 with a at first, and with f from `WARM_UP` on. */
+async function liveClique() {
   const names = [...'abcdef'];
-  const [warmUp, window] = [900_000, 180_000];
-  const rarity = (name, other, isEarly) => ([name, other].includes(isEarly ? 'a' : 'f') ? 400 : 20);
-  const columnsOf = (name, value) =>
-    Object.fromEntries(names.filter((other) => other !== name).map((other) => [`to_${other}`, value(other)]));
-  const each = (value) =>
-    Object.fromEntries(names.map((name) => [name, { rate: 1, ...columnsOf(name, (other) => value(name, other)) }]));
+  const valueIn = (name) => (random, ts) => (name === (ts < WARM_UP ? 'a' : 'f') ? random(400) : 20 * random(20));
+  const columnsOf = (name) => names.filter((other) => other !== name).map((other) => [`to_${other}`, valueIn(name)]);
   const live = await liveStreams(
-    each((name, other) => (random, ts) => random(rarity(name, other, ts < warmUp - window))),
+    Object.fromEntries(names.map((name) => [name, { rate: 1, ...Object.fromEntries(columnsOf(name)) }])),
   );
   const conditions = names.flatMap((name, at) =>
-    names.slice(at + 1).map((other) => `${name}.to_${other} = ${other}.to_${name}`),
+    names.slice(at + 1).map((other) => `(${name}.to_${other} + ${other}.to_${name}) % 400 = 0`),
   );
-  const sql = `SELECT /*+ binary */ a.ts FROM ${names.map((name) => `${name} WINDOW(RANGE ${window})`)} WHERE ${conditions.join(' AND ')}`;
-  const [hybrid, tracked, idle] = [await live.start(sql, OFF), await live.start(sql, OFF), await live.start(sql, OFF)];
-  await live.advance(warmUp);
-  await live.declare(each((name, other) => rarity(name, other, false)));
+  const sql = `SELECT /*+ binary */ a.ts FROM ${names.map((name) => `${name} WINDOW(RANGE ${WINDOW})`)} WHERE ${conditions.join(' AND ')}`;
+  /** The optimizer joins the slowest streams first. */
+  const prefer = (order) => live.declare(Object.fromEntries([...order].map((name, at) => [name, { rate: 3 ** at }])));
+  return { ...live, prefer, start: () => live.start(sql, OFF) };
+}
+
+test('in a clique of six, HybMig ends within a window, or sooner if it has time to spare, and has no burst of work', async () => {
+  const live = await liveClique();
+  await live.prefer('abcdef');
+  const queries = [await live.start(), await live.start(), await live.start(), await live.start()];
+  const [hybrid, tracked, moved, idle] = queries;
+  await live.advance(WARM_UP);
+  await live.prefer('fedcba');
   const { until } = await beginBusy(live, hybrid, 'hybmig');
   await beginBusy(live, tracked, 'parallel_track');
+  await moved.change({ migration: 'moving_state' });
   await idle.change({ migration: 'hybmig' });
   await idle.finished();
-  expect(idle.adaptations()).toMatchObject([{ method: 'hybmig', state: 'done', until: warmUp }]);
-  expect((until - warmUp) / window).toBeCloseTo(1, 1);
+  expect(idle.adaptations()).toMatchObject([{ method: 'hybmig', state: 'done', until: WARM_UP }]);
+  expect((until - WARM_UP) / WINDOW).toBeCloseTo(1, 1);
 
-  const held = [0, 0];
-  for (let time = warmUp + window / 6; time < until; time += window / 6) {
+  // The old joins count on from where they were, and those of moving state start afresh.
+  const tested = [await inJoins(hybrid, 'pairsTested'), await inJoins(tracked, 'pairsTested'), 0];
+  const [mostHeld, mostTested] = [
+    [0, 0, 0],
+    [0, 0, 0],
+  ];
+  for (let time = WARM_UP + 5000; time < until - 5000; time += 5000) {
     await live.advance(time);
-    for (const [index, query] of [hybrid, tracked].entries()) held[index] += await query.sum('rowsStored');
+    for (const [index, query] of [hybrid, tracked, moved].entries()) {
+      const pairs = await inJoins(query, 'pairsTested');
+      mostHeld[index] = Math.max(mostHeld[index], await inJoins(query, 'rowsStored'));
+      mostTested[index] = Math.max(mostTested[index], pairs - tested[index]);
+      tested[index] = pairs;
+    }
   }
-  expect(held[0]).toBeLessThan(held[1]);
+  expect(mostHeld[0]).toBeLessThan(mostHeld[1]);
+  expect(mostTested[0]).toBeLessThan(mostTested[2] / 4);
 });

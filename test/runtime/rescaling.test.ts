@@ -1,6 +1,6 @@
 /** Queries that change their own plan, and how little state a change of parallelism moves. */
 import { expect, test } from 'vitest';
-import { bytesOf } from '../../planner/cost/unit-costs.js';
+import { bytesOf } from '../../planner/cost/state-bytes.js';
 import { BIGINT } from '../../planner/logical/types.js';
 import { Resizer } from '../../planner/migration/resize.js';
 import { uniform } from '../bench/join-data.js';

@@ -4,7 +4,16 @@
  */
 import type { Columns } from '../columns.js';
 import { call, distinctColumns, type Expr, idsOf, substitute, usesAny } from '../expr.js';
-import { aggregateCall, argumentsOf, isDecomposable, type Plan, type PlanOf, project, transform } from '../plan.js';
+import {
+  aggregateCall,
+  argumentsOf,
+  isDecomposable,
+  mergingOf,
+  type Plan,
+  type PlanOf,
+  project,
+  transform,
+} from '../plan.js';
 import { hoppingWindow, nextStep, ROW_START, shifted } from '../time-windows.js';
 import { BIGINT } from '../types.js';
 
@@ -69,9 +78,7 @@ function inPanes(node: PlanOf<'aggregate'>, columns: Columns): Plan | undefined 
   return {
     ...node,
     input: project(windows, [...kept, ...windowKeys]),
-    aggregates: node.aggregates.map(({ column, fn }, index) =>
-      aggregateCall(column, fn === 'count' ? 'sum' : fn, partials[index].column),
-    ),
+    aggregates: node.aggregates.map((each, index) => mergingOf(each, partials[index].column)),
   };
 }
 

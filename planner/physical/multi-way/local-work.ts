@@ -2,10 +2,12 @@
 import { distinctAmong, volumeOf } from '../../cost/flows.js';
 import type { MultiJoinModel } from '../../cost/multi-join-model.js';
 import { cheapestPaths, type Hop, type Path } from '../../cost/probe-orders.js';
-import { bytesOf, NANOS } from '../../cost/unit-costs.js';
+import { bytesInJoin, bytesOf, type Index } from '../../cost/state-bytes.js';
+import { NANOS } from '../../cost/unit-costs.js';
 import type { Column, Expr } from '../../logical/expr.js';
 import { membersOf } from '../../logical/input-sets.js';
 import type { Measure } from '../../logical/plan.js';
+import { BIGINT } from '../../logical/types.js';
 import { planViews } from './view-plan.js';
 
 /** So much of something for the combinations of a set of inputs, on each task where they meet. */
@@ -39,23 +41,22 @@ export function listingWork(model: MultiJoinModel, outputs: readonly Column[], o
   const paths = cheapestPaths(model, ordered, (hop) => chargesOf(hop).reduce((sum, { nanos = 0 }) => sum + nanos, 0));
   const intake = model.sides.map((side, input): Charge => {
     const { rows, held } = volumeOf(side);
-    const steps = paths
-      .flat()
-      .filter((hop) => hop.input === input && hop.probes > 1e-3 * rows)
-      .map(({ step }) => step);
-    const indexes = new Set(
-      steps.map(
-        ({ equalities, range }) => `${equalities.map((each) => model.ties.equalities.indexOf(each))} ${range?.inputs}`,
-      ),
+    const hops = paths.flat().filter((hop) => hop.input === input && hop.probes > 1e-3 * rows);
+    const indexes = new Map(
+      hops.map(({ step: { equalities, range }, probes, candidates }): [string, Index] => [
+        `${equalities.map((each) => model.ties.equalities.indexOf(each))} ${range?.inputs}`,
+        { keyTypes: equalities.map(() => BIGINT), keys: range ? 1 : (held * probes) / candidates, isOrdered: !!range },
+      ]),
     );
     const storing =
       input === model.driver ? 0 : NANOS.store * (1 - INDEXING + INDEXING * indexes.size) + NANOS.probe - NANOS.step;
     const set = 1 << input;
+    const types = model.carried(set, outputs).map(({ type }) => type);
     return {
       set,
       nanos: rows * (NANOS.send + storing),
       rows: held,
-      bytes: held * widthOf(model.carried(set, outputs)),
+      bytes: held * bytesInJoin(side, types, [...indexes.values()]),
     };
   });
   return { intake, matching: paths.flat().flatMap(chargesOf), paths };

@@ -18,10 +18,10 @@ import { isSingle } from '../../logical/input-sets.js';
 import {
   type AggregateCall,
   type Assignment,
-  aggregateCall,
   columnsOf,
   isDecomposable,
   type Measure,
+  mergingOf,
   type Plan,
   type PlanOf,
   project,
@@ -116,10 +116,7 @@ export function summarized(
   const parts: Assignment[] = node.aggregates.map((each) => columns.assign(each.column.name, partOf(each)));
   if (!isPossible) return undefined;
 
-  const aggregates = node.aggregates.map(({ column, fn }, index) => ({
-    ...aggregateCall(column, fn === 'count' ? 'sum' : fn, parts[index].column),
-    parameter: fn === 'count' ? 0 : undefined,
-  }));
+  const aggregates = node.aggregates.map((each, index) => mergingOf(each, parts[index].column, true));
   return {
     views: {
       ...join,

@@ -17,6 +17,8 @@ export interface Axis extends Band {
 export interface JoinProblem {
   readonly tasks: number;
   readonly work: JoinWork;
+  /** For each side, what a stored row takes. */
+  readonly rowBytes: readonly number[];
   /** For each side, what must equal the other's. */
   readonly keys: readonly (readonly Expr[])[];
   readonly keyModel: KeyModel;

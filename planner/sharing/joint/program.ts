@@ -5,7 +5,8 @@
  * in common, and a step is paid for once however many take it. It costs more unless its store is placed by one of the
  * attributes that it looks up, since its rows must then go to every task.
  */
-import { NANOS, SPARE_ROOM } from '../../cost/unit-costs.js';
+import { SPARE_ROOM } from '../../cost/state-bytes.js';
+import { NANOS } from '../../cost/unit-costs.js';
 import { has } from '../../logical/input-sets.js';
 import { type Attribute, bytesOfRow, type JoinShape, type Leaf } from './shape.js';
 
