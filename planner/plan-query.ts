@@ -1,4 +1,5 @@
 /** From a parsed query to a physical plan. */
+
 import { Estimator, sourcesOf } from './cost/estimator.js';
 import { fixedBudget, sizedBudget } from './cost/join-cost.js';
 import { searchOrders } from './cost/join-order.js';
@@ -7,11 +8,12 @@ import { bindQuery } from './logical/bind/query.js';
 import { type Context, visible } from './logical/bind/scope.js';
 import type { Environment, Source } from './logical/catalog.js';
 import { Columns } from './logical/columns.js';
+import type { Column } from './logical/expr.js';
 import { distinctColumns, idsOf } from './logical/expr.js';
 import { Knobs, type Quality } from './logical/knobs.js';
 import { columnsOf, inputsOf, keep, nodesOf, type Plan, project } from './logical/plan.js';
 import { isEvents } from './logical/properties.js';
-import { optimize } from './logical/rewrites/index.js';
+import { optimize, simplify } from './logical/rewrites/index.js';
 import { isInner } from './logical/rewrites/order-joins.js';
 import { MAX_PARALLELISM, type Settings } from './logical/settings.js';
 import { retentionFor } from './migration/lookback.js';
@@ -20,10 +22,10 @@ import { projectFlow } from './physical/calculate.js';
 import { type BuildContext, budgetOf, type Guidance } from './physical/context.js';
 import { asChanges, netted, orderingsOf } from './physical/flow.js';
 import { Graph } from './physical/graph.js';
-import { digest } from './physical/labels.js';
+import { digest, textOf } from './physical/labels.js';
 import { fuseJoins } from './physical/multi-way/fuse.js';
 import type { PhysicalPlan } from './physical/plan.js';
-import type { Constants } from './physical/sharing-plan.js';
+import type { Constants, FamilyKind } from './physical/sharing-plan.js';
 import { type Lifted, liftConstants } from './sharing/family.js';
 import { jointFlow } from './sharing/joint/flow.js';
 import { type JoinShape, joinShapeOf } from './sharing/joint/shape.js';
@@ -32,6 +34,7 @@ import type { Query } from './sql/syntax.js';
 
 /** Each pair of tasks on an exchange has a channel, so their number is limited along with the tasks'. */
 const MAX_CHANNELS = 50_000;
+const NOT_OF_THE_SHAPE = new Set(['at', 'source']);
 
 export interface PlannedQuery {
   readonly plan: PhysicalPlan;
@@ -60,8 +63,10 @@ export interface BoundQuery {
   readonly sources: readonly Source[];
   /** Only the plan of a query with a join depends on statistics. */
   readonly hasJoins: boolean;
-  /** Once. */
+  /** Once, and not after `variant`. */
   plan(statistics: Statistics, guidance?: Guidance): PlannedQuery;
+  /** Its constants, if it has a family. Queries of one source with the same `shape` have the same plan for that. */
+  variant(kind: FamilyKind): { readonly shape: string; readonly constants: Constants } | undefined;
 }
 
 /** Its estimates will be for elastic windows of this `quality`. */
@@ -78,7 +83,24 @@ export function bindWholeQuery(
     sources: sourcesOf(bound.plan),
     hasJoins: countJoins(bound.plan) > 0,
     plan: (statistics, guidance = {}) => planQuery(bound, context, statistics, guidance, query.at),
+    variant: (kind) => {
+      const { shown, unshown } = resultOf(bound);
+      const lifted = liftConstants(
+        simplify(project(bound.plan, [...shown, ...unshown].map(keep))),
+        kind,
+        context.columns,
+      );
+      const parts = [lifted?.plan, shown.length, bound.orderBy];
+      return lifted && { shape: textOf(parts, NOT_OF_THE_SHAPE), constants: lifted.constants };
+    },
   };
+}
+
+/** The columns that users see, and those that only ORDER BY needs. */
+function resultOf({ fields, orderBy }: ReturnType<typeof bindQuery>): { shown: Column[]; unshown: Column[] } {
+  const shown = visible(fields).map(({ column }) => column);
+  const shownIds = idsOf(shown);
+  return { shown, unshown: distinctColumns(orderBy.map(({ column }) => column).filter(({ id }) => !shownIds.has(id))) };
 }
 
 function countJoins(plan: Plan): number {
@@ -125,10 +147,7 @@ function planQuery(
   at: number,
 ): PlannedQuery {
   const { settings } = context;
-  const fields = visible(bound.fields);
-  const shown = fields.map(({ column }) => column);
-  const shownIds = idsOf(shown);
-  const unshown = distinctColumns(bound.orderBy.map(({ column }) => column).filter(({ id }) => !shownIds.has(id)));
+  const { shown, unshown } = resultOf(bound);
   const outputs = [...shown, ...unshown].map(keep);
   const building = buildContext(bound.plan, context, statistics, guidance);
   const { graph, estimator } = building;
@@ -155,7 +174,7 @@ function planQuery(
   graph.seal(netted(kind === 'events' ? gathered : asChanges(gathered), bound.orderBy));
   checkChannels(graph, at);
 
-  const names = uniqueNames(fields.map(({ name }) => name));
+  const names = uniqueNames(visible(bound.fields).map(({ name }) => name));
   const plan: PhysicalPlan = {
     kind,
     columns: shown.map(({ type }, index) => ({ name: names[index], type })),

@@ -1,5 +1,7 @@
 /** Decides which queries run together, and makes their plan. */
+
 import type { PhysicalPlan } from '../physical/plan.js';
+import { hasJoin } from '../physical/properties.js';
 import type { Constants, Variant } from '../physical/sharing-plan.js';
 import { withVariants } from './amend-plan.js';
 import { mergePlans } from './merge-plans.js';
@@ -102,10 +104,6 @@ export function planOf<Query extends Profile>(
   return { plan: group.length === 1 && !group[0].as ? plans[0] : mergePlans(plans, workers), places };
 }
 
-export function hasJoin({ components }: PhysicalPlan): boolean {
-  return components.some(({ strategy }) => strategy);
-}
-
 export function groupedBy<Item, Key>(items: Iterable<Item>, keyOf: (item: Item) => Key): Item[][] {
   const groups = new Map<Key, Item[]>();
   for (const item of items) {
@@ -131,9 +129,4 @@ function bundled<Query>(branches: readonly Branch<Query>[]): Group<Query>[] {
       part.map(([, index]) => branches[index]),
     ),
   );
-}
-
-/** A user's function could hang or kill the worker that others need. */
-export function callsUser({ components }: PhysicalPlan): boolean {
-  return JSON.stringify(components).includes('"fn":"user"');
 }

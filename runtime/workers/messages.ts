@@ -221,3 +221,7 @@ export function transferablesOf(message: Message): readonly ArrayBuffer[] {
   if (message.type === 'logDelivery') return message.delivery.batches;
   return message.type === 'rows' && message.batch ? [message.batch] : [];
 }
+
+export function inputsIn(workers: readonly WorkerStats[]): InputStats[] {
+  return workers.flatMap(({ inputs = [] }) => inputs);
+}

@@ -1,4 +1,5 @@
 /** Makes every change to the plan of one run, one after another: those that are asked for, and those that it finds worthwhile. */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { handoverOf, identityOf, keepingAll } from '../../planner/migration/handover.js';
 import { abandoning, finishing, hasTwoTracks, type Migration, migrationOf } from '../../planner/migration/methods.js';
@@ -6,6 +7,7 @@ import type { Proposal } from '../../planner/migration/resize.js';
 import type { PhysicalPlan, Swap } from '../../planner/physical/plan.js';
 import type { SwapRequest } from '../../runtime/handover/swapper.js';
 import type { Setting } from '../../runtime/time/tuning.js';
+import { inputsIn } from '../../runtime/workers/messages.js';
 import { sum } from '../queries/plan-status.js';
 import type { QueryRun } from '../queries/query-run.js';
 import { Signal } from '../signal.js';
@@ -123,10 +125,7 @@ export class Adapter {
 
   private async look(signal: AbortSignal): Promise<void> {
     const workers = await this.run.stats();
-    const rows = sum(
-      workers.flatMap(({ inputs = [] }) => inputs),
-      (input) => input.rows,
-    );
+    const rows = sum(inputsIn(workers), (input) => input.rows);
     const slower = Math.min(POLL_MILLIS.longest, 1.5 * this.poll.millis);
     this.poll = { rows, millis: rows - this.poll.rows >= BUSY_ROWS ? POLL_MILLIS.shortest : slower };
     const proposal = await this.watcher.propose(workers.flatMap(({ tasks }) => tasks));
@@ -221,7 +220,7 @@ export class Adapter {
 
   private async isIdle({ method }: Migration): Promise<boolean> {
     if (method !== 'hybmig') return false;
-    const inputs = (await this.run.stats()).flatMap((worker) => worker.inputs ?? []);
+    const inputs = inputsIn(await this.run.stats());
     return inputs.every(({ caughtUp, lag = 0 }) => caughtUp && lag < IDLE_LAG);
   }
 }

@@ -2,12 +2,14 @@
  * Keeps a server's queries within its memory and processors. It refuses a new query that would not fit, and shrinks or
  * opens all elastic windows together whenever a query comes or goes, or a stream's rate drifts.
  */
+
 import { setImmediate } from 'node:timers/promises';
 import { bestQuality, type Demand, fits, total, WORST } from '../../planner/cost/demand.js';
 import { formatBytes } from '../../planner/cost/figures.js';
 import { BEST, type Quality } from '../../planner/logical/knobs.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { InputStats, WorkerStats } from '../../runtime/workers/messages.js';
+import { inputsIn } from '../../runtime/workers/messages.js';
 import { sum } from '../queries/plan-status.js';
 import { Turns } from '../turns.js';
 import { WeirError } from '../weir-error.js';
@@ -149,9 +151,7 @@ export class Governor {
     for (const source of this.flows.keys()) if (!readers.has(source)) this.flows.delete(source);
     const drifted = new Set<Source>();
     const measures = [...readers].map(async ([source, reader]) => {
-      const input = (await reader.stats())
-        .flatMap(({ inputs = [] }) => inputs)
-        .find(({ name }) => name === source.name);
+      const input = inputsIn(await reader.stats()).find(({ name }) => name === source.name);
       if (input && Number.isFinite(input.watermark) && this.hasDrifted(source, reader, input)) drifted.add(source);
     });
     await Promise.all(measures);

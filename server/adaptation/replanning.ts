@@ -6,10 +6,11 @@ import type { Quality } from '../../planner/logical/knobs.js';
 import type { Settings } from '../../planner/logical/settings.js';
 import type { Replan } from '../../planner/migration/methods.js';
 import type { Source } from '../../planner/physical/plan.js';
+import { hasJoin } from '../../planner/physical/properties.js';
 import { bindWholeQuery } from '../../planner/plan-query.js';
-import { hasJoin } from '../../planner/sharing/grouping.js';
 import type { Query } from '../../planner/sql/syntax.js';
 import { recentSample } from '../../runtime/statistics/recent-rows.js';
+import { inputsIn } from '../../runtime/workers/messages.js';
 import type { Host, QueryRun } from '../queries/query-run.js';
 
 export interface PlanningHost extends Host {
@@ -41,7 +42,7 @@ export async function liveStatistics(host: PlanningHost, run: QueryRun): Promise
   const { sources } = run.plan;
   if (!hasJoin(run.plan)) return new Map();
   const [recent, workers] = await Promise.all([run.recent(), run.stats()]);
-  const inputs = workers.flatMap((worker) => worker.inputs ?? []);
+  const inputs = inputsIn(workers);
   const statistics = sources.map(async (source, index): Promise<[Source, SourceStatistics]> => {
     const latest = recent[index];
     const sample = latest && recentSample(latest, inputs[index]?.rows ?? 0);

@@ -1,8 +1,10 @@
 /** Sets one query's elastic windows. Its results follow from their values, so each is stored before it takes effect. */
+
 import { deserialize, serialize } from 'node:v8';
 import { isTimeless } from '../../planner/logical/catalog.js';
 import { type Knob, type Quality, valueAt } from '../../planner/logical/knobs.js';
 import type { Setting } from '../../runtime/time/tuning.js';
+import { inputsIn } from '../../runtime/workers/messages.js';
 import type { WindowSettings } from '../client/types.js';
 import { publicTime, type QueryRun } from '../queries/query-run.js';
 import type { RunningQuery } from '../queries/running-query.js';
@@ -108,7 +110,7 @@ export class Tuner {
   private async earliest(): Promise<number | undefined> {
     const { run, isFirst } = this.current as NonNullable<Tuner['current']>;
     if (isFirst) return -Infinity;
-    const inputs = (await run.stats()).flatMap((worker) => worker.inputs ?? []);
+    const inputs = inputsIn(await run.stats());
     if (inputs.length === 0 || !inputs.every(({ caughtUp }) => caughtUp)) return undefined;
     const timed = inputs.filter((_, index) => !isTimeless(run.plan.sources[index]));
     return Math.max(this.query.watermark, Math.min(...timed.map(({ watermark }) => watermark)));

@@ -6,7 +6,7 @@ import { Advisor } from '../../planner/migration/advisor.js';
 import { migrationOf } from '../../planner/migration/methods.js';
 import { Obstacle } from '../../planner/migration/obstacle.js';
 import { type Proposal, Resizer, sizesItself } from '../../planner/migration/resize.js';
-import { hasJoin } from '../../planner/sharing/grouping.js';
+import { hasJoin } from '../../planner/physical/properties.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
 import { sum } from '../queries/plan-status.js';

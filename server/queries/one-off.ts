@@ -1,6 +1,7 @@
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { type Batch, bytesOf } from '../../runtime/batch/batch.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
+import { inputsIn } from '../../runtime/workers/messages.js';
 import { QueryFailure } from '../../runtime/workers/query-failure.js';
 import { WeirError } from '../weir-error.js';
 import { CurrentResult } from './current-result.js';
@@ -58,12 +59,10 @@ export async function readOnce(
     budget.bytes -= result.bytes;
   });
 
-  const unread = (await run.stats())
-    .flatMap(({ inputs = [] }) => inputs)
-    .flatMap(({ name, setAside, notice }) => [
-      ...(setAside > 0 ? [`${name}: ${setAside} of its records were set aside; its rejects say why.`] : []),
-      ...(notice ? [`${name}: ${notice}.`] : []),
-    ]);
+  const unread = inputsIn(await run.stats()).flatMap(({ name, setAside, notice }) => [
+    ...(setAside > 0 ? [`${name}: ${setAside} of its records were set aside; its rejects say why.`] : []),
+    ...(notice ? [`${name}: ${notice}.`] : []),
+  ]);
   const failed =
     run.rejects.count > 0
       ? [`${run.rejects.count} of the rows were set aside. The first: ${run.rejects.kept[0].message}.`]

@@ -1,6 +1,8 @@
 /** The body of `GET /v1/queries/:id`. */
+
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { InputStats, WorkerStats } from '../../runtime/workers/messages.js';
+import { inputsIn } from '../../runtime/workers/messages.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
 import type { History } from '../adaptation/history.js';
 import type { Subject } from '../adaptation/replanning.js';
@@ -45,7 +47,7 @@ export async function queryStatus(
   run: Observed,
 ): Promise<QueryStatus> {
   const workers = await run.stats();
-  const inputs = workers.flatMap((worker) => worker.inputs ?? []);
+  const inputs = inputsIn(workers);
   const waitingFor = run.isOver ? [] : workers.flatMap((worker) => worker.waitingFor ?? []);
   const { failure: error, restarts = 0, keeper, sink } = run;
   const checkpoint = keeper?.status;

@@ -1,9 +1,11 @@
 /** Answers a SELECT once: from the rows that running queries hold where it can, and otherwise from its sources. */
+
 import { isTimeless } from '../../planner/logical/catalog.js';
 import type { Settings } from '../../planner/logical/settings.js';
 import { type AccessPath, accessPathOf } from '../../planner/physical/access-path.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { Query } from '../../planner/sql/syntax.js';
+import { inputsIn } from '../../runtime/workers/messages.js';
 import type { QueryEntry } from '../catalog/catalog.js';
 import type { LiveRead } from '../client/types.js';
 import { type Budget, type OneOffResult, readOnce } from '../queries/one-off.js';
@@ -148,7 +150,7 @@ async function isFitToRead(service: Service, { query, supervisor }: QueryEntry):
     await query.changed.wait(deadline - Date.now());
   if (isAllLogs && query.watermark > -Infinity && query.watermark >= Math.max(present, lastRow)) return true;
   if (supervisor.isOver || logs.some(({ entries }) => entries.head.firstRow > 0)) return true;
-  const inputs = (await supervisor.stats()).flatMap((worker) => worker.inputs ?? []);
+  const inputs = inputsIn(await supervisor.stats());
   const rows = inputs.reduce((sum, input) => sum + input.rows, 0);
   return (
     query.watermark > -Infinity &&

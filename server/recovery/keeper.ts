@@ -1,9 +1,11 @@
 /** Keeps on disk what one query needs to go on after a crash. `runtime/checkpoint` explains the protocol. */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Decision } from '../../runtime/checkpoint/decisions.js';
 import { decodeState, encodeState } from '../../runtime/checkpoint/encoding.js';
 import type { Parts } from '../../runtime/checkpoint/snapshot.js';
+import { inputsIn } from '../../runtime/workers/messages.js';
 import type { LogState } from '../embedded/log-reader.js';
 import type { Log } from '../log.js';
 import type { Journal, QueryRun } from '../queries/query-run.js';
@@ -117,7 +119,7 @@ export class Keeper {
   /** Gives whether the query, as it is now, is on disk. Without a run, the query has finished under `plan`. */
   checkpoint(run: QueryRun | undefined, plan: PhysicalPlan): Promise<boolean> {
     return this.attempt(async () => {
-      const inputs = (await run?.stats())?.flatMap((worker) => worker.inputs ?? []) ?? [];
+      const inputs = inputsIn((await run?.stats()) ?? []);
       const mark = String([
         this.query.watermark,
         this.recorded,

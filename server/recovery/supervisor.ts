@@ -1,8 +1,9 @@
 /** Keeps one plan going: from its last checkpoint at the start, and again whenever a worker dies. */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Quality } from '../../planner/logical/knobs.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
-import { callsUser } from '../../planner/sharing/grouping.js';
+import { callsUser } from '../../planner/physical/properties.js';
 import type { Swapped, SwapRequest } from '../../runtime/handover/swapper.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
 import { type Failure, failureOf } from '../../runtime/workers/query-failure.js';

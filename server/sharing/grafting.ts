@@ -1,9 +1,12 @@
 /** Serves a new query at once, from the state that a running one holds. */
+
 import { keepingAll } from '../../planner/migration/handover.js';
 import type { PhysicalPlan, Swap } from '../../planner/physical/plan.js';
+import { hasJoin } from '../../planner/physical/properties.js';
 import { fanOutOf, holdsRowsFor, withVariants } from '../../planner/sharing/amend-plan.js';
 import { grafted, remembersMore } from '../../planner/sharing/graft-plan.js';
-import { hasJoin, MOST_BRANCHES, type Place } from '../../planner/sharing/grouping.js';
+import { MOST_BRANCHES, type Place } from '../../planner/sharing/grouping.js';
+import { inputsIn } from '../../runtime/workers/messages.js';
 import type { QueryEntry } from '../catalog/catalog.js';
 import { SHORT_HISTORY } from '../service-options.js';
 import type { Graphs } from './graphs.js';
@@ -86,7 +89,7 @@ async function graftOn(
   await stock.query.restored;
   const runner = stock.supervisor;
   if (!cut((runner instanceof Seat ? (runner.graph?.supervisor ?? runner) : runner).plan)) return false;
-  const inputs = (await runner.stats()).flatMap((worker) => worker.inputs ?? []);
+  const inputs = inputsIn(await runner.stats());
   // Reading them again gives the query its past changes too.
   if (inputs.every(({ rows }) => rows < (host.options.shortHistory ?? SHORT_HISTORY))) return false;
   const graph = isServed(stock) ? graphs.of(stock) : undefined;

@@ -1,5 +1,7 @@
 /** Finds the queries that hold the others of their graph up, or that are held up by streams which they do not read. */
+
 import type { InputStats } from '../../runtime/workers/messages.js';
+import { inputsIn } from '../../runtime/workers/messages.js';
 import type { SharedGraph } from './graph.js';
 import type { Seat } from './seat.js';
 
@@ -43,7 +45,7 @@ export class Laggards {
 async function lookAt(graph: SharedGraph): Promise<Look> {
   const { plan } = graph;
   const workers = await graph.supervisor.stats();
-  const inputs = workers.flatMap((worker) => worker.inputs ?? []);
+  const inputs = inputsIn(workers);
   const busyMillis = new Map<number, number>();
   let totalMillis = 0;
   for (const task of workers.flatMap(({ tasks }) => tasks)) {

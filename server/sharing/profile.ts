@@ -1,13 +1,15 @@
 /** Whether a query may share, and what it has in common with others. */
+
 import { setImmediate } from 'node:timers/promises';
 import { isTimeless } from '../../planner/logical/catalog.js';
 import { DEFAULT_SETTINGS, type Settings } from '../../planner/logical/settings.js';
 import { wholeLookbackOf } from '../../planner/migration/lookback.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import { callsUser, hasJoin } from '../../planner/physical/properties.js';
 import type { FamilyKind } from '../../planner/physical/sharing-plan.js';
 import { type BoundQuery, bindWholeQuery } from '../../planner/plan-query.js';
 import { stockOf } from '../../planner/sharing/graft-plan.js';
-import { callsUser, type Family, hasJoin, type Profile } from '../../planner/sharing/grouping.js';
+import type { Family, Profile } from '../../planner/sharing/grouping.js';
 import { planKeyOf } from '../../planner/sharing/steps.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { QueryEntry } from '../catalog/catalog.js';
@@ -15,6 +17,7 @@ import type { SharingHost } from './host.js';
 
 /** Settings that say nothing of how a continuous query is to be run. */
 const HARMLESS = ['default_window', 'isolation', 'priority'];
+const MOST_REMEMBERED = 256;
 
 export interface QueryProfile extends Profile {
   readonly entry: QueryEntry;
@@ -38,6 +41,7 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
   const { plan: first } = entry.query;
   const isTuned =
     revision > 0 || entry.sql.includes('/*+') || first.knobs !== undefined || !first.lineage || !isDefault(settings);
+  // A user's function could hang or kill the worker that others need.
   if (sink || isTuned || callsUser(first) || first.sources.length === 0 || !first.sources.every(isRepeatable))
     return undefined;
   const bound = (): BoundQuery => bindWholeQuery(syntax, environment, settings);
@@ -104,10 +108,21 @@ function slidesOf({ components }: PhysicalPlan): number | undefined {
   return timings.find(({ start, end }) => start && typeof end === 'object')?.reach;
 }
 
+/** By their shapes. A family is planned for its first member only. */
+const familyPlans = new WeakMap<Source, Map<string, Omit<Family, 'constants'>>>();
+
 function familyOf(bound: () => BoundQuery, forFamily: FamilyKind): Family | undefined {
   try {
-    const { plan, constants } = bound().plan(new Map(), { forFamily });
-    return constants && { key: planKeyOf(plan), plan, constants };
+    const { sources, variant } = bound();
+    const { shape, constants } = variant(forFamily) ?? {};
+    if (!shape || !constants) return undefined;
+    const known = familyPlans.get(sources[0]) ?? new Map<string, Omit<Family, 'constants'>>();
+    familyPlans.set(sources[0], known);
+    if (known.size > MOST_REMEMBERED) known.clear();
+    const plan = known.get(shape)?.plan ?? bound().plan(new Map(), { forFamily }).plan;
+    const family = known.get(shape) ?? { key: planKeyOf(plan), plan };
+    known.set(shape, family);
+    return { ...family, constants };
   } catch (error) {
     if (error instanceof SqlError) return undefined;
     throw error;

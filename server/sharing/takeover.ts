@@ -8,9 +8,11 @@
  *
  * Until the commit nothing has changed, so a query that the graph cannot serve exactly stays where it is.
  */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Place } from '../../planner/sharing/grouping.js';
 import type { InputStats } from '../../runtime/workers/messages.js';
+import { inputsIn } from '../../runtime/workers/messages.js';
 import type { QueryEntry } from '../catalog/catalog.js';
 import type { Runner } from '../queries/runner.js';
 import { keysOfRun } from '../recovery/checkpoints.js';
@@ -203,6 +205,6 @@ class Takeover {
   }
 
   private async inputsOf(runner: Runner): Promise<InputStats[]> {
-    return (await runner.stats()).flatMap(({ inputs = [] }) => inputs);
+    return inputsIn(await runner.stats());
   }
 }

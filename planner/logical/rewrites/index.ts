@@ -28,8 +28,11 @@ export function settleJoins(plan: Plan): Plan {
   return SETTLE_JOINS.reduce((current, rewrite) => rewrite(current), plan);
 }
 
+export function simplify(plan: Plan): Plan {
+  return SIMPLIFY.reduce((current, rewrite) => rewrite(current), plan);
+}
+
 /** `searchOrders` is the step that needs statistics. */
 export function optimize(plan: Plan, columns: Columns, searchOrders: Rewrite): Plan {
-  const rewrites: readonly Rewrite[] = [...SIMPLIFY, searchOrders, ...REFINE];
-  return rewrites.reduce((current, rewrite) => rewrite(current, columns), plan);
+  return [searchOrders, ...REFINE].reduce((current, rewrite) => rewrite(current, columns), simplify(plan));
 }
