@@ -1,6 +1,7 @@
 import type { Demand } from '../planner/cost/demand.js';
 import type { Retention } from '../planner/logical/catalog.js';
 import type { Pipe } from '../runtime/connectors/pipe.js';
+import type { SpillFile } from '../runtime/spill/spill-file.js';
 import type { WorkerSettings } from '../runtime/workers/messages.js';
 import type { CreatePool } from '../runtime/workers/thread-pool.js';
 import type { Log } from './log.js';
@@ -30,4 +31,6 @@ export interface ServiceOptions extends WorkerSettings {
   /** What a source with `path = '-'` reads. */
   readonly pipe?: Pipe;
   readonly createPool?: CreatePool;
+  /** Where results spill. The service opens it. */
+  readonly resultSpill?: SpillFile;
 }

@@ -1,4 +1,5 @@
 /** The catalog, its storage, and the engine that runs its queries. `weir serve` and `weir run` are both built on it. */
+
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import type { Overrides, SourceStatistics } from '../planner/cost/statistics.js';
 import type { Environment } from '../planner/logical/catalog.js';
@@ -9,6 +10,7 @@ import { bindWholeQuery, type PlannedQuery } from '../planner/plan-query.js';
 import { parseScript } from '../planner/sql/statements.js';
 import type { Query, StatementOf } from '../planner/sql/syntax.js';
 import { evaluator } from '../runtime/expr/kernels.js';
+import { openNameless, SpillFile } from '../runtime/spill/spill-file.js';
 import { evaluateOver } from '../runtime/statistics/values.js';
 import { Engine } from '../runtime/workers/engine.js';
 import { Governor } from './adaptation/governor.js';
@@ -66,12 +68,14 @@ export class Service implements SharingHost {
     this.sharer = new Sharer(this, catalog);
   }
 
-  static async open(options: ServiceOptions): Promise<Service> {
-    const { workers, brokers, tls, sasl, schemaRegistry, functionsPath, memoryLimit } = options;
+  static async open(given: ServiceOptions): Promise<Service> {
+    const { workers, brokers, tls, sasl, schemaRegistry, functionsPath, memoryLimit, spill } = given;
+    const options = { ...given, resultSpill: spill && new SpillFile(() => openNameless(spill.directory)) };
+    const checkpointDirectory = given.store.files.directory;
     const { module, signatures } = await loadFunctions(functionsPath);
     const catalog = new Catalog();
     const engine = new Engine(
-      { workers, brokers, tls, sasl, schemaRegistry, functionsPath, memoryLimit },
+      { workers, brokers, tls, sasl, schemaRegistry, functionsPath, memoryLimit, spill, checkpointDirectory },
       options.createPool,
     );
     const service = new Service(options, engine, catalog, {
@@ -161,6 +165,7 @@ export class Service implements SharingHost {
     this.housekeeping = undefined;
     await this.stopSupervisors();
     await this.engine.close();
+    this.options.resultSpill?.close();
     await this.options.store.close();
   }
 

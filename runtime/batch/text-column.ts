@@ -1,4 +1,5 @@
-import { grownInts } from '../state/vectors.js';
+import { stretchOf } from '../spill/spill-file.js';
+import { grownInts, successorOf } from '../state/arrays.js';
 import type { Column } from './column.js';
 import { NULL_HASH } from './hash.js';
 
@@ -247,9 +248,8 @@ export class TextColumn implements Column {
     const needed = extent.length + extra;
     if (needed > MAX_BYTES) throw new RangeError('one task holds more than 2 GB of text in a column');
     // Never less than a few bytes a row, or sparse columns would be walked too often.
-    const bytes = Buffer.allocUnsafeSlow(
-      Math.min(MAX_BYTES, Math.max(2 * needed, 8 * extent.rows, Math.min(this.bytes.length, 1 << 18), 64)),
-    );
+    const room = Math.min(MAX_BYTES, Math.max(2 * needed, 8 * extent.rows, Math.min(this.bytes.length, 1 << 18), 64));
+    const bytes = !this.borrows && stretchOf(this.bytes) ? successorOf(this.bytes, room) : Buffer.allocUnsafeSlow(room);
     this.used = this.copyTo(extent, bytes, 0, this.starts);
     this.last = '';
     this.lastIn = NO_BYTES;

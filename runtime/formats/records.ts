@@ -1,9 +1,10 @@
 /** What decoders give: columns for the records that could be read, and a reason for each that could not. */
+
 import type { Source } from '../../planner/physical/plan.js';
 import { Batch } from '../batch/batch.js';
 import { type Column, isNull, newColumn, nullOf, storageOf, type Value } from '../batch/column.js';
 import { packForTransfer, unpackBatch } from '../batch/packing.js';
-import { grownFloats } from '../state/vectors.js';
+import { grownFloats } from '../state/arrays.js';
 import { parserFor } from '../values/conversions.js';
 import { fail, reasonOf } from '../values/row-error.js';
 import { patternReader } from '../values/time-patterns.js';

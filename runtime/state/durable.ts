@@ -2,11 +2,14 @@
  * Saving and restoring state. A class lists the fields that hold its state; everything else about it follows from
  * the plan. Fields may be numbers, typed arrays, maps, or other durable objects and arrays of them.
  */
+import { isStateArray, type StateArray } from './arrays.js';
 
 export interface Durable {
   readonly saved: readonly string[];
   /** Fields that take memory, but are made again from the saved ones. */
   readonly rebuilt?: readonly string[];
+  /** Arrays that are touched all over, and so are the last to spill. */
+  readonly hot?: readonly string[];
   /** Throws if what the fields hold now would not come back the same. */
   checkSavable?(): void;
 }
@@ -50,4 +53,25 @@ export function bytesHeld(value: unknown): number {
   if (isDurableList(value)) return value.reduce((sum, each) => sum + bytesHeld(each), 0);
   if (!isDurable(value)) return 0;
   return [...value.saved, ...(value.rebuilt ?? [])].reduce((sum, field) => sum + bytesHeld(value[field]), 0);
+}
+
+export interface Holding {
+  readonly array: StateArray;
+  readonly isHot: boolean;
+  /** With one that has the same contents. */
+  replace(array: StateArray): void;
+}
+
+export function holdingsOf(value: unknown, found: Holding[] = []): Holding[] {
+  if (isDurableList(value)) for (const each of value) holdingsOf(each, found);
+  if (!isDurable(value)) return found;
+  for (const field of [...value.saved, ...(value.rebuilt ?? [])]) {
+    const array = value[field];
+    const replace = (other: StateArray): void => {
+      value[field] = other;
+    };
+    if (isStateArray(array)) found.push({ array, isHot: value.hot?.includes(field) ?? false, replace });
+    else holdingsOf(array, found);
+  }
+  return found;
 }

@@ -1,12 +1,16 @@
 import type { Column, Layout } from '../batch/column.js';
 import type { RowCode } from '../batch/row-code.js';
+import { successorOf } from './arrays.js';
 import type { Durable } from './durable.js';
 import { RowStore } from './row-store.js';
 import { Ints, NONE } from './vectors.js';
 
+const HOT = ['buckets'];
+
 /** Gives each distinct key a small number, by open addressing. NULL equals NULL here. */
 export class KeyTable implements Durable {
   readonly saved = ['rows', 'hashes', 'buckets'];
+  readonly hot = HOT;
   /** The keys, each in the slot that is its number. */
   readonly rows: RowStore;
   /** Whether the last `add` met a new key. */
@@ -14,7 +18,7 @@ export class KeyTable implements Durable {
   private readonly code: RowCode;
   private readonly hashes = new Ints();
   /** Pairs of a key's number plus one, and its hash. Zero is empty. */
-  private buckets = new Int32Array(16);
+  private buckets: Int32Array = new Int32Array(16);
 
   constructor(layout: Layout) {
     this.rows = new RowStore(layout);
@@ -85,7 +89,7 @@ export class KeyTable implements Durable {
 
   private grow(): void {
     const old = this.buckets;
-    const buckets = new Int32Array(old.length * 2);
+    const buckets = successorOf(old, old.length * 2);
     const mask = buckets.length - 1;
     for (let from = 0; from < old.length; from += 2) {
       if (old[from] === 0) continue;

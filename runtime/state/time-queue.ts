@@ -1,3 +1,4 @@
+import { successorOf } from './arrays.js';
 import type { Durable } from './durable.js';
 import type { Renumbering } from './movable.js';
 import { Floats, Ints, NONE, roomFor } from './vectors.js';
@@ -10,8 +11,8 @@ export class TimeQueue implements Durable {
   readonly saved = ['ringTimes', 'ringSlots', 'head', 'ringSize', 'heapTimes', 'heapSlots', 'heapSize', 'earliest'];
   /** Infinite when the queue is empty. */
   earliest = Infinity;
-  private ringTimes = new Float64Array(8);
-  private ringSlots = new Int32Array(8);
+  private ringTimes: Float64Array = new Float64Array(8);
+  private ringSlots: Int32Array = new Int32Array(8);
   private head = 0;
   private ringSize = 0;
   private readonly heapTimes = new Floats();
@@ -61,7 +62,8 @@ export class TimeQueue implements Durable {
   }
 
   private growRing(): void {
-    const [times, slots] = [new Float64Array(roomFor(this.ringSize)), new Int32Array(roomFor(this.ringSize))];
+    const room = roomFor(this.ringSize);
+    const [times, slots] = [successorOf(this.ringTimes, room), successorOf(this.ringSlots, room)];
     times.set(this.ringTimes.subarray(this.head));
     slots.set(this.ringSlots.subarray(this.head));
     times.set(this.ringTimes.subarray(0, this.head), this.ringSize - this.head);

@@ -1,39 +1,9 @@
 /** Typed arrays that grow. An entry must be set before it is read. */
+import { grownFloats, grownInts } from './arrays.js';
 import type { Durable } from './durable.js';
 
 /** No slot, node or key. */
 export const NONE = -1;
-
-/** An array of this many entries gets a buffer with twice the room. Its pages take no memory until it grows into them. */
-const LARGE = 65_536;
-const roomy = new WeakSet<ArrayBufferLike>();
-
-function grown<Values extends Int32Array | Float64Array>(
-  Kind: new (buffer: ArrayBufferLike, offset: number, length: number) => Values,
-  values: Values,
-  capacity: number,
-): Values {
-  const bytes = capacity * values.BYTES_PER_ELEMENT;
-  if (roomy.has(values.buffer) && bytes <= values.buffer.byteLength) return new Kind(values.buffer, 0, capacity);
-  const larger = new Kind(new ArrayBuffer(2 * bytes), 0, capacity);
-  roomy.add(larger.buffer);
-  larger.set(values);
-  return larger;
-}
-
-export function grownInts(values: Int32Array, capacity: number): Int32Array {
-  if (capacity >= LARGE) return grown<Int32Array>(Int32Array, values, capacity);
-  const larger = new Int32Array(capacity);
-  larger.set(values);
-  return larger;
-}
-
-export function grownFloats(values: Float64Array, capacity: number): Float64Array {
-  if (capacity >= LARGE) return grown<Float64Array>(Float64Array, values, capacity);
-  const larger = new Float64Array(capacity);
-  larger.set(values);
-  return larger;
-}
 
 /** Doubles while small, then grows by a quarter, so that little is wasted and the cost model can tell how much. */
 export function roomFor(index: number): number {

@@ -1,7 +1,9 @@
 /** One run of a plan, as the main thread sees it. */
+
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { packForTransfer, unpackBatch } from '../batch/packing.js';
+import type { Block, BlockOrder } from '../checkpoint/blocks.js';
 import type { Decision } from '../checkpoint/decisions.js';
 import type { Chunks } from '../checkpoint/encoding.js';
 import { INTAKE_PART, type Parts, partOf, type Recovery } from '../checkpoint/snapshot.js';
@@ -50,7 +52,7 @@ export interface CheckpointListener {
   /** The decisions that have been given to `record` so far are part of this checkpoint. */
   cut(positions: readonly (Position | undefined)[]): void;
   /** Every row from before the cut has been given to `rows`. There are no parts if it was given up. */
-  done(parts?: Parts, problem?: string): void;
+  done(parts?: Parts, problem?: string, blocks?: readonly Block[]): void;
 }
 
 export class Execution {
@@ -64,6 +66,7 @@ export class Execution {
   private saving?: {
     readonly listener: CheckpointListener;
     readonly parts: Map<string, Chunks>;
+    readonly blocks: (readonly Block[])[];
     problem?: string;
     isSpoilt?: boolean;
   };
@@ -123,12 +126,18 @@ export class Execution {
     }
   }
 
+  /** For the next checkpoint. A barrier can overtake a message from here, so it waits until every worker has answered one. */
+  async writeBlocks(order: BlockOrder): Promise<void> {
+    this.sendToAll({ type: 'blocks', order });
+    await this.stats();
+  }
+
   /** One at a time. The plan does not change while it is being taken. */
   checkpoint(listener: CheckpointListener): void {
     if (this.isOver || this.unprepared > 0) listener.done();
     else if (this.held) this.held.next = listener;
     else {
-      this.saving = { listener, parts: new Map() };
+      this.saving = { listener, parts: new Map(), blocks: [] };
       this.sendHome({ type: 'checkpoint' });
     }
   }
@@ -282,16 +291,17 @@ export class Execution {
   }
 
   private endCheckpoint(parts?: Parts, problem?: string): void {
-    const listener = this.saving?.listener;
+    const { listener, blocks } = this.saving ?? {};
     this.saving = undefined;
-    listener?.done(parts, problem);
+    listener?.done(parts, problem, blocks?.flat());
     this.held?.onSaved();
   }
 
-  private gather({ part, chunks, positions, problem }: MessageOf<'saved'>): void {
+  private gather({ part, chunks, blocks = [], positions, problem }: MessageOf<'saved'>): void {
     const saving = this.saving as NonNullable<Execution['saving']>;
     if (positions) saving.listener.cut(positions);
     saving.parts.set(part, chunks);
+    saving.blocks.push(blocks);
     saving.problem ??= problem;
     if (saving.parts.size <= tasksOf(this.plan).length) return;
     if (saving.isSpoilt) this.endCheckpoint();

@@ -1,5 +1,6 @@
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { unpackBatch } from '../batch/packing.js';
+import { BlockWriter } from '../checkpoint/blocks.js';
 import type { Decision } from '../checkpoint/decisions.js';
 import { type Chunks, encodeState } from '../checkpoint/encoding.js';
 import { INTAKE_PART, type Parts, partOf } from '../checkpoint/snapshot.js';
@@ -11,6 +12,7 @@ import { latestEnds, Successor } from '../handover/successor.js';
 import { Tuning } from '../time/tuning.js';
 import { reasonOf } from '../values/row-error.js';
 import { Intake } from './intake.js';
+import type { Memory } from './memory.js';
 import {
   type Counts,
   MAIN,
@@ -34,6 +36,7 @@ export interface Surroundings {
   readonly settings: WorkerSettings;
   readonly functions: UserModule;
   readonly topics: TopicShares;
+  readonly memory: Memory;
   send(to: number, message: MessageBody): void;
   resume(work: () => void): void;
 }
@@ -48,6 +51,7 @@ export class HostedQuery {
   private savedIntake?: Chunks;
   private draining?: Pick<MessageOf<'drain'>, 'time' | 'withEnds'>;
   private successor?: Successor;
+  private blocks?: BlockWriter;
 
   constructor(
     plan: PhysicalPlan,
@@ -61,6 +65,7 @@ export class HostedQuery {
     this.readers = new Readers(plan.sources, home, options, around);
     this.site = {
       worker,
+      blocks: { directory: settings.checkpointDirectory, allocate: (bytes) => around.memory.allocate(bytes) },
       workerOf: (own, task) => workerOf(own, task, home, settings.workers),
       send: (to, message) => around.send(to, message),
       context: {
@@ -103,6 +108,7 @@ export class HostedQuery {
     else if (message.type === 'begin') this.begin(message.decisions);
     else if (message.type === 'recorded') intake?.recorded();
     else if (message.type === 'groups') this.options.groups?.splice(0, Infinity, ...message.groups);
+    else if (message.type === 'blocks') this.blocks = new BlockWriter(message.order, around.worker);
     else if (message.type === 'checkpoint') this.checkpoint();
     else if (message.type === 'pause')
       intake?.pause(message.at, (pause) => around.send(MAIN, { type: 'paused', id: message.id, ...pause }));
@@ -193,7 +199,12 @@ export class HostedQuery {
   private save(task: Task): void {
     const part = partOf({ component: task.component.id, task: task.index });
     try {
-      this.around.send(MAIN, { type: 'saved', part, chunks: task.save() });
+      this.around.send(MAIN, {
+        type: 'saved',
+        part,
+        chunks: task.save(this.blocks),
+        blocks: this.blocks?.takeBlocks(),
+      });
     } catch (error) {
       this.around.send(MAIN, { type: 'saved', part, chunks: [], problem: (error as Error).message });
     }

@@ -1,5 +1,7 @@
 /** What the threads say to one another. Messages between two threads arrive in the order they were sent. */
+
 import type { Handover, Pause, PhysicalPlan, Swap } from '../../planner/physical/plan.js';
+import type { Block, BlockOrder } from '../checkpoint/blocks.js';
 import type { Decision } from '../checkpoint/decisions.js';
 import type { Chunks } from '../checkpoint/encoding.js';
 import type { Parts } from '../checkpoint/snapshot.js';
@@ -40,8 +42,12 @@ export interface RunOptions {
 export interface WorkerSettings extends KafkaSettings {
   readonly workers: number;
   readonly functionsPath?: string;
-  /** Bytes of state that one query may have. Each worker allows it an equal share. */
+  /** Bytes of state to keep in memory, of which each worker has an equal share. */
   readonly memoryLimit: number;
+  /** Where the rest goes, and how many bytes of it one query may have. Without it, one that outgrows the limit is stopped. */
+  readonly spill?: { readonly directory: string; readonly limit: number };
+  /** Where checkpoints have their segments. */
+  readonly checkpointDirectory?: string;
 }
 
 export interface TaskStats {
@@ -51,6 +57,8 @@ export interface TaskStats {
   /** The most rows that it has stored at once. */
   readonly mostStored: number;
   readonly stateBytes: number;
+  /** The part of that which is on disk, if any. */
+  readonly spilledBytes?: number;
   readonly busyMillis: number;
   /** For a join, the pairs of rows on which it has tried its condition. */
   readonly pairsTested?: number;
@@ -147,6 +155,7 @@ type FromMain =
   | { readonly type: 'begin'; readonly decisions?: readonly Decision[] }
   | { readonly type: 'recorded' }
   | { readonly type: 'groups'; readonly groups: readonly string[] }
+  | { readonly type: 'blocks'; readonly order: BlockOrder }
   | { readonly type: 'checkpoint' }
   | { readonly type: 'stop' }
   | { readonly type: 'askStats'; readonly withKeys?: boolean }
@@ -162,6 +171,7 @@ type ToMain =
       readonly type: 'saved';
       readonly part: string;
       readonly chunks: Chunks;
+      readonly blocks?: readonly Block[];
       readonly problem?: string;
       readonly positions?: readonly (Position | undefined)[];
     }

@@ -1,6 +1,7 @@
 import type { Component, Handover, PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { packForTransfer } from '../batch/packing.js';
+import type { BlockSource } from '../checkpoint/blocks.js';
 import { type Parts, partOf } from '../checkpoint/snapshot.js';
 import { Inbox } from '../exchange/inbox.js';
 import { KeyWatch } from '../exchange/key-watch.js';
@@ -12,6 +13,7 @@ import { type Chain, Task, type TaskContext } from './task.js';
 
 export interface Site {
   readonly worker: number;
+  readonly blocks: BlockSource;
   workerOf(plan: PhysicalPlan, task: TaskAddress): number;
   send(to: number, message: MessageBody): void;
   readonly context: Omit<TaskContext, 'batchSize' | 'since' | 'rebuilds'>;
@@ -56,7 +58,7 @@ export class Network {
         const task = this.createTask(component, index, inbox, succession);
         // Before the next is made, since a probe indexes the rows of its store at once.
         const saved = parts?.get(partOf({ component: component.id, task: index }));
-        if (saved) task.restore(saved);
+        if (saved) task.restore(saved, site.blocks);
         this.connect(
           task,
           leaving.filter(({ from }) => from.task === index),

@@ -1,12 +1,11 @@
 import { TopicShares } from '../connectors/kafka/topic-share.js';
 import type { UserModule } from '../expr/user-functions.js';
+import type { SpillFile } from '../spill/spill-file.js';
 import { HostedQuery } from './hosted-query.js';
+import { Memory } from './memory.js';
 import { MAIN, type Message, type MessageOf, NO_RUN, type Post, type WorkerSettings } from './messages.js';
-import { failureOf, QueryFailure } from './query-failure.js';
+import { failureOf } from './query-failure.js';
 import type { Task } from './task.js';
-
-/** A query's memory is measured after this many steps. */
-const STEPS_BETWEEN_MEASURES = 64;
 
 export interface ReadyTask {
   readonly run: number;
@@ -15,7 +14,8 @@ export interface ReadyTask {
 
 /** Everything that one worker runs. It has no loop of its own: whoever drives it chooses which task steps next. */
 export class TaskHost {
-  private readonly queries = new Map<number, { query: HostedQuery; steps: number }>();
+  private readonly queries = new Map<number, HostedQuery>();
+  private readonly memory: Memory;
   /** The queries to which something has happened since they last had nothing to do. */
   private readonly stirred = new Set<number>();
   private readonly topics = new TopicShares();
@@ -28,7 +28,10 @@ export class TaskHost {
     private readonly post: Post,
     private readonly wake: () => void,
     private readonly running: Int32Array = new Int32Array(1),
-  ) {}
+    spillFile?: SpillFile,
+  ) {
+    this.memory = new Memory(settings, spillFile);
+  }
 
   receive(message: Message): void {
     const { run } = message;
@@ -41,7 +44,7 @@ export class TaskHost {
   ready(): ReadyTask[] {
     const ready: ReadyTask[] = [];
     for (const run of this.stirred) {
-      const tasks = this.queries.get(run)?.query.tasks.filter((task) => task.isReady) ?? [];
+      const tasks = this.queries.get(run)?.tasks.filter((task) => task.isReady) ?? [];
       if (tasks.length === 0) this.stirred.delete(run);
       const published = tasks.filter(({ component }) => component.role !== 'warming');
       for (const task of (published.length > 0 ? published : tasks).reverse()) ready.push({ run, task });
@@ -52,8 +55,7 @@ export class TaskHost {
   step({ run, task }: ReadyTask): void {
     this.guarded(run, (query) => {
       task.step();
-      const entry = this.queries.get(run);
-      if (entry && ++entry.steps % STEPS_BETWEEN_MEASURES === 0) this.checkMemory(query);
+      this.memory.stepped(query, task);
     });
   }
 
@@ -64,10 +66,12 @@ export class TaskHost {
         settings: this.settings,
         functions: this.functions,
         topics: this.topics,
+        memory: this.memory,
         send: (to, body) => this.post(to, { ...body, run }),
         resume: (work) => this.resume(run, work),
       });
-      this.queries.set(run, { query, steps: 0 });
+      this.queries.set(run, query);
+      if (parts.size > 0) this.memory.settle(query);
       this.post(MAIN, { type: 'prepared', run });
     } catch (error) {
       this.post(MAIN, { type: 'failed', run, failure: failureOf(error) });
@@ -82,7 +86,7 @@ export class TaskHost {
 
   /** Whatever goes wrong in one query stops that query alone. */
   private guarded(run: number, work: (query: HostedQuery) => void): void {
-    const query = this.queries.get(run)?.query;
+    const query = this.queries.get(run);
     if (!query) return;
     this.running[0] = run;
     try {
@@ -97,17 +101,10 @@ export class TaskHost {
   }
 
   private stop(run: number): void {
-    this.queries.get(run)?.query.close();
+    const query = this.queries.get(run);
+    if (!query) return;
+    query.close();
+    this.memory.forget(query);
     this.queries.delete(run);
-  }
-
-  private checkMemory({ tasks }: HostedQuery): void {
-    const { memoryLimit, workers } = this.settings;
-    if (tasks.reduce((sum, task) => sum + task.stats.stateBytes, 0) <= memoryLimit / workers) return;
-    const limit = `${Math.round(memoryLimit / 2 ** 20)} MB`;
-    throw new QueryFailure(
-      'out_of_memory',
-      `The query's state outgrew its share of the memory limit of ${limit}. Shorten its windows, or raise --memory-limit.`,
-    );
   }
 }

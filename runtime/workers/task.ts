@@ -2,11 +2,13 @@ import type { Component, Slice } from '../../planner/physical/plan.js';
 import { type Batch, NO_ROWS } from '../batch/batch.js';
 import { concat, merge } from '../batch/merging.js';
 import { packedBytes, unpackBytes } from '../batch/packing.js';
+import type { BlockSource, BlockWriter } from '../checkpoint/blocks.js';
 import { type Chunks, decodeState, encodeState } from '../checkpoint/encoding.js';
 import type { Inbox, Work } from '../exchange/inbox.js';
 import { Outbox } from '../exchange/outbox.js';
 import { createOperator } from '../operators/create.js';
 import type { Operator, OperatorContext } from '../operators/operator.js';
+import { bytesSpilled } from '../spill/evict.js';
 import { bytesHeld, restoreState, saveState } from '../state/durable.js';
 import { type Passage, preciseNow, type Settled, type TaskStats, type Whereabouts } from './messages.js';
 
@@ -91,6 +93,11 @@ export class Task {
     return (this.current !== undefined || this.inbox.hasWork || this.inbox.isAtBarrier) && !this.outbox.isFull;
   }
 
+  /** Its operators are between calls. */
+  get isAtRest(): boolean {
+    return this.current === undefined;
+  }
+
   get shared(): Operator['shared'] {
     return this.operators.at(-1)?.shared;
   }
@@ -108,6 +115,7 @@ export class Task {
       rowsStored,
       mostStored: Math.max(rowsStored, chain.mostStored),
       stateBytes: bytesHeld(this.operators),
+      spilledBytes: bytesSpilled(this.operators) || undefined,
       busyMillis: Math.round(chain.busyMillis),
       pairsTested: this.operators[0]?.pairsTested,
       probeOrders: this.operators[0]?.probeOrders,
@@ -160,15 +168,15 @@ export class Task {
     this.settled = { rowsIn: counts.rowsIn, matches, pairsTested: this.operators[0]?.pairsTested };
   }
 
-  save(): Chunks {
+  save(blocks?: BlockWriter): Chunks {
     const waiting = this.inbox.waiting.map((runs) => runs.map(packedBytes));
     const saved: SavedTask = { operators: this.operators.map(saveState), counts: this.chain.counts, waiting };
-    return encodeState(saved, waiting.flat());
+    return encodeState(saved, waiting.flat(), blocks);
   }
 
   /** Before its first step. */
-  restore(chunks: Chunks): void {
-    const { operators, counts, waiting } = decodeState(chunks) as SavedTask;
+  restore(chunks: Chunks, source: BlockSource): void {
+    const { operators, counts, waiting } = decodeState(chunks, source) as SavedTask;
     for (const [index, operator] of this.operators.entries()) restoreState(operator, operators[index]);
     Object.assign(this.chain.counts, counts);
     this.inbox.restore(waiting.map((runs) => runs.map(unpackBytes)));

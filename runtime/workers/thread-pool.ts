@@ -1,6 +1,8 @@
+import { close, ftruncate } from 'node:fs';
 import { createRequire } from 'node:module';
 import { setFlagsFromString } from 'node:v8';
 import { MessageChannel, Worker } from 'node:worker_threads';
+import { openNameless } from '../spill/spill-file.js';
 import { Mailer } from './mailer.js';
 import type { Message, WorkerSettings } from './messages.js';
 import type { Introduction, WorkerData } from './worker.js';
@@ -29,6 +31,20 @@ const ENGINE_FLAGS = ['--no-incremental-marking', '--interrupt-budget=500000'];
 /** A program that was given to Node.js as text has arguments with which no worker can start. */
 function inheritedArguments(): string[] | undefined {
   return process.execArgv.some((argument) => argument.startsWith('--input-type')) ? [] : undefined;
+}
+
+/** It is only a fault once some state has to spill. */
+function spillFileIn(directory: string): number | Error {
+  try {
+    return openNameless(directory);
+  } catch (error) {
+    return error as Error;
+  }
+}
+
+/** A thread that ends leaves its mappings behind, and they would keep the file's room on disk. */
+function discard(descriptor: number): void {
+  ftruncate(descriptor, () => close(descriptor));
 }
 
 /** Worker threads, each with a direct port to every other, so that rows never pass through the main thread. */
@@ -68,7 +84,8 @@ export class ThreadPool implements Pool {
     const { settings, threads } = this;
     for (let worker = 0; threads.size < settings.workers; worker++) {
       if (threads.has(worker)) continue;
-      const workerData: WorkerData = { worker, settings, running: new Int32Array(new SharedArrayBuffer(4)) };
+      const spillTo = settings.spill && spillFileIn(settings.spill.directory);
+      const workerData: WorkerData = { worker, settings, running: new Int32Array(new SharedArrayBuffer(4)), spillTo };
       const thread = new Worker(createRequire(import.meta.url).resolve('#worker'), {
         workerData,
         execArgv: inheritedArguments(),
@@ -82,6 +99,7 @@ export class ThreadPool implements Pool {
         this.listener.lost(worker, reason, workerData.running[0]);
       };
       thread.on('error', (error) => onDeath(error?.message ?? String(error)));
+      if (typeof spillTo === 'number') thread.on('exit', () => discard(spillTo));
       thread.on('exit', (code) => onDeath(`it exited with code ${code}`));
       for (const [peer, other] of threads) {
         const { port1, port2 } = new MessageChannel();

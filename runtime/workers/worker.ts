@@ -1,6 +1,8 @@
 /** The program of a worker thread. */
+
 import { MessageChannel, type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { loadUserModule } from '../expr/user-functions.js';
+import { SpillFile } from '../spill/spill-file.js';
 import { Mailer } from './mailer.js';
 import { MAIN, type Message, type WorkerSettings } from './messages.js';
 import { TaskHost } from './task-host.js';
@@ -10,6 +12,8 @@ export interface WorkerData {
   readonly settings: WorkerSettings;
   /** Shared with the main thread. */
   readonly running: Int32Array;
+  /** A file that the main thread has opened, or else why it could not. */
+  readonly spillTo?: number | Error;
 }
 
 /** Sent by the main thread, before any work that needs it, and again when that worker has been replaced. */
@@ -21,7 +25,7 @@ export interface Introduction {
 /** Tasks run for about this long before the thread turns to its messages and sockets. */
 const SLICE_MILLIS = 2;
 
-const { worker, settings, running } = workerData as WorkerData;
+const { worker, settings, running, spillTo } = workerData as WorkerData;
 const peers: MessagePort[] = [];
 // Messages to itself take their turn behind the tasks, as those from others do.
 const ownPorts = new MessageChannel();
@@ -35,8 +39,14 @@ const host = new TaskHost(
   (to, message) => mailer.post(to, message),
   wake,
   running,
+  spillTo === undefined ? undefined : new SpillFile(spillDescriptor),
 );
 let isScheduled = false;
+
+function spillDescriptor(): number {
+  if (typeof spillTo === 'number') return spillTo;
+  throw spillTo;
+}
 
 function wake(): void {
   if (!isScheduled) setImmediate(runSlice);

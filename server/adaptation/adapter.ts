@@ -13,7 +13,7 @@ import type { QueryRun } from '../queries/query-run.js';
 import { Signal } from '../signal.js';
 import { History } from './history.js';
 import { liveStatistics, type PlanningHost, replanner, type Subject } from './replanning.js';
-import { Watcher } from './watcher.js';
+import { checkFitsThroughMemory, Watcher } from './watcher.js';
 
 /** A busy query is looked at often, and a quiet one ever more seldom. */
 const POLL_MILLIS = { shortest: 100, longest: 5000 };
@@ -87,7 +87,17 @@ export class Adapter {
     const { plan } = this.run;
     const statistics = await liveStatistics(this.host, this.run);
     const from = abandoning(plan)?.plan ?? plan.transition?.target ?? plan;
-    migrationOf(from, replanner(this.host, wanted, statistics), wanted.settings.migration);
+    await this.checkMemory(
+      migrationOf(from, replanner(this.host, wanted, statistics), wanted.settings.migration).method,
+    );
+  }
+
+  private async checkMemory(method: Migration['method']): Promise<void> {
+    if (method !== 'moving_state' && !hasTwoTracks(method)) return;
+    checkFitsThroughMemory(
+      (await this.run.stats()).flatMap(({ tasks }) => tasks),
+      this.host,
+    );
   }
 
   private get destination(): PhysicalPlan {
@@ -204,6 +214,7 @@ export class Adapter {
   private async applyCompaction(signal: AbortSignal): Promise<void> {
     const { plan } = this.run;
     this.isToCompact = false;
+    await this.checkMemory('moving_state');
     const swap = { plan, handover: handoverOf(plan, plan, { compacts: true }) };
     if (!(await this.swap({ at: -Infinity, signal }, () => swap))) this.isToCompact = true;
   }

@@ -44,7 +44,7 @@ export class Appetite {
     const { bytes, cores } = demandOf(await this.planAt(quality));
     // What has an end is read as fast as it can be, and takes no lasting share of the processors.
     const isLive = this.plan.sources.some((source) => !isTimeless(source) && source.connector.kind !== 'file');
-    return { bytes, cores: isLive ? cores : 0 };
+    return { bytes: this.subject.settings.spill === 'expected' ? 0 : bytes, cores: isLive ? cores : 0 };
   }
 
   /** With a rate, the estimates are for windows that are full, however little has come so far. */

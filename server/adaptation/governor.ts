@@ -176,7 +176,9 @@ export class Governor {
   }
 
   private async measureGrowth(): Promise<void> {
-    const growing = [...this.appetites].filter(([, { grows }]) => grows);
+    const growing = [...this.appetites].filter(
+      ([{ subject }, { grows }]) => grows && subject.settings.spill !== 'expected',
+    );
     const measures = growing.map(async ([member]) => {
       const bytes = sum(
         (await member.stats()).flatMap(({ tasks }) => tasks),
@@ -199,7 +201,7 @@ export class Governor {
       429,
       'insufficient_resources',
       `This query would need about ${needed}${knobs ? ' at the least' : ''}, and the others need ${taken}. Together they may use ${usable}, which is ${100 * USABLE}% of ${flag}.`,
-      `Shorten its windows or make them elastic, as in RANGE MIN 1 HOUR, MAX 1 DAY; drop another query; or raise ${flag}.`,
+      `Shorten its windows or make them elastic, as in RANGE MIN 1 HOUR, MAX 1 DAY; drop another query; ${isMemory ? "let it use the disk, by SET spill = 'expected'; " : ''}or raise ${flag}.`,
     );
   }
 }

@@ -1,6 +1,7 @@
 /** Looks at a running query's counters, and proposes a migration when one is called for. */
 
 import { demandOf } from '../../planner/cost/demand.js';
+import { formatBytes } from '../../planner/cost/figures.js';
 import type { Settings } from '../../planner/logical/settings.js';
 import { Advisor } from '../../planner/migration/advisor.js';
 import { migrationOf } from '../../planner/migration/methods.js';
@@ -12,6 +13,8 @@ import type { WorkerStats } from '../../runtime/workers/messages.js';
 import { sum } from '../queries/plan-status.js';
 import type { QueryRun } from '../queries/query-run.js';
 import { liveStatistics, type PlanningHost, replanner, type Subject } from './replanning.js';
+
+const SMALL_STATE = 2 ** 26;
 
 type Tasks = WorkerStats['tasks'];
 
@@ -45,6 +48,7 @@ export class Watcher {
     const capacity = memory === 'none' ? undefined : memory;
     if (tasks.length < sum(plan.components, ({ parallelism }) => parallelism)) return undefined;
     try {
+      checkFitsThroughMemory(tasks, this.host);
       return sizesItself(plan, capacity) ? this.resize(tasks, capacity) : await this.reoptimize(tasks);
     } catch (error) {
       if (!(error instanceof Obstacle || error instanceof SqlError)) throw error;
@@ -85,4 +89,11 @@ export class Watcher {
       throw new Obstacle('the two plans would not fit in memory together');
     return { migration, reason };
   }
+}
+
+/** State that is handed to another plan passes through memory. */
+export function checkFitsThroughMemory(tasks: Tasks, { environment }: PlanningHost): void {
+  const spilled = sum(tasks, ({ spilledBytes = 0 }) => spilledBytes);
+  if (spilled > Math.max(environment.memoryLimit, SMALL_STATE))
+    throw new Obstacle(`it has ${formatBytes(spilled)} of state on disk, which would all have to pass through memory`);
 }

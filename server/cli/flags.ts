@@ -1,10 +1,12 @@
 /** The flags that several commands share. Each can also be set by an environment variable. */
+
 import { availableParallelism, totalmem } from 'node:os';
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { bytesFromText, millisFromText } from '../../planner/logical/options.js';
 import type { KafkaSettings } from '../../runtime/connectors/kafka/connection.js';
 import type { WorkerSettings } from '../../runtime/workers/messages.js';
+import { spillSettings } from '../storage/spill-settings.js';
 
 const MAX_WORKERS = 64;
 const DEFAULT_MOST_WORKERS = 8;
@@ -13,6 +15,9 @@ export interface EngineFlags {
   readonly workers?: number;
   readonly functions?: string;
   readonly memoryLimit?: number;
+  readonly spillDir?: string;
+  readonly spillLimit?: number;
+  readonly dataDir?: string;
 }
 
 export function flag<Value>(
@@ -62,20 +67,22 @@ export function withEngineFlags(command: Command): Command {
     )
     .addOption(flag('--functions <module>', 'a JavaScript module of your own functions'))
     .addOption(
+      flag('--memory-limit <size>', "the most state to keep in memory (default: a quarter of the machine's)", bytes),
+    )
+    .addOption(flag('--spill-dir <directory>', 'where the rest goes (default: the data directory, or a temporary one)'))
+    .addOption(
       flag(
-        '--memory-limit <size>',
-        "the most state that queries may hold (default: a quarter of the machine's memory for each)",
-        bytes,
+        '--spill-limit <size>',
+        'the most that a query may have there, or 0 (default: a quarter of what is free)',
+        (text) => (text === '0' ? 0 : bytes(text)),
       ),
     );
 }
 
-export function workerSettings({
-  workers,
-  functions,
-  memoryLimit,
-}: EngineFlags): Omit<WorkerSettings, keyof KafkaSettings> {
+export function workerSettings(flags: EngineFlags): Omit<WorkerSettings, keyof KafkaSettings> {
+  const { workers, functions, memoryLimit } = flags;
   return {
+    spill: spillSettings(flags),
     workers: workers ?? Math.min(availableParallelism(), DEFAULT_MOST_WORKERS),
     functionsPath: functions && resolve(functions),
     memoryLimit: memoryLimit ?? Math.min(totalmem(), process.constrainedMemory() || Infinity) / 4,

@@ -128,6 +128,8 @@ export interface TaskStatus {
   readonly rowsOut: number;
   readonly rowsStored: number;
   readonly mostStored: number;
+  /** The part of `stateBytes` that is on disk, if any. */
+  readonly spilledBytes?: number;
   readonly stateBytes: number;
   readonly busyMillis: number;
   readonly pairsTested?: number;
@@ -151,7 +153,7 @@ export interface ComponentStatus {
   readonly role?: 'outgoing' | 'incoming' | 'warming';
   readonly reasons?: readonly string[];
   readonly sharedWith?: Others;
-  readonly expected?: Omit<TaskStatus, 'mostStored' | 'pairsTested' | 'probeOrders'>;
+  readonly expected?: Omit<TaskStatus, 'mostStored' | 'spilledBytes' | 'pairsTested' | 'probeOrders'>;
   readonly tasks: readonly TaskStatus[];
   readonly latencyMillis?: number;
   readonly replicationFactor?: number;
@@ -194,7 +196,12 @@ export interface QueryStatus extends QueryInfo {
   readonly setAside: number;
   readonly inputs: readonly InputStatus[];
   readonly restarts: number;
-  readonly checkpoint?: { readonly time: number | null; readonly bytes: number; readonly problem?: string };
+  readonly checkpoint?: {
+    readonly time: number | null;
+    readonly bytes: number;
+    readonly written: number;
+    readonly problem?: string;
+  };
   readonly sink?: { readonly connector: string; readonly mode: string; readonly written: number };
   readonly options?: Settings;
   /** The latest ten, oldest first. */

@@ -32,8 +32,13 @@ const OF_QUERIES: readonly Metric<QueryStatus>[] = [
   ],
   [
     'state_bytes',
-    'Memory that its operators hold.',
+    'State that its operators hold, in memory and on disk.',
     (query) => tasksOf(query).reduce((sum, task) => sum + task.stateBytes, 0),
+  ],
+  [
+    'spilled_bytes',
+    'The part of that which is on disk.',
+    (query) => tasksOf(query).reduce((sum, task) => sum + (task.spilledBytes ?? 0), 0),
   ],
   [
     'state_rows',
@@ -44,6 +49,7 @@ const OF_QUERIES: readonly Metric<QueryStatus>[] = [
   ['missed_window_rows_total', 'Late rows whose window had closed.', ({ missedWindow }) => missedWindow],
   ['checkpoint_age_seconds', 'Time since its last checkpoint.', ({ checkpoint }) => secondsSince(checkpoint?.time)],
   ['checkpoint_bytes', 'Size of its last checkpoint.', ({ checkpoint }) => checkpoint?.bytes],
+  ['checkpoint_written_bytes', 'The part of that which it had to write.', ({ checkpoint }) => checkpoint?.written],
   [
     'checkpoint_failing',
     '1 if its last attempt at a checkpoint failed.',

@@ -28,7 +28,13 @@ const plan = object({
       sharedWith: others.optional(),
       expected: object(load).optional(),
       tasks: z.array(
-        object({ ...load, mostStored: count, pairsTested: count.optional(), probeOrders: z.array(text).optional() }),
+        object({
+          ...load,
+          mostStored: count,
+          spilledBytes: count.optional(),
+          pairsTested: count.optional(),
+          probeOrders: z.array(text).optional(),
+        }),
       ),
       ...object({ latencyMillis: count, replicationFactor: count, skewDegree: count }).partial().shape,
     }),
@@ -79,7 +85,7 @@ const QueryStatus = object({
     }),
   ),
   restarts: count,
-  checkpoint: object({ time, bytes: count, problem: text.optional() }),
+  checkpoint: object({ time, bytes: count, written: count, problem: text.optional() }),
   sink: object({ connector: text, mode: text, written: count }).optional(),
   options: z.record(text, z.union([text, count])),
   adaptations: z.array(adaptation),

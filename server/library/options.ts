@@ -18,8 +18,11 @@ export interface WeirOptions {
   readonly baseDir?: string;
   /** The path of a module of your own functions. */
   readonly functions?: string;
-  /** Bytes of state that one query may hold. */
+  /** Bytes of state to keep in memory. */
   readonly memoryLimit?: number;
+  /** Where the rest goes, and how many bytes of it one query may have. With 0, nothing spills. */
+  readonly spillDir?: string;
+  readonly spillLimit?: number;
 }
 
 /** Its conditions and outputs are SQL expressions, in which an input's columns are `id.column`, or just `column`. */

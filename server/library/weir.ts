@@ -52,8 +52,8 @@ export class Weir {
     return publicly(undefined, async () => {
       if (!Number.isInteger(workers) || workers < 1)
         throw new WeirError({ code: 'invalid_option', message: 'workers must be a whole number, 1 or more.' });
-      const store = dataDir === undefined ? new MemoryStore() : await DiskStore.open(resolve(dataDir));
       const settings = { ...workerSettings(options), brokers, tls, sasl, schemaRegistry };
+      const store = dataDir === undefined ? new MemoryStore() : await DiskStore.open(resolve(dataDir));
       const service = await Service.open({ ...settings, store, runsNamedQueries: true }).catch(async (error) => {
         await store.close();
         throw error;

@@ -6,7 +6,7 @@ import { packedBytes, unpackBytes } from '../../runtime/batch/packing.js';
 import { withoutTies } from '../../runtime/batch/row-code.js';
 import { sortedRows, sorting } from '../../runtime/batch/sorting.js';
 import { netInstants } from '../../runtime/operators/net.js';
-import { bytesHeld, restoreState, saveState } from '../../runtime/state/durable.js';
+import { bytesHeld, type Durable, restoreState, saveState } from '../../runtime/state/durable.js';
 import { RowBag } from '../../runtime/state/row-bag.js';
 import { LiveWindow } from '../windows/live-window.js';
 
@@ -42,6 +42,11 @@ export class CurrentResult {
 
   get bytes(): number {
     return bytesHeld(this.bag) + (this.live?.bytes ?? 0);
+  }
+
+  /** What can spill. */
+  get arrays(): readonly Durable[] {
+    return [this.bag, ...(this.live?.indexes.values() ?? [])];
   }
 
   openToReads(subWindowRows?: number): LiveWindow {

@@ -29,9 +29,28 @@ export function planStatus({ components }: PhysicalPlan, workers: readonly Worke
   const described = components.map((component): ComponentStatus => {
     const { id, parallelism, inputs, strategy, role, reasons, estimate, sharedWith } = component;
     const tasks = reports[id - 1].map((report): TaskStats => {
-      const { rowsIn, rowsOut, rowsStored, mostStored, stateBytes, busyMillis, pairsTested, probeOrders } =
-        report ?? IDLE_TASK;
-      return { rowsIn, rowsOut, rowsStored, mostStored, stateBytes, busyMillis, pairsTested, probeOrders };
+      const {
+        rowsIn,
+        rowsOut,
+        rowsStored,
+        mostStored,
+        stateBytes,
+        spilledBytes,
+        busyMillis,
+        pairsTested,
+        probeOrders,
+      } = report ?? IDLE_TASK;
+      return {
+        rowsIn,
+        rowsOut,
+        rowsStored,
+        mostStored,
+        stateBytes,
+        spilledBytes,
+        busyMillis,
+        pairsTested,
+        probeOrders,
+      };
     });
     // In a join of two, a side's rows may come by two edges, one to probe and one to be stored.
     const isFirstEdge = (input: ComponentInput): boolean =>

@@ -1,5 +1,6 @@
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
+import type { BlockOrder } from '../../runtime/checkpoint/blocks.js';
 import type { Decision } from '../../runtime/checkpoint/decisions.js';
 import type { Recovery } from '../../runtime/checkpoint/snapshot.js';
 import type { Pipe } from '../../runtime/connectors/pipe.js';
@@ -128,6 +129,10 @@ export class QueryRun {
 
   stats(withKeys?: boolean): Promise<WorkerStats[]> {
     return this.execution.stats(withKeys);
+  }
+
+  writeBlocks(order: BlockOrder): Promise<void> {
+    return this.execution.writeBlocks(order);
   }
 
   checkpoint(listener: CheckpointListener): void {

@@ -1,14 +1,17 @@
-import type { Retention } from '../../planner/logical/catalog.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
+import type { BlockSource } from '../../runtime/checkpoint/blocks.js';
 import { decodeState, encodeState } from '../../runtime/checkpoint/encoding.js';
 import type { Reject } from '../../runtime/formats/records.js';
+import { bytesSpilled, evict } from '../../runtime/spill/evict.js';
 import type { Setting } from '../../runtime/time/tuning.js';
+import { outgrown } from '../../runtime/workers/memory.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
-import { type Failure, failureOf, QueryFailure } from '../../runtime/workers/query-failure.js';
+import { type Failure, failureOf } from '../../runtime/workers/query-failure.js';
 import { History } from '../adaptation/history.js';
 import { RejectList } from '../catalog/reject-list.js';
 import type { Adaptation } from '../client/types.js';
+import type { ServiceOptions } from '../service-options.js';
 import { Signal } from '../signal.js';
 import type { Sink } from '../sinks/sink.js';
 import { ChangeLog } from './change-log.js';
@@ -18,6 +21,8 @@ import { RowEncoder } from './row-encoder.js';
 
 export const EVENTS_IN_SNAPSHOT = 1000;
 const CHANGES_PER_MEASURE = 256;
+/** A result spills beyond this share of the memory limit. */
+const RESULT_SHARE = 0.25;
 
 export interface SavedQuery {
   readonly watermark: number;
@@ -57,7 +62,7 @@ export class RunningQuery {
   /** `plan` is its first. A subscriber that left before `trustedFrom` may have seen another history than the one that is held now. */
   constructor(
     readonly plan: PhysicalPlan,
-    private readonly limits: { readonly resultRetention?: Retention; readonly memoryLimit: number },
+    private readonly limits: ServiceOptions,
     private trustedFrom = -Infinity,
   ) {
     this.encoder = new RowEncoder(plan.columns);
@@ -87,11 +92,30 @@ export class RunningQuery {
     this.advance(batch.lastStart + 1);
     if (this.given < this.nextMeasure) return written;
     this.nextMeasure = this.given + CHANGES_PER_MEASURE;
-    if (this.result.bytes <= this.limits.memoryLimit) return written;
-    throw new QueryFailure(
-      'out_of_memory',
-      "The query's result outgrew the memory limit. Shorten its windows, or raise --memory-limit.",
-    );
+    this.fitResult();
+    return written;
+  }
+
+  /** For restoring the result from a checkpoint. */
+  blockSource(directory: string | undefined): BlockSource {
+    let room = RESULT_SHARE * this.limits.memoryLimit;
+    const allocate = (bytes: number): ArrayBuffer => {
+      room -= bytes;
+      return (room < 0 && this.limits.resultSpill?.allocate(bytes)) || new ArrayBuffer(bytes);
+    };
+    return { directory, allocate };
+  }
+
+  private fitResult(): void {
+    const { result, limits } = this;
+    const { memoryLimit, resultSpill, spill } = limits;
+    const [{ bytes }, share] = [result, RESULT_SHARE * memoryLimit];
+    if (bytes <= share) return;
+    let onDisk = bytesSpilled(result.arrays);
+    if (resultSpill && bytes - onDisk > share)
+      onDisk += evict(result.arrays, bytes - onDisk - share, share, resultSpill);
+    if (resultSpill ? onDisk > (spill?.limit ?? 0) : bytes > memoryLimit)
+      throw outgrown('result', limits, resultSpill !== undefined);
   }
 
   advance(watermark: number): void {

@@ -5,16 +5,22 @@
  * since the older, so either one leads to the same changes. Checkpoint n holds the decisions of generations below n.
  * Until there are two, the query's beginning serves as the older.
  */
+import { extname } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { deserialize, serialize } from 'node:v8';
 import { crc32c } from '@node-rs/crc32';
+import { type Block, type BlockOrder, SEGMENT_EXTENSION } from '../../runtime/checkpoint/blocks.js';
 import type { Decision } from '../../runtime/checkpoint/decisions.js';
+import { decodeState, encodeState } from '../../runtime/checkpoint/encoding.js';
 import type { Parts, Recovery } from '../../runtime/checkpoint/snapshot.js';
 import { QueryFailure } from '../../runtime/workers/query-failure.js';
 import type { Key, Store, Writes } from '../storage/store.js';
 import { storageFailure, WeirError } from '../weir-error.js';
+import { type Inventory, inventoryOf, isSegmentOf, neededIn, orderFor, type Segment, verify } from './segments.js';
 
 const EXTENSION = '.checkpoint';
+const LEAST_IN_BLOCKS = 2 ** 20;
+const INVENTORY_PART = 'blocks';
 const CHECKED_AT_ONCE = 16 * 1024 * 1024;
 
 export interface Manifest {
@@ -23,6 +29,10 @@ export interface Manifest {
   /** The length of each chunk of each part. */
   readonly lengths: readonly (readonly [part: string, lengths: readonly number[]])[];
   readonly checksum: number;
+  /** The segments that have its large arrays, each with the bytes that it needs of them. */
+  readonly segments?: readonly Segment[];
+  /** Those of its bytes that it wrote to segments itself. */
+  readonly fresh?: number;
   /** For each source that is an embedded log, the entry to read next. */
   readonly logEntries: readonly number[];
 }
@@ -58,9 +68,19 @@ function fileOf(id: string, number: number): string {
 
 /** Removes the files that a crash left without a manifest. `ids` are all the queries that there are. */
 export async function removeStrayFiles(store: Store, ids: readonly string[]): Promise<void> {
-  const wanted = new Set(ids.flatMap((id) => indexOf(store, id).kept.map(({ number }) => fileOf(id, number))));
+  const wanted = new Set(ids.flatMap((id) => filesOf(id, indexOf(store, id))));
   for (const name of store.files.names())
-    if (name.endsWith(EXTENSION) && !wanted.has(name)) await store.files.remove(name);
+    if ([EXTENSION, SEGMENT_EXTENSION].includes(extname(name)) && !wanted.has(name)) await store.files.remove(name);
+}
+
+function filesOf(id: string, { kept }: Index): string[] {
+  return kept.flatMap(({ number, segments = [] }) => [fileOf(id, number), ...segments.map(([name]) => name)]);
+}
+
+/** The blocks that a checkpoint's parts refer to. */
+export interface Written {
+  readonly order: BlockOrder;
+  readonly blocks: readonly Block[];
 }
 
 export class Checkpoints {
@@ -68,6 +88,9 @@ export class Checkpoints {
   private generation: number;
   private recorded = 0;
   private isClosed = false;
+  /** By the numbers of their checkpoints, those that have been written or read since the start. */
+  private readonly inventories = new Map<number, Inventory>();
+  private hasOrdered = false;
 
   constructor(
     private readonly store: Store,
@@ -99,12 +122,33 @@ export class Checkpoints {
     return ++this.generation;
   }
 
+  /** Gives nothing while its state is so small that one file serves better. Once it has given one, it always does. */
+  orderBlocks(stateBytes: number): BlockOrder | undefined {
+    const { directory } = this.store.files;
+    this.hasOrdered ||= stateBytes >= LEAST_IN_BLOCKS;
+    return directory && this.hasOrdered ? orderFor(this.id, directory, this.base) : undefined;
+  }
+
   /** `also` is written with the manifest, or not at all. */
-  async save(number: number, parts: Parts, logEntries: readonly number[], also: Writes): Promise<void> {
+  async save(
+    number: number,
+    own: Parts,
+    logEntries: readonly number[],
+    also: Writes,
+    written?: Written,
+  ): Promise<void> {
     const { store, id, latest, index: before } = this;
+    const inventory = written && (await inventoryOf(written.order, written.blocks, this.base));
+    const parts = inventory ? new Map([...own, [INVENTORY_PART, encodeState(inventory)]]) : own;
     const chunks = [...parts.values()].flat();
-    const lengths = [...parts].map(([part, own]) => [part, own.map(({ byteLength }) => byteLength)] as const);
-    const manifest = { number, takenAt: Date.now(), lengths, checksum: await checksumOf(chunks), logEntries };
+    const lengths = [...parts].map(([part, each]) => [part, each.map(({ byteLength }) => byteLength)] as const);
+    const segments = inventory && [...neededIn(inventory.blocks)];
+    const fresh = segments?.reduce(
+      (sum, [name, bytes]) => sum + (written && name.startsWith(written.order.name) ? bytes : 0),
+      0,
+    );
+    const checksum = await checksumOf(chunks);
+    const manifest = { number, takenAt: Date.now(), lengths, checksum, logEntries, segments, fresh };
     const index = { kept: latest ? [manifest, latest] : [manifest], journalFrom: latest?.number ?? before.journalFrom };
     const generations = Array.from(
       { length: index.journalFrom - before.journalFrom },
@@ -120,7 +164,18 @@ export class Checkpoints {
       throw error instanceof WeirError ? error : storageFailure(error);
     }
     this.index = index;
-    for (const old of before.kept.slice(1)) await store.files.remove(fileOf(id, old.number));
+    if (inventory) this.inventories.set(number, inventory);
+    for (const old of before.kept.slice(1)) {
+      this.inventories.delete(old.number);
+      await store.files.remove(fileOf(id, old.number));
+    }
+  }
+
+  /** Removes the segments that no checkpoint needs any more, such as those of one that was given up. */
+  async sweep(needed = filesOf(this.id, this.index)): Promise<void> {
+    const { files } = this.store;
+    for (const name of this.hasOrdered ? files.names() : [])
+      if (isSegmentOf(this.id, name) && !needed.includes(name)) await files.remove(name);
   }
 
   /** From the newest checkpoint that is whole. Those passed over are renamed, and never deleted. */
@@ -157,7 +212,12 @@ export class Checkpoints {
   }
 
   async removeFiles(): Promise<void> {
-    for (const { number } of this.index.kept) await this.store.files.remove(fileOf(this.id, number));
+    for (const name of filesOf(this.id, this.index)) await this.store.files.remove(name);
+    await this.sweep([]);
+  }
+
+  private get base(): Inventory | undefined {
+    return this.inventories.get(this.index.kept[1]?.number);
   }
 
   private journal(): JournalEntry[] {
@@ -170,7 +230,15 @@ export class Checkpoints {
       lengths.flatMap(([, own]) => own),
     );
     if ((await checksumOf(chunks)) !== checksum) throw new Error('its checksum is wrong');
-    return new Map(lengths.map(([part, own]) => [part, chunks.splice(0, own.length)]));
+    const parts = new Map(lengths.map(([part, own]) => [part, chunks.splice(0, own.length)]));
+    const listed = parts.get(INVENTORY_PART);
+    if (listed) {
+      const inventory = decodeState(listed) as Inventory;
+      await verify(this.store.files.directory as string, inventory);
+      this.inventories.set(number, inventory);
+      this.hasOrdered = true;
+    }
+    return parts;
   }
 }
 

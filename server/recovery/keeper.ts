@@ -2,16 +2,19 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { type BlockOrder, BlockWriter } from '../../runtime/checkpoint/blocks.js';
 import type { Decision } from '../../runtime/checkpoint/decisions.js';
 import { decodeState, encodeState } from '../../runtime/checkpoint/encoding.js';
 import type { Parts } from '../../runtime/checkpoint/snapshot.js';
 import { inputsIn } from '../../runtime/workers/messages.js';
 import type { LogState } from '../embedded/log-reader.js';
 import type { Log } from '../log.js';
+import { sum } from '../queries/plan-status.js';
 import type { Journal, QueryRun } from '../queries/query-run.js';
 import type { RunningQuery, SavedQuery } from '../queries/running-query.js';
 import type { Store, Writes } from '../storage/store.js';
 import { Turns } from '../turns.js';
+import type { Written } from './checkpoints.js';
 import { Checkpoints } from './checkpoints.js';
 import { withoutSources, withSources } from './stored-plan.js';
 
@@ -24,6 +27,8 @@ export interface CheckpointStatus {
   /** When the latest was taken, by the wall clock. */
   readonly time: number | null;
   readonly bytes: number;
+  /** Those of them that it wrote, and did not have from an earlier one. */
+  readonly written: number;
   /** Why the last attempt failed, if it did. */
   readonly problem?: string;
 }
@@ -82,8 +87,9 @@ export class Keeper {
 
   get status(): CheckpointStatus {
     const { latest } = this.checkpoints;
-    const bytes = latest?.lengths.flatMap(([, lengths]) => lengths).reduce((sum, length) => sum + length, 0) ?? 0;
-    return { time: latest?.takenAt ?? null, bytes, problem: this.problem };
+    const own = sum(latest?.lengths.flatMap(([, lengths]) => lengths) ?? [], Number);
+    const bytes = own + sum(latest?.segments ?? [], ([, needed]) => needed);
+    return { time: latest?.takenAt ?? null, bytes, written: own + (latest?.fresh ?? 0), problem: this.problem };
   }
 
   /** Resolves once no write that it has begun is under way. */
@@ -107,7 +113,8 @@ export class Keeper {
       }),
     );
     const saved = parts.get(RESULT_PART);
-    if (!this.isRestored && saved) this.query.restore(decodeState(saved) as SavedQuery);
+    if (!this.isRestored && saved)
+      this.query.restore(decodeState(saved, this.query.blockSource(this.host.store.files.directory)) as SavedQuery);
     if (!this.isRestored) this.published.restore(this.query.watermark);
     this.isRestored = true;
     const { plan: first } = this.query;
@@ -119,7 +126,8 @@ export class Keeper {
   /** Gives whether the query, as it is now, is on disk. Without a run, the query has finished under `plan`. */
   checkpoint(run: QueryRun | undefined, plan: PhysicalPlan): Promise<boolean> {
     return this.attempt(async () => {
-      const inputs = inputsIn((await run?.stats()) ?? []);
+      const workers = (await run?.stats()) ?? [];
+      const inputs = inputsIn(workers);
       const mark = String([
         this.query.watermark,
         this.recorded,
@@ -127,7 +135,16 @@ export class Keeper {
       ]);
       const copies = mark === this.lastSeen.mark && plan === this.lastSeen.plan ? this.lastSeen.copies : 0;
       if (copies >= COPIES) return true;
-      const isSaved = await (run ? this.take(run) : this.save(this.checkpoints.cut(), new Map(), [], plan));
+      const held = sum(
+        workers.flatMap(({ tasks }) => tasks),
+        ({ stateBytes }) => stateBytes,
+      );
+      const order = this.checkpoints.orderBlocks(held + this.query.result.bytes);
+      if (order) await run?.writeBlocks(order);
+      const saving = run
+        ? this.take(run, order)
+        : this.save(this.checkpoints.cut(), new Map(), [], plan, order && { order, blocks: [] });
+      const isSaved = await saving.finally(() => this.checkpoints.sweep());
       if (isSaved) this.lastSeen = { mark, plan, copies: copies + 1 };
       return isSaved;
     });
@@ -168,7 +185,7 @@ export class Keeper {
     });
   }
 
-  private take(run: QueryRun): Promise<boolean> {
+  private take(run: QueryRun, order?: BlockOrder): Promise<boolean> {
     return new Promise((resolve, reject) => {
       let [number, logEntries] = [0, [] as number[]];
       run.checkpoint({
@@ -176,9 +193,9 @@ export class Keeper {
           number = this.checkpoints.cut();
           logEntries = positions.map((position) => (position?.state as LogState | undefined)?.entry ?? 0);
         },
-        done: (parts, problem) => {
+        done: (parts, problem, blocks = []) => {
           if (problem) reject(new Error(problem));
-          else resolve(parts ? this.save(number, parts, logEntries, run.plan) : false);
+          else resolve(parts ? this.save(number, parts, logEntries, run.plan, order && { order, blocks }) : false);
         },
       });
     });
@@ -190,14 +207,17 @@ export class Keeper {
     tasks: Parts,
     logEntries: readonly number[],
     plan: PhysicalPlan,
+    ofTasks?: Written,
   ): Promise<boolean> {
     if (this.published.isHeld) return false;
-    const parts = new Map([...tasks, [RESULT_PART, encodeState(this.query.save())]]);
+    const writer = ofTasks && new BlockWriter(ofTasks.order, 'main');
+    const parts = new Map([...tasks, [RESULT_PART, encodeState(this.query.save(), [], writer)]]);
+    const written = ofTasks && { ...ofTasks, blocks: [...ofTasks.blocks, ...(writer?.takeBlocks() ?? [])] };
     if (plan !== this.query.plan) parts.set(PLAN_PART, encodeState(withoutSources(plan)));
     const { writes, done } = this.published.update('all');
     // A replay starts after these changes, so the sink will not be given them again.
     await this.host.flushed();
-    await this.checkpoints.save(number, parts, logEntries, writes);
+    await this.checkpoints.save(number, parts, logEntries, writes, written);
     done();
     this.host.log.debug({ query: this.identity.name, bytes: this.status.bytes }, 'Took a checkpoint.');
     return true;

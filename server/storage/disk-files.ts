@@ -26,7 +26,7 @@ export async function writeWhole(file: FileHandle, bytes: Uint8Array, position: 
 }
 
 export class DiskFiles implements Files {
-  constructor(private readonly directory: string) {
+  constructor(readonly directory: string) {
     mkdirSync(directory, { recursive: true });
   }
 

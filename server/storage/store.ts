@@ -10,6 +10,8 @@ export interface Writes {
 
 /** For what is too large to copy through the store's pages. */
 export interface Files {
+  /** If they are on disk. Workers write there too. */
+  readonly directory?: string;
   names(): string[];
   /** Resolves when they are on disk. A crash may leave a part of the file. */
   write(name: string, chunks: readonly ArrayBuffer[]): Promise<void>;

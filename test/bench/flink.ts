@@ -82,18 +82,29 @@ async function tablesOf({ directory, streams, kafka }, cores) {
   return statements;
 }
 
-/** One JVM for all the `[query, input]` pairs. With `runs` it times each, and without it gives each one's final rows. */
-export async function runFlink(pairs, cores, runs) {
+/**
+ * One JVM for all the `[query, input]` pairs. With `runs` it times each, and without it gives each one's final rows. With a
+ * `memoryLimit`, its state is in RocksDB.
+ */
+export async function runFlink(pairs, cores, runs, memoryLimit = undefined) {
+  const inRocks = { 'state.backend.type': 'rocksdb', 'taskmanager.memory.managed.size': `${memoryLimit} bytes` };
   const jars = fetchJars(
-    `flink-${FLINK_VERSION}-kafka`,
-    ARTIFACTS.map((artifact) => `org.apache.flink:flink-${artifact}`),
+    `flink-${FLINK_VERSION}-${memoryLimit ? 'rocksdb' : 'kafka'}`,
+    [...ARTIFACTS, ...(memoryLimit ? [`statebackend-rocksdb:${FLINK_VERSION}`] : [])].map(
+      (artifact) => `org.apache.flink:flink-${artifact}`,
+    ),
   );
   const classes = cacheDirectory('flink-job');
   runProgram('javac', ['-cp', jars, '-d', classes, join(import.meta.dirname, 'FlinkJob.java')]);
   const jobs = [];
   for (const [{ sql, flink = sql, updating }, input] of pairs) {
     jobs.push({
-      settings: { ...SETTINGS, 'parallelism.default': cores, ...(updating ? MINI_BATCH : {}) },
+      settings: {
+        ...SETTINGS,
+        'parallelism.default': cores,
+        ...(updating ? MINI_BATCH : {}),
+        ...(memoryLimit && inRocks),
+      },
       side: join(input.directory, 'side.json'),
       statements: await tablesOf(input, cores),
       query: inFlinkSql(flink),

@@ -1,4 +1,5 @@
 /** `npm run bench`. docs/performance.md gives the method. */
+
 import { availableParallelism } from 'node:os';
 import { parseArgs } from 'node:util';
 import { startBroker } from '../support/kafka-broker.js';
@@ -11,6 +12,7 @@ import { measureGains } from './multi-way.js';
 import { measureScaling } from './scaling.js';
 import { measureSharing } from './sharing.js';
 import { soak } from './soak.js';
+import { measureSpilling } from './spilling.js';
 import { SUITES } from './suites.js';
 import { measureUnitCosts } from './unit-costs.js';
 import { checkoutOf } from './weir.js';
@@ -59,6 +61,7 @@ const PARTS = {
   gains: () => measureGains(options),
   adaptation: () => measureAdaptation(options),
   sharing: () => measureSharing(options),
+  spilling: () => measureSpilling(options),
   costs: () => measureUnitCosts(options),
   service: () => withBroker(measureDelivery),
   checkpoints: () => measureCheckpoints(options),

@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 
-const { root, sql, base, runs, ...settings } = JSON.parse(readFileSync(process.argv[2], 'utf8'));
+const { root, sql, base, runs, keepsResult, ...settings } = JSON.parse(readFileSync(process.argv[2], 'utf8'));
 const load = (path) => import(pathToFileURL(join(root, 'dist/server', path)).href);
 const [{ Service }, { MemoryStore }, { runStatements }, { QueryRun }, { settingsFrom }] = await Promise.all(
   ['service.js', 'storage/store.js', 'cli/run.js', 'queries/query-run.js', 'statements/options.js'].map(load),
@@ -21,10 +21,19 @@ const service = await Service.open({
 });
 const { select } = await runStatements(service, { text: sql, base }, settingsFrom());
 const measured = [];
+let peakAnonymousBytes = 0;
+const anonymousBytes = () => 1024 * Number(/RssAnon:\s*(\d+)/.exec(readFileSync('/proc/self/status', 'utf8'))[1]);
+if (keepsResult) setInterval(() => (peakAnonymousBytes = Math.max(peakAnonymousBytes, anonymousBytes())), 20).unref();
 for (let run = 0; run < runs; run++) {
   const [began, cpuBefore] = [performance.now(), process.cpuUsage()];
   // Every column of every change is computed and brought to this thread, and then dropped.
-  const query = new QueryRun(service, select.plan, { bounded: true }, { rows: () => undefined });
+  let result = '';
+  const lastGained = ({ columns, size }) =>
+    Object.fromEntries(select.plan.columns.map(({ name }, at) => [name, columns[at].get(size - 1)]));
+  const rows = (batch) => {
+    if (keepsResult) result = JSON.stringify(lastGained(batch));
+  };
+  const query = new QueryRun(service, select.plan, { bounded: true }, { rows });
   if (Adapter) new Adapter(service, query, select.subject);
   await query.ended;
   if (query.failure) throw new Error(query.failure.message);
@@ -33,7 +42,7 @@ for (let run = 0; run < runs; run++) {
   const stateBytes = (await query.stats())
     .flatMap(({ tasks }) => tasks)
     .reduce((sum, task) => sum + task.stateBytes, 0);
-  measured.push({ seconds, cpuSeconds: (user + system) / 1e6, stateBytes });
+  measured.push({ seconds, cpuSeconds: (user + system) / 1e6, stateBytes, result });
 }
 await service.close();
-console.log(JSON.stringify({ runs: measured, peakBytes: 1024 * process.resourceUsage().maxRSS }));
+console.log(JSON.stringify({ runs: measured, peakAnonymousBytes, peakBytes: 1024 * process.resourceUsage().maxRSS }));

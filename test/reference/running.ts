@@ -1,10 +1,16 @@
 /** Runs one random case on Weir, and puts its changes in the form that the reference evaluator gives. */
+
 import { expect } from 'vitest';
+import { spillSettings } from '../../server/storage/spill-settings.js';
 import { crashingRun } from '../support/crashing-run.js';
 import { FUNCTIONS, openEngine } from '../support/engine.js';
 import { simulatedPool } from '../support/simulated-pool.js';
 import { HORIZON, INSTANTS, valuesOf } from './evaluator.js';
 import { insertStatement } from './random-data.js';
+
+/** One shuffled run in so many has all its state on disk. */
+const SPILLS_EVERY = Number(process.env.SPILLS_EVERY ?? 4);
+const ALWAYS_SPILLING = { memoryLimit: 1, spill: spillSettings({}) };
 
 export const sorted = (rows) => rows.map((row) => JSON.stringify(valuesOf(row))).sort();
 
@@ -83,7 +89,12 @@ export async function runShuffled({ seed, functions, subject = undefined, calm =
     workers: 1 + random(3),
     functionsPath: FUNCTIONS,
     log: given.log,
-    createPool: simulatedPool({ seed, functions, onTurn }),
+    // Only the workers are told, so that the optimizer chooses as it otherwise would.
+    createPool: (settings, listener) =>
+      simulatedPool({ seed, functions, onTurn })(
+        { ...settings, ...(seed % SPILLS_EVERY === 0 && ALWAYS_SPILLING) },
+        listener,
+      ),
   });
   const start = (plan, options, shared) => {
     crashing = crashingRun(engine.service, plan, options, random, subject, shared);

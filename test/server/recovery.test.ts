@@ -176,7 +176,7 @@ test('a query that keeps killing its worker is stopped, after longer and longer 
 });
 
 test('a cross join over full history is stopped and named, and the rest go on', async () => {
-  const server = await serve('runaway', ['--memory-limit', '32MB']);
+  const server = await serve('runaway', ['--memory-limit', '32MB', '--spill-limit', '0']);
   await server.sql(
     `${SUMS} CREATE STREAM everything AS SELECT a.v, b.v AS other FROM s a WINDOW(RANGE UNBOUNDED), s b WINDOW(RANGE UNBOUNDED)`,
   );

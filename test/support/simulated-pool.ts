@@ -1,4 +1,5 @@
 /** The real tasks on one thread, under a seeded scheduler that shuffles the workers' messages and the tasks' steps. */
+import { openNameless, SpillFile } from '../../runtime/spill/spill-file.js';
 import { MAIN } from '../../runtime/workers/messages.js';
 import { TaskHost } from '../../runtime/workers/task-host.js';
 import { seededRandom } from './random.js';
@@ -20,9 +21,19 @@ export function simulatedPool({ seed = 1, functions = new Map(), onTurn = () => 
       links.get(name).queue.push(message);
       wake();
     };
+    const spillFile = settings.spill && new SpillFile(() => openNameless(settings.spill.directory));
     const hosts = Array.from(
       { length: settings.workers },
-      (_, worker) => new TaskHost(worker, settings, functions, (to, message) => post(worker, to, message), wake),
+      (_, worker) =>
+        new TaskHost(
+          worker,
+          settings,
+          functions,
+          (to, message) => post(worker, to, message),
+          wake,
+          undefined,
+          spillFile,
+        ),
     );
 
     function work() {
@@ -52,6 +63,7 @@ export function simulatedPool({ seed = 1, functions = new Map(), onTurn = () => 
       post: (worker, message) => post(MAIN, worker, message),
       close: async () => {
         isClosed = true;
+        spillFile?.close();
       },
     };
   };

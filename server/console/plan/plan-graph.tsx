@@ -116,6 +116,7 @@ function Figures({
   const rate = (name: Exclude<keyof TaskStatus, 'probeOrders'>): string =>
     compact(rateOf(total(tasks, name), earlier && total(earlier.tasks, name), seconds));
   const loads = tasks.map(({ rowsIn, rowsOut }) => rowsIn + rowsOut);
+  const spilled = total(tasks, 'spilledBytes');
   const figures = [
     ['Rows a second', `${rate('rowsIn')} in, ${rate('rowsOut')} out`, 'Since the last look'],
     ['Latency', `${compact(latencyMillis)} ms`, 'How long after the sources it reached its latest watermark'],
@@ -124,6 +125,7 @@ function Figures({
       `${compact(total(tasks, 'rowsStored'))} rows, ${bytesText(total(tasks, 'stateBytes'))}`,
       'In all its tasks',
     ],
+    ...(spilled > 0 ? [['On disk', bytesText(spilled), 'The part of its state that has spilled']] : []),
     ['Replication factor', compact(replicationFactor), 'Rows received, for each row that its inputs gave'],
     ['Skew degree', compact(skewDegree), "The busiest task's input, against the mean"],
   ];

@@ -1,0 +1,108 @@
+/**
+ * How state outgrows memory.
+ *
+ * All state is in typed arrays. One that spills is copied to a stretch of a file, and replaced by a view of that stretch,
+ * which is mapped into memory. Operators go on as before, with the same code. The kernel keeps the pages that are in use,
+ * writes the coldest out when it needs the room, and reads them back when they are touched.
+ *
+ * The file is only ever scratch, since recovery starts from a checkpoint. So nothing depends on when its pages are written,
+ * and it has no name, which lets the kernel free it however the process ends.
+ */
+import { randomBytes } from 'node:crypto';
+import { closeSync, openSync, unlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { QueryFailure } from '../workers/query-failure.js';
+import { system } from './system.js';
+
+/** A stretch is a power of two, and at least so many times what is asked for. Its array then grows without a copy. */
+const ROOM_TO_GROW = 4;
+/** The largest page size, and the largest buffer. */
+const [SHORTEST, LONGEST] = [2 ** 16, 2 ** 32];
+
+export interface Stretch {
+  readonly file: SpillFile;
+  readonly offset: number;
+  readonly length: number;
+  readonly address: number;
+}
+
+const stretches = new WeakMap<ArrayBufferLike, Stretch>();
+/** Whether any array of this thread ever has. */
+export let hasSpilled = false;
+
+/** Nothing for an array that is in memory. */
+export function stretchOf(array: ArrayBufferView): Stretch | undefined {
+  return hasSpilled ? stretches.get(array.buffer) : undefined;
+}
+
+export function openNameless(directory: string): number {
+  const path = join(directory, `weir-spill-${randomBytes(8).toString('hex')}`);
+  const descriptor = openSync(path, 'wx+', 0o600);
+  unlinkSync(path);
+  return descriptor;
+}
+
+/** For one thread. */
+export class SpillFile {
+  private end = 0;
+  private descriptor?: number;
+  private isClosed = false;
+  /** By their length, the offsets of the stretches that are free. */
+  private readonly free = new Map<number, number[]>();
+  /** Batches may share a spilled column's text, so only the collector knows when nothing reads a stretch any more. */
+  private readonly unreachable = new FinalizationRegistry<Stretch>((stretch) => this.release(stretch));
+
+  /** `open` is called when the first array spills. */
+  constructor(private readonly open: () => number) {}
+
+  /** Its first `bytes` are zero, and only they may be used. */
+  allocate(bytes: number): ArrayBuffer {
+    if (bytes > LONGEST) throw new RangeError('one column of its state is over 4 GB');
+    const length = Math.min(LONGEST, Math.max(SHORTEST, 2 ** Math.ceil(Math.log2(ROOM_TO_GROW * bytes))));
+    const offset = this.free.get(length)?.pop() ?? this.end;
+    this.end = Math.max(this.end, offset + length);
+    const { address, buffer } = this.attempt((descriptor) => system().map(descriptor, offset, length));
+    const stretch = { file: this, offset, length, address };
+    stretches.set(buffer, stretch);
+    hasSpilled = true;
+    this.unreachable.register(buffer, stretch);
+    this.extend(stretch, bytes);
+    return buffer;
+  }
+
+  /** Its first `bytes` may now be used. */
+  extend({ offset }: Stretch, bytes: number): void {
+    this.attempt((descriptor) => system().reserve(descriptor, offset, Math.max(1, bytes)));
+  }
+
+  /** The arrays stay valid for as long as anything has them. */
+  close(): void {
+    if (this.descriptor !== undefined && !this.isClosed) closeSync(this.descriptor);
+    this.isClosed = true;
+  }
+
+  private attempt<Result>(work: (descriptor: number) => Result): Result {
+    try {
+      if (this.isClosed) throw new Error('Weir is closing');
+      this.descriptor ??= this.open();
+      return work(this.descriptor);
+    } catch (error) {
+      const { code, message } = error as NodeJS.ErrnoException;
+      const cause = code === 'ENOSPC' || code === 'EDQUOT' ? 'the disk is full' : message;
+      throw new QueryFailure(
+        'out_of_disk',
+        `The query's state outgrew its memory, and could not go to disk: ${cause}. Free some room, choose another --spill-dir, or raise --memory-limit.`,
+      );
+    }
+  }
+
+  private release({ offset, length, address }: Stretch): void {
+    try {
+      system().unmap(address, length);
+      this.attempt((descriptor) => system().discard(descriptor, offset, length));
+      if (!this.free.get(length)?.push(offset)) this.free.set(length, [offset]);
+    } catch {
+      // A stretch that could not be emptied is not used again.
+    }
+  }
+}

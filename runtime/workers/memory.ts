@@ -1,0 +1,139 @@
+/** Keeps the state of one worker's queries within its share of the memory limit. */
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
+import { evict } from '../spill/evict.js';
+import type { SpillFile } from '../spill/spill-file.js';
+import type { WorkerSettings } from './messages.js';
+import { QueryFailure } from './query-failure.js';
+import type { Task } from './task.js';
+
+const MEGABYTE = 2 ** 20;
+/** State is measured after as many steps as the share has megabytes, up to this. */
+const MOST_STEPS = 64;
+/** Each round leaves this much of the share in use, so that the next is not due at once. */
+const LOW_WATER = 0.8;
+/** What cannot spill is let be up to this, however low the limit. */
+const ALWAYS_ALLOWED = 16 * MEGABYTE;
+
+interface Holder {
+  readonly tasks: readonly Task[];
+}
+
+interface Account {
+  steps: number;
+  inMemory: number;
+  onDisk: number;
+}
+
+export class Memory {
+  private readonly share: number;
+  private readonly accounts = new Map<Holder, Account>();
+  /** Each task's rows in, at the last round. */
+  private readonly rowsSeen = new WeakMap<Task, number>();
+  private inMemory = 0;
+  /** What a query that has no account yet has taken. */
+  private restored = 0;
+  /** Those that were at work during the last round, which left too much in memory. */
+  private awaited = new Set<Task>();
+
+  /** Without a `file`, a query that outgrows the share is stopped. */
+  constructor(
+    private readonly settings: WorkerSettings,
+    private readonly file?: SpillFile,
+  ) {
+    this.share = settings.memoryLimit / settings.workers;
+  }
+
+  /** Throws if the query must stop. */
+  stepped(query: Holder, task: Task): void {
+    const every = Math.max(1, Math.min(MOST_STEPS, Math.floor(this.share / MEGABYTE)));
+    if (++this.accountOf(query).steps % every === 0 || (task.isAtRest && this.awaited.has(task))) this.settle(query);
+  }
+
+  /** Throws if the query must stop. */
+  settle(query: Holder): void {
+    const { file, share, settings } = this;
+    const account = this.measure(query);
+    this.restored = 0;
+    if (file && this.inMemory > share) this.makeRoom(file);
+    const isHopeless = file ? account.inMemory > ALWAYS_ALLOWED && this.awaited.size === 0 : true;
+    if (account.inMemory > share && isHopeless) throw outgrown('state', settings, false);
+    if (account.onDisk > (settings.spill?.limit ?? 0) / settings.workers) throw outgrown('state', settings, true);
+  }
+
+  /** For an array that a checkpoint is about to fill. Its query must be settled next. */
+  allocate(bytes: number): ArrayBuffer {
+    if (this.file && this.inMemory + this.restored + bytes > LOW_WATER * this.share) return this.file.allocate(bytes);
+    this.restored += bytes;
+    return new ArrayBuffer(bytes);
+  }
+
+  forget(query: Holder): void {
+    const { inMemory, onDisk } = this.accountOf(query);
+    this.inMemory -= inMemory;
+    this.accounts.delete(query);
+    this.awaited.clear();
+    // An idle worker might not collect for hours, and keep the room on disk all that time.
+    if (onDisk > ALWAYS_ALLOWED) setTimeout(collectGarbage, 100).unref();
+  }
+
+  private accountOf(query: Holder): Account {
+    const account = this.accounts.get(query) ?? { steps: 0, inMemory: 0, onDisk: 0 };
+    this.accounts.set(query, account);
+    return account;
+  }
+
+  private measure(query: Holder): Account {
+    const account = this.accountOf(query);
+    this.inMemory -= account.inMemory;
+    [account.inMemory, account.onDisk] = [0, 0];
+    for (const { stateBytes, spilledBytes = 0 } of query.tasks.map(({ stats }) => stats)) {
+      account.inMemory += stateBytes - spilledBytes;
+      account.onDisk += spilledBytes;
+    }
+    this.inMemory += account.inMemory;
+    return account;
+  }
+
+  /** The coldest task is the one that has had the fewest rows since the last round, for each byte that it holds. */
+  private makeRoom(file: SpillFile): void {
+    const queries = [...this.accounts.keys()];
+    const tasks = queries.flatMap((query) =>
+      query.tasks.map((task) => {
+        const { rowsIn, stateBytes } = task.stats;
+        const heat = (1 + rowsIn - (this.rowsSeen.get(task) ?? 0)) / (1 + stateBytes);
+        this.rowsSeen.set(task, rowsIn);
+        return { task, heat };
+      }),
+    );
+    let wanted = this.inMemory - LOW_WATER * this.share;
+    this.awaited = new Set();
+    for (const { task } of tasks.sort((a, b) => a.heat - b.heat)) {
+      if (wanted <= 0) break;
+      if (task.isAtRest) wanted -= evict(task.operators, wanted, this.share, file);
+      else this.awaited.add(task);
+    }
+    for (const query of queries) this.measure(query);
+    if (this.inMemory <= this.share) this.awaited.clear();
+  }
+}
+
+export function outgrown(
+  what: 'state' | 'result',
+  { memoryLimit, spill }: WorkerSettings,
+  isOnDisk: boolean,
+): QueryFailure {
+  const [code, name, limit] = isOnDisk
+    ? ['out_of_disk', 'spill', spill?.limit ?? 0]
+    : ['out_of_memory', 'memory', memoryLimit];
+  const share = what === 'state' ? 'its share of ' : '';
+  return new QueryFailure(
+    code,
+    `The query's ${what} outgrew ${share}the ${name} limit of ${Math.round(limit / MEGABYTE)} MB. Shorten its windows, or raise --${name}-limit.`,
+  );
+}
+
+function collectGarbage(): void {
+  setFlagsFromString('--expose-gc');
+  runInNewContext('gc')();
+}
