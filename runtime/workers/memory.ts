@@ -8,10 +8,13 @@ import { QueryFailure } from './query-failure.js';
 import type { Task } from './task.js';
 
 const MEGABYTE = 2 ** 20;
-/** State is measured after as many steps as the share has megabytes, up to this. */
-const MOST_STEPS = 64;
-/** Each round leaves this much of the share in use, so that the next is not due at once. */
-const LOW_WATER = 0.8;
+/** State is measured after one step for each so many bytes of room that are left, and after `MOST_STEPS` at the latest. */
+const [BYTES_PER_STEP, MOST_STEPS] = [4 * MEGABYTE, 64];
+/**
+ * The parts of the share at which spilling first starts, starts again, and stops. An array needs its room twice while it
+ * grows, and the system is slow to take back what has been freed.
+ */
+const [FIRST_HIGH_WATER, HIGH_WATER, LOW_WATER] = [0.7, 0.4, 0.25];
 /** What cannot spill is let be up to this, however low the limit. */
 const ALWAYS_ALLOWED = 16 * MEGABYTE;
 
@@ -20,7 +23,7 @@ interface Holder {
 }
 
 interface Account {
-  steps: number;
+  stepsLeft: number;
   inMemory: number;
   onDisk: number;
 }
@@ -31,6 +34,7 @@ export class Memory {
   /** Each task's rows in, at the last round. */
   private readonly rowsSeen = new WeakMap<Task, number>();
   private inMemory = 0;
+  private onDisk = 0;
   /** What a query that has no account yet has taken. */
   private restored = 0;
   /** Those that were at work during the last round, which left too much in memory. */
@@ -46,8 +50,7 @@ export class Memory {
 
   /** Throws if the query must stop. */
   stepped(query: Holder, task: Task): void {
-    const every = Math.max(1, Math.min(MOST_STEPS, Math.floor(this.share / MEGABYTE)));
-    if (++this.accountOf(query).steps % every === 0 || (task.isAtRest && this.awaited.has(task))) this.settle(query);
+    if (--this.accountOf(query).stepsLeft === 0 || (task.isAtRest && this.awaited.has(task))) this.settle(query);
   }
 
   /** Throws if the query must stop. */
@@ -55,7 +58,12 @@ export class Memory {
     const { file, share, settings } = this;
     const account = this.measure(query);
     this.restored = 0;
-    if (file && this.inMemory > share) this.makeRoom(file);
+    if (file && this.inMemory > this.highWater) this.makeRoom(file);
+    const room = this.highWater - (file ? this.inMemory : account.inMemory);
+    account.stepsLeft =
+      room < 0 && share > BYTES_PER_STEP
+        ? MOST_STEPS
+        : Math.max(1, Math.min(MOST_STEPS, Math.floor(room / BYTES_PER_STEP)));
     const isHopeless = file ? account.inMemory > ALWAYS_ALLOWED && this.awaited.size === 0 : true;
     if (account.inMemory > share && isHopeless) throw outgrown('state', settings, false);
     if (account.onDisk > (settings.spill?.limit ?? 0) / settings.workers) throw outgrown('state', settings, true);
@@ -63,7 +71,7 @@ export class Memory {
 
   /** For an array that a checkpoint is about to fill. Its query must be settled next. */
   allocate(bytes: number): ArrayBuffer {
-    if (this.file && this.inMemory + this.restored + bytes > LOW_WATER * this.share) return this.file.allocate(bytes);
+    if (this.file && this.inMemory + this.restored + bytes > this.highWater) return this.file.allocate(bytes);
     this.restored += bytes;
     return new ArrayBuffer(bytes);
   }
@@ -71,14 +79,19 @@ export class Memory {
   forget(query: Holder): void {
     const { inMemory, onDisk } = this.accountOf(query);
     this.inMemory -= inMemory;
+    this.onDisk -= onDisk;
     this.accounts.delete(query);
     this.awaited.clear();
     // An idle worker might not collect for hours, and keep the room on disk all that time.
     if (onDisk > ALWAYS_ALLOWED) setTimeout(collectGarbage, 100).unref();
   }
 
+  private get highWater(): number {
+    return this.share * (this.onDisk > 0 ? HIGH_WATER : FIRST_HIGH_WATER);
+  }
+
   private accountOf(query: Holder): Account {
-    const account = this.accounts.get(query) ?? { steps: 0, inMemory: 0, onDisk: 0 };
+    const account = this.accounts.get(query) ?? { stepsLeft: 1, inMemory: 0, onDisk: 0 };
     this.accounts.set(query, account);
     return account;
   }
@@ -86,12 +99,14 @@ export class Memory {
   private measure(query: Holder): Account {
     const account = this.accountOf(query);
     this.inMemory -= account.inMemory;
+    this.onDisk -= account.onDisk;
     [account.inMemory, account.onDisk] = [0, 0];
     for (const { stateBytes, spilledBytes = 0 } of query.tasks.map(({ stats }) => stats)) {
       account.inMemory += stateBytes - spilledBytes;
       account.onDisk += spilledBytes;
     }
     this.inMemory += account.inMemory;
+    this.onDisk += account.onDisk;
     return account;
   }
 
@@ -106,6 +121,7 @@ export class Memory {
         return { task, heat };
       }),
     );
+    const before = this.inMemory;
     let wanted = this.inMemory - LOW_WATER * this.share;
     this.awaited = new Set();
     for (const { task } of tasks.sort((a, b) => a.heat - b.heat)) {
@@ -114,7 +130,8 @@ export class Memory {
       else this.awaited.add(task);
     }
     for (const query of queries) this.measure(query);
-    if (this.inMemory <= this.share) this.awaited.clear();
+    if (this.inMemory <= this.highWater) this.awaited.clear();
+    if (before - this.inMemory > ALWAYS_ALLOWED) collectGarbage();
   }
 }
 

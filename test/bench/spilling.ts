@@ -9,7 +9,7 @@ import { megabytes, printHeader, printRow } from './report.js';
 import { timeWeir } from './weir.js';
 
 const LIMIT = 256 * 2 ** 20;
-const ROWS_PER_EVENT = 5.6;
+const ROWS_PER_EVENT = 6.2;
 
 const WHOLE = 'WINDOW(RANGE UNBOUNDED)';
 const half = (parity) => `(SELECT k / 2 AS pair, v, w FROM big ${WHOLE} WHERE MOD(k, 2) = ${parity})`;
@@ -29,7 +29,7 @@ async function inputOf(rows) {
     const [counts, vs, ws, most] = Array.from({ length: 4 }, () => new Int32Array(keys));
     const output = createWriteStream(`${file}.partial`);
     for (let from = 0; from < rows; from += 1000) {
-      const time = new Date(from / 1000).toISOString().replace('T', ' ').slice(0, -1);
+      const time = new Date(from / 100).toISOString().replace('T', ' ').slice(0, -1);
       let lines = '';
       for (let row = from; row < Math.min(rows, from + 1000); row++) {
         const [k, v, w] = [(row * 15_485_863) % keys, row % 97, row % 89];
