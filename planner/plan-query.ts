@@ -17,6 +17,7 @@ import { optimize, simplify } from './logical/rewrites/index.js';
 import { isInner } from './logical/rewrites/order-joins.js';
 import { MAX_PARALLELISM, type Settings } from './logical/settings.js';
 import { retentionFor } from './migration/lookback.js';
+import { estimating } from './online/estimating.js';
 import { buildFlow } from './physical/build.js';
 import { projectFlow } from './physical/calculate.js';
 import { type BuildContext, budgetOf, type Guidance } from './physical/context.js';
@@ -154,7 +155,8 @@ function planQuery(
   let lineage = '';
   let lifted: Lifted | undefined;
   let joinShape: PlannedQuery['joinShape'] = () => undefined;
-  const logical = optimize(project(bound.plan, outputs), context.columns, (plan) => {
+  const { plan: whole, sampling } = estimating(bound.plan, shown, context, estimator, guidance.running?.sampling);
+  const logical = optimize(project(whole, outputs), context.columns, (plan) => {
     lineage = digest(nodesOf(plan).map((node) => [node.kind, columnsOf(node).map(({ id }) => id)]));
     joinShape = () => joinShapeOf(plan, estimator);
     if (guidance.joint) return plan;
@@ -189,6 +191,7 @@ function planQuery(
       ...new Set(nodesOf(logical).flatMap((node) => (node.kind === 'retime' && node.warning ? [node.warning] : []))),
     ],
     knobs: context.knobs.all.length > 0 ? context.knobs.all : undefined,
+    sampling,
     lineage,
     firstSteps: graph.firstSteps,
   };

@@ -122,6 +122,17 @@ export interface Measure {
   readonly factors: readonly Column[];
 }
 
+/** The columns that the aggregate of a SELECT ONLINE gives beside its own. The first step of planning does away with it. */
+export interface Online {
+  readonly progress: Column;
+  /** What makes an estimate of a sum so far. */
+  readonly scale: Column;
+  /** Each of the estimates of two of its counts and sums. */
+  readonly covariances: readonly { readonly of: readonly Column[]; readonly column: Column }[];
+  /** Further up, the result's estimates, each with its low and its high bound. */
+  readonly bounded: readonly (readonly Column[])[];
+}
+
 export type Plan =
   | {
       readonly kind: 'scan';
@@ -224,6 +235,7 @@ export type Plan =
       readonly keys: readonly Column[];
       readonly aggregates: readonly AggregateCall[];
       readonly emptyRow?: 'always' | 'first';
+      readonly online?: Online;
       readonly at: number;
     })
   /** Every input has all of `columns`. */
@@ -300,8 +312,11 @@ function joinColumns({ type, left, right }: PlanOf<'join'>): readonly Column[] {
 
 function addedColumns(plan: Plan): readonly Column[] {
   switch (plan.kind) {
-    case 'aggregate':
-      return plan.aggregates.map(({ column }) => column);
+    case 'aggregate': {
+      const { aggregates, online } = plan;
+      const given = [...aggregates, ...(online?.covariances ?? [])].map(({ column }) => column);
+      return online ? [...given, online.progress, online.scale] : given;
+    }
     case 'over':
     case 'running':
       return [...plan.aggregates, ...plan.positions].map(({ column }) => column);

@@ -54,6 +54,16 @@ const word = <const Word extends string>(...words: [Word, ...Word[]]): z.ZodType
 
 const size = z.union([z.number(), z.string().transform(bytesFromText)]).pipe(z.number().min(1024));
 
+const share = z
+  .union([
+    z.number(),
+    z
+      .string()
+      .regex(/^\d*\.?\d+ ?%?$/)
+      .transform((text) => Number.parseFloat(text) / (text.endsWith('%') ? 100 : 1)),
+  ])
+  .pipe(z.number().gt(0).lt(1));
+
 const SETTINGS = {
   parallelism: {
     schema: z.union([word('auto'), wholeNumber(MAX_PARALLELISM)]),
@@ -69,6 +79,15 @@ const SETTINGS = {
   spill: { schema: word('if_needed', 'expected'), allowed: 'if_needed or expected' },
   isolation: { schema: word('latest', 'window'), allowed: 'latest or window' },
   priority: { schema: wholeNumber(10), allowed: 'a whole number from 1 to 10' },
+  confidence: {
+    schema: share.pipe(z.number().min(0.5).max(0.9999)),
+    allowed: "a share from 0.5 to 0.9999, like 0.99 or '99%'",
+  },
+  precision: {
+    schema: z.union([word('exact'), share]),
+    allowed: "exact, or a share above 0 and below 1, like 0.01 or '1%'",
+  },
+  seed: { schema: wholeNumber(2 ** 31 - 1), allowed: 'a whole number from 1 to 2147483647' },
   task_memory: { schema: z.union([word('none'), size]), allowed: "none, or a size of at least 1KB, like '256MB'" },
 } as const;
 
@@ -86,6 +105,9 @@ export const DEFAULT_SETTINGS: Settings = {
   spill: 'if_needed',
   isolation: 'latest',
   priority: 5,
+  confidence: 0.95,
+  precision: 'exact',
+  seed: 1,
   task_memory: 'none',
 };
 

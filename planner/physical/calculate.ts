@@ -6,6 +6,9 @@ import { isText } from '../logical/types.js';
 import { append, type Flow, inOrder, positional, positionOf } from './flow.js';
 import type { Timing } from './plan.js';
 
+/** In EXPLAIN. Nobody reads a formula that is longer. */
+const LONGEST_LINE = 300;
+
 const ON_BYTES = new Set(['eq', 'ne', 'lt', 'le', 'gt', 'ge', 'is_null', 'in']);
 
 /** Whether it makes strings for each row, which costs more than sending the row to another worker. */
@@ -38,7 +41,7 @@ export function projectFlow(flow: Flow, assignments: readonly Assignment[], expl
     return { ...flow, ...changed };
 
   const computed = assignments.filter(({ expr }) => expr.kind !== 'column').map(describe);
-  const text = explained && computed.length > 0 ? `compute ${computed.join(', ')}` : undefined;
+  const text = explained && computed.length > 0 ? shortened(`compute ${computed.join(', ')}`) : undefined;
   const last = flow.operators.at(-1);
   const before = flow.operators.slice(0, -1);
   if (last?.kind === 'calculate' && !last.outputs) {
@@ -87,4 +90,8 @@ function describe({ column, expr }: Assignment): string {
   return text.startsWith(column.name) && (text === column.name || column.name.length > 40)
     ? text
     : `${column.name} = ${text}`;
+}
+
+function shortened(text: string): string {
+  return text.length > LONGEST_LINE ? `${text.slice(0, LONGEST_LINE).toWellFormed()}…` : text;
 }

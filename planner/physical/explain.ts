@@ -34,6 +34,7 @@ export function explain(plan: PhysicalPlan, measured?: readonly Measured[]): str
   return [
     ...components,
     `result: ${plan.kind} (${columns})`,
+    ...samplingLines(plan),
     ...(horizon > 1 ? [`-- expected figures are for about ${roughDuration(horizon)} of event time`] : []),
     ...plan.warnings.map((warning) => `warning: ${warning}`),
   ].join('\n');
@@ -43,6 +44,18 @@ export function explain(plan: PhysicalPlan, measured?: readonly Measured[]): str
 export function outline(plan: PhysicalPlan): string {
   const components = plan.components.map((component) => ({ ...component, reasons: [], estimate: undefined }));
   return explain({ ...plan, components, horizon: undefined, warnings: [] });
+}
+
+function samplingLines({ sampling }: PhysicalPlan): string[] {
+  const percent = (share: number): string => `${Number((100 * share).toPrecision(3))}%`;
+  const read = Object.entries(sampling?.shares ?? {}).map(([name, shares = []]) => {
+    const steps = shares.slice(0, shares.indexOf(1) + 1);
+    return `-- online: ${name} is read ${steps.length > 1 ? `in random order, to ${steps.map(percent).join(', ')}` : 'at once'}`;
+  });
+  return [
+    ...read,
+    ...(sampling?.stop ? [`-- online: it stops once it is within ${percent(sampling.stop.precision)}`] : []),
+  ];
 }
 
 function figuresOf(

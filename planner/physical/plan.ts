@@ -296,6 +296,17 @@ export interface ResultColumn {
   readonly type: SqlType;
 }
 
+/** How a SELECT ONLINE reads its files. */
+export interface Sampling {
+  readonly seed: number;
+  /** They have the times from 1 on. */
+  readonly steps: number;
+  /** By name, for each source that is read in steps, the share that has been read after each. */
+  readonly shares: Readonly<Record<string, readonly number[] | undefined>>;
+  /** It ends once each estimate, given as its column and those of its bounds, is known to within this share. */
+  readonly stop?: { readonly precision: number; readonly bounded: readonly (readonly number[])[] };
+}
+
 export interface PhysicalPlan {
   readonly kind: 'events' | 'relation';
   /** The last component gives these, followed by the `unshown` ones that only ORDER BY needs. */
@@ -317,6 +328,7 @@ export interface PhysicalPlan {
   readonly onError: 'set_aside' | 'fail';
   readonly warnings: readonly string[];
   readonly knobs?: readonly Knob[];
+  readonly sampling?: Sampling;
   /** Labels mean the same in two plans only if this is the same. */
   readonly lineage?: string;
   /** The aggregates and joins that are done in two steps, by names that all plans share, each with its first step. */

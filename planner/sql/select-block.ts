@@ -38,6 +38,7 @@ export function parseSelect(cursor: Cursor): Select {
     kind: 'select',
     at,
     hint,
+    online: lifter.isOnline || undefined,
     distinct: clauses.distinct && lifter.distinctOn.length === 0,
     distinctOn: lifter.distinctOn,
     items,
@@ -60,6 +61,7 @@ export function parseJoinChain(cursor: Cursor): From {
 
 class Lifter {
   readonly skeleton = new Skeleton();
+  isOnline = false;
   distinctOn: Expression[] = [];
   readonly items: SelectItem[] = [];
   readonly aliases: Name[] = [];
@@ -71,6 +73,10 @@ class Lifter {
   liftSelectList(): void {
     const { cursor } = this;
     this.pass('SELECT');
+    // The word is not reserved, so what follows must be something that could not follow a column's name.
+    const startsList =
+      cursor.seesName(1) || cursor.seesAny(['CASE', 'CAST', 'DISTINCT'], 1) || cursor.peek(1).kind === 'number';
+    this.isOnline = startsList && cursor.accept('ONLINE');
     if (!this.pass('DISTINCT')) cursor.accept('ALL');
     if (cursor.peek(-1).key === 'DISTINCT' && cursor.accept('ON')) {
       this.distinctOn = cursor.parenthesized(() => cursor.list(() => parseExpression(cursor)));

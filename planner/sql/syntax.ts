@@ -132,6 +132,7 @@ export interface Select {
   readonly kind: 'select';
   readonly at: number;
   readonly hint?: string;
+  readonly online?: boolean;
   readonly distinct: boolean;
   readonly distinctOn?: readonly Expression[];
   readonly items: readonly SelectItem[];

@@ -51,7 +51,7 @@ function openFile(
   decoded: readonly number[],
   workers: RangeWorkers,
   onRead: (position: number) => void,
-): Document {
+): Document & { readonly isInRanges?: boolean } {
   if (source.format.format === 'json' && size > 2 * RANGE_BYTES) {
     const { name, markLength } = detectEncoding(head, source.format.encoding);
     if (name === 'utf-8' && markLength === 0 && head.includes(NEWLINE) && !spansLines(head)) {
@@ -60,7 +60,7 @@ function openFile(
         onRead(range * RANGE_BYTES);
         return workers.decode(worker, range);
       };
-      return { records: decodeInRanges(size, { ...workers, decode }, decoder), decoder };
+      return { records: decodeInRanges(size, { ...workers, decode }, decoder), decoder, isInRanges: true };
     }
   }
   return openDocument(chunksOf(path, onRead), source.format, source, decoded);
@@ -84,7 +84,7 @@ interface FileState {
  * decodes the records before that again, and passes over them.
  */
 export class FileReader implements Reader {
-  private document?: Document;
+  private document?: ReturnType<typeof openFile>;
   private readonly clock?: StreamClock;
   private state?: FileState;
   private next: number;
@@ -102,6 +102,11 @@ export class FileReader implements Reader {
     this.next = position?.offsets.get(0) ?? 0;
     if (!file.sortFirst) this.clock = new StreamClock(source);
     this.clock?.addPartition(0, Date.now());
+  }
+
+  /** Whether its records are what `workers` make of its lines. That is known after the first read. */
+  get isInRanges(): boolean {
+    return this.document?.isInRanges ?? false;
   }
 
   async read(): Promise<Delivery> {

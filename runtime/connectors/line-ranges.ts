@@ -3,8 +3,10 @@
  * that it starts in. Each worker has a few ranges in hand and gets the next as it returns one, so a worker that is
  * busy with tasks decodes less.
  */
+
 import { closeSync, openSync, readSync } from 'node:fs';
 import type { Source } from '../../planner/physical/plan.js';
+import { mix } from '../batch/hash.js';
 import { JsonDecoder } from '../formats/json-decoder.js';
 import { inputSpace } from '../formats/json-fast-path.js';
 import { NEWLINE } from '../formats/lines.js';
@@ -22,6 +24,20 @@ export interface DecodedRange extends PackedRecords {
   readonly records: number;
   readonly lines: number;
   readonly unseenColumns: readonly string[];
+  /** If it was thinned, the number that each line which was decoded has among them all. */
+  readonly kept?: readonly number[];
+}
+
+/** Only the lines whose tickets are `from` this and below `to` that. */
+export interface Thinning {
+  readonly seed: number;
+  readonly from: number;
+  readonly to: number;
+}
+
+/** From 0 to 1, as if at random. */
+export function ticketOf(position: number, seed: number): number {
+  return (mix(mix(mix(position | 0) ^ seed) + ((position / 2 ** 32) | 0) + seed) >>> 0) / 2 ** 32;
 }
 
 export interface RangeWorkers {
@@ -40,10 +56,12 @@ export class RangeDecoder {
     this.decoder = new JsonDecoder(source, decoded);
   }
 
-  decode(range: number): DecodedRange {
+  decode(range: number, thinning?: Thinning): DecodedRange {
     const { decoder } = this;
-    decoder.open(this.linesStartingIn(range));
-    return { ...decoder.lines(0, 1), ...decoder.pack(), unseenColumns: decoder.unseenColumns };
+    const whole = this.linesStartingIn(range);
+    const { bytes = whole, ...numbering } = thinning ? thinned(whole, range * RANGE_BYTES, thinning) : {};
+    decoder.open(bytes);
+    return { ...decoder.lines(0, 1), ...decoder.pack(), unseenColumns: decoder.unseenColumns, ...numbering };
   }
 
   /** Reading starts one byte early, to see whether the range starts with a line. */
@@ -65,6 +83,26 @@ export class RangeDecoder {
       closeSync(file);
     }
   }
+}
+
+/** Moves the lines that are wanted to the start. */
+function thinned(
+  all: Buffer,
+  position: number,
+  { seed, from, to }: Thinning,
+): { bytes?: Buffer; kept?: number[]; lines?: number } {
+  const kept: number[] = [];
+  let [lines, length] = [0, 0];
+  for (let start = 0, end = 0; start < all.length; start = end) {
+    end = all.indexOf(NEWLINE, start) + 1 || all.length;
+    // No range has as many lines as it has bytes, so no two lines draw by the same number.
+    const ticket = ticketOf(position + lines++, seed);
+    if (ticket < from || ticket >= to) continue;
+    kept.push(lines);
+    all.copyWithin(length, start, end);
+    length += end - start;
+  }
+  return { bytes: all.subarray(0, length), kept, lines };
 }
 
 /** The file's records in their order. `found` learns which columns no record has had. */
@@ -95,14 +133,15 @@ export async function* decodeInRanges(
     asked.shift();
     const records = unpackRecords(range);
     const { size: rows, offsets, lines } = records;
+    const lineOf = (line: number): number => linesBefore + (range.kept?.[line - 1] ?? line);
     for (let row = 0; row < rows; row++) {
       offsets[row] += firstOffset;
-      lines[row] += linesBefore;
+      lines[row] = lineOf(lines[row]);
     }
     const rejects = range.rejects.map((reject) => ({
       ...reject,
       offset: (reject.offset ?? 0) + firstOffset,
-      line: (reject.line ?? 0) + linesBefore,
+      line: lineOf(reject.line ?? 0),
     }));
     found.unseenColumns = range.unseenColumns.filter((name) => found.unseenColumns?.includes(name) ?? true);
     firstOffset += range.records;

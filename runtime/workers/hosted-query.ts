@@ -62,7 +62,7 @@ export class HostedQuery {
   ) {
     const { worker, settings, functions } = around;
     this.savedIntake = parts.get(INTAKE_PART);
-    this.readers = new Readers(plan.sources, home, options, around);
+    this.readers = new Readers(plan, home, options, around);
     this.site = {
       worker,
       blocks: { directory: settings.checkpointDirectory, allocate: (bytes) => around.memory.allocate(bytes) },

@@ -29,6 +29,8 @@ export interface Opening {
   /** No row from this time on has entered the query. */
   readonly from: number;
   readonly keepsRecent: boolean;
+  /** Its reader gives its rows times that are not their own. */
+  readonly isStepped: boolean;
 }
 
 export interface SavedInput extends Past {
@@ -62,6 +64,7 @@ export class Input {
   /** Rows whose time has not come. They have the `fields` that some scan reads. */
   readonly pending = new TimeBuffer();
   private readonly fields: readonly SourceField[];
+  private readonly isStepped: boolean;
   private readonly positions: readonly number[];
   private readonly latest: RecentRows;
   private scans: readonly Scan[] = [];
@@ -77,7 +80,7 @@ export class Input {
     readonly index: number,
     readonly source: Source,
     read: readonly SourceField[],
-    { open, saved, later, from, keepsRecent }: Opening,
+    { open, saved, later, from, keepsRecent, isStepped }: Opening,
   ) {
     this.fields = saved?.rows?.fields ?? [...new Set(read)];
     const decoded = columnsToDecode(source, this.fields);
@@ -86,8 +89,8 @@ export class Input {
     this.latest = new RecentRows(retained?.from ?? from, keepsRecent && source.kind === 'stream');
     for (const run of pending) this.pending.add(unpackBytes(run));
     for (const run of retained?.runs ?? []) this.latest.buffer.add(unpackBytes(run));
-    // Held rows all come at time 0, so that they can enter while more are read.
-    this.isTimeless = source.kind === 'table' && source.timeColumn === undefined && source.connector.kind !== 'held';
+    this.isStepped = isStepped;
+    this.isTimeless = source.kind === 'table' && source.timeColumn === undefined && !isStepped;
     this.decisions = [...(saved?.decisions ?? []), ...later.filter((decision) => decision.source === index)];
     this.position = saved?.position ?? this.decisions.find((decision) => decision.kind === 'opened')?.position;
     if (this.decisions.length > 0) this.floors = new Floors(this.decisions);
@@ -223,6 +226,7 @@ export class Input {
 
   /** Of rows that have been placed. */
   count(batch: Batch): void {
+    if (this.isStepped) return;
     const { size, start } = batch;
     const times = factOf(batch, 'time');
     for (let row = 0; row < size; row++) {

@@ -53,7 +53,7 @@ export class Intake {
   /** The tasks are told of it only when the decisions behind it are on disk. */
   private watermark = -Infinity;
   private firstRow = Infinity;
-  private lastRow = -Infinity;
+  private lastRow: number;
   private hasMarkedFirst = false;
   private isOver = false;
 
@@ -65,6 +65,8 @@ export class Intake {
     earlier: { readonly chunks?: Chunks; readonly decisions: readonly Decision[] },
   ) {
     const saved = earlier.chunks && (decodeState(earlier.chunks) as SavedIntake);
+    // The last step counts even if no row falls to it.
+    this.lastRow = plan.sampling?.steps ?? -Infinity;
     Object.assign(this, saved?.times);
     this.companions = plan.companions;
     this.recorder = host.record && new Recorder(host.record);
@@ -80,6 +82,8 @@ export class Intake {
         saved: saved?.inputs[index],
         later: earlier.decisions,
         from: (gate?.begun ?? -Infinity) + 1,
+        // Held rows all come at time 0, so that they can enter while more are read.
+        isStepped: source.connector.kind === 'held' || Object.hasOwn(plan.sampling?.shares ?? {}, source.name),
         keepsRecent: plan.components.some(({ strategy }) => strategy),
       });
     });

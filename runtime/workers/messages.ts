@@ -6,7 +6,7 @@ import type { Decision } from '../checkpoint/decisions.js';
 import type { Chunks } from '../checkpoint/encoding.js';
 import type { Parts } from '../checkpoint/snapshot.js';
 import type { KafkaSettings } from '../connectors/kafka/connection.js';
-import type { DecodedRange } from '../connectors/line-ranges.js';
+import type { DecodedRange, Thinning } from '../connectors/line-ranges.js';
 import type { Delivery, Position } from '../connectors/reader.js';
 import type { WatchedKeys } from '../exchange/key-watch.js';
 import type { Reject } from '../formats/records.js';
@@ -140,7 +140,13 @@ type Between =
   | { readonly type: 'rows'; readonly channel: number; readonly batch?: ArrayBuffer; readonly frontier: number }
   | { readonly type: 'barrier'; readonly channel: number }
   | { readonly type: 'credit'; readonly channel: number; readonly amount: number; readonly epoch: number }
-  | { readonly type: 'decode'; readonly source: number; readonly decoded: readonly number[]; readonly range: number }
+  | {
+      readonly type: 'decode';
+      readonly source: number;
+      readonly decoded: readonly number[];
+      readonly range: number;
+      readonly thinning?: Thinning;
+    }
   | { readonly type: 'decoded'; readonly source: number; readonly range: number; readonly result: DecodedRange };
 
 type FromMain =

@@ -11,7 +11,7 @@ import { locatingErrors, WeirError } from '../weir-error.js';
 import { type PlanningHost, replanner, type Subject } from './replanning.js';
 
 /** These decide what the results are. */
-const FIXED = ['default_window', 'on_error'] as const;
+const FIXED = ['default_window', 'on_error', 'confidence', 'precision', 'seed'] as const;
 /** These say only how the query is to adapt. */
 const PASSIVE = ['adaptation', 'sharing', 'task_memory', 'isolation', 'priority'];
 

@@ -31,7 +31,7 @@ export class Watcher {
   }
 
   get isNeeded(): boolean {
-    return this.subject.settings.adaptation === 'on' && hasJoin(this.run.plan);
+    return this.subject.settings.adaptation === 'on' && hasJoin(this.run.plan) && !this.run.plan.sampling;
   }
 
   restart(): void {

@@ -17,6 +17,7 @@ import type { History } from '../adaptation/history.js';
 import type { SourceEntry } from '../catalog/catalog.js';
 import { RejectList } from '../catalog/reject-list.js';
 import type { Log } from '../log.js';
+import { untilPrecise } from './precision.js';
 
 /** What a plan runs on. */
 export interface Host {
@@ -66,10 +67,14 @@ export class QueryRun {
       plan,
       options,
       {
-        rows: (batch, output) => {
+        rows: (given, output) => {
+          if (this.watermark === Infinity) return undefined;
+          const last = untilPrecise(plan, given);
+          const batch = last ?? given;
           const consumed = consumer.rows(batch, output);
           if (!this.plan.outputs) this.watermark = Math.max(this.watermark, batch.lastStart + 1);
-          consumer.progress?.(batch.lastStart + 1, output);
+          if (last) this.endEarly();
+          consumer.progress?.(last ? Infinity : batch.lastStart + 1, output);
           return consumed;
         },
         progress: (watermark, output, least) => {
@@ -97,6 +102,11 @@ export class QueryRun {
       },
       journal,
     );
+  }
+
+  private endEarly(): void {
+    this.watermark = Infinity;
+    void this.execution.stats(true).then(() => this.execution.end());
   }
 
   /** The last instant whose changes have all been given, or null before any input. */

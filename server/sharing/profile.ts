@@ -16,7 +16,7 @@ import type { QueryEntry } from '../catalog/catalog.js';
 import type { SharingHost } from './host.js';
 
 /** Settings that say nothing of how a continuous query is to be run. */
-const HARMLESS = ['default_window', 'isolation', 'priority'];
+const HARMLESS = ['default_window', 'isolation', 'priority', 'confidence', 'precision', 'seed'];
 const MOST_REMEMBERED = 256;
 
 export interface QueryProfile extends Profile {
@@ -42,7 +42,14 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
   const isTuned =
     revision > 0 || entry.sql.includes('/*+') || first.knobs !== undefined || !first.lineage || !isDefault(settings);
   // A user's function could hang or kill the worker that others need.
-  if (sink || isTuned || callsUser(first) || first.sources.length === 0 || !first.sources.every(isRepeatable))
+  if (
+    sink ||
+    first.sampling ||
+    isTuned ||
+    callsUser(first) ||
+    first.sources.length === 0 ||
+    !first.sources.every(isRepeatable)
+  )
     return undefined;
   const bound = (): BoundQuery => bindWholeQuery(syntax, environment, settings);
   // A join was planned with statistics, which an equal query may have seen otherwise.

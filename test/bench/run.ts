@@ -9,6 +9,7 @@ import { compare } from './comparison.js';
 import { measureDelivery } from './delivery.js';
 import { measureJoins } from './joins.js';
 import { measureGains } from './multi-way.js';
+import { measureOnline } from './online.js';
 import { measureScaling } from './scaling.js';
 import { measureSharing } from './sharing.js';
 import { soak } from './soak.js';
@@ -62,6 +63,7 @@ const PARTS = {
   adaptation: () => measureAdaptation(options),
   sharing: () => measureSharing(options),
   spilling: () => measureSpilling(options),
+  online: () => measureOnline(options),
   costs: () => measureUnitCosts(options),
   service: () => withBroker(measureDelivery),
   checkpoints: () => measureCheckpoints(options),

@@ -1,9 +1,12 @@
 /** The items of FROM. */
+
+import { checkFinite } from '../../online/sampling.js';
 import { SqlError } from '../../sql/sql-error.js';
 import { suggest } from '../../sql/suggest.js';
 import type { From, Name, TableReference, TableSource } from '../../sql/syntax.js';
 import { matches, type Source } from '../catalog.js';
 import { Operands } from '../columns.js';
+import { allHistory } from '../time-windows.js';
 import { BIGINT, JSON_TYPE } from '../types.js';
 import { ExpressionBinder } from './expressions.js';
 import { bindJoin, type JoinRules } from './joins.js';
@@ -26,6 +29,15 @@ export function bindFrom(from: From, context: Context, rules: JoinRules): Relati
 /** `preceding` is what stands before the item, which UNNEST expands. */
 export function bindTable(reference: TableReference, context: Context, preceding: Relation): Relation {
   const { source, alias, columnAliases, window } = reference;
+  if (context.isOnline && (window || 'input' in source)) {
+    const hint = 'Use WHERE and GROUP BY on its time column instead.';
+    throw new SqlError(
+      'unsupported',
+      'ONLINE reads rows in random order, so they cannot pass through a window.',
+      window?.at ?? reference.at,
+      hint,
+    );
+  }
   const held = heldWindow(reference, context);
   const bound = held ? bindSource(held, context.columns) : bindTableSource(source, context, preceding, alias);
   const table = (alias ?? nameOf(source))?.text;
@@ -100,8 +112,9 @@ function bindName(name: Name, context: Context): Relation {
   const found = catalog.find(name);
   if (!found) throw unknownRelation(name, [...context.named.map((each) => each.name.text), ...catalog.names()]);
   context.uses.add(found.name);
+  if (found.kind !== 'view' && context.isOnline) return bindWhole(found, name, context);
   if (found.kind !== 'view') return bindSource(found, context.columns);
-  const held = context.environment.held?.ofQuery(found);
+  const held = context.isOnline ? undefined : context.environment.held?.ofQuery(found);
   if (held) return bindSource(held, context.columns);
   const settings = { ...context.settings, default_window: found.settings.default_window };
   try {
@@ -111,6 +124,14 @@ function bindName(name: Name, context: Context): Relation {
     if (error instanceof SqlError) throw new SqlError(error.code, error.message, name.at, error.hint);
     throw error;
   }
+}
+
+function bindWhole(source: Source, { at }: Name, { columns }: Context): Relation {
+  checkFinite(source, at);
+  const relation = bindSource(source, columns);
+  return source.kind === 'stream'
+    ? { ...relation, plan: allHistory(relation.plan, 'none'), arrival: NO_ARRIVAL }
+    : relation;
 }
 
 export function unknownRelation(name: Name, known: readonly string[]): SqlError {

@@ -20,7 +20,8 @@ const MAX_VALUES_ROWS = 1000;
 /** `standsForValue` is true of a subquery in an expression. */
 export function bindQuery(query: Query, around: Context, standsForValue = false): BoundQuery {
   if (around.depth > MAX_NESTING) throw tooComplex(query.at);
-  let context: Context = { ...around, depth: around.depth + 1 };
+  const isOnline = query.body.kind === 'select' && query.body.online;
+  let context: Context = { ...around, depth: around.depth + 1, isOnline: around.isOnline || isOnline };
   for (const each of query.with) context = { ...context, named: [{ ...each, context }, ...context.named] };
   const { body, orderBy } = query;
   const ordered =
@@ -81,6 +82,13 @@ function bindValues({ rows, at }: Extract<QueryBody, { kind: 'values' }>, contex
 }
 
 function bindToStream({ operator, query, at }: Extract<QueryBody, { kind: 'toStream' }>, context: Context): BoundQuery {
+  if (context.isOnline)
+    throw new SqlError(
+      'unsupported',
+      `ONLINE reads rows in random order, so ${operator} has no meaning in it.`,
+      at,
+      'Leave one of them out.',
+    );
   const relation = bindQuery(query, context);
   const fields = visible(relation.fields);
   const input = project(

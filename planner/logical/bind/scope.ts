@@ -58,6 +58,8 @@ export interface Context {
   readonly uses: Set<string>;
   /** How many queries and views lie around this one. */
   readonly depth: number;
+  /** Inside a SELECT ONLINE, a stream is all its rows. */
+  readonly isOnline?: boolean;
 }
 
 export interface NamedQuery {

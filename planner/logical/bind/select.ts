@@ -1,4 +1,5 @@
 /** One SELECT, in the order in which SQL evaluates its clauses. */
+
 import { SqlError } from '../../sql/sql-error.js';
 import type { Expression, OrderItem, Select } from '../../sql/syntax.js';
 import { type Column, columnsIn, conjuncts, distinctColumns, type Expr, idsOf, keyOf, substitute } from '../expr.js';
@@ -11,6 +12,7 @@ import { firstRows } from './first-rows.js';
 import { bindFrom, namesWindow, ONE_ROW } from './from.js';
 import { Grouping, gathered } from './grouping.js';
 import { hintsOf } from './hints.js';
+import { checkOnline, Estimates } from './online.js';
 import { WindowFunctions } from './over.js';
 import { type BoundQuery, type Context, findField, NO_ARRIVAL, type Scope } from './scope.js';
 import { expandItems, type Item, partsOf, referencedItem } from './select-list.js';
@@ -24,6 +26,7 @@ export function bindSelect(
   standsForValue: boolean,
 ): BoundQuery {
   const { columns } = context;
+  if (select.online) checkOnline(select, order, context);
   const history = context.settings.default_window === 'history' && !namesWindow(select.from);
   const hints = hintsOf(select);
   const from = select.from ? bindFrom(select.from, context, { history, hints }) : ONE_ROW;
@@ -48,12 +51,14 @@ export function bindSelect(
     subqueries,
     over: (call, over) => windows.bind(call, over, insideOver),
   });
-  const shown = items.map(({ name, value }) =>
+  const exact = items.map(({ name, value }) =>
     columns.assign(name, value.kind === 'column' ? value : binder.bind(value)),
   );
+  const estimates = select.online ? new Estimates(grouping, context) : undefined;
+  const shown = estimates?.of(items, exact, select.at) ?? exact;
   const havingScope = withAliases(
     scope,
-    shown.filter((_, index) => isPlain(items[index])),
+    exact.filter((_, index) => isPlain(items[index])),
   );
   const having =
     select.having &&
@@ -71,7 +76,11 @@ export function bindSelect(
     );
     grouping.requireGrouped([...used, ...havingSubqueries.correlated, ...subqueries.correlated], select.at);
     plan = filter(
-      havingSubqueries.joinTo({ ...grouping.plan(standsForValue, select.at), tasks: hints?.tasks }),
+      havingSubqueries.joinTo({
+        ...grouping.plan(standsForValue || !!estimates, select.at),
+        tasks: hints?.tasks,
+        online: estimates?.online,
+      }),
       conditions,
     );
   }
