@@ -10,6 +10,8 @@ import { timeWeir } from './weir.js';
 
 const LIMIT = 256 * 2 ** 20;
 const ROWS_PER_EVENT = 6.2;
+/** On all the rows, Flink would take about half an hour for the join. Less state can only help it. */
+const FLINKS_SHARE = 0.1;
 
 const WHOLE = 'WINDOW(RANGE UNBOUNDED)';
 const half = (parity) => `(SELECT k / 2 AS pair, v, w FROM big ${WHOLE} WHERE MOD(k, 2) = ${parity})`;
@@ -61,11 +63,11 @@ export async function measureSpilling({ events, cores: workers, only, rival }) {
     ...[
       'Query',
       'State, MB',
-      'In memory, s',
-      'Spilling, s',
+      'In memory, thousand rows/s',
+      'Spilling',
       'Share of the speed',
       'Most anonymous memory, MB',
-      'Flink, s',
+      'Flink, thousand rows/s',
     ],
   );
   for (const [name, sql] of Object.entries(QUERIES)) {
@@ -78,14 +80,16 @@ export async function measureSpilling({ events, cores: workers, only, rival }) {
     for (const { result } of [inMemory, spilling])
       if (result !== JSON.stringify(input.answers[name])) throw new Error(`The ${name} gave ${result}.`);
     const query = { sql: sql.replaceAll(WHOLE, ''), updating: true };
-    const [flink] = rival?.isFlink ? await runFlink([[query, input]], workers, 1, LIMIT) : [];
+    const [flink] = rival?.isFlink
+      ? await runFlink([[query, await inputOf(Math.round(FLINKS_SHARE * rows))]], workers, 1, LIMIT)
+      : [];
     printRow(
       name,
       megabytes(spilling.stateBytes),
-      ...[inMemory, spilling].map(({ seconds }) => seconds.toFixed(1)),
+      ...[inMemory, spilling].map(({ seconds }) => (rows / seconds / 1000).toFixed(0)),
       (inMemory.seconds / spilling.seconds).toFixed(2),
       megabytes(limited.peakAnonymousBytes),
-      flink?.runs[0].seconds.toFixed(0) ?? '',
+      flink ? ((FLINKS_SHARE * rows) / flink.runs[0].seconds / 1000).toFixed(0) : '',
     );
   }
 }
