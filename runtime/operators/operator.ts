@@ -9,7 +9,8 @@ import type { Tuning } from '../time/tuning.js';
  * A synchronous state machine over batches. It has no timer, promise or clock, so its output is a function of its
  * input. Its state can be saved between calls.
  *
- * Callers consume each returned iterable to its end before the next call. Outputs may be empty batches.
+ * Callers consume each returned iterable to its end before the next call. Outputs may be empty batches. Whenever
+ * it has given one, the arrays of its state may spill and be replaced, so it must not keep one in a variable across a yield.
  */
 export interface Operator extends Durable {
   readonly rowsStored: number;

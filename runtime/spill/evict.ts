@@ -1,5 +1,5 @@
-/** Moves the arrays of some state to disk. Nothing may be in the middle of changing it. */
-import { spilled } from '../state/arrays.js';
+/** Moves the arrays of some state to disk. */
+import { viewOf } from '../state/arrays.js';
 import { type Holding, holdingsOf } from '../state/durable.js';
 import { hasSpilled, type SpillFile, stretchOf } from './spill-file.js';
 
@@ -22,7 +22,11 @@ export function evict(state: unknown, wanted: number, limit: number, file: Spill
   for (const { array, replace } of holdingsOf(state).sort(coldestFirst)) {
     if (moved >= wanted) break;
     if (array.byteLength <= smallest || stretchOf(array)) continue;
-    replace(spilled(array, file));
+    const buffer = file.offer(array.byteLength);
+    if (!buffer) break;
+    const copy = viewOf(array, buffer, array.length);
+    copy.set(array);
+    replace(copy);
     moved += array.byteLength;
   }
   return moved;

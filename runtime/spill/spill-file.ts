@@ -44,6 +44,8 @@ export function openNameless(directory: string): number {
 
 /** For one thread. */
 export class SpillFile {
+  /** Why `offer` last gave nothing. That stops a query only once it no longer fits in memory. */
+  problem?: unknown;
   private end = 0;
   private descriptor?: number;
   private isClosed = false;
@@ -68,6 +70,17 @@ export class SpillFile {
     this.unreachable.register(buffer, stretch);
     this.extend(stretch, bytes);
     return buffer;
+  }
+
+  /** For an array that could as well be in memory. */
+  offer(bytes: number): ArrayBuffer | undefined {
+    try {
+      this.problem = undefined;
+      return this.allocate(bytes);
+    } catch (error) {
+      this.problem = error;
+      return undefined;
+    }
   }
 
   /** Its first `bytes` may now be used. */

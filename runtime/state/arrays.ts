@@ -1,5 +1,5 @@
 /** Where the arrays of state are made. One that has spilled stays on disk as it grows. */
-import { type SpillFile, stretchOf } from '../spill/spill-file.js';
+import { stretchOf } from '../spill/spill-file.js';
 
 export type StateArray = Uint8Array | Int32Array | Float64Array;
 
@@ -22,12 +22,6 @@ export function viewOf<Values extends StateArray>(like: Values, buffer: ArrayBuf
 export function successorOf<Values extends StateArray>(old: Values, length: number): Values {
   const bytes = length * old.BYTES_PER_ELEMENT;
   return viewOf(old, stretchOf(old)?.file.allocate(bytes) ?? new ArrayBuffer(bytes), length);
-}
-
-export function spilled<Values extends StateArray>(values: Values, file: SpillFile): Values {
-  const copy = viewOf(values, file.allocate(values.byteLength), values.length);
-  copy.set(values);
-  return copy;
 }
 
 export function grownInts(values: Int32Array, capacity: number): Int32Array {

@@ -1,6 +1,5 @@
 /** Keeps the state of one worker's queries within its share of the memory limit. */
-import { setFlagsFromString } from 'node:v8';
-import { runInNewContext } from 'node:vm';
+import { collectGarbage, freeSoon } from '../spill/collect.js';
 import { evict } from '../spill/evict.js';
 import type { SpillFile } from '../spill/spill-file.js';
 import type { WorkerSettings } from './messages.js';
@@ -14,9 +13,10 @@ const [BYTES_PER_STEP, MOST_STEPS] = [4 * MEGABYTE, 64];
  * The parts of the share at which spilling first starts, starts again, and stops. An array needs its room twice while it
  * grows, and the system is slow to take back what has been freed.
  */
-const [FIRST_HIGH_WATER, HIGH_WATER, LOW_WATER] = [0.7, 0.4, 0.25];
+const [FIRST_HIGH_WATER, HIGH_WATER, LOW_WATER] = [0.6, 0.4, 0.25];
 /** What cannot spill is let be up to this, however low the limit. */
 const ALWAYS_ALLOWED = 16 * MEGABYTE;
+const WORTH_ANOTHER_TRY = 1.1;
 
 interface Holder {
   readonly tasks: readonly Task[];
@@ -35,10 +35,10 @@ export class Memory {
   private readonly rowsSeen = new WeakMap<Task, number>();
   private inMemory = 0;
   private onDisk = 0;
+  /** What the last round left in memory. */
+  private unspillable = 0;
   /** What a query that has no account yet has taken. */
   private restored = 0;
-  /** Those that were at work during the last round, which left too much in memory. */
-  private awaited = new Set<Task>();
 
   /** Without a `file`, a query that outgrows the share is stopped. */
   constructor(
@@ -49,8 +49,8 @@ export class Memory {
   }
 
   /** Throws if the query must stop. */
-  stepped(query: Holder, task: Task): void {
-    if (--this.accountOf(query).stepsLeft === 0 || (task.isAtRest && this.awaited.has(task))) this.settle(query);
+  stepped(query: Holder): void {
+    if (--this.accountOf(query).stepsLeft === 0) this.settle(query);
   }
 
   /** Throws if the query must stop. */
@@ -58,22 +58,21 @@ export class Memory {
     const { file, share, settings } = this;
     const account = this.measure(query);
     this.restored = 0;
-    if (file && this.inMemory > this.highWater) this.makeRoom(file);
-    const room = this.highWater - (file ? this.inMemory : account.inMemory);
-    account.stepsLeft =
-      room < 0 && share > BYTES_PER_STEP
-        ? MOST_STEPS
-        : Math.max(1, Math.min(MOST_STEPS, Math.floor(room / BYTES_PER_STEP)));
-    const isHopeless = file ? account.inMemory > ALWAYS_ALLOWED && this.awaited.size === 0 : true;
-    if (account.inMemory > share && isHopeless) throw outgrown('state', settings, false);
+    this.unspillable = Math.min(this.unspillable, this.inMemory);
+    if (file && this.inMemory > Math.max(this.highWater, WORTH_ANOTHER_TRY * this.unspillable)) this.makeRoom(file);
+    if (account.inMemory > (file ? Math.max(share, ALWAYS_ALLOWED) : share))
+      throw file?.problem ?? outgrown('state', settings, false);
     if (account.onDisk > (settings.spill?.limit ?? 0) / settings.workers) throw outgrown('state', settings, true);
+    const room = file ? this.highWater - this.inMemory : share - account.inMemory;
+    // Where what cannot spill is already too much, measuring often would not help.
+    account.stepsLeft = room < 0 ? MOST_STEPS : Math.min(MOST_STEPS, Math.ceil((1 + room) / BYTES_PER_STEP));
   }
 
   /** For an array that a checkpoint is about to fill. Its query must be settled next. */
   allocate(bytes: number): ArrayBuffer {
-    if (this.file && this.inMemory + this.restored + bytes > this.highWater) return this.file.allocate(bytes);
-    this.restored += bytes;
-    return new ArrayBuffer(bytes);
+    const onDisk = this.inMemory + this.restored + bytes > this.highWater ? this.file?.offer(bytes) : undefined;
+    if (!onDisk) this.restored += bytes;
+    return onDisk ?? new ArrayBuffer(bytes);
   }
 
   forget(query: Holder): void {
@@ -81,9 +80,7 @@ export class Memory {
     this.inMemory -= inMemory;
     this.onDisk -= onDisk;
     this.accounts.delete(query);
-    this.awaited.clear();
-    // An idle worker might not collect for hours, and keep the room on disk all that time.
-    if (onDisk > ALWAYS_ALLOWED) setTimeout(collectGarbage, 100).unref();
+    freeSoon(onDisk);
   }
 
   private get highWater(): number {
@@ -123,14 +120,10 @@ export class Memory {
     );
     const before = this.inMemory;
     let wanted = this.inMemory - LOW_WATER * this.share;
-    this.awaited = new Set();
-    for (const { task } of tasks.sort((a, b) => a.heat - b.heat)) {
-      if (wanted <= 0) break;
-      if (task.isAtRest) wanted -= evict(task.operators, wanted, this.share, file);
-      else this.awaited.add(task);
-    }
+    for (const { task } of tasks.sort((a, b) => a.heat - b.heat))
+      if (wanted > 0) wanted -= evict(task.operators, wanted, this.share, file);
     for (const query of queries) this.measure(query);
-    if (this.inMemory <= this.highWater) this.awaited.clear();
+    this.unspillable = this.inMemory;
     if (before - this.inMemory > ALWAYS_ALLOWED) collectGarbage();
   }
 }
@@ -148,9 +141,4 @@ export function outgrown(
     code,
     `The query's ${what} outgrew ${share}the ${name} limit of ${Math.round(limit / MEGABYTE)} MB. Shorten its windows, or raise --${name}-limit.`,
   );
-}
-
-function collectGarbage(): void {
-  setFlagsFromString('--expose-gc');
-  runInNewContext('gc')();
 }

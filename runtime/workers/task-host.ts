@@ -55,7 +55,7 @@ export class TaskHost {
   step({ run, task }: ReadyTask): void {
     this.guarded(run, (query) => {
       task.step();
-      this.memory.stepped(query, task);
+      this.memory.stepped(query);
     });
   }
 

@@ -93,11 +93,6 @@ export class Task {
     return (this.current !== undefined || this.inbox.hasWork || this.inbox.isAtBarrier) && !this.outbox.isFull;
   }
 
-  /** Its operators are between calls. */
-  get isAtRest(): boolean {
-    return this.current === undefined;
-  }
-
   get shared(): Operator['shared'] {
     return this.operators.at(-1)?.shared;
   }

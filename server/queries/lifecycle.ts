@@ -1,10 +1,13 @@
 /** How a continuous query is added, restored after a restart, and dropped. */
+
 import { randomBytes } from 'node:crypto';
 import { defineSink, type SinkDefinition } from '../../planner/logical/define-sink.js';
 import type { Settings } from '../../planner/logical/settings.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { bindWholeQuery, type PlannedQuery } from '../../planner/plan-query.js';
 import type { Query, StatementOf } from '../../planner/sql/syntax.js';
+import { freeSoon } from '../../runtime/spill/collect.js';
+import { bytesSpilled } from '../../runtime/spill/evict.js';
 import { checkMethod } from '../adaptation/change-query.js';
 import type { Admission } from '../adaptation/governor.js';
 import { firstTuning } from '../adaptation/tuner.js';
@@ -137,6 +140,7 @@ export async function dropQuery(
   const stopped = supervisor.stop({ code: 'query_dropped', message: `The query ${entry.name} was dropped.` });
   sharer.forget(entry);
   await stopped;
+  freeSoon(bytesSpilled(entry.query.result.arrays));
   if (supervisor instanceof Supervisor) await supervisor.keeper.checkpoints.removeFiles();
   // The query ran on while it was being removed.
   await store.write({ remove: own() });

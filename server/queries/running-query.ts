@@ -101,7 +101,7 @@ export class RunningQuery {
     let room = RESULT_SHARE * this.limits.memoryLimit;
     const allocate = (bytes: number): ArrayBuffer => {
       room -= bytes;
-      return (room < 0 && this.limits.resultSpill?.allocate(bytes)) || new ArrayBuffer(bytes);
+      return (room < 0 && this.limits.resultSpill?.offer(bytes)) || new ArrayBuffer(bytes);
     };
     return { directory, allocate };
   }
@@ -114,8 +114,9 @@ export class RunningQuery {
     let onDisk = bytesSpilled(result.arrays);
     if (resultSpill && bytes - onDisk > share)
       onDisk += evict(result.arrays, bytes - onDisk - share, share, resultSpill);
-    if (resultSpill ? onDisk > (spill?.limit ?? 0) : bytes > memoryLimit)
-      throw outgrown('result', limits, resultSpill !== undefined);
+    if (onDisk > (spill?.limit ?? 0)) throw outgrown('result', limits, true);
+    if ((!resultSpill || resultSpill.problem) && bytes - onDisk > memoryLimit)
+      throw resultSpill?.problem ?? outgrown('result', limits, false);
   }
 
   advance(watermark: number): void {

@@ -18,7 +18,7 @@ import { TPCH_TABLES, tpchFiles, tpchRow } from './tpch.js';
 
 const START = Date.UTC(2025, 0, 1);
 const SENSORS = 10_000;
-const TPCH_ROWS_AT_SCALE_1 = 7_660_000;
+export const TPCH_ROWS_AT_SCALE_1 = 7_660_000;
 
 export const linesOf = (path) => createInterface(createReadStream(path));
 

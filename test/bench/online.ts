@@ -1,11 +1,11 @@
 /** How soon SELECT ONLINE knows the revenue of TPC-H's orders and their items, against the time for the exact answer. */
 import { QueryRun } from '../../server/queries/query-run.js';
 import { openEngine } from '../support/engine.js';
-import { tpchInput } from './inputs.js';
+import { TPCH_ROWS_AT_SCALE_1, tpchInput } from './inputs.js';
 import { median, printHeader, printRow } from './report.js';
 
-/** Those of scale 1 are 7.5 million. */
-const ROWS_PER_EVENT = 1.5;
+/** The default number of events stands for scale 1. */
+const ROWS_PER_EVENT = TPCH_ROWS_AT_SCALE_1 / 5_000_000;
 const REVENUE =
   'SUM(l_extendedprice * (1 - l_discount)) AS revenue FROM orders JOIN lineitem ON l_orderkey = o_orderkey';
 

@@ -105,12 +105,13 @@ test('a data directory written in format 1 opens whole', async () => {
   expect([repeated.accepted, stream]).toMatchObject([1, { rows: 4, late: 1, watermark: 30 }]);
 });
 
-test.for([2, 3, 4])(
+test.for([2, 3, 4, 5])(
   'queries that were checkpointed in format %i go on as if they had never stopped, and can be rescaled',
   async (format) => {
     const stored = join(directory, `format-${format}`);
     mkdirSync(join(stored, 'checkpoints'), { recursive: true });
     const files = JSON.parse(gunzipSync(readFileSync(join(import.meta.dirname, `stored/format-${format}.json.gz`))));
+    expect(Object.keys(files).some((name) => name.endsWith('.blocks'))).toBe(format >= 5);
     for (const [name, bytes] of Object.entries(files)) writeFileSync(join(stored, name), bytes, 'latin1');
     const server = await startWeir(['serve', '--data-dir', stored, '--checkpoint-interval', '12 hours']);
     try {

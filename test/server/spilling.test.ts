@@ -1,9 +1,11 @@
 /** State beyond the memory limit, and checkpoints that write what has changed, on a real server. */
-import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+
+import { existsSync, readdirSync, readFileSync, readlinkSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { CAN_SPILL } from '../../runtime/spill/system.js';
 import { until } from '../support/engine.js';
+import { engineWith } from '../support/generated-streams.js';
 import { total } from '../support/joins.js';
 import { startWeir } from '../support/server.js';
 import { temporaryDirectory } from '../support/tools.js';
@@ -47,6 +49,12 @@ const segmentsIn = (directory) =>
     .map((name) => join(directory, 'checkpoints', name))
     .sort((a, b) => statSync(b).mtimeMs - statSync(a).mtimeMs);
 
+function diskHeldBy({ pid }) {
+  const open = readdirSync(`/proc/${pid}/fd`).map((name) => `/proc/${pid}/fd/${name}`);
+  const isSpillFile = (path) => existsSync(path) && readlinkSync(path).includes('weir-spill');
+  return total(open.filter(isSpillFile), (path) => 512 * statSync(path).blocks);
+}
+
 describe.skipIf(!CAN_SPILL)('under a memory limit', () => {
   test('joins, aggregates, rankings and results of many times the limit are right, also after a kill', async () => {
     const [directory, flags] = [dataDirectory(), ['--memory-limit', '2MB', '--checkpoint-interval', '200ms']];
@@ -78,6 +86,10 @@ describe.skipIf(!CAN_SPILL)('under a memory limit', () => {
     );
     expect([all > 20e6, all - spilled < 4e6]).toEqual([true, true]);
     expect(await server.metrics()).toMatch(/^weir_query_spilled_bytes\{.*pairs.*\} [1-9]/m);
+
+    expect(diskHeldBy(server)).toBeGreaterThanOrEqual(spilled);
+    await server.sql('DROP STREAM pairs; DROP STREAM kinds; DROP STREAM oldest');
+    await until(() => diskHeldBy(server) < spilled / 2, 'the room on disk to be given back');
   });
 
   test('one query that outgrows the spill limit is stopped, and one that is expected to outgrow memory is let in', async () => {
@@ -93,6 +105,17 @@ describe.skipIf(!CAN_SPILL)('under a memory limit', () => {
     const sql = 'SELECT note FROM s WINDOW(RANGE 1 HOUR)';
     await expect(server.query(sql)).rejects.toThrow(/SET spill = 'expected'/);
     await server.query(sql, { options: { spill: 'expected' } });
+  });
+
+  test('where nothing can be written, a query goes on until it no longer fits, and is then told why it stops', async () => {
+    const spill = { directory: join(dataDirectory(), 'gone'), limit: 2 ** 40 };
+    const engine = await engineWith(
+      { s: { rows: 600_000, k: (_, row) => row } },
+      { workers: 1, memoryLimit: 2 ** 24, spill },
+    );
+    const kinds = (below) => engine.rows(`SELECT COUNT(DISTINCT k) AS n FROM s WHERE k < ${below}`);
+    expect(await kinds(240_000)).toEqual([{ n: 240_000 }]);
+    await expect(kinds(600_000)).rejects.toThrow(/could not go to disk: ENOENT.*--spill-dir/);
   });
 });
 

@@ -1,6 +1,17 @@
 /** The package as users get it: outside the checkout, with only what it declares. */
 import { execFile } from 'node:child_process';
-import { cpSync, existsSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { createHash } from 'node:crypto';
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, beforeAll, expect, test } from 'vitest';
@@ -36,15 +47,32 @@ beforeAll(async () => {
   await run(repository, 'git', '-c', 'user.name=test', '-c', 'user.email=test@example.com', 'commit', '-qm', 'Test');
 });
 
-const WAYS = {
-  'a tarball': async () => {
-    // The git URL is built from nothing, so this need not be.
-    symlinkSync(join(ROOT, 'node_modules'), join(repository, 'node_modules'));
-    cpSync(join(ROOT, 'dist'), join(repository, 'dist'), { recursive: true });
-    return join(repository, (await run(repository, 'npm', 'pack', '--silent')).trim());
-  },
-  'a git URL': async () => `git+file://${repository}`,
-};
+const project = join(directory, 'project');
+
+/** Gives the package's files, with their contents. */
+async function install(from) {
+  const installed = join(project, 'node_modules/weir-sql');
+  rmSync(installed, { recursive: true, force: true });
+  mkdirSync(project, { recursive: true });
+  writeFileSync(join(project, 'package.json'), '{"type": "module"}');
+  await run(project, 'npm', 'install', '--prefer-offline', '--no-audit', from);
+  const names = readdirSync(installed, { recursive: true }).filter((name) => statSync(join(installed, name)).isFile());
+  return Object.fromEntries(
+    names.map((name) => [
+      name,
+      createHash('sha1')
+        .update(readFileSync(join(installed, name)))
+        .digest('hex'),
+    ]),
+  );
+}
+
+async function tarball() {
+  // The git URL is built from nothing, so this need not be.
+  symlinkSync(join(ROOT, 'node_modules'), join(repository, 'node_modules'));
+  cpSync(join(ROOT, 'dist'), join(repository, 'dist'), { recursive: true });
+  return join(repository, (await run(repository, 'npm', 'pack', '--silent')).trim());
+}
 
 /** Each block of the page that has its output after it. */
 const PROGRAMS = [
@@ -71,64 +99,60 @@ for (const query of [await new Client().query(totals), await (await Weir.open())
   }
 }`;
 
-test.each(Object.keys(WAYS))(
-  'installed from %s, the commands, the console and the programs in the docs work',
-  { timeout: 480_000 },
-  async (way) => {
-    const project = join(directory, way.replaceAll(' ', '-'));
-    mkdirSync(project);
-    writeFileSync(join(project, 'package.json'), '{"type": "module"}');
-    await run(project, 'npm', 'install', '--prefer-offline', '--no-audit', await WAYS[way]());
-    expect(
-      await run(
-        project,
-        'npx',
-        '--no-install',
-        'weir',
-        'run',
-        'node_modules/weir-sql/examples/delays.sql',
-        '--at',
-        '2001-02-14T18:00',
-      ),
-    ).toMatch(/ORD +Chicago/);
+test('a git URL and a tarball install the same files, with which the commands, the console and the programs in the docs work', {
+  timeout: 480_000,
+}, async () => {
+  const fromGit = await install(`git+file://${repository}`);
+  expect(await install(await tarball())).toMatchObject(fromGit);
+  expect(
+    await run(
+      project,
+      'npx',
+      '--no-install',
+      'weir',
+      'run',
+      'node_modules/weir-sql/examples/delays.sql',
+      '--at',
+      '2001-02-14T18:00',
+    ),
+  ).toMatch(/ORD +Chicago/);
 
-    expect(PROGRAMS.length).toBeGreaterThan(3);
-    const demo = await startWeir(['demo'], { cwd: project, bin: join(project, 'node_modules/.bin/weir') });
+  expect(PROGRAMS.length).toBeGreaterThan(3);
+  const demo = await startWeir(['demo'], { cwd: project, bin: join(project, 'node_modules/.bin/weir') });
+  try {
+    const names = PROGRAMS.map(([, code], index) => {
+      writeFileSync(join(project, `program${index}.ts`), code.replace('http://127.0.0.1:8470', demo.url));
+      return `program${index}.ts`;
+    });
+    writeFileSync(join(project, 'mistakes.ts'), MISTAKES);
+    await run(
+      project,
+      join(ROOT, 'node_modules/.bin/tsc'),
+      '--strict',
+      '--module',
+      'nodenext',
+      '--target',
+      'es2022',
+      'mistakes.ts',
+      ...names,
+    );
+    for (const [index, [, , output]] of PROGRAMS.entries())
+      expect(await run(project, process.execPath, `program${index}.js`)).toBe(output);
+    const inline =
+      "import { Weir } from 'weir-sql'; const w = await Weir.open(); console.log((await w.sql('SELECT 1 AS n'))[0].rows); await w.close()";
+    expect(await run(project, process.execPath, '--input-type=module', '-e', inline)).toBe('[ { n: 1 } ]\n');
+
+    if (!hasBrowser) return;
+    const browser = await openBrowser();
     try {
-      const names = PROGRAMS.map(([, code], index) => {
-        writeFileSync(join(project, `program${index}.ts`), code.replace('http://127.0.0.1:8470', demo.url));
-        return `program${index}.ts`;
-      });
-      writeFileSync(join(project, 'mistakes.ts'), MISTAKES);
-      await run(
-        project,
-        join(ROOT, 'node_modules/.bin/tsc'),
-        '--strict',
-        '--module',
-        'nodenext',
-        '--target',
-        'es2022',
-        'mistakes.ts',
-        ...names,
-      );
-      for (const [index, [, , output]] of PROGRAMS.entries())
-        expect(await run(project, process.execPath, `program${index}.js`)).toBe(output);
-      const inline =
-        "import { Weir } from 'weir-sql'; const w = await Weir.open(); console.log((await w.sql('SELECT 1 AS n'))[0].rows); await w.close()";
-      expect(await run(project, process.execPath, '--input-type=module', '-e', inline)).toBe('[ { n: 1 } ]\n');
-
-      if (!hasBrowser) return;
-      const browser = await openBrowser();
-      try {
-        const { page, errors } = await openPage(browser, demo.url);
-        await page.getByRole('button', { name: 'Run', exact: true }).click();
-        await page.getByRole('cell', { name: 'Chicago' }).waitFor({ timeout: 60_000 });
-        expect(errors).toEqual([]);
-      } finally {
-        await browser.close();
-      }
+      const { page, errors } = await openPage(browser, demo.url);
+      await page.getByRole('button', { name: 'Run', exact: true }).click();
+      await page.getByRole('cell', { name: 'Chicago' }).waitFor({ timeout: 60_000 });
+      expect(errors).toEqual([]);
     } finally {
-      await demo.stop();
+      await browser.close();
     }
-  },
-);
+  } finally {
+    await demo.stop();
+  }
+});

@@ -27,6 +27,8 @@ export const QUERIES = [
   ),
   `SELECT /*+ hash_hypercube, views */ a.k, COUNT(*) AS n, SUM(c.v) AS total, MAX(b.v) AS most FROM ${THREE} GROUP BY a.k`,
   'SELECT k, MAX(v) AS most FROM s WINDOW(RANGE MIN 5, MAX 30) GRANULARITY(COARSEST 8, FINEST 2) GROUP BY k',
+  // Its state is large enough to be saved in blocks.
+  'SELECT /*+ no_views */ MAX(a.v * b.v + c.v) AS most FROM s a WINDOW(RANGE 50), s b WINDOW(RANGE 50), s c WINDOW(RANGE 3)',
   ...Array(4).fill('SELECT a.v, b.k FROM s a WINDOW(RANGE 9) JOIN s b WINDOW(RANGE 20) ON a.k = b.k'),
 ];
 
