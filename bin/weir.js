@@ -5,4 +5,4 @@ import { access } from 'node:fs';
 // a file then hangs. Any further request wakes them. The import comes after this, since it reads files too.
 setInterval(() => access('.', () => undefined), 1000).unref();
 
-await import('../dist/server/cli/main.js');
+await import('../dist/programs/weir.js');

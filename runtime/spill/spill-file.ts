@@ -16,8 +16,10 @@ import { system } from './system.js';
 
 /** A stretch is a power of two, and at least so many times what is asked for. Its array then grows without a copy. */
 const ROOM_TO_GROW = 4;
-/** The largest page size, and the largest buffer. */
-const [SHORTEST, LONGEST] = [2 ** 16, 2 ** 32];
+/** A page, and the largest buffer. */
+const [SHORTEST, LONGEST] = [2 ** 12, 2 ** 32];
+/** Stretches are cut from mappings of at least this length, since a process may have only some 65,000 of those. */
+const MAPPED_AT_ONCE = 2 ** 30;
 
 export interface Stretch {
   readonly file: SpillFile;
@@ -27,6 +29,8 @@ export interface Stretch {
 }
 
 const stretches = new WeakMap<ArrayBufferLike, Stretch>();
+/** Batches may share a spilled column's text, so only the collector knows when nothing reads a stretch any more. */
+const unreachable = new FinalizationRegistry<Stretch>((stretch) => stretch.file.release(stretch));
 /** Whether any array of this thread ever has. */
 export let hasSpilled = false;
 
@@ -46,13 +50,14 @@ export function openNameless(directory: string): number {
 export class SpillFile {
   /** Why `offer` last gave nothing. That stops a query only once it no longer fits in memory. */
   problem?: unknown;
-  private end = 0;
+  private readonly mappings: Stretch[] = [];
+  /** What has not been cut from the last of them. */
+  private rest = 0;
+  private inUse = 0;
   private descriptor?: number;
   private isClosed = false;
-  /** By their length, the offsets of the stretches that are free. */
-  private readonly free = new Map<number, number[]>();
-  /** Batches may share a spilled column's text, so only the collector knows when nothing reads a stretch any more. */
-  private readonly unreachable = new FinalizationRegistry<Stretch>((stretch) => this.release(stretch));
+  /** By their length. */
+  private readonly free = new Map<number, Stretch[]>();
 
   /** `open` is called when the first array spills. */
   constructor(private readonly open: () => number) {}
@@ -61,13 +66,12 @@ export class SpillFile {
   allocate(bytes: number): ArrayBuffer {
     if (bytes > LONGEST) throw new RangeError('one column of its state is over 4 GB');
     const length = Math.min(LONGEST, Math.max(SHORTEST, 2 ** Math.ceil(Math.log2(ROOM_TO_GROW * bytes))));
-    const offset = this.free.get(length)?.pop() ?? this.end;
-    this.end = Math.max(this.end, offset + length);
-    const { address, buffer } = this.attempt((descriptor) => system().map(descriptor, offset, length));
-    const stretch = { file: this, offset, length, address };
+    const stretch = this.free.get(length)?.pop() ?? this.cut(length);
+    const buffer = system().view(stretch.address, length);
+    this.inUse++;
     stretches.set(buffer, stretch);
     hasSpilled = true;
-    this.unreachable.register(buffer, stretch);
+    unreachable.register(buffer, stretch);
     this.extend(stretch, bytes);
     return buffer;
   }
@@ -92,6 +96,28 @@ export class SpillFile {
   close(): void {
     if (this.descriptor !== undefined && !this.isClosed) closeSync(this.descriptor);
     this.isClosed = true;
+    this.unmapIfUnused();
+  }
+
+  private cut(length: number): Stretch {
+    if (this.rest < length) {
+      const { offset: from = 0, length: before = 0 } = this.mappings.at(-1) ?? {};
+      const [offset, whole] = [from + before, Math.max(length, MAPPED_AT_ONCE)];
+      const address = this.attempt((descriptor) => system().map(descriptor, offset, whole));
+      this.mappings.push({ file: this, offset, length: whole, address });
+      this.rest = whole;
+    }
+    const last = this.mappings[this.mappings.length - 1];
+    const at = last.length - this.rest;
+    this.rest -= length;
+    return { file: this, offset: last.offset + at, length, address: last.address + at };
+  }
+
+  private unmapIfUnused(): void {
+    if (!this.isClosed || this.inUse > 0) return;
+    for (const { address, length } of this.mappings.splice(0)) system().unmap(address, length);
+    [this.rest, this.descriptor] = [0, undefined];
+    this.free.clear();
   }
 
   private attempt<Result>(work: (descriptor: number) => Result): Result {
@@ -109,11 +135,15 @@ export class SpillFile {
     }
   }
 
-  private release({ offset, length, address }: Stretch): void {
+  /** Once nothing can reach its buffer. */
+  release(stretch: Stretch): void {
+    const { offset, length } = stretch;
+    this.inUse--;
+    this.unmapIfUnused();
+    if (this.isClosed) return;
     try {
-      system().unmap(address, length);
       this.attempt((descriptor) => system().discard(descriptor, offset, length));
-      if (!this.free.get(length)?.push(offset)) this.free.set(length, [offset]);
+      if (!this.free.get(length)?.push(stretch)) this.free.set(length, [stretch]);
     } catch {
       // A stretch that could not be emptied is not used again.
     }

@@ -5,15 +5,12 @@ import { getSystemErrorName } from 'node:util';
 const [READ_AND_WRITE, SHARED, FAILED] = [3, 1, -1];
 const [RESERVE, PUNCH_HOLE] = [0, 3];
 
-export interface Mapping {
-  readonly address: number;
-  readonly buffer: ArrayBuffer;
-}
-
 /** Each throws an error with the system's `code`. */
 export interface System {
-  /** The buffer must be out of reach before it is unmapped, and only its reserved part may be touched. */
-  map(file: number, offset: number, bytes: number): Mapping;
+  /** Gives the address. */
+  map(file: number, offset: number, bytes: number): number;
+  /** Only its reserved part may be touched, and it must be out of reach before it is unmapped. */
+  view(address: number, bytes: number): ArrayBuffer;
   unmap(address: number, bytes: number): void;
   /** Takes room on disk now, so that no later write can fail for want of it. */
   reserve(file: number, offset: number, bytes: number): void;
@@ -47,10 +44,8 @@ function load(): System {
   const mmap = checked('intptr_t mmap(intptr_t, size_t, int, int, int, int64_t)');
   const fallocate = checked('int fallocate(int, int, int64_t, int64_t)');
   return {
-    map: (file, offset, bytes) => {
-      const address = mmap(0, bytes, READ_AND_WRITE, SHARED, file, offset);
-      return { address, buffer: koffi.view(BigInt(address), bytes) };
-    },
+    map: (file, offset, bytes) => mmap(0, bytes, READ_AND_WRITE, SHARED, file, offset),
+    view: (address, bytes) => koffi.view(BigInt(address), bytes),
     unmap: checked('int munmap(intptr_t, size_t)'),
     reserve: (file, offset, bytes) => void fallocate(file, RESERVE, offset, bytes),
     discard: (file, offset, bytes) => void fallocate(file, PUNCH_HOLE, offset, bytes),

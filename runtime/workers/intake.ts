@@ -48,6 +48,8 @@ export class Intake {
   private readonly gate: Gate;
   private readonly companions: PhysicalPlan['companions'];
   private readonly recorder?: Recorder;
+  /** With only tables from files, the first instant is known at once. Their rows then need not wait in memory for it. */
+  private readonly knownStart: number;
   /** For each input, the latest floor that has been recorded. */
   private readonly floors: number[];
   /** The tasks are told of it only when the decisions behind it are on disk. */
@@ -87,6 +89,8 @@ export class Intake {
         keepsRecent: plan.components.some(({ strategy }) => strategy),
       });
     });
+    const isConstant = this.inputs.every(({ isTimeless, source }) => isTimeless && source.connector.kind === 'file');
+    this.knownStart = isConstant && this.lastWatermark(false) > 0 ? 0 : -Infinity;
     this.gate = new Gate(this.inputs, gate);
     this.gate.connect(plan, tasks);
     this.advance();
@@ -170,7 +174,7 @@ export class Intake {
   }
 
   private watermarkOf({ index, news, isTimeless, isLoaded, floor }: Input): number {
-    if (isTimeless) return isLoaded ? Infinity : this.watermark;
+    if (isTimeless) return isLoaded ? Infinity : Math.max(this.watermark, this.knownStart);
     if (news.ended) return Infinity;
     const leads = (other: Input): boolean =>
       other.news.live && !other.isTimeless && this.companions?.[index].includes(other.index) !== false;

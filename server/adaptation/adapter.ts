@@ -213,8 +213,9 @@ export class Adapter {
 
   private async applyCompaction(signal: AbortSignal): Promise<void> {
     const { plan } = this.run;
-    this.isToCompact = false;
-    await this.checkMemory('moving_state');
+    await this.checkMemory('moving_state').finally(() => {
+      this.isToCompact = false;
+    });
     const swap = { plan, handover: handoverOf(plan, plan, { compacts: true }) };
     if (!(await this.swap({ at: -Infinity, signal }, () => swap))) this.isToCompact = true;
   }

@@ -46,6 +46,23 @@ async function checkCase(seed) {
   if (expected.some((rows) => rows.length > 0)) seen.nonEmpty++;
 }
 
+const STATEFUL = [
+  'aggregate',
+  'combine',
+  'counting',
+  'expire',
+  'hold',
+  'lastRows',
+  'lookup',
+  'net',
+  'over',
+  'repeat',
+  'running',
+  'sessions',
+  'stores',
+  'symmetric',
+];
+
 test(`${CASES} random queries agree with PostgreSQL at every instant, however they are run`, {
   timeout: 2000 * CASES + 60_000,
 }, async () => {
@@ -54,21 +71,8 @@ test(`${CASES} random queries agree with PostgreSQL at every instant, however th
   expect(seen.nonEmpty).toBeGreaterThan(0.6 * CASES);
   expect(seen.restores).toBeGreaterThan(0.4 * CASES);
   expect(seen.features.size).toBeGreaterThan(65);
-  const stateful = [
-    'aggregate',
-    'combine',
-    'counting',
-    'expire',
-    'hold',
-    'lastRows',
-    'lookup',
-    'net',
-    'over',
-    'repeat',
-    'running',
-    'sessions',
-    'stores',
-    'symmetric',
-  ];
-  expect([...seen.restored]).toEqual(expect.arrayContaining(stateful));
+  // It goes on until every operator has been restored.
+  for (let more = 0; more < 500 && !STATEFUL.every((kind) => seen.restored.has(kind)); more++)
+    await checkCase(1000 * SEED + more);
+  expect([...seen.restored]).toEqual(expect.arrayContaining(STATEFUL));
 });

@@ -1,4 +1,5 @@
 /** SELECT ONLINE. ONLINE_SHUFFLES chooses a longer run, and from 500 on each estimate's coverage is judged by itself. */
+
 import { appendFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
@@ -7,10 +8,12 @@ import { CAN_SPILL } from '../../runtime/spill/system.js';
 import { spillSettings } from '../../server/storage/spill-settings.js';
 import { uniform } from '../bench/join-data.js';
 import { crashingRun } from '../support/crashing-run.js';
+import { until } from '../support/engine.js';
 import { engineWith } from '../support/generated-streams.js';
 import { total } from '../support/joins.js';
 import { seededRandom } from '../support/random.js';
 import { fold } from '../support/server.js';
+import { changesIn } from '../support/sharing.js';
 import { simulatedPool } from '../support/simulated-pool.js';
 
 const SHUFFLES = Number(process.env.ONLINE_SHUFFLES ?? 32);
@@ -36,36 +39,36 @@ const stepsOf = ({ changes }) => {
 const withoutBounds = (row) =>
   Object.fromEntries(Object.entries(row).filter(([name]) => !/_low$|_high$|^progress$/.test(name)));
 
-test.for([
-  { where: 'in memory', options: {} },
-  ...(CAN_SPILL ? [{ where: 'on disk', options: { memoryLimit: 2 ** 16, spill: spillSettings({}) } }] : []),
-])(
-  'with its state $where, the 95% interval covers the truth 92% to 98% of the time, and the last answer is exact',
-  { timeout: 3000 * SHUFFLES },
-  async ({ options }) => {
-    const engine = await engineWith(SHOP, options);
-    const sql = `region, COUNT(*) AS n, SUM(price) AS sales, AVG(price + fee) AS mean FROM ${SOLD} WHERE kind < 4 GROUP BY region`;
-    const exact = await engine.rows(`SELECT ${sql}`);
-    const hits = { n: [], sales: [], mean: [] };
-    for (let seed = 1; seed <= SHUFFLES; seed++) {
-      const query = await engine.query(`SELECT ONLINE ${sql}`, { settings: { seed } });
-      const steps = stepsOf(query);
-      expect(steps.at(-1).map(withoutBounds)).toEqual(exact);
-      for (const row of steps.slice(0, -1).flat())
-        for (const [name, own] of Object.entries(hits)) {
-          const truth = exact[row.region][name];
-          if (row[`${name}_low`] !== null) own.push(row[`${name}_low`] <= truth && truth <= row[`${name}_high`]);
-        }
-      const tasks = (await query.status()).plan.components.flatMap((component) => component.tasks);
-      expect(tasks.some(({ spilledBytes }) => spilledBytes > 0)).toBe('spill' in options);
-    }
-    for (const own of SHUFFLES >= 500 ? Object.values(hits) : [Object.values(hits).flat()]) {
-      expect(own.length).toBeGreaterThan(6 * SHUFFLES);
-      if (process.env.ONLINE_SHUFFLES) console.log(`Covered ${((100 * total(own, Number)) / own.length).toFixed(1)}%.`);
-      expect(Math.abs(total(own, Number) / own.length - 0.95)).toBeLessThanOrEqual(0.03);
-    }
-  },
-);
+test('the 95% interval covers the truth 92% to 98% of the time, in memory and beyond it, and the last answer is exact', {
+  timeout: 3000 * SHUFFLES,
+}, async () => {
+  const [engine, tight] = [
+    await engineWith(SHOP),
+    await engineWith(SHOP, { memoryLimit: 2 ** 16, spill: spillSettings({}) }),
+  ];
+  const sql = `region, COUNT(*) AS n, SUM(price) AS sales, AVG(price + fee) AS mean FROM ${SOLD} WHERE kind < 4 GROUP BY region`;
+  const exact = await engine.rows(`SELECT ${sql}`);
+  const hits = { n: [], sales: [], mean: [] };
+  for (let seed = 1; seed <= SHUFFLES; seed++) {
+    const query = await engine.query(`SELECT ONLINE ${sql}`, { settings: { seed } });
+    const steps = stepsOf(query);
+    expect(steps.at(-1).map(withoutBounds)).toEqual(exact);
+    for (const row of steps.slice(0, -1).flat())
+      for (const [name, own] of Object.entries(hits)) {
+        const truth = exact[row.region][name];
+        if (row[`${name}_low`] !== null) own.push(row[`${name}_low`] <= truth && truth <= row[`${name}_high`]);
+      }
+    if (!CAN_SPILL || (seed > 3 && SHUFFLES < 500)) continue;
+    const spilling = await tight.query(`SELECT ONLINE ${sql}`, { settings: { seed } });
+    const tasks = (await spilling.status()).plan.components.flatMap((component) => component.tasks);
+    expect([tasks.some(({ spilledBytes }) => spilledBytes > 0), spilling.changes]).toEqual([true, query.changes]);
+  }
+  for (const own of SHUFFLES >= 500 ? Object.values(hits) : [Object.values(hits).flat()]) {
+    expect(own.length).toBeGreaterThan(6 * SHUFFLES);
+    if (process.env.ONLINE_SHUFFLES) console.log(`Covered ${((100 * total(own, Number)) / own.length).toFixed(1)}%.`);
+    expect(Math.abs(total(own, Number) / own.length - 0.95)).toBeLessThanOrEqual(0.03);
+  }
+});
 
 test.for([
   { from: 'items' },
@@ -114,6 +117,22 @@ test('it stops at the first step that is precise enough, and a higher confidence
   expect(explain(await engine.plan(sql, { precision: 0.08 }))).toMatch(
     /items is read in random order, to 1%, 2.5%.*\n.*within 8%/,
   );
+});
+
+test('a subscriber sees the interval narrow, and the query finishes once it is precise enough', async () => {
+  const engine = await engineWith(SHOP, { runsNamedQueries: true });
+  await engine.execute(`SET precision = '15%'; CREATE STREAM sales AS SELECT ONLINE SUM(price) AS x FROM ${SOLD}`);
+  const { query, supervisor } = engine.service.catalog.get('sales');
+  await until(() => supervisor.isOver, 'the query to finish');
+  const rows = changesIn(query).flatMap(({ diff, row }) => (diff > 0 && row.x_low !== null ? row : []));
+  const widths = rows.map(({ x, x_high }) => x_high / x - 1);
+  expect(widths).toEqual(widths.toSorted((a, b) => b - a));
+  expect([query.failure, widths.at(-2) > 0.15, widths.at(-1) < 0.15, rows.at(-1).progress < 1]).toEqual([
+    undefined,
+    true,
+    true,
+    true,
+  ]);
 });
 
 test('a large file is decoded a step at a time, and gives the same changes across crashes', async () => {

@@ -204,7 +204,7 @@ test('a change that would be wrong is refused with the reason, and nothing chang
 
 test('a query that would not fit is refused with the figures', async () => {
   const { server } = await durableServer(['--memory-limit', '100MB', '--cpu-limit', '0.5']);
-  await server.sql(`${STREAM}; ALTER STREAM s SET STATISTICS (rate = 10000)`);
+  await server.sql(`${STREAM}; ALTER STREAM s SET STATISTICS (rate = 15000)`);
   const start = async (sql) => (await server.request('POST', '/v1/queries', { sql })).body;
   const minute = 'SELECT k, v FROM s WINDOW(RANGE 1 MINUTE)';
   const first = await start(minute);
@@ -242,7 +242,7 @@ test("the thesis's mean temperature over 12 to 24 hours gives way to other queri
   const windowsOf = async () => (await statusOf(handle.server, 'q11')).settings.windows.map(({ value }) => value);
   const live = await handle.server.subscribe('q11', '?after=start');
   await sendThrough(30);
-  await handle.server.query('SELECT ts FROM other WINDOW(RANGE 16500 SECONDS)', { name: 'large' });
+  await handle.server.query('SELECT ts FROM other WINDOW(RANGE 27000 SECONDS)', { name: 'large' });
   await until(async () => (await windowsOf())[1] > 10_000);
   await sendThrough(60);
   await live.reach(60 * HOUR - 1);

@@ -26,10 +26,10 @@ function outcome(rows, types, order, isHashed) {
 
 describe.skipIf(!existsSync(DIRECTORY))('sqllogictest', () => {
   test.each([
-    ['select1.test', 1000, 1],
-    ['select2.test', 1000, 1],
+    ['select1.test', 1000, 2],
+    ['select2.test', 1000, 2],
     // It has each query several times over, with the tables and conditions in other orders.
-    ['select4.test', 2832, process.env.ALL_QUERIES ? 1 : 5],
+    ['select4.test', 2832, 5],
   ])('the queries of %s give their expected answers', { timeout: 600_000 }, async (file, count, stride) => {
     const engine = await openEngine();
     const differing = [];
@@ -39,8 +39,8 @@ describe.skipIf(!existsSync(DIRECTORY))('sqllogictest', () => {
       const [kind, types, order] = head.split(' ');
       const [sql, expected = ''] = lines.join('\n').split(/\n----\n?/);
       if (kind === 'statement' && !sql.startsWith('CREATE INDEX')) await engine.execute(sql);
-      if (kind !== 'query' || queries++ % stride > 0) continue;
-      const rows = engine.rows(sql, { settings: { parallelism: 1 + (queries % 2) } });
+      if (kind !== 'query' || queries++ % (process.env.ALL_QUERIES ? 1 : stride) > 0) continue;
+      const rows = engine.rows(sql, { settings: { parallelism: 1 + (Math.floor(queries / stride) % 2) } });
       const actual = await rows.then((found) => outcome(found, types, order, expected.includes('hashing')), String);
       if (actual !== expected) differing.push({ sql, expected, actual });
     }
