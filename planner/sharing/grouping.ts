@@ -1,5 +1,6 @@
 /** Decides which queries run together, and makes their plan. */
 
+import { groupedBy } from '../grouped-by.js';
 import type { PhysicalPlan } from '../physical/plan.js';
 import { hasJoin } from '../physical/properties.js';
 import type { Constants, Variant } from '../physical/sharing-plan.js';
@@ -102,15 +103,6 @@ export function planOf<Query extends Profile>(
     return as ? withVariants(plan, 0, variants) : plan;
   });
   return { plan: group.length === 1 && !group[0].as ? plans[0] : mergePlans(plans, workers), places };
-}
-
-export function groupedBy<Item, Key>(items: Iterable<Item>, keyOf: (item: Item) => Key): Item[][] {
-  const groups = new Map<Key, Item[]>();
-  for (const item of items) {
-    const key = keyOf(item);
-    if (!groups.get(key)?.push(item)) groups.set(key, [item]);
-  }
-  return [...groups.values()];
 }
 
 /** Branches that hold some state in common, directly or through others, stay together. */

@@ -28,30 +28,7 @@ export function planStatus({ components }: PhysicalPlan, workers: readonly Worke
 
   const described = components.map((component): ComponentStatus => {
     const { id, parallelism, inputs, strategy, role, reasons, estimate, sharedWith } = component;
-    const tasks = reports[id - 1].map((report): TaskStats => {
-      const {
-        rowsIn,
-        rowsOut,
-        rowsStored,
-        mostStored,
-        stateBytes,
-        spilledBytes,
-        busyMillis,
-        pairsTested,
-        probeOrders,
-      } = report ?? IDLE_TASK;
-      return {
-        rowsIn,
-        rowsOut,
-        rowsStored,
-        mostStored,
-        stateBytes,
-        spilledBytes,
-        busyMillis,
-        pairsTested,
-        probeOrders,
-      };
-    });
+    const tasks = reports[id - 1].map((report) => (report ? figuresIn(report) : IDLE_TASK));
     // In a join of two, a side's rows may come by two edges, one to probe and one to be stored.
     const isFirstEdge = (input: ComponentInput): boolean =>
       bringsRows(input) && (input.port < 2 || component.operators[0]?.kind !== 'join');
@@ -87,6 +64,19 @@ export function planStatus({ components }: PhysicalPlan, workers: readonly Worke
     components: described,
     networkFactor: ratio(moved, read + (components.length > 0 ? total(components.length, 'rowsOut') : 0)),
   };
+}
+
+/** Without what only the server has a use for. */
+function figuresIn(report: WorkerStats['tasks'][number]): TaskStats {
+  const {
+    component: _component,
+    task: _task,
+    reached: _reached,
+    settled: _settled,
+    sidesStored: _sides,
+    ...figures
+  } = report;
+  return figures;
 }
 
 /** How long after the sources a task reached its latest watermark. */

@@ -4,9 +4,10 @@
  * A checkpoint builds on the one before the last, which it replaces. So the two that are kept have no segment in common,
  * and a damaged file costs only one of them.
  */
+
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
-import { groupedBy } from '../../planner/sharing/grouping.js';
+import { groupedBy } from '../../planner/grouped-by.js';
 import {
   BLOCK_BYTES,
   type Block,

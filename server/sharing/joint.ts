@@ -1,14 +1,16 @@
 /** Plans join queries over common streams together, where that pays. */
+
 import { once } from 'node:events';
 import { createRequire } from 'node:module';
 import { setImmediate } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import type { Statistics } from '../../planner/cost/statistics.js';
 import { NANOS } from '../../planner/cost/unit-costs.js';
+import { groupedBy } from '../../planner/grouped-by.js';
 import type { Guidance } from '../../planner/physical/context.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { bindWholeQuery, type PlannedQuery } from '../../planner/plan-query.js';
-import { type Group, groupedBy, MOST_BRANCHES } from '../../planner/sharing/grouping.js';
+import { type Group, MOST_BRANCHES } from '../../planner/sharing/grouping.js';
 import { JointProgram } from '../../planner/sharing/joint/program.js';
 import { classesOf, type JoinShape } from '../../planner/sharing/joint/shape.js';
 import type { SharingHost } from './host.js';

@@ -5,9 +5,11 @@
  * rows that it needs are held already. Otherwise it starts by itself, and in the background a new graph takes it over
  * together with those that it has something in common with. A query leaves in the same way, for a graph of its own.
  */
+
 import { setTimeout as sleep } from 'node:timers/promises';
+import { groupedBy } from '../../planner/grouped-by.js';
 import type { Source } from '../../planner/physical/plan.js';
-import { type Group, groupedBy, groupsOf, planOf } from '../../planner/sharing/grouping.js';
+import { type Group, groupsOf, planOf } from '../../planner/sharing/grouping.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
 import type { Catalog, QueryEntry } from '../catalog/catalog.js';
 import { Supervisor } from '../recovery/supervisor.js';

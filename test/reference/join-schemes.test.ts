@@ -49,7 +49,7 @@ test.for(JOIN_STRATEGIES)(
       const random = seededRandom(seed);
       const settings = {
         join_strategy: strategy,
-        parallelism: TASKS[run++ % TASKS.length],
+        parallelism: run++ < CASES ? TASKS[run % TASKS.length] : TASKS.find((tasks) => !seen.restoredOn.has(tasks)),
         batch_size: random(2) ? 1 : 4096,
       };
       try {

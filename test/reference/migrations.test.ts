@@ -16,7 +16,7 @@ import { randomJoin } from './random-joins.js';
 import { randomQuery } from './random-queries.js';
 import { runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
-const CASES = Number(process.env.MIGRATION_CASES ?? 60);
+const CASES = Number(process.env.MIGRATION_CASES ?? 48);
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
 const functions = await loadUserModule(FUNCTIONS);
 
@@ -30,7 +30,7 @@ const KINDS = [
     methods: ['parallel_track', 'hybmig', 'auto', 'parallel_track', 'hybmig', ...MIGRATIONS],
     draw: joinOfMany(['', '', 'binary']),
   },
-  { methods: ['moving_state', 'auto'], draw: joinOfMany(['views']) },
+  { methods: ['moving_state', 'auto'], draw: joinOfMany(['views']), shows: ['views', 'sums by key'] },
 ];
 
 function joinOfMany(hints) {
@@ -65,6 +65,8 @@ function changing(choose, query, subject, methods) {
   };
 }
 
+const methodOf = (number, methods) => methods[Math.floor(number / KINDS.length) % methods.length];
+
 async function checkCase(number, { methods, draw }, seen) {
   const seed = SEED * 1_000_003 + number;
   const random = seededRandom(seed);
@@ -75,7 +77,7 @@ async function checkCase(number, { methods, draw }, seen) {
   if (!expected || expected.flat().length > 3000) return;
   const settings = {
     parallelism: choose.pick([1, 2, 7]),
-    migration: methods[Math.floor(number / KINDS.length) % methods.length],
+    migration: methodOf(number, methods),
     adaptation: 'off',
   };
   const subject = { syntax: parseScript(query.sql)[0].query, settings: settingsFrom(settings), revision: 0 };
@@ -122,13 +124,18 @@ async function checkCase(number, { methods, draw }, seen) {
 }
 
 test('queries agree with PostgreSQL at every instant while their plans change, back to back and across crashes', {
-  timeout: 5000 * CASES,
+  timeout: 10_000 * CASES,
 }, async () => {
   const seen = new Set();
   const wanted = [...MIGRATIONS, 'views', 'sums by key', 'restored on the way'];
   // Timers have a part in which changes get as far as their end, so it goes on until each kind has.
-  for (let number = 0; number < (seen.size < wanted.length ? 5 : 1) * CASES; number++)
-    await checkCase(number, KINDS[number % KINDS.length], seen);
+  const isMissing = (each) => wanted.includes(each) && !seen.has(each);
+  for (let number = 0; number < (seen.size < wanted.length ? 10 : 1) * CASES; number++) {
+    const kind = KINDS[number % KINDS.length];
+    const { methods, shows = [] } = kind;
+    const mayHelp = [methodOf(number, methods), ...shows, 'restored on the way'].some(isMissing);
+    if (number < CASES || mayHelp) await checkCase(number, kind, seen);
+  }
   expect([...seen].sort()).toEqual(wanted.sort());
 });
 

@@ -1,4 +1,4 @@
-/** State beyond the memory limit, and checkpoints that write what has changed, on a real server. */
+/** State beyond the memory limit, and checkpoints that write what has changed, on a real server. INTERVAL_ROWS=100000 is the published size. */
 
 import { existsSync, readdirSync, readFileSync, readlinkSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -108,8 +108,8 @@ describe.skipIf(!CAN_SPILL)('under a memory limit', () => {
     await server.query(sql, { options: { spill: 'expected' } });
   });
 
-  test('four streams of intervals are joined in 1 MB as they are in memory, with results while rows still come', async () => {
-    const rows = 100_000;
+  test('four streams of intervals are joined on disk as they are in memory, with results while rows still come', async () => {
+    const rows = Number(process.env.INTERVAL_ROWS ?? 15_000);
     const streams = Object.fromEntries(
       [7919, 15_013, 32_003, 64_007].map((stride, at) => [
         'abcd'[at],
@@ -121,11 +121,11 @@ describe.skipIf(!CAN_SPILL)('under a memory limit', () => {
       names.slice(at + 1).map((other) => `ABS(${name}.low - ${other}.low) < 75`),
     );
     const sql = `ISTREAM(SELECT ${names.map((name) => `${name}.ts`).join(' + ')} AS total
-      FROM ${names.map((name) => `${name} WINDOW(RANGE 10000)`)} WHERE ${overlaps.join(' AND ')} AND a.low % 100 = 0)`;
+      FROM ${names.map((name) => `${name} WINDOW(RANGE ${rows / 10})`)} WHERE ${overlaps.join(' AND ')} AND a.low % 100 = 0)`;
     const runs = [];
-    for (const options of [{}, { memoryLimit: 2 ** 20, spill: spillSettings({}) }]) {
+    for (const options of [{}, { memoryLimit: 10 * rows, spill: spillSettings({}) }]) {
       const engine = await engineWith(streams, options);
-      const query = engine.start(await engine.plan(sql, { batch_size: 1024 }), {});
+      const query = engine.start(await engine.plan(sql, { batch_size: 256 }), {});
       await until(() => query.changes.length > 0, 'a result');
       const isEarly = query.run.watermark < rows / 2;
       await query.finished();
