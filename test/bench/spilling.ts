@@ -10,7 +10,7 @@ import { timeWeir } from './weir.js';
 
 const LIMIT = 256 * 2 ** 20;
 const ROWS_PER_EVENT = 6.2;
-/** On all the rows, Flink would take about half an hour for the join. Less state can only help it. */
+/** On all the rows, Flink would take too long. Less state can only help it. */
 const FLINKS_SHARE = 0.1;
 
 const WHOLE = 'WINDOW(RANGE UNBOUNDED)';
