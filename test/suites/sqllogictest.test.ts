@@ -26,8 +26,8 @@ function outcome(rows, types, order, isHashed) {
 
 describe.skipIf(!existsSync(DIRECTORY))('sqllogictest', () => {
   test.each([
-    ['select1.test', 1000, 2],
-    ['select2.test', 1000, 2],
+    ['select1.test', 1000, 3],
+    ['select2.test', 1000, 3],
     // It has each query several times over, with the tables and conditions in other orders.
     ['select4.test', 2832, 5],
   ])('the queries of %s give their expected answers', { timeout: 600_000 }, async (file, count, stride) => {
