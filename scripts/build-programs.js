@@ -1,4 +1,4 @@
-// Bundles the command and the worker thread, each of which then starts in about two thirds of the time.
+// Bundles the command and the worker thread, which then have few modules to load when they start.
 import { rmSync } from 'node:fs';
 import { build } from 'esbuild';
 

@@ -5,7 +5,7 @@
  */
 import type { Frame } from '../sql/syntax.js';
 import type { Source, SourceField } from './catalog.js';
-import { type Column, columnsIn, distinctColumns, type Expr, idsOf } from './expr.js';
+import { type Column, columnsIn, distinctColumns, type Expr, idsOf, predicate } from './expr.js';
 import type { JoinStrategy } from './settings.js';
 
 export interface Assignment {
@@ -344,6 +344,11 @@ export function isDecomposable({ fn, distinct, column }: AggregateCall): boolean
 export function mergingOf({ column, fn }: AggregateCall, partial: Column, mayBeEmpty = false): AggregateCall {
   const merging = aggregateCall(column, fn === 'count' ? 'sum' : fn, partial);
   return fn === 'count' && mayBeEmpty ? { ...merging, parameter: 0 } : merging;
+}
+
+/** What a row must meet to add to a count or a sum. */
+export function conditionsToCount({ args, filter }: AggregateCall): Expr[] {
+  return [...(filter ? [filter] : []), ...args.map((arg) => predicate('not', predicate('is_null', arg)))];
 }
 
 export function argumentsOf(aggregate: AggregateCall): Column[] {

@@ -17,6 +17,7 @@ import {
   type Assignment,
   aggregateCall,
   columnsOf,
+  conditionsToCount,
   extend,
   keep,
   mapInputs,
@@ -181,11 +182,9 @@ function repeatsRows(plan: Plan, sampled: readonly Sampled[]): boolean {
 }
 
 /** What one row adds to a count or a sum. */
-function termOf({ fn, args, filter }: AggregateCall): Expr {
-  const counts = allOf([
-    ...(filter ? [filter] : []),
-    ...args.map((arg) => predicate('not', predicate('is_null', arg))),
-  ]);
+function termOf(aggregate: AggregateCall): Expr {
+  const { fn, args } = aggregate;
+  const counts = allOf(conditionsToCount(aggregate));
   return call('case', DOUBLE, counts, fn === 'count' ? number(1) : asDouble(args[0]), number(0));
 }
 

@@ -1,8 +1,8 @@
 /** GROUP BY and window functions. */
 import { combinedVolume, EXTREMES, valuesKept } from '../cost/aggregate-state.js';
 import type { Columns } from '../logical/columns.js';
-import { allOf, call, type Expr, literal, predicate } from '../logical/expr.js';
-import { type AggregateCall, keep, mergingOf, type PlanOf, type SortKey } from '../logical/plan.js';
+import { allOf, call, type Expr, literal } from '../logical/expr.js';
+import { type AggregateCall, conditionsToCount, keep, mergingOf, type PlanOf, type SortKey } from '../logical/plan.js';
 import { endsInOrder } from '../logical/properties.js';
 import { ROW_END } from '../logical/time-windows.js';
 import { BIGINT } from '../logical/types.js';
@@ -99,11 +99,11 @@ function combined(
   };
 }
 
-function partialOf({ fn, args, filter }: AggregateCall): Expr {
-  const conditions = filter ? [filter] : [];
+function partialOf(aggregate: AggregateCall): Expr {
+  const { fn, args, filter } = aggregate;
   if (fn !== 'count')
     return filter ? call('case', args[0].type, filter, args[0], literal(null, args[0].type)) : args[0];
-  const counted = [...conditions, ...args.map((arg) => predicate('not', predicate('is_null', arg)))];
+  const counted = conditionsToCount(aggregate);
   return counted.length === 0
     ? literal(1, BIGINT)
     : call('case', BIGINT, allOf(counted), literal(1, BIGINT), literal(0, BIGINT));

@@ -32,7 +32,7 @@ export function essenceOf(part: unknown): string {
   return textOf(part, REMARKS);
 }
 
-/** Of plain data, without the fields that are `ignored`. It takes a third of the time of JSON.stringify with a replacer. */
+/** Of plain data, without the fields that are `ignored`. JSON.stringify is slow with a replacer. */
 export function textOf(part: unknown, ignored: ReadonlySet<string>): string {
   if (typeof part !== 'object' || part === null) return typeof part === 'string' ? `${part.length}"${part}` : `${part}`;
   let text = '';

@@ -41,11 +41,11 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
   const { plan: first } = entry.query;
   const isTuned =
     revision > 0 || entry.sql.includes('/*+') || first.knobs !== undefined || !first.lineage || !isDefault(settings);
-  // A user's function could hang or kill the worker that others need.
   if (
     sink ||
     first.sampling ||
     isTuned ||
+    // A user's function could hang or kill the worker that others need.
     callsUser(first) ||
     first.sources.length === 0 ||
     !first.sources.every(isRepeatable)
@@ -126,9 +126,12 @@ function familyOf(bound: () => BoundQuery, forFamily: FamilyKind): Family | unde
     const known = familyPlans.get(sources[0]) ?? new Map<string, Omit<Family, 'constants'>>();
     familyPlans.set(sources[0], known);
     if (known.size > MOST_REMEMBERED) known.clear();
-    const plan = known.get(shape)?.plan ?? bound().plan(new Map(), { forFamily }).plan;
-    const family = known.get(shape) ?? { key: planKeyOf(plan), plan };
-    known.set(shape, family);
+    let family = known.get(shape);
+    if (!family) {
+      const { plan } = bound().plan(new Map(), { forFamily });
+      family = { key: planKeyOf(plan), plan };
+      known.set(shape, family);
+    }
     return { ...family, constants };
   } catch (error) {
     if (error instanceof SqlError) return undefined;

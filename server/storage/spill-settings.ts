@@ -17,7 +17,7 @@ interface Wishes {
 }
 
 export function spillSettings({ spillDir, spillLimit, dataDir }: Wishes): WorkerSettings['spill'] {
-  if (spillLimit === 0 || (!CAN_SPILL && spillDir === undefined && spillLimit === undefined)) return undefined;
+  if (spillLimit === 0) return undefined;
   try {
     if (!CAN_SPILL) throw new Error('that needs 64-bit Linux');
     const directory = resolve(spillDir ?? dataDir ?? temporaryDirectory());
