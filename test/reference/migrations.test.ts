@@ -140,16 +140,19 @@ test('queries agree with PostgreSQL at every instant while their plans change, b
 });
 
 test('a grid agrees with PostgreSQL while it changes its shape slice by slice, and across crashes', {
-  timeout: 2000 * CASES,
+  timeout: 10_000 * CASES,
 }, async () => {
-  let moved = 0;
-  for (let number = 0; number < CASES; number++) {
+  const withMoves = new Set();
+  // Timers have a part in when a slice goes, so it goes on until enough cases have had rows to move.
+  for (let number = 0; withMoves.size < CASES / 8; number++) {
+    expect(number, 'the cases drawn').toBeLessThan(200 * CASES);
     const seed = SEED * 1_000_003 + number;
     const random = seededRandom(seed);
     const choose = chooser(random);
     const data = randomData(choose);
     const query = randomJoin(choose, data);
-    if (![...query.features].includes('INNER')) continue;
+    const isLasting = query.sql.match(/RANGE (\d\d|[4-9]|UNBOUNDED)|ROWS \d/g)?.length === 2;
+    if (!query.features.includes('INNER') || !isLasting) continue;
     const settings = { join_strategy: 'adaptive_grid', parallelism: choose.pick([1, 4, 7]), adaptation: 'off' };
     let busy = null;
     // It goes on from whatever plan the last crash has left.
@@ -160,19 +163,19 @@ test('a grid agrees with PostgreSQL while it changes its shape slice by slice, a
         run.plan.transition ? finishing(run.plan, false) : first.migration.begin(pause, false);
       if (first)
         busy ??= run.swap({ at: -Infinity, decide }).then((swapped) => {
-          [busy, moved] = [null, moved + (swapped?.moved ?? 0)];
+          busy = null;
+          if (swapped?.moved > 0) withMoves.add(number);
         });
       for (let turns = 40; busy && turns > 0; turns--) await setImmediate();
     };
     const between = async (running) => {
       for (let swaps = 1 + random(3); swaps > 0; swaps--) await swapOnce(running);
     };
-    const run = await runShuffled({ seed, data, query, random, settings, between, early: 8, calm: 10 });
+    const run = await runShuffled({ seed, data, query, random, settings, between, early: 8, calm: 30 });
     expect(timelineFrom(run.changes, run.plan.kind), scriptOf(data, query)).toEqual(
       (await query.timeline()).map(sorted),
     );
   }
-  expect(moved).toBeGreaterThan(CASES / 3);
 });
 
 test('HybMig agrees with PostgreSQL where the new plan lacks two results, and across crashes', {

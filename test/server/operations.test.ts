@@ -55,10 +55,11 @@ test('real replies and frames have the shapes that /openapi.json gives', async (
     expect(document.components.schemas).toHaveProperty(name);
   }
   await client.closed;
-  expect([...new Set(client.frames.map((frame) => REPLIES.Frame.parse(frame).type))]).toEqual([
+  const types = client.frames.map((frame) => REPLIES.Frame.parse(frame).type);
+  // Time may pass before the first change, so those two come in either order.
+  expect([types[0], new Set(types.slice(1, -1)), types.at(-1)]).toEqual([
     'schema',
-    'changes',
-    'progress',
+    new Set(['changes', 'progress']),
     'error',
   ]);
 });
