@@ -13,7 +13,7 @@ import { distinctColumns, idsOf } from './logical/expr.js';
 import { Knobs, type Quality } from './logical/knobs.js';
 import { columnsOf, inputsOf, keep, nodesOf, type Plan, project } from './logical/plan.js';
 import { isEvents } from './logical/properties.js';
-import { optimize, simplify } from './logical/rewrites/index.js';
+import { optimize } from './logical/rewrites/index.js';
 import { isInner } from './logical/rewrites/order-joins.js';
 import { MAX_PARALLELISM, type Settings } from './logical/settings.js';
 import { retentionFor } from './migration/lookback.js';
@@ -41,8 +41,8 @@ export interface PlannedQuery {
   readonly plan: PhysicalPlan;
   /** The catalog names that its own text reads. */
   readonly uses: readonly string[];
-  /** If the plan is its family's, what is the query's own. */
-  readonly constants?: Constants;
+  /** Its constants, if it has a family. Queries of one source with the same `shape` have the same plan for that. */
+  variant(kind: FamilyKind): { readonly shape: string; readonly constants: Constants } | undefined;
   /** Its joins, if they could be planned together with those of other queries. */
   joinShape(): JoinShape | undefined;
 }
@@ -64,10 +64,8 @@ export interface BoundQuery {
   readonly sources: readonly Source[];
   /** Only the plan of a query with a join depends on statistics. */
   readonly hasJoins: boolean;
-  /** Once, and not after `variant`. */
+  /** Only once. */
   plan(statistics: Statistics, guidance?: Guidance): PlannedQuery;
-  /** Its constants, if it has a family. Queries of one source with the same `shape` have the same plan for that. */
-  variant(kind: FamilyKind): { readonly shape: string; readonly constants: Constants } | undefined;
 }
 
 /** Its estimates will be for elastic windows of this `quality`. */
@@ -84,16 +82,6 @@ export function bindWholeQuery(
     sources: sourcesOf(bound.plan),
     hasJoins: countJoins(bound.plan) > 0,
     plan: (statistics, guidance = {}) => planQuery(bound, context, statistics, guidance, query.at),
-    variant: (kind) => {
-      const { shown, unshown } = resultOf(bound);
-      const lifted = liftConstants(
-        simplify(project(bound.plan, [...shown, ...unshown].map(keep))),
-        kind,
-        context.columns,
-      );
-      const parts = [lifted?.plan, shown.length, bound.orderBy];
-      return lifted && { shape: textOf(parts, NOT_OF_THE_SHAPE), constants: lifted.constants };
-    },
   };
 }
 
@@ -154,10 +142,12 @@ function planQuery(
   const { graph, estimator } = building;
   let lineage = '';
   let lifted: Lifted | undefined;
+  let simplified = bound.plan;
   let joinShape: PlannedQuery['joinShape'] = () => undefined;
   const { plan: whole, sampling } = estimating(bound.plan, shown, context, estimator, guidance.running?.sampling);
   const logical = optimize(project(whole, outputs), context.columns, (plan) => {
     lineage = digest(nodesOf(plan).map((node) => [node.kind, columnsOf(node).map(({ id }) => id)]));
+    simplified = plan;
     joinShape = () => joinShapeOf(plan, estimator);
     if (guidance.joint) return plan;
     lifted = guidance.forFamily && liftConstants(plan, guidance.forFamily, context.columns);
@@ -198,7 +188,11 @@ function planQuery(
   return {
     plan: { ...plan, retains: retentionFor(plan, settings.migration) },
     uses: [...context.uses],
-    constants: lifted?.constants,
+    variant: (family) => {
+      const own = liftConstants(simplified, family, context.columns);
+      const parts = [own?.plan, shown.length, bound.orderBy];
+      return own && { shape: textOf(parts, NOT_OF_THE_SHAPE), constants: own.constants };
+    },
     joinShape,
   };
 }

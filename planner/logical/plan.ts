@@ -270,7 +270,13 @@ export function transform(plan: Plan, visit: (plan: Plan) => Plan): Plan {
 }
 
 export function nodesOf(plan: Plan): Plan[] {
-  return [plan, ...inputsOf(plan).flatMap(nodesOf)];
+  const nodes: Plan[] = [];
+  const visit = (node: Plan): void => {
+    nodes.push(node);
+    inputsOf(node).forEach(visit);
+  };
+  visit(plan);
+  return nodes;
 }
 
 /** Makes a function of a plan compute once for each node. */

@@ -10,8 +10,16 @@ export interface Step {
   readonly through: number;
 }
 
+const known = new WeakMap<PhysicalPlan, readonly Step[][]>();
+
 /** For each component. */
-export function stepsOf({ components, sources }: PhysicalPlan): Step[][] {
+export function stepsOf(plan: PhysicalPlan): readonly Step[][] {
+  const steps = known.get(plan) ?? cutIntoSteps(plan);
+  known.set(plan, steps);
+  return steps;
+}
+
+function cutIntoSteps({ components, sources }: PhysicalPlan): Step[][] {
   const steps: Step[][] = [];
   for (const component of components) {
     const { feed, inputs, parallelism } = component;

@@ -3,6 +3,9 @@ import { Batch, NO_ROWS } from './batch.js';
 import { type Column, NumberColumn, TextColumn } from './column.js';
 import { orderByStart } from './sorting.js';
 
+/** Up to this many batches, looking at the head of each is faster than merging them in pairs. */
+const MOST_ZIPPED = 6;
+
 export function concat(parts: readonly Batch[]): Batch {
   const batches = parts.filter(({ size }) => size > 0);
   return batches.length <= 1 ? (batches[0] ?? NO_ROWS) : assemble(batches);
@@ -12,6 +15,8 @@ export function concat(parts: readonly Batch[]): Batch {
 export function merge(parts: readonly Batch[]): Batch {
   const batches = parts.filter(({ size }) => size > 0);
   if (batches.length === 0) return NO_ROWS;
+  if (batches.length > 1 && batches.length <= MOST_ZIPPED && batches.every(isInOrder))
+    return assemble(batches, zipped(batches));
   const size = sizeOf(batches);
   const starts = batches.length === 1 ? batches[0].start : floatsOf(batches, ({ start }) => start);
   const order = orderByStart(starts, size);
@@ -20,6 +25,31 @@ export function merge(parts: readonly Batch[]): Batch {
   const places = new Int32Array(size);
   for (let place = 0; place < size; place++) places[order[place]] = place;
   return assemble(batches, places);
+}
+
+function isInOrder({ size, start }: Batch): boolean {
+  for (let row = 1; row < size; row++) if (start[row] < start[row - 1]) return false;
+  return true;
+}
+
+/** The places of the rows, found an instant at a time. */
+function zipped(batches: readonly Batch[]): Int32Array {
+  const places = new Int32Array(sizeOf(batches));
+  const taken = new Int32Array(batches.length);
+  for (let place = 0, time = -Infinity; place < places.length; ) {
+    let next = Infinity;
+    let first = 0;
+    for (let each = 0; each < batches.length; each++) {
+      const { size, start } = batches[each];
+      let row = taken[each];
+      while (row < size && start[row] <= time) places[first + row++] = place++;
+      if (row < size && start[row] < next) next = start[row];
+      taken[each] = row;
+      first += size;
+    }
+    time = next;
+  }
+  return places;
 }
 
 function sizeOf(batches: readonly Batch[]): number {

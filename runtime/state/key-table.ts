@@ -1,4 +1,4 @@
-import type { Column, Layout } from '../batch/column.js';
+import type { Column, Layout, NumberColumn } from '../batch/column.js';
 import type { RowCode } from '../batch/row-code.js';
 import { successorOf } from './arrays.js';
 import type { Durable } from './durable.js';
@@ -7,9 +7,14 @@ import { Ints, NONE } from './vectors.js';
 
 const HOT = ['buckets'];
 
+function isInt(keys: readonly Column[], row: number): boolean {
+  const value = (keys[0] as NumberColumn).values[row];
+  return (value | 0) === value;
+}
+
 /** Gives each distinct key a small number, by open addressing. NULL equals NULL here. */
 export class KeyTable implements Durable {
-  readonly saved = ['rows', 'hashes', 'buckets'];
+  readonly saved = ['rows', 'hashes', 'buckets', 'isOfInts'];
   readonly hot = HOT;
   /** The keys, each in the slot that is its number. */
   readonly rows: RowStore;
@@ -19,8 +24,11 @@ export class KeyTable implements Durable {
   private readonly hashes = new Ints();
   /** Pairs of a key's number plus one, and its hash. Zero is empty. */
   private buckets: Int32Array = new Int32Array(16);
+  /** So far each key has been one 32-bit integer. No two of those have one hash, so they need not be compared. */
+  private isOfInts: boolean;
 
   constructor(layout: Layout) {
+    this.isOfInts = layout.length === 1 && layout[0] === 'number';
     this.rows = new RowStore(layout);
     this.code = this.rows.code;
   }
@@ -39,6 +47,7 @@ export class KeyTable implements Durable {
     const found = this.buckets[at] - 1;
     this.added = found === NONE;
     if (found !== NONE) return found;
+    this.isOfInts &&= isInt(keys, row);
     const id = this.rows.add(keys, row);
     this.hashes.set(id, hash);
     this.buckets[at] = id + 1;
@@ -77,10 +86,11 @@ export class KeyTable implements Durable {
   private locate(keys: readonly Column[], row: number, hash: number): number {
     const { buckets } = this;
     const mask = buckets.length - 1;
+    const hashTells = this.isOfInts && isInt(keys, row);
     let at = (hash << 1) & mask;
     while (
       buckets[at] !== 0 &&
-      (buckets[at + 1] !== hash || !this.code.equals(keys, row, this.rows.columns, buckets[at] - 1))
+      (buckets[at + 1] !== hash || !(hashTells || this.code.equals(keys, row, this.rows.columns, buckets[at] - 1)))
     ) {
       at = (at + 2) & mask;
     }

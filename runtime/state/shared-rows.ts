@@ -17,7 +17,7 @@ import { TimeQueue } from './time-queue.js';
 import { Floats, Ints, NONE } from './vectors.js';
 
 export class SharedRows implements Durable {
-  readonly saved = ['rows', 'starts', 'ends', 'leaves', 'weights', 'finders', 'expiry', 'complete'];
+  readonly saved = ['rows', 'starts', 'ends', 'leaves', 'weights', 'finders', 'expiry', 'complete', 'isPlain'];
   readonly rows: RowStore;
   /** NaN in a free slot. */
   readonly starts = new Floats();
@@ -28,6 +28,8 @@ export class SharedRows implements Durable {
   readonly weights = new Floats();
   /** Every row that starts before this has been added. */
   complete = -Infinity;
+  /** So far every row holds once and for ever, and slots are in time order. A probe then reads none of those arrays. */
+  isPlain = true;
   private readonly finders: Finders;
   private readonly expiry = new TimeQueue();
   private readonly readers: SharedReader[] = [];
@@ -43,6 +45,7 @@ export class SharedRows implements Durable {
 
   add(from: readonly Column[], row: number, start: number, end: number, weight: number): number {
     const slot = this.rows.add(from, row);
+    this.isPlain &&= end === Infinity && weight === 1 && (slot === 0 || start >= this.starts.values[slot - 1]);
     this.starts.set(slot, start);
     this.ends.set(slot, end);
     this.leaves.set(slot, Infinity);
@@ -54,6 +57,7 @@ export class SharedRows implements Durable {
   /** Once for each slot, if ever: the row stays until `time`, or until its end. */
   close(slot: number, time = Infinity): void {
     this.leaves.values[slot] = time;
+    this.isPlain &&= time === Infinity;
     const gone = Math.min(time + 1, this.ends.values[slot]);
     if (gone !== Infinity) this.expiry.push(gone, slot);
   }
@@ -90,6 +94,8 @@ export class SharedReader implements SlotSearch, Sight {
   /** The time that it asks about, which never goes back. */
   time = -Infinity;
   private readonly queues?: KeyQueues;
+  /** While the rows are plain, the first slot that is ahead. */
+  private seen = 0;
   /** For each list, the last slot that was found to be behind, and its start, by which a reused slot is told. */
   private readonly passed = new Ints();
   private readonly passedStarts = new Floats();
@@ -103,6 +109,8 @@ export class SharedReader implements SlotSearch, Sight {
   }
 
   first(keys: readonly Column[], row: number): number {
+    const { isPlain, starts, rows } = this.shared;
+    if (isPlain) while (this.seen < rows.extent && this.hasHappened(starts.values[this.seen])) this.seen++;
     if (this.queues) this.queues.sight = this;
     return this.visibleFrom(this.finder.first(keys, row));
   }
@@ -112,7 +120,7 @@ export class SharedReader implements SlotSearch, Sight {
   }
 
   isAhead(slot: number): boolean {
-    return !this.hasHappened(this.shared.starts.values[slot]);
+    return this.shared.isPlain ? slot >= this.seen : !this.hasHappened(this.shared.starts.values[slot]);
   }
 
   skipBehind(list: number, head: number, next: Int32Array): number {

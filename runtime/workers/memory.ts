@@ -7,8 +7,8 @@ import { QueryFailure } from './query-failure.js';
 import type { Task } from './task.js';
 
 const MEGABYTE = 2 ** 20;
-/** State is measured after a step for each task, or for each so many bytes of room that are left, up to `MOST_STEPS`. */
-const [BYTES_PER_STEP, MOST_STEPS] = [4 * MEGABYTE, 64];
+/** State is measured after a step for each task, or where there is room, for each so many bytes of that. */
+const [BYTES_PER_STEP, MOST_STEPS, STEPS_PER_TASK] = [4 * MEGABYTE, 64, 8];
 /**
  * The parts of the share at which spilling first starts, starts again, and stops. An array needs its room twice while it
  * grows, and the system is slow to take back what has been freed.
@@ -65,8 +65,9 @@ export class Memory {
     if (account.onDisk > (settings.spill?.limit ?? 0) / settings.workers) throw outgrown('state', settings, true);
     const room = file ? this.highWater - this.inMemory : share - account.inMemory;
     // Where what cannot spill is already too much, measuring often would not help.
-    account.stepsLeft =
-      room < 0 ? MOST_STEPS : Math.min(MOST_STEPS, Math.max(query.tasks.length, 1, Math.ceil(room / BYTES_PER_STEP)));
+    const { length: tasks } = query.tasks;
+    const roomy = Math.min(Math.ceil(room / BYTES_PER_STEP), MOST_STEPS + STEPS_PER_TASK * tasks);
+    account.stepsLeft = room < 0 ? MOST_STEPS : Math.max(1, Math.min(MOST_STEPS, tasks), roomy);
   }
 
   /** For an array that a checkpoint is about to fill. Its query must be settled next. */

@@ -40,18 +40,23 @@ export type Entry = SourceEntry | QueryEntry;
 /** Streams, tables and queries share one set of names, which differ in more than letter case. */
 export class Catalog implements PlannerCatalog {
   private readonly entries = new Map<string, Entry>();
+  private readonly queriesById = new Map<string, QueryEntry>();
 
   get sources(): SourceEntry[] {
     return [...this.entries.values()].filter((entry) => entry.kind === 'source');
   }
 
   get queries(): QueryEntry[] {
-    return [...this.entries.values()].filter((entry) => entry.kind === 'query');
+    return [...this.queriesById.values()];
+  }
+
+  get queryCount(): number {
+    return this.queriesById.size;
   }
 
   /** By name in any letter case, or by a query's id. */
   get(name: string): Entry | undefined {
-    return this.entries.get(name.toLowerCase()) ?? this.queries.find(({ id }) => id === name);
+    return this.entries.get(name.toLowerCase()) ?? this.queriesById.get(name);
   }
 
   find(name: Name): Source | View | undefined {
@@ -70,9 +75,11 @@ export class Catalog implements PlannerCatalog {
 
   add(entry: Entry): void {
     this.entries.set(entry.name.toLowerCase(), entry);
+    if (entry.kind === 'query') this.queriesById.set(entry.id, entry);
   }
 
-  remove({ name }: Entry): void {
-    this.entries.delete(name.toLowerCase());
+  remove(entry: Entry): void {
+    this.entries.delete(entry.name.toLowerCase());
+    if (entry.kind === 'query') this.queriesById.delete(entry.id);
   }
 }

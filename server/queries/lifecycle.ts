@@ -54,11 +54,12 @@ const NO_PLAN: PhysicalPlan = {
 export async function addQuery(service: Service, wanted: NewQuery): Promise<QueryEntry> {
   const { sql, query, name, settings, temporary, sinkFor, mayWait = false } = wanted;
   const { catalog, governor, options } = service;
-  if (catalog.queries.length >= MAX_QUERIES) {
+  if (catalog.queryCount >= MAX_QUERIES) {
     const message = `A server runs at most ${MAX_QUERIES.toLocaleString('en-US')} queries.`;
     throw new WeirError(429, 'limit_exceeded', message, 'Delete those that are no longer needed.');
   }
-  const { plan, uses } = await service.plan(query, settings);
+  const planned = await service.plan(query, settings);
+  const { plan, uses } = planned;
   const sink = sinkFor?.(plan);
   const subject = { syntax: query, settings, revision: 0 };
   if (options.runsNamedQueries) checkMethod(service, subject);
@@ -73,7 +74,7 @@ export async function addQuery(service: Service, wanted: NewQuery): Promise<Quer
   const entry = register(service, definition, query, { ...stored, uses, sink, admission });
   if (admission) {
     governor.add(entry.supervisor, admission.appetite);
-    await service.sharer.add(entry, mayWait);
+    await service.sharer.add(entry, planned, mayWait);
   }
   service.log.info({ query: entry.name }, 'Created a query.');
   return entry;

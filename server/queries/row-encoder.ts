@@ -22,21 +22,29 @@ export function schemaOf({ kind, columns, orderBy }: PhysicalPlan): Schema {
   return { kind, columns: describeColumns(columns), orderBy: keys.length > 0 ? keys : undefined };
 }
 
+type WriteRow = (columns: readonly Column[], row: number) => string;
+
+function compileWriter(columns: readonly ResultColumn[]): WriteRow {
+  const program = new Program();
+  const members = columns.map(({ name, type }, index) => {
+    const key = program.constant(`${index === 0 ? '{' : ','}${JSON.stringify(name)}:`);
+    return `json += ${key} + (columns[${index}].isNull(row) ? 'null' : ${program.constant(jsonWriterFor(type))}(columns[${index}].get(row)));`;
+  });
+  return program.build(
+    'encode',
+    `return (columns, row) => { let json = '';\n${members.join('\n')}\nreturn json + '}'; };`,
+  );
+}
+
 /** Writes rows as JSON text directly, which keeps every digit of a BIGINT or DECIMAL. */
 export class RowEncoder {
-  readonly row: (columns: readonly Column[], row: number) => string;
+  /** Compiled at its first use, which for most of a crowd of queries is long in coming. */
+  row: WriteRow = (columns, row) => {
+    this.row = compileWriter(this.columns);
+    return this.row(columns, row);
+  };
 
-  constructor(columns: readonly ResultColumn[]) {
-    const program = new Program();
-    const members = columns.map(({ name, type }, index) => {
-      const key = program.constant(`${index === 0 ? '{' : ','}${JSON.stringify(name)}:`);
-      return `json += ${key} + (columns[${index}].isNull(row) ? 'null' : ${program.constant(jsonWriterFor(type))}(columns[${index}].get(row)));`;
-    });
-    this.row = program.build(
-      'encode',
-      `return (columns, row) => { let json = '';\n${members.join('\n')}\nreturn json + '}'; };`,
-    );
-  }
+  constructor(private readonly columns: readonly ResultColumn[]) {}
 
   changes({ size, start, weight, columns }: Batch): string[] {
     return Array.from(

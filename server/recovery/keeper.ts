@@ -37,6 +37,8 @@ export interface CheckpointStatus {
 export interface Update {
   readonly writes: Writes;
   done(): void;
+  /** The rest, if there is too much to store without a pause. It is asked for once these writes are done. */
+  next?(): Update;
 }
 
 /** What to store: everything new, only the queries that have never been stored here, or nothing but removals. */
@@ -159,8 +161,9 @@ export class Keeper {
   flush(scope: Scope): Promise<void> {
     return this.checkpointTurns.take(async () => {
       if (this.isClosed || this.published.isHeld) return;
-      const { writes, done } = this.published.update(scope);
-      await this.host.store.write(writes).then(done, () => undefined);
+      await this.storeAllButLast(scope)
+        .then(({ writes, done }) => this.host.store.write(writes).then(done))
+        .catch(() => undefined);
     });
   }
 
@@ -214,13 +217,23 @@ export class Keeper {
     const parts = new Map([...tasks, [RESULT_PART, encodeState(this.query.save(), [], writer)]]);
     const written = ofTasks && { ...ofTasks, blocks: [...ofTasks.blocks, ...(writer?.takeBlocks() ?? [])] };
     if (plan !== this.query.plan) parts.set(PLAN_PART, encodeState(withoutSources(plan)));
-    const { writes, done } = this.published.update('all');
+    const { writes, done } = await this.storeAllButLast('all');
     // A replay starts after these changes, so the sink will not be given them again.
     await this.host.flushed();
     await this.checkpoints.save(number, parts, logEntries, writes, written);
     done();
     this.host.log.debug({ query: this.identity.name, bytes: this.status.bytes }, 'Took a checkpoint.');
     return true;
+  }
+
+  private async storeAllButLast(scope: Scope): Promise<Update> {
+    let update = this.published.update(scope);
+    for (; update.next; update = update.next()) {
+      await this.host.store.write(update.writes);
+      update.done();
+      if (this.isClosed) throw new Error('The query has stopped.');
+    }
+    return update;
   }
 
   private record(decisions: readonly Decision[]): Promise<void> {

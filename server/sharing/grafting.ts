@@ -11,6 +11,7 @@ import type { QueryEntry } from '../catalog/catalog.js';
 import { SHORT_HISTORY } from '../service-options.js';
 import type { Graphs } from './graphs.js';
 import type { SharingHost } from './host.js';
+import type { Kindred } from './kindred.js';
 import type { QueryProfile } from './profile.js';
 import { Seat } from './seat.js';
 import { isOrphan, replaceRunner } from './takeover.js';
@@ -20,15 +21,16 @@ const FIRST_RESULT_MILLIS = 5000;
 /** Says how a running plan is to change, and where the query's rows will then come out. */
 type Cut = (running: PhysicalPlan) => (Swap & { readonly place: Place }) | undefined;
 
-/** Gives whether the query now has a seat. */
+/** Gives whether the query now has a seat. `hasStarted` is false for those that wait to start with others. */
 export async function graft(
   profile: QueryProfile,
-  others: readonly QueryProfile[],
+  kindred: Kindred,
+  hasStarted: (entry: QueryEntry) => boolean,
   graphs: Graphs,
   host: SharingHost,
 ): Promise<boolean> {
-  const { entry, key, family, clock, stock } = profile;
-  const twin = others.find((other) => other.key === key && isServed(other.entry))?.entry;
+  const { entry } = profile;
+  const twin = oneForEachRun(kindred.equalTo(profile), hasStarted).at(0);
   await twin?.query.restored;
   const graph = twin && isServed(twin) ? graphs.of(twin) : undefined;
   if (twin && graph) {
@@ -39,19 +41,23 @@ export async function graft(
     await graph.supervisor.keeper.flush('newcomers');
     return true;
   }
-  const tried = new Set<unknown>();
-  for (const other of others) {
-    const isKin = family !== undefined && family.key === other.family?.key;
-    if (!isKin && !(other.clock === clock && other.stock.some((each) => stock.includes(each)))) continue;
-    const runner = other.entry.supervisor;
-    const seat = runner instanceof Seat ? runner : undefined;
-    if (tried.has(seat?.graph ?? runner) || !isServed(other.entry)) continue;
-    tried.add(seat?.graph ?? runner);
-    const cut: Cut = (running) =>
-      (isKin && seat ? asVariant(profile, running, seat.place) : undefined) ?? asBranch(profile, running, host);
-    if (await graftOn(other.entry, entry, cut, graphs, host)) return true;
+  for (const other of oneForEachRun(kindred.familyOf(profile), hasStarted)) {
+    const seat = other.supervisor;
+    const cut: Cut = (running) => (seat instanceof Seat ? asVariant(profile, running, seat.place) : undefined);
+    if (await graftOn(other, entry, cut, graphs, host)) return true;
   }
+  for (const other of oneForEachRun(kindred.stocksFor(profile), hasStarted))
+    if (await graftOn(other, entry, (running) => asBranch(profile, running, host), graphs, host)) return true;
   return false;
+}
+
+function oneForEachRun(profiles: Iterable<QueryProfile>, hasStarted: (entry: QueryEntry) => boolean): QueryEntry[] {
+  const found = new Map<unknown, QueryEntry>();
+  for (const { entry } of profiles) {
+    const run = entry.supervisor instanceof Seat ? entry.supervisor.graph : entry.supervisor;
+    if (!found.has(run) && hasStarted(entry) && isServed(entry)) found.set(run, entry);
+  }
+  return [...found.values()];
 }
 
 function isServed(entry: QueryEntry): boolean {

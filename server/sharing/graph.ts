@@ -18,6 +18,7 @@ import { Dealer } from './dealer.js';
 import type { SharingHost } from './host.js';
 import { type Listener, Listeners } from './listeners.js';
 import type { Seat, Venue } from './seat.js';
+import { updateOf } from './stored-seats.js';
 
 const NAMES_SHOWN = 10;
 /** A change is given up if the graph cannot pause by then. */
@@ -32,10 +33,6 @@ export interface GraphEvents {
   /** These seats get no more rows from it. */
   orphaned(seats: readonly Seat[], failure?: Failure): void;
   emptied(graph: SharedGraph): void;
-}
-
-export function graphKey(id: string): [string, string] {
-  return ['graph', id];
 }
 
 export class SharedGraph implements Audience, Venue {
@@ -192,16 +189,7 @@ export class SharedGraph implements Audience, Venue {
 
   update(scope: Scope): Update {
     this.dealer.flush();
-    const updates = this.seats.all.flatMap((seat) => {
-      if (seat.isDue(scope)) return seat.update(this.id);
-      return scope !== 'newcomers' && seat.storedChanges.trim() ? seat.storedChanges.update('removals') : [];
-    });
-    const { writes, done } = together(updates);
-    // A query's own run is marked as a graph by the write that first has its seats.
-    return {
-      writes: scope === 'removals' ? writes : { ...writes, put: [...(writes.put ?? []), [graphKey(this.id), this.id]] },
-      done,
-    };
+    return updateOf(this, this.seats.all, scope);
   }
 
   private othersAt(outputs: readonly number[], seat: Seat): Others {
@@ -259,15 +247,4 @@ export class SharedGraph implements Audience, Venue {
       return work().catch((error: Error) => this.host.log.error({ stack: error.stack }, error.message));
     });
   }
-}
-
-export function together(updates: readonly Update[]): Update {
-  const all = <Item>(of: (writes: Update['writes']) => readonly Item[] | undefined): Item[] =>
-    updates.flatMap(({ writes }) => of(writes) ?? []);
-  return {
-    writes: { put: all(({ put }) => put), erase: all(({ erase }) => erase), remove: all(({ remove }) => remove) },
-    done: () => {
-      for (const { done } of updates) done();
-    },
-  };
 }

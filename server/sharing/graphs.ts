@@ -7,9 +7,10 @@ import { keyOf, keysOfRun } from '../recovery/checkpoints.js';
 import { loadPlan, planEntry } from '../recovery/stored-plan.js';
 import { Supervisor } from '../recovery/supervisor.js';
 import type { Store } from '../storage/store.js';
-import { type GraphEvents, graphKey, SharedGraph } from './graph.js';
+import { type GraphEvents, SharedGraph } from './graph.js';
 import type { SharingHost } from './host.js';
 import { Seat, type StoredSeat } from './seat.js';
+import { graphKey } from './stored-seats.js';
 import { MOVED, replaceRunner } from './takeover.js';
 
 export function storedGraphs(store: Store): string[] {

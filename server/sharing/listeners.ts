@@ -15,9 +15,11 @@ export class Listeners<Member extends Listener> {
   /** By output, and then by variant. */
   private readonly outputs = new Map<number, Map<number | undefined, Set<Member>>>();
   private readonly counts: number[] = [];
+  /** By output. One is dropped when a member comes or goes. */
+  private readonly lists = new Map<number, readonly Member[]>();
 
   get all(): Member[] {
-    return [...this.among(this.outputs.keys())];
+    return [...this.outputs.keys()].flatMap((output) => this.at(output));
   }
 
   /** For each output that has any, the variants that do. */
@@ -25,8 +27,10 @@ export class Listeners<Member extends Listener> {
     return this.outputs;
   }
 
-  at(output: number): Member[] {
-    return [...this.among([output])];
+  at(output: number): readonly Member[] {
+    const list = this.lists.get(output) ?? [...this.among([output])];
+    this.lists.set(output, list);
+    return list;
   }
 
   countAt(output: number): number {
@@ -42,6 +46,7 @@ export class Listeners<Member extends Listener> {
     const variants = this.outputs.get(output) ?? new Map<number | undefined, Set<Member>>();
     this.outputs.set(output, variants.set(variant, (variants.get(variant) ?? new Set<Member>()).add(member)));
     this.counts[output] = this.countAt(output) + 1;
+    this.lists.delete(output);
   }
 
   delete(member: Member): void {
@@ -49,6 +54,7 @@ export class Listeners<Member extends Listener> {
     const variants = this.outputs.get(output);
     const own = variants?.get(variant);
     if (own?.delete(member)) this.counts[output]--;
+    this.lists.delete(output);
     if (own?.size === 0) variants?.delete(variant);
     if (variants?.size === 0) this.outputs.delete(output);
   }
@@ -58,7 +64,7 @@ export class Listeners<Member extends Listener> {
     if (!variants) return;
     const shares = batch.size === 0 ? [] : variants.has(undefined) ? [[undefined, batch] as const] : sharesOf(batch);
     for (const [variant, rows] of shares) for (const member of [...(variants.get(variant) ?? [])]) member.take(rows);
-    for (const own of variants.values()) for (const member of own) member.advance(watermark);
+    for (const member of this.at(output)) member.advance(watermark);
   }
 }
 

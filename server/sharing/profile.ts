@@ -4,10 +4,11 @@ import { setImmediate } from 'node:timers/promises';
 import { isTimeless } from '../../planner/logical/catalog.js';
 import { DEFAULT_SETTINGS, type Settings } from '../../planner/logical/settings.js';
 import { wholeLookbackOf } from '../../planner/migration/lookback.js';
+import type { Guidance } from '../../planner/physical/context.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import { callsUser, hasJoin } from '../../planner/physical/properties.js';
 import type { FamilyKind } from '../../planner/physical/sharing-plan.js';
-import { type BoundQuery, bindWholeQuery } from '../../planner/plan-query.js';
+import { bindWholeQuery, type PlannedQuery } from '../../planner/plan-query.js';
 import { stockOf } from '../../planner/sharing/graft-plan.js';
 import type { Family, Profile } from '../../planner/sharing/grouping.js';
 import { planKeyOf } from '../../planner/sharing/steps.js';
@@ -18,6 +19,9 @@ import type { SharingHost } from './host.js';
 /** Settings that say nothing of how a continuous query is to be run. */
 const HARMLESS = ['default_window', 'isolation', 'priority', 'confidence', 'precision', 'seed'];
 const MOST_REMEMBERED = 256;
+
+/** Without statistics. */
+type Replan = (guidance?: Guidance) => PlannedQuery;
 
 export interface QueryProfile extends Profile {
   readonly entry: QueryEntry;
@@ -34,8 +38,12 @@ export interface QueryProfile extends Profile {
   findPanes?(): Family | undefined;
 }
 
-/** Gives nothing for a query that runs by itself. */
-export function profileOf(entry: QueryEntry, { environment, options }: SharingHost): QueryProfile | undefined {
+/** Gives nothing for a query that runs by itself. `planned` spares planning a new one again. */
+export function profileOf(
+  entry: QueryEntry,
+  { environment, options }: SharingHost,
+  planned?: PlannedQuery,
+): QueryProfile | undefined {
   const { subject, sink } = entry.supervisor;
   const { syntax, settings, revision } = subject;
   const { plan: first } = entry.query;
@@ -51,11 +59,11 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
     !first.sources.every(isRepeatable)
   )
     return undefined;
-  const bound = (): BoundQuery => bindWholeQuery(syntax, environment, settings);
+  const replan: Replan = (guidance) => bindWholeQuery(syntax, environment, settings).plan(new Map(), guidance);
   // A join was planned with statistics, which an equal query may have seen otherwise.
-  const plain = hasJoin(first) ? bound().plan(new Map()) : undefined;
+  const plain = hasJoin(first) ? replan() : undefined;
   const { plan = first, joinShape } = plain ?? {};
-  const family = plain ? undefined : familyOf(bound, 'constants');
+  const family = plain ? undefined : familyOf(replan, 'constants', planned);
   const key = JSON.stringify([family?.key ?? planKeyOf(plan), family?.constants, plan.lineage]);
   // It could not leave a graph once its first rows have been deleted, so it shares only with its equals.
   const isEndless = first.sources.some((source) => forgets(source, options)) && wholeLookbackOf(first) === Infinity;
@@ -71,7 +79,7 @@ export function profileOf(entry: QueryEntry, { environment, options }: SharingHo
     plan: first,
     family,
     slides: plain ? undefined : slidesOf(first),
-    findPanes: () => familyOf(bound, 'panes'),
+    findPanes: () => familyOf(replan, 'panes'),
     clock,
     cluster: isEndless ? key : isJoinable ? `joins ${lives}` : clock,
     isJoinable,
@@ -118,9 +126,12 @@ function slidesOf({ components }: PhysicalPlan): number | undefined {
 /** By their shapes. A family is planned for its first member only. */
 const familyPlans = new WeakMap<Source, Map<string, Omit<Family, 'constants'>>>();
 
-function familyOf(bound: () => BoundQuery, forFamily: FamilyKind): Family | undefined {
+function familyOf(replan: Replan, forFamily: FamilyKind, planned?: PlannedQuery): Family | undefined {
   try {
-    const { sources, variant } = bound();
+    const {
+      plan: { sources },
+      variant,
+    } = planned ?? replan();
     const { shape, constants } = variant(forFamily) ?? {};
     if (!shape || !constants) return undefined;
     const known = familyPlans.get(sources[0]) ?? new Map<string, Omit<Family, 'constants'>>();
@@ -128,7 +139,7 @@ function familyOf(bound: () => BoundQuery, forFamily: FamilyKind): Family | unde
     if (known.size > MOST_REMEMBERED) known.clear();
     let family = known.get(shape);
     if (!family) {
-      const { plan } = bound().plan(new Map(), { forFamily });
+      const { plan } = replan({ forFamily });
       family = { key: planKeyOf(plan), plan };
       known.set(shape, family);
     }

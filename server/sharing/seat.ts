@@ -181,6 +181,12 @@ export class Seat implements Runner, Listener {
     };
   }
 
+  /** Its old graph's next checkpoint may still have a place for it, but not its result to match. */
+  async storeAsOrphan(store: Store): Promise<void> {
+    const seat: StoredSeat = { graph: '', ...this.place };
+    if (this.stored !== undefined && !this.failure) await store.write({ put: [[keyOf(this.entry.id, 'seat'), seat]] });
+  }
+
   private get mark(): string {
     const { given, rejects } = this.entry.query;
     return `${given} ${rejects.count}`;

@@ -9,6 +9,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { groupedBy } from '../../planner/grouped-by.js';
 import type { Source } from '../../planner/physical/plan.js';
+import type { PlannedQuery } from '../../planner/plan-query.js';
 import { type Group, groupsOf, planOf } from '../../planner/sharing/grouping.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
 import type { Catalog, QueryEntry } from '../catalog/catalog.js';
@@ -18,6 +19,7 @@ import type { SharedGraph } from './graph.js';
 import { Graphs } from './graphs.js';
 import type { SharingHost } from './host.js';
 import { type JointGroups, planJointly } from './joint.js';
+import { Kindred } from './kindred.js';
 import { Laggards } from './laggards.js';
 import { Moves } from './moves.js';
 import { findPanes, profileOf, type QueryProfile } from './profile.js';
@@ -27,11 +29,13 @@ import { isOrphan } from './takeover.js';
 const TICK_MILLIS = 500;
 /** So that at most about one part in this many of the time goes to reading again. */
 const REST_PER_TAKEOVER = 5;
+/** A graph of `seats` or more is left as it is, until the others that might join it are this `share` of them. */
+const LARGE = { seats: 128, share: 0.25 };
 const RETRY_MILLIS = { first: 2000, longest: 600_000 };
 
 /** Queries that may come to run together. */
 interface Cluster {
-  readonly profiles: Map<QueryEntry, QueryProfile>;
+  readonly kindred: Kindred;
   /** Its queries may not be grouped as they should. */
   isStale: boolean;
   notBefore: number;
@@ -63,11 +67,11 @@ export class Sharer {
   }
 
   /** Starts a new query. One that `mayWait` does so with the others at the next `startWaiting`, if it can share. */
-  async add(entry: QueryEntry, mayWait: boolean): Promise<void> {
-    const profile = profileOf(entry, this.host);
-    const others = [...(this.clusters.get(profile?.cluster ?? '')?.profiles.values() ?? [])];
-    const running = others.filter((other) => !this.unstarted.has(other.entry));
-    const grafting = Promise.resolve(profile && graft(profile, running, this.graphs, this.host))
+  async add(entry: QueryEntry, planned: PlannedQuery, mayWait: boolean): Promise<void> {
+    const profile = profileOf(entry, this.host, planned);
+    const kindred = profile && this.clusters.get(profile.cluster)?.kindred;
+    const hasStarted = (other: QueryEntry): boolean => !this.unstarted.has(other);
+    const grafting = Promise.resolve(kindred && graft(profile, kindred, hasStarted, this.graphs, this.host))
       .catch((error) => this.report(error))
       .then(() => entry.supervisor instanceof Seat);
     entry.query.restored = grafting.then(() => undefined);
@@ -121,8 +125,8 @@ export class Sharer {
     const name = this.profiles.get(entry)?.cluster ?? '';
     const cluster = this.clusters.get(name);
     this.profiles.delete(entry);
-    cluster?.profiles.delete(entry);
-    if (cluster?.profiles.size === 0) this.clusters.delete(name);
+    cluster?.kindred.delete(entry);
+    if (cluster?.kindred.profiles.size === 0) this.clusters.delete(name);
     if (this.unstarted.delete(entry) && !entry.query.failure) (entry.supervisor as Supervisor).start(true);
   }
 
@@ -147,10 +151,15 @@ export class Sharer {
   }
 
   private enrol(profile: QueryProfile, isStale: boolean): void {
-    const cluster = this.clusters.get(profile.cluster) ?? { profiles: new Map(), isStale, notBefore: 0, failures: 0 };
+    const cluster = this.clusters.get(profile.cluster) ?? {
+      kindred: new Kindred(),
+      isStale,
+      notBefore: 0,
+      failures: 0,
+    };
     this.clusters.set(profile.cluster, cluster);
     this.profiles.set(profile.entry, profile);
-    cluster.profiles.set(profile.entry, profile);
+    cluster.kindred.add(profile);
     cluster.isStale ||= isStale;
     if (isStale && cluster.failures > 0) [cluster.failures, cluster.notBefore] = [0, 0];
   }
@@ -180,7 +189,9 @@ export class Sharer {
       const began = Date.now();
       const isFree = ({ entry }: QueryProfile): boolean =>
         !entry.supervisor.isOver && !this.moves.has(entry) && !this.unstarted.has(entry);
-      const { groups, isUnsure } = await this.groupsAmong([...cluster.profiles.values()].filter(isFree));
+      const { groups, isUnsure } = await this.groupsAmong(
+        worthMoving([...cluster.kindred.profiles.values()].filter(isFree)),
+      );
       const problems = await Promise.all(groups.filter(isNew).map((group) => this.move(group)));
       cluster.failures = isUnsure || problems.some(Boolean) ? cluster.failures + 1 : 0;
       cluster.isStale ||= cluster.failures > 0;
@@ -232,6 +243,7 @@ export class Sharer {
     for (const seat of seats) {
       const { entry } = seat;
       seat.graph?.unseat(seat);
+      seat.storeAsOrphan(this.host.options.store).catch((error) => this.report(error));
       if (failure) this.forget(entry);
       if (failure) this.host.log.warn({ query: entry.name }, `The query leaves its shared graph. ${failure.message}`);
       if (this.isOpen && !seat.failure) void this.moves.leave(entry).then(() => failure ?? this.reconsider(entry));
@@ -243,12 +255,27 @@ function membersOf(group: Group<QueryProfile>): QueryProfile[] {
   return group.flatMap(({ queries }) => queries);
 }
 
+function graphOf({ entry: { supervisor } }: QueryProfile): SharedGraph | undefined {
+  return supervisor instanceof Seat ? (supervisor.graph as SharedGraph | undefined) : undefined;
+}
+
+/** Newcomers to a large graph gather in smaller ones first, so that as a crowd grows each of it moves only a few times. */
+function worthMoving(profiles: readonly QueryProfile[]): QueryProfile[] {
+  const runs = groupedBy(profiles, (each) => graphOf(each) ?? each).sort((a, b) => b.length - a.length);
+  const staying = new Set<SharedGraph | undefined>();
+  let others = profiles.length;
+  for (const { length, 0: first } of runs) {
+    others -= length;
+    if (length < LARGE.seats || others >= LARGE.share * length || graphOf(first)?.hasLeftovers) break;
+    staying.add(graphOf(first));
+  }
+  return profiles.filter((each) => !staying.has(graphOf(each)));
+}
+
 /** Whether its queries do not all run together yet, as they best can. */
 function isNew(group: Group<QueryProfile>): boolean {
-  const seatOf = ({ entry: { supervisor } }: QueryProfile): Seat | undefined =>
-    supervisor instanceof Seat ? supervisor : undefined;
   const members = membersOf(group);
-  const graph = seatOf(members[0])?.graph as SharedGraph | undefined;
+  const graph = graphOf(members[0]);
   if (graph?.hasLeftovers) return true;
-  return members.length > 1 && (!graph || members.some((each) => seatOf(each)?.graph !== graph));
+  return members.length > 1 && (!graph || members.some((each) => graphOf(each) !== graph));
 }

@@ -17,9 +17,10 @@ import type { QueryEntry } from '../catalog/catalog.js';
 import type { Runner } from '../queries/runner.js';
 import { keysOfRun } from '../recovery/checkpoints.js';
 import { Supervisor } from '../recovery/supervisor.js';
-import { type SharedGraph, together } from './graph.js';
+import type { SharedGraph } from './graph.js';
 import type { SharingHost } from './host.js';
 import { Seat } from './seat.js';
+import { together } from './stored-seats.js';
 import { Understudy } from './understudy.js';
 
 const POLL_MILLIS = 10;

@@ -65,8 +65,9 @@ export class SubWindows {
     home.ids.values[this.places.values[id]] = NONE;
     this.rows--;
     if (--home.remaining > 0) return;
-    this.all.delete(home.number);
-    if (home === this.filling) this.filling = undefined;
+    // A result of one row would otherwise need a new sub-window for each change.
+    if (home === this.filling) home.size = 0;
+    else this.all.delete(home.number);
   }
 
   /** Moves the rows of the emptiest sub-windows to the newest, if that is due. */

@@ -78,8 +78,8 @@ async function planTogether(queries, isJoint, service, settings) {
   const { workers } = service.environment;
   const profiles = queries.map(({ sql }, number) => {
     const [family, panes] = ['constants', 'panes']
-      .map((forFamily) => planned(sql, { forFamily }))
-      .map(({ plan, constants }) => constants && { key: planKeyOf(plan), plan, constants });
+      .map((forFamily) => [planned(sql, { forFamily }).plan, planned(sql).variant(forFamily)?.constants])
+      .map(([plan, constants]) => constants && { key: planKeyOf(plan), plan, constants });
     return { number, key: sql, plan: planned(sql).plan, family, panes };
   });
   let group = groupsOf(profiles).flat();
@@ -126,9 +126,11 @@ test('any query that has a family agrees with PostgreSQL as a member of it', { t
   const functions = await loadUserModule(FUNCTIONS);
   const familiesOf = (sql, { environment }, settings = {}) =>
     ['constants', 'panes']
-      .map((forFamily) =>
-        bindWholeQuery(parseScript(sql)[0].query, environment, settingsFrom(settings)).plan(new Map(), { forFamily }),
-      )
+      .map((forFamily) => {
+        const bound = bindWholeQuery(parseScript(sql)[0].query, environment, settingsFrom(settings));
+        const { plan, variant } = bound.plan(new Map(), { forFamily });
+        return { plan, constants: variant(forFamily)?.constants };
+      })
       .filter(({ constants }) => constants);
   const streams = { used: ['a', 'b', 'p', 'q', 'l', 't', 'u'], views: [] };
   await engine.execute(declarations(randomData(chooser(seededRandom(SEED))), streams).join(''));

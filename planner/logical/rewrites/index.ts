@@ -20,7 +20,7 @@ function numberScans(plan: Plan): Plan {
 }
 
 const SETTLE_JOINS = [pushFilters, orderJoins, boundStreamJoins];
-const SIMPLIFY = [pushFilters, orderJoins, chainHistories, numberScans];
+const SIMPLIFY: readonly Rewrite[] = [pushFilters, orderJoins, chainHistories, numberScans];
 const REFINE: readonly Rewrite[] = [limitRankings, aggregatePanes, pruneColumns, mergeProjections];
 
 /** Finds the time bounds of joins between bare streams. The binder needs them to know what such a join gives. */
@@ -28,11 +28,7 @@ export function settleJoins(plan: Plan): Plan {
   return SETTLE_JOINS.reduce((current, rewrite) => rewrite(current), plan);
 }
 
-export function simplify(plan: Plan): Plan {
-  return SIMPLIFY.reduce((current, rewrite) => rewrite(current), plan);
-}
-
 /** `searchOrders` is the step that needs statistics. */
 export function optimize(plan: Plan, columns: Columns, searchOrders: Rewrite): Plan {
-  return [searchOrders, ...REFINE].reduce((current, rewrite) => rewrite(current, columns), simplify(plan));
+  return [...SIMPLIFY, searchOrders, ...REFINE].reduce((current, rewrite) => rewrite(current, columns), plan);
 }

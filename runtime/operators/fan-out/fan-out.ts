@@ -10,6 +10,8 @@ export class FanOut extends StatelessOperator {
   private index: PredicateIndex;
   private readonly rows = new IntStack();
   private readonly ids = new IntStack();
+  /** Whether the last `match` found some row to fit several variants. */
+  private repeats = false;
 
   constructor(
     spec: SpecOf<'fanOut'>,
@@ -25,10 +27,12 @@ export class FanOut extends StatelessOperator {
 
   *accept([batch]: readonly Batch[]): Iterable<Batch> {
     for (let row = 0; row < batch.size; ) {
-      row = this.match(batch, row);
+      const from = row;
+      row = this.match(batch, from);
       const { rows, ids } = this;
-      const copies = batch.gather(rows.values, rows.size);
-      const variants = new NumberColumn(Float64Array.from(ids.values.subarray(0, ids.size)));
+      const copies =
+        this.repeats || rows.size < row - from ? batch.gather(rows.values, rows.size) : batch.slice(from, row);
+      const variants = new NumberColumn(new Float64Array(ids.values.subarray(0, ids.size)));
       [rows.size, ids.size] = [0, 0];
       yield copies.withColumns([...copies.columns, variants]);
     }
@@ -38,15 +42,18 @@ export class FanOut extends StatelessOperator {
   private match({ size, columns }: Batch, from: number): number {
     const { index, rows, ids } = this;
     const keys = index.keysOf(columns);
-    let row = from;
+    let [row, repeats] = [from, false];
     for (; row < size && rows.size < this.context.batchSize; row++) {
+      const before = rows.size;
       index.find(columns, keys, row);
       for (let place = index.from; place < index.to; place++) {
         if (!index.fits(columns, row, place)) continue;
         rows.push(row);
         ids.push(index.ids[place]);
       }
+      repeats ||= rows.size > before + 1;
     }
+    this.repeats = repeats;
     return row;
   }
 }

@@ -126,18 +126,21 @@ export function emitting(
   output: BatchBuilder,
   outputs: readonly number[],
   first: number,
-  others: ReadonlyMap<number, { readonly ends: Floats; readonly weights: Floats }>,
+  others: ReadonlyMap<number, { readonly ends: Floats; readonly weights: Floats; readonly isPlain?: boolean }>,
 ): LoopSpec['onMatch'] {
   return ({ program, rowOf, locate }) => {
-    const values = (own: string, field: 'ends' | 'weights'): string[] => [
+    const values = (own: string, field: 'ends' | 'weights', plain: number): string[] => [
       `batch.${own}[${rowOf(first)}]`,
-      ...[...others].map(([input, rows]) => `${program.constant(rows[field])}.values[${rowOf(input)}]`),
+      ...[...others].map(([input, rows]) => {
+        const stored = `${program.constant(rows[field])}.values[${rowOf(input)}]`;
+        return 'isPlain' in rows ? `(${program.constant(rows)}.isPlain ? ${plain} : ${stored})` : stored;
+      }),
     ];
     const copies = outputs.map((position, index) => {
       const { column, row } = locate(position);
       return copyCode(output.columns[index].storage, program.constant(output.columns[index]), 'added', column, row);
     });
-    const [end, weight] = [`Math.min(${values('end', 'ends')})`, values('weight', 'weights').join(' * ')];
+    const [end, weight] = [`Math.min(${values('end', 'ends', Infinity)})`, values('weight', 'weights', 1).join(' * ')];
     return `const added = ${program.constant(output)}.add(batch.start[${rowOf(first)}], ${end}, ${weight});\n${copies.join('\n')}`;
   };
 }
