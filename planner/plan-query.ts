@@ -26,6 +26,7 @@ import { Graph } from './physical/graph.js';
 import { digest, textOf } from './physical/labels.js';
 import { fuseJoins } from './physical/multi-way/fuse.js';
 import type { PhysicalPlan } from './physical/plan.js';
+import { partitionsFor } from './physical/result-partitions.js';
 import type { Constants, FamilyKind } from './physical/sharing-plan.js';
 import { type Lifted, liftConstants } from './sharing/family.js';
 import { jointFlow } from './sharing/joint/flow.js';
@@ -145,6 +146,7 @@ function planQuery(
   let simplified = bound.plan;
   let joinShape: PlannedQuery['joinShape'] = () => undefined;
   const { plan: whole, sampling } = estimating(bound.plan, shown, context, estimator, guidance.running?.sampling);
+  building.isOnline = sampling !== undefined;
   const logical = optimize(project(whole, outputs), context.columns, (plan) => {
     lineage = digest(nodesOf(plan).map((node) => [node.kind, columnsOf(node).map(({ id }) => id)]));
     simplified = plan;
@@ -163,7 +165,8 @@ function planQuery(
   const rows = building.build(fused);
   const gathered = graph.partitioned(projectFlow(rows, outputs), []);
   const kind = isEvents(bound.plan) ? 'events' : 'relation';
-  graph.seal(netted(kind === 'events' ? gathered : asChanges(gathered), bound.orderBy));
+  const partitions = kind === 'relation' ? partitionsFor(logical, gathered, settings) : undefined;
+  graph.seal(netted(kind === 'events' ? gathered : asChanges(gathered, partitions && true), bound.orderBy));
   checkChannels(graph, at);
 
   const names = uniqueNames(visible(bound.fields).map(({ name }) => name));
@@ -182,6 +185,7 @@ function planQuery(
     ],
     knobs: context.knobs.all.length > 0 ? context.knobs.all : undefined,
     sampling,
+    partitions,
     lineage,
     firstSteps: graph.firstSteps,
   };

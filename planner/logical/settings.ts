@@ -70,6 +70,7 @@ const SETTINGS = {
     allowed: `auto, or a whole number from 1 to ${MAX_PARALLELISM}`,
   },
   join_strategy: { schema: word('auto', ...JOIN_STRATEGIES), allowed: `auto, or one of ${JOIN_STRATEGIES.join(', ')}` },
+  local_join: { schema: word('auto', 'index', 'merge'), allowed: 'auto, index or merge' },
   batch_size: { schema: wholeNumber(MAX_BATCH_SIZE), allowed: `a whole number from 1 to ${MAX_BATCH_SIZE}` },
   default_window: { schema: word('history', 'now'), allowed: 'history or now' },
   on_error: { schema: word('set_aside', 'fail'), allowed: 'set_aside or fail' },
@@ -77,6 +78,16 @@ const SETTINGS = {
   adaptation: { schema: word('on', 'off'), allowed: 'on or off' },
   sharing: { schema: word('on', 'off'), allowed: 'on or off' },
   spill: { schema: word('if_needed', 'expected'), allowed: 'if_needed or expected' },
+  result_partitions: {
+    schema: z.union([
+      word('auto', 'none'),
+      z
+        .string()
+        .toLowerCase()
+        .regex(/^[1-8]x[1-8]$/),
+    ]),
+    allowed: "auto, none, or a grid of up to 8 by 8, like '4x4'",
+  },
   isolation: { schema: word('latest', 'window'), allowed: 'latest or window' },
   priority: { schema: wholeNumber(10), allowed: 'a whole number from 1 to 10' },
   confidence: {
@@ -96,6 +107,7 @@ export type Settings = { readonly [Name in keyof typeof SETTINGS]: z.output<(typ
 export const DEFAULT_SETTINGS: Settings = {
   parallelism: 'auto',
   join_strategy: 'auto',
+  local_join: 'auto',
   batch_size: 16_384,
   default_window: 'history',
   on_error: 'set_aside',
@@ -103,6 +115,7 @@ export const DEFAULT_SETTINGS: Settings = {
   adaptation: 'on',
   sharing: 'on',
   spill: 'if_needed',
+  result_partitions: 'auto',
   isolation: 'latest',
   priority: 5,
   confidence: 0.95,

@@ -37,11 +37,13 @@ export interface Means {
   readonly asked?: TwoWayStrategy;
   /** A running join, whose steps it takes if it can. */
   readonly like?: { readonly firstStep?: FirstStep };
+  /** Its tasks are to merge, which they can only if they store rows where those probe. */
+  readonly merges?: boolean;
 }
 
 const RUNNERS_UP = 3;
 
-export function chooseScheme(join: Join, { estimator, budget, memoryLimit, asked, like }: Means): Choice {
+export function chooseScheme(join: Join, { estimator, budget, memoryLimit, asked, like, merges }: Means): Choice {
   const model = estimator.modelOf(join);
   const problem = problemOf(join, asked ? estimator.modelOf(join, true) : model, estimator, asked !== undefined);
   const candidatesOf = (strategy: TwoWayStrategy): Candidate[] =>
@@ -50,7 +52,8 @@ export function chooseScheme(join: Join, { estimator, budget, memoryLimit, asked
       .map((tasks) => priced(strategy, join, model, { ...problem, tasks }, budget, like?.firstStep));
   const lacking = (strategy: TwoWayStrategy): string | undefined => SCHEMES[strategy].needs?.({ ...problem, tasks: 1 });
   const fits = (each: Candidate): boolean => fitsIn(memoryLimit, each);
-  const isAlike = ({ firstStep }: Candidate): boolean => !like || firstStep === like.firstStep;
+  const isAlike = ({ firstStep, layout }: Candidate): boolean =>
+    like ? firstStep === like.firstStep : !(merges && layout.storeRoutes);
   const alikeOr = (prefer: (best: Candidate, next: Candidate) => Candidate) => (best: Candidate, next: Candidate) =>
     isAlike(best) === isAlike(next) ? prefer(best, next) : isAlike(next) ? next : best;
   const better = alikeOr(betterOf<Candidate>(memoryLimit));

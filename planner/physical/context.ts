@@ -36,6 +36,8 @@ export interface BuildContext {
   readonly guidance: Guidance;
   /** The node that completes the query's joins, if they are one run of inner joins. */
   box?: Plan;
+  /** The query is a SELECT ONLINE. */
+  isOnline?: boolean;
   /** Nodes whose flow has been made in advance. */
   readonly built: Map<Plan, Flow>;
   readonly build: (plan: Plan) => Flow;

@@ -34,10 +34,21 @@ export function explain(plan: PhysicalPlan, measured?: readonly Measured[]): str
   return [
     ...components,
     `result: ${plan.kind} (${columns})`,
+    ...partitionLines(plan),
     ...samplingLines(plan),
     ...(horizon > 1 ? [`-- expected figures are for about ${roughDuration(horizon)} of event time`] : []),
     ...plan.warnings.map((warning) => `warning: ${warning}`),
   ].join('\n');
+}
+
+function partitionLines({ partitions }: PhysicalPlan): string[] {
+  if (!partitions) return [];
+  const { rows, columns, by, epoch } = partitions;
+  const how =
+    by === 'time'
+      ? `${rows} × ${columns} partitions, by when a row comes and when it leaves, in epochs of ${roughDuration(epoch)}`
+      : `${rows * columns} partitions, which take ${formatCount(epoch)} rows each in turn`;
+  return [`-- the result is kept in ${how}`];
 }
 
 /** The components alone. */

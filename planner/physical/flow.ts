@@ -92,10 +92,10 @@ export function inOrder(flow: Flow): Flow {
   return flow.early ? append(flow, { kind: 'hold' }, 'hold rows until they start', { early: false }) : flow;
 }
 
-export function asChanges(flow: Flow): Flow {
+export function asChanges(flow: Flow, tellsEnds?: true): Flow {
   return flow.ends === 'never'
     ? inOrder(flow)
-    : append(inOrder(flow), { kind: 'expire' }, 'take rows back as they expire', CHANGES);
+    : append(inOrder(flow), { kind: 'expire', tellsEnds }, 'take rows back as they expire', CHANGES);
 }
 
 /** Where no order is asked for, numbers are compared before text, which mostly spares comparing that at all. */

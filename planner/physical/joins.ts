@@ -24,6 +24,7 @@ import {
 } from './flow.js';
 import { indexingOf } from './join-index.js';
 import { contentOf, digest, joinedOrigin, originOf } from './labels.js';
+import { withLocalJoin } from './merge/local-join.js';
 import { multiJoinFlow } from './multi-way/flow.js';
 import type { ComponentInput, JoinSide, SpecOf } from './plan.js';
 import type { Route } from './schemes/scheme.js';
@@ -62,7 +63,8 @@ export function joinFlow(written: Join, context: BuildContext): Flow {
   }
   const join = withSidesChosen(written);
   const like = keepsState && !join.hints?.isPlanners ? { firstStep: running?.firstSteps?.[name] } : undefined;
-  const choice = chooseScheme(join, { estimator, budget: budgetOf(join, context), memoryLimit, asked, like });
+  const merges = context.settings.local_join === 'merge';
+  const choice = chooseScheme(join, { estimator, budget: budgetOf(join, context), memoryLimit, asked, like, merges });
   const spread = (step: Join, outputs: readonly Column[]): Flow => spreadJoin(step, outputs, choice, context);
   return choice.firstStep ? inSteps(join, choice.firstStep, spread) : spread(join, columnsOf(written));
 }
@@ -191,7 +193,8 @@ function spreadJoin(join: Join, outputs: readonly Column[], choice: Choice, cont
           join.type,
           origins.map(({ leaves }) => leaves),
         );
-  const joined = append(
+  const what = `${join.type} join${on}`;
+  const indexed = append(
     {
       inputs,
       operators: [],
@@ -204,9 +207,17 @@ function spreadJoin(join: Join, outputs: readonly Column[], choice: Choice, cont
       ...shapeOf(method, flows),
     },
     body,
-    `${join.type} join${on}, ${METHOD_TEXT[method]}${indexing.text}${chained}`,
+    `${what}, ${METHOD_TEXT[method]}${indexing.text}${chained}`,
     { columns: outputs, origin, partitionedBy: strategy === 'hash' ? routeKeys[0].map(({ id }) => id) : undefined },
   );
+  const joined = join.hints?.isPlanners
+    ? indexed
+    : withLocalJoin(
+        indexed,
+        what,
+        flows.map(({ columns }) => columns),
+        context,
+      );
   // A row whose match comes later in the same instant is sent and taken back. Later operators must not compute on it.
   if (method === 'counting') return netted(joined);
   // What follows stays where it is when the grid changes.

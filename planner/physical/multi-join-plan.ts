@@ -41,6 +41,14 @@ export interface Ownership {
   readonly owners: readonly number[];
 }
 
+/** The order in which a join that merges keeps the rows of all its inputs: by a hash of their `groups`, and then by `key`. */
+export interface MergeOrder {
+  /** For each input, the columns that must be equal in all. */
+  readonly groups: readonly (readonly number[])[];
+  /** For each input. In a match, each other input's `key` is at most this one's `reach` plus its `slack` for that input. */
+  readonly sweep?: readonly { readonly key: number; readonly reach: number; readonly slack: readonly number[] }[];
+}
+
 /** A row of `input` changes `view` by its product with the entries that it matches in the views that it `reads`. */
 export interface ViewUpdate {
   readonly input: number;
@@ -66,6 +74,8 @@ export type MultiJoinBody =
       /** The input whose rows are events that only probe, once all else of their instant is stored. */
       readonly driver?: number;
       readonly ownership?: Ownership;
+      /** With it, rows are kept in sorted runs and not in indexes, and `ties` has only tests. */
+      readonly merge?: MergeOrder;
       readonly outputs: readonly number[];
     }
   /** Takes changes, and gives the last view as changes: its keys, and then its measures. */

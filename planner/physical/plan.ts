@@ -34,7 +34,7 @@ export type {
   StateLabel,
   Swap,
 } from './migration-plan.js';
-export type { IndexSpec, JoinInput, Ownership, TieSpec, ViewUpdate } from './multi-join-plan.js';
+export type { IndexSpec, JoinInput, MergeOrder, Ownership, TieSpec, ViewUpdate } from './multi-join-plan.js';
 export type { Variant } from './sharing-plan.js';
 
 export interface Ordering {
@@ -128,8 +128,8 @@ export type OperatorBody =
   | { readonly kind: 'retime'; readonly timing: Timing }
   /** Keeps rows that start in the future until then. */
   | { readonly kind: 'hold' }
-  /** Turns intervals into changes. */
-  | { readonly kind: 'expire' }
+  /** Turns intervals into changes. If it `tellsEnds`, to a result that is kept in partitions, rows still come with theirs. */
+  | { readonly kind: 'expire'; readonly tellsEnds?: boolean }
   /** Adds up equal rows of each instant, and orders them: losses first, then by `orderBy`, then by value. */
   | { readonly kind: 'net'; readonly orderBy: readonly Ordering[] }
   | { readonly kind: 'toEvents'; readonly keep: 'inserts' | 'deletes' }
@@ -307,6 +307,14 @@ export interface Sampling {
   readonly stop?: { readonly precision: number; readonly bounded: readonly (readonly number[])[] };
 }
 
+/** A grid of partitions for a large result. An `epoch` is in milliseconds, or in rows. */
+export interface ResultPartitions {
+  readonly rows: number;
+  readonly columns: number;
+  readonly by: 'time' | 'count';
+  readonly epoch: number;
+}
+
 export interface PhysicalPlan {
   readonly kind: 'events' | 'relation';
   /** The last component gives these, followed by the `unshown` ones that only ORDER BY needs. */
@@ -329,6 +337,7 @@ export interface PhysicalPlan {
   readonly warnings: readonly string[];
   readonly knobs?: readonly Knob[];
   readonly sampling?: Sampling;
+  readonly partitions?: ResultPartitions;
   /** Labels mean the same in two plans only if this is the same. */
   readonly lineage?: string;
   /** The aggregates and joins that are done in two steps, by names that all plans share, each with its first step. */

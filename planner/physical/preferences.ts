@@ -16,7 +16,7 @@ const CLEARLY_SMALLER = 0.7;
 /** As a share of the memory limit. */
 const ROOM = 0.7;
 
-export function fitsIn(memoryLimit: number, { estimate }: Weighed): boolean {
+export function fitsIn(memoryLimit: number, { estimate }: Pick<Weighed, 'estimate'>): boolean {
   return estimate.stateBytes <= ROOM * memoryLimit;
 }
 

@@ -110,9 +110,12 @@ export class Inbox {
     for (const [port, runs] of waiting.entries()) for (const run of runs) this.buffers[port].add(run);
   }
 
-  /** Takes about `batchSize` rows from each channel at most. */
-  take(batchSize: number): Work {
-    const time = Math.min(this.frontier, ...this.buffers.map((buffer) => buffer.timeToFill(batchSize)));
+  /** Takes about `batchSize` rows from each channel at most, or without that all that are due. */
+  take(batchSize?: number): Work {
+    const time = Math.min(
+      this.frontier,
+      ...(batchSize ? this.buffers.map((buffer) => buffer.timeToFill(batchSize)) : []),
+    );
     this.watermark = time;
     for (const [index, { owed }] of this.channels.entries()) {
       let amount = 0;

@@ -13,6 +13,7 @@ import { LookupJoin } from './joins/lookup-join.js';
 import { StoreJoin } from './joins/store-join.js';
 import { SymmetricJoin } from './joins/symmetric-join.js';
 import { LastRows } from './last-rows.js';
+import { MergeJoin } from './merge-join/merge-join.js';
 import { Coordinate } from './multi-joins/coordinate.js';
 import { MultiJoin } from './multi-joins/multi-join.js';
 import { Probe } from './multi-joins/probe.js';
@@ -60,7 +61,7 @@ export function createOperator(spec: OperatorSpec, context: OperatorContext): Op
     case 'join':
       return new JOINS[spec.method](spec, context);
     case 'multiJoin':
-      return new MultiJoin(spec, context);
+      return spec.merge ? new MergeJoin(spec, spec.merge, context) : new MultiJoin(spec, context);
     case 'views':
       return new Views(spec, context);
     case 'store':

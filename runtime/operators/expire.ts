@@ -17,11 +17,11 @@ export class Expire implements Operator, Movable {
   private readonly output: BatchBuilder;
 
   constructor(
-    { types }: SpecOf<'expire'>,
+    private readonly spec: SpecOf<'expire'>,
     private readonly context: OperatorContext,
   ) {
-    this.rows = new RowStore(layoutOf(types));
-    this.output = new BatchBuilder(layoutOf(types));
+    this.rows = new RowStore(layoutOf(spec.types));
+    this.output = new BatchBuilder(layoutOf(spec.types));
   }
 
   get rowsStored(): number {
@@ -64,6 +64,7 @@ export class Expire implements Operator, Movable {
   /** Goes on until the output is full, and gives the next row. */
   private fill({ size, start, end, weight, columns }: Batch, from: number): number {
     const { output, queue } = this;
+    const { tellsEnds = false } = this.spec;
     const most = 2 * this.context.batchSize;
     let row = from;
     while (row < size && output.size < most) {
@@ -71,7 +72,7 @@ export class Expire implements Operator, Movable {
         this.takeBack();
         continue;
       }
-      output.copy(columns, row, start[row], Infinity, weight[row]);
+      output.copy(columns, row, start[row], tellsEnds ? end[row] : Infinity, weight[row]);
       if (end[row] !== Infinity) {
         const slot = this.rows.add(columns, row);
         this.weights.set(slot, weight[row]);

@@ -15,6 +15,8 @@ import type { Tuning } from '../time/tuning.js';
 export interface Operator extends Durable {
   readonly rowsStored: number;
   readonly pairsTested?: number;
+  /** It does better with all the rows that are due at once than with a batch at a time. */
+  readonly takesAllDue?: boolean;
   /** For a join that chooses them, the order in which each input's rows now probe the others. */
   readonly probeOrders?: readonly string[];
   /** For a store, what the tasks beside it read. */

@@ -146,7 +146,7 @@ export class Task {
       return;
     }
     const began = preciseNow();
-    this.current ??= this.process(this.inbox.take(this.context.batchSize));
+    this.current ??= this.process(this.inbox.take(this.operators[0]?.takesAllDue ? undefined : this.context.batchSize));
     const { value: batch, done } = this.current.next();
     if (done) {
       this.current = undefined;

@@ -10,8 +10,8 @@ import { settingsFrom } from '../statements/options.js';
 import { locatingErrors, WeirError } from '../weir-error.js';
 import { type PlanningHost, replanner, type Subject } from './replanning.js';
 
-/** These decide what the results are. */
-const FIXED = ['default_window', 'on_error', 'confidence', 'precision', 'seed'] as const;
+/** These decide what the results are, or how they are kept. */
+const FIXED = ['default_window', 'on_error', 'confidence', 'precision', 'seed', 'result_partitions'] as const;
 /** These say only how the query is to adapt. */
 const PASSIVE = ['adaptation', 'sharing', 'task_memory', 'isolation', 'priority'];
 
@@ -32,7 +32,7 @@ function changedSettings({ supervisor, name }: QueryEntry, options: Options): Se
     throw new WeirError(
       400,
       'invalid_option',
-      `A running query's ${fixed} cannot be changed, since its results depend on it.`,
+      `A running query's ${fixed} cannot be changed, since ${fixed === 'result_partitions' ? 'its result is laid out by' : 'its results depend on'} it.`,
       'Start another query.',
     );
   if (supervisor.isOver)

@@ -76,6 +76,16 @@ export interface Adaptation {
   readonly rowsStayed: number;
 }
 
+/** Of a result that is kept in partitions, which are counted line by line. */
+export interface PartitionStatus {
+  readonly grid: readonly [lines: number, columns: number];
+  /** The different rows in each. */
+  readonly rows: readonly number[];
+  /** Those to which rows have come in the latest epoch, and those in which rows that left were looked for. */
+  readonly entered: readonly number[];
+  readonly searched: readonly number[];
+}
+
 export interface Settings {
   readonly parallelism?: number | 'auto';
   readonly join_strategy?: string;
@@ -85,6 +95,9 @@ export interface Settings {
   readonly sharing?: 'on' | 'off';
   readonly isolation?: 'latest' | 'window';
   readonly priority?: number;
+  readonly spill?: 'if_needed' | 'expected';
+  readonly result_partitions?: string;
+  readonly local_join?: 'auto' | 'index' | 'merge';
   readonly task_memory?: number | string;
   readonly default_window?: 'history' | 'now';
   readonly on_error?: 'set_aside' | 'fail';
@@ -209,6 +222,7 @@ export interface QueryStatus extends QueryInfo {
   readonly settings?: WindowSettings;
   /** If it runs in a graph that may serve others. `changes` are those that it has been given. */
   readonly sharing?: Others & { readonly graph: string; readonly changes: number };
+  readonly partitions?: PartitionStatus;
   readonly plan: PlanStatus;
 }
 

@@ -91,6 +91,9 @@ const QueryStatus = object({
   adaptations: z.array(adaptation),
   settings: windowSettings.optional(),
   sharing: others.extend({ graph: text, changes: count }).optional(),
+  partitions: z
+    .strictObject({ grid: z.array(count), rows: z.array(count), entered: z.array(count), searched: z.array(count) })
+    .optional(),
   plan,
 });
 

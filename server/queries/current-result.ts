@@ -1,6 +1,7 @@
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { IndexDefinition } from '../../planner/physical/access-path.js';
+import type { PhysicalPlan, ResultPartitions } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
-import { type Layout, layoutOf } from '../../runtime/batch/column.js';
+import { type Column, type Layout, layoutOf } from '../../runtime/batch/column.js';
 import { concat } from '../../runtime/batch/merging.js';
 import { packedBytes, unpackBytes } from '../../runtime/batch/packing.js';
 import { withoutTies } from '../../runtime/batch/row-code.js';
@@ -9,10 +10,12 @@ import { netInstants } from '../../runtime/operators/net.js';
 import { bytesHeld, type Durable, restoreState, saveState } from '../../runtime/state/durable.js';
 import { RowBag } from '../../runtime/state/row-bag.js';
 import { LiveWindow } from '../windows/live-window.js';
+import { ResultGrid } from '../windows/result-grid.js';
 
 const MOST_PIECES = 64;
 
 export interface SavedResult {
+  /** Or a list of them, for one in partitions. */
   readonly bag: unknown;
   readonly events?: Uint8Array;
 }
@@ -20,45 +23,62 @@ export interface SavedResult {
 /** What a query's changes add up to: a relation's rows, or its latest events. */
 export class CurrentResult {
   private readonly layout: Layout;
-  private readonly bag: RowBag;
+  /** One for each partition. */
+  private readonly bags: readonly RowBag[];
+  readonly grid?: ResultGrid;
   private events: Batch[] = [];
   private eventCount = 0;
   private snapshot?: Batch;
-  /** For a relation that one-off SELECTs can read. */
-  live?: LiveWindow;
+  /** For a relation that one-off SELECTs can read, each of its partitions. */
+  live?: readonly LiveWindow[];
 
   constructor(
     private readonly plan: PhysicalPlan,
     private readonly eventsKept: number,
+    partitions?: ResultPartitions,
   ) {
     this.layout = layoutOf([...plan.columns.map(({ type }) => type), ...plan.unshown]);
-    this.bag = new RowBag(this.layout);
+    this.bags = Array.from(
+      { length: partitions ? partitions.rows * partitions.columns : 1 },
+      () => new RowBag(this.layout),
+    );
+    this.grid = partitions && new ResultGrid(partitions, this.bags, (...change) => this.change(...change));
   }
 
   /** Equal rows may count as one. */
   get size(): number {
-    return this.bag.size + this.eventCount;
+    return this.bags.reduce((sum, { size }) => sum + size, this.eventCount);
   }
 
   get bytes(): number {
-    return bytesHeld(this.bag) + (this.live?.bytes ?? 0);
+    return (this.live ?? []).reduce((sum, { bytes }) => sum + bytes, bytesHeld(this.bags));
   }
 
   /** What can spill. */
   get arrays(): readonly Durable[] {
-    return [this.bag, ...(this.live?.indexes.values() ?? [])];
+    return [...this.bags, ...(this.live ?? []).flatMap(({ indexes }) => [...indexes.values()])];
   }
 
-  openToReads(subWindowRows?: number): LiveWindow {
-    this.live ??= new LiveWindow(this.bag, subWindowRows);
-    return this.live;
+  openToReads(subWindowRows?: number): void {
+    this.live = this.bags.map((bag) => new LiveWindow(bag, subWindowRows));
+  }
+
+  /** Resolves once reads can use it. */
+  async addIndex(index: IndexDefinition): Promise<void> {
+    await Promise.all(this.live?.map((window) => window.addIndex(index)) ?? []);
+  }
+
+  dropIndex(name: string): void {
+    for (const window of this.live ?? []) window.dropIndex(name);
   }
 
   apply(batch: Batch): void {
     this.snapshot = undefined;
     if (this.plan.kind === 'relation') {
-      if (this.live) this.live.apply(batch);
-      else for (let row = 0; row < batch.size; row++) this.bag.add(batch.columns, row, batch.weight[row]);
+      const { size, columns, weight } = batch;
+      if (this.grid) this.grid.apply(batch);
+      else for (let row = 0; row < size; row++) this.change(0, columns, row, weight[row]);
+      for (const { subWindows } of this.live ?? []) subWindows.tidy();
       return;
     }
     this.events.push(batch);
@@ -70,12 +90,15 @@ export class CurrentResult {
 
   /** It shares memory with this result, so it must be encoded before the next change. */
   save(): SavedResult {
-    return { bag: saveState(this.bag), events: this.eventCount > 0 ? packedBytes(this.latestEvents()) : undefined };
+    return {
+      bag: saveState(this.grid ? this.bags : this.bags[0]),
+      events: this.eventCount > 0 ? packedBytes(this.latestEvents()) : undefined,
+    };
   }
 
   restore({ bag, events }: SavedResult): void {
-    restoreState(this.bag, bag);
-    this.live?.rebuild();
+    for (const [at, saved] of [bag].flat().entries()) restoreState(this.bags[at], saved);
+    for (const window of this.live ?? []) window.rebuild();
     this.snapshot = undefined;
     if (events) this.apply(unpackBytes(events));
   }
@@ -87,7 +110,12 @@ export class CurrentResult {
   }
 
   unsorted(): Batch {
-    return this.plan.kind === 'relation' ? this.bag.toBatch() : this.latestEvents();
+    return this.plan.kind === 'relation' ? concat(this.bags.map((bag) => bag.toBatch())) : this.latestEvents();
+  }
+
+  private change(partition: number, columns: readonly Column[], row: number, weight: number): void {
+    if (this.live) this.live[partition].change(columns, row, weight);
+    else this.bags[partition].add(columns, row, weight);
   }
 
   private sorted(): Batch {

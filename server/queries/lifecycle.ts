@@ -165,11 +165,8 @@ function register(
   const view = name === undefined || sink ? undefined : ({ kind: 'view', name, query: syntax, settings } as const);
   const identity = { id, name: name ?? id };
   const query = new RunningQuery(plan, options, trustedFrom);
-  const live =
-    view && plan.kind === 'relation' && options.runsNamedQueries
-      ? query.result.openToReads(options.subWindowRows)
-      : undefined;
-  for (const index of definition.indexes ?? []) void live?.addIndex(index);
+  if (view && plan.kind === 'relation' && options.runsNamedQueries) query.result.openToReads(options.subWindowRows);
+  for (const index of definition.indexes ?? []) void query.result.addIndex(index);
   const subject = { name: identity.name, syntax, settings, revision, quality: admission?.quality };
   const supervisor = new Supervisor(service, query, identity, subject, sink && createSink(id, sink, plan, options));
   const entry: QueryEntry = {

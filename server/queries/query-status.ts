@@ -35,6 +35,7 @@ export interface Observed {
   readonly subject?: Subject;
   readonly windows?: WindowSettings;
   readonly sharing?: QueryStatus['sharing'];
+  readonly partitions?: QueryStatus['partitions'];
   stats(): Promise<readonly WorkerStats[]>;
 }
 
@@ -78,6 +79,7 @@ export async function queryStatus(
     adaptations: run.history?.at(run.watermark) ?? [],
     settings: run.windows,
     sharing: run.sharing,
+    partitions: run.partitions,
     plan: planStatus(run.plan ?? plan, workers),
   };
 }

@@ -66,7 +66,7 @@ export class RunningQuery {
     private trustedFrom = -Infinity,
   ) {
     this.encoder = new RowEncoder(plan.columns);
-    this.result = new CurrentResult(plan, EVENTS_IN_SNAPSHOT);
+    this.result = new CurrentResult(plan, EVENTS_IN_SNAPSHOT, plan.partitions);
     this.changes = new ChangeLog(this.encoder, limits.resultRetention ?? {});
   }
 

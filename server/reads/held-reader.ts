@@ -9,13 +9,15 @@ import { QueryFailure } from '../../runtime/workers/query-failure.js';
 import type { LiveRead } from '../client/types.js';
 import type { LiveWindow } from '../windows/live-window.js';
 import type { ReadScheduler } from '../windows/read-scheduler.js';
-import { FinishedScan, LatestScan, PinnedScan, type Scan } from '../windows/scans.js';
+import { FinishedScan, LatestScan, PinnedScans, type Scan } from '../windows/scans.js';
 import type { HeldTable } from './held-tables.js';
 
 /** An index that would give more rows than this in one step is passed over for a scan. */
 const MOST_LOOKED_UP = 65_536;
 
 export const ABORTED = 'read_aborted';
+
+type IndexPath = Exclude<AccessPath, { how: 'scan' }>;
 
 export interface Reading {
   readonly path: AccessPath;
@@ -45,7 +47,7 @@ export class HeldReader implements Reader {
   ) {
     const { query, name } = table.entry;
     const { path, time } = reading;
-    const window = query.result.live as LiveWindow;
+    const windows = query.result.live as readonly LiveWindow[];
     const all = [...query.plan.columns.keys()];
     if (time !== undefined && time < query.changes.lastTime) {
       this.since = new RowBag(layoutOf(query.plan.columns.map(({ type }) => type)));
@@ -54,13 +56,15 @@ export class HeldReader implements Reader {
     }
     this.columns = this.since || table.within ? all : reading.columns;
     const how = path.how === 'counts' && this.columns !== reading.columns ? 'lookup' : path.how;
-    const found = path.how === 'scan' ? undefined : this.lookUp(window, { ...path, how: how as typeof path.how });
+    const found = path.how === 'scan' ? undefined : this.lookUp(windows, { ...path, how: how as typeof path.how });
     this.summary =
       found && path.how !== 'scan' ? { query: name, how, index: path.index.name } : { query: name, how: 'scan' };
     this.time = time ?? (found && query.watermark - 1);
     this.scan = found
       ? new FinishedScan(found)
-      : new (time === undefined ? LatestScan : PinnedScan)(window, this.columns);
+      : time === undefined
+        ? new LatestScan(windows[0], this.columns)
+        : new PinnedScans(windows, this.columns);
   }
 
   describe(restarts: number): LiveRead {
@@ -86,15 +90,24 @@ export class HeldReader implements Reader {
     this.reading.scheduler.leave(this);
   }
 
-  private lookUp(
-    window: LiveWindow,
-    { how, index: { name }, ranges }: Exclude<AccessPath, { how: 'scan' }>,
-  ): Batch | undefined {
+  private lookUp(windows: readonly LiveWindow[], path: IndexPath): Batch[] | undefined {
+    const found: Batch[] = [];
+    let room = MOST_LOOKED_UP;
+    for (const window of windows) {
+      const rows = this.lookUpIn(window, path, Math.max(0, room));
+      if (!rows) return undefined;
+      found.push(rows);
+      room -= rows.size;
+    }
+    return found;
+  }
+
+  private lookUpIn(window: LiveWindow, { how, index: { name }, ranges }: IndexPath, most: number): Batch | undefined {
     const index = window.indexes.get(name);
-    const nodes = index?.isBuilt ? index.nodesIn(ranges, MOST_LOOKED_UP) : undefined;
+    const nodes = index?.isBuilt ? index.nodesIn(ranges, most) : undefined;
     if (!index || !nodes) return undefined;
     if (how === 'lookup') {
-      const ids = index.rowsOf(nodes, MOST_LOOKED_UP);
+      const ids = index.rowsOf(nodes, most);
       return ids && window.rowsAt(ids, this.columns);
     }
     const { length } = nodes;

@@ -109,13 +109,16 @@ async function readHeld(
 }
 
 /** Any other result changes all over, and a scan of it would seldom get to its commit. */
-function leavesInOrder({ components }: PhysicalPlan): boolean {
-  return components.every(({ operators }) =>
-    operators.every((operator) =>
-      operator.kind === 'lastRows'
-        ? operator.partitionBy.length === 0
-        : ['calculate', 'retime', 'hold', 'expire', 'net'].includes(operator.kind),
-    ),
+function leavesInOrder({ components, partitions }: PhysicalPlan): boolean {
+  return (
+    !partitions &&
+    components.every(({ operators }) =>
+      operators.every((operator) =>
+        operator.kind === 'lastRows'
+          ? operator.partitionBy.length === 0
+          : ['calculate', 'retime', 'hold', 'expire', 'net'].includes(operator.kind),
+      ),
+    )
   );
 }
 

@@ -11,7 +11,7 @@ import { Adapter } from '../adaptation/adapter.js';
 import type { History } from '../adaptation/history.js';
 import type { PlanningHost, Subject } from '../adaptation/replanning.js';
 import { Tuner } from '../adaptation/tuner.js';
-import type { WindowSettings } from '../client/types.js';
+import type { PartitionStatus, WindowSettings } from '../client/types.js';
 import { type Consumer, type Host, QueryRun } from '../queries/query-run.js';
 import type { Runner } from '../queries/runner.js';
 import type { RunningQuery } from '../queries/running-query.js';
@@ -87,6 +87,10 @@ export class Supervisor implements Runner {
 
   get windows(): WindowSettings | undefined {
     return this.tuner.latest;
+  }
+
+  get partitions(): PartitionStatus | undefined {
+    return this.query.result.grid?.status;
   }
 
   get failure(): Failure | undefined {

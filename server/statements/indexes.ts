@@ -50,7 +50,7 @@ export async function createIndex(
   }
   const index = { name: name.text, columns };
   await service.redefine(entry, { indexes: [...indexes, index] });
-  return { message: `Created the index ${name.text}.`, built: entry.query.result.live?.addIndex(index) };
+  return { message: `Created the index ${name.text}.`, built: entry.query.result.addIndex(index) };
 }
 
 export async function dropIndex(service: Service, { name, ifExists }: StatementOf<'dropIndex'>): Promise<string> {
@@ -69,7 +69,7 @@ export async function dropIndex(service: Service, { name, ifExists }: StatementO
   const { indexes = [] } = entry.definition;
   const [index] = indexes.filter((each) => matches(name, each.name));
   await service.redefine(entry, { indexes: indexes.filter((each) => each !== index) });
-  entry.query.result.live?.indexes.delete(index.name);
+  entry.query.result.dropIndex(index.name);
   return `Dropped the index ${index.name}.`;
 }
 

@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import type { IndexDefinition } from '../../planner/physical/access-path.js';
 import { Batch, constant } from '../../runtime/batch/batch.js';
-import { pick } from '../../runtime/batch/column.js';
+import { type Column, pick } from '../../runtime/batch/column.js';
 import { bytesHeld } from '../../runtime/state/durable.js';
 import type { RowBag } from '../../runtime/state/row-bag.js';
 import { type SubWindow, SubWindows } from './sub-windows.js';
@@ -16,11 +16,12 @@ export interface Watcher {
   willChange(subWindow: SubWindow): void;
 }
 
-/** The result of a named query, as one-off reads need it: in sub-windows, and with its indexes. */
+/** The result of a named query, or one partition of it, as one-off reads need it: in sub-windows, and with its indexes. */
 export class LiveWindow {
   readonly indexes = new Map<string, ValueIndex>();
   readonly watchers = new Set<Watcher>();
   subWindows: SubWindows;
+  private listed: readonly ValueIndex[] = [];
 
   constructor(
     private readonly bag: RowBag,
@@ -33,24 +34,25 @@ export class LiveWindow {
     return [...this.indexes.values()].reduce((sum, index) => sum + bytesHeld(index), BYTES_PER_ROW * this.bag.size);
   }
 
-  /** In place of adding the changes to the bag. */
-  apply({ size, columns, weight }: Batch): void {
-    const { bag, subWindows } = this;
-    const indexes = [...this.indexes.values()];
-    for (let row = 0; row < size; row++) {
-      const id = bag.open(columns, row);
-      const [before, change] = [bag.countOf(id), weight[row]];
-      const leaves = before + change === 0;
-      if (before === 0) subWindows.add(id);
-      else if (leaves) subWindows.remove(id);
-      else this.announce(subWindows.homeOf(id));
-      for (let at = 0; at < indexes.length; at++) {
-        if (before === 0) indexes[at].enter(id, change);
-        else if (indexes[at].has(id)) indexes[at].change(id, change, leaves);
-      }
-      bag.change(id, change);
+  /** In place of adding the change to the bag. Its sub-windows must be tidied afterwards. */
+  change(columns: readonly Column[], row: number, weight: number): void {
+    const { bag, subWindows, listed: indexes } = this;
+    const id = bag.open(columns, row);
+    const before = bag.countOf(id);
+    const leaves = before + weight === 0;
+    if (before === 0) subWindows.add(id);
+    else if (leaves) subWindows.remove(id);
+    else this.announce(subWindows.homeOf(id));
+    for (let at = 0; at < indexes.length; at++) {
+      if (before === 0) indexes[at].enter(id, weight);
+      else if (indexes[at].has(id)) indexes[at].change(id, weight, leaves);
     }
-    subWindows.tidy();
+    bag.change(id, weight);
+  }
+
+  dropIndex(name: string): void {
+    this.indexes.delete(name);
+    this.listed = [...this.indexes.values()];
   }
 
   /** After the bag has been restored. */
@@ -62,7 +64,7 @@ export class LiveWindow {
   /** It is built a sub-window at a time, while the window slides. */
   async addIndex(definition: IndexDefinition): Promise<void> {
     const index = new ValueIndex(definition, this.bag.columns);
-    this.indexes.set(definition.name, index);
+    this.listed = [...this.indexes.set(definition.name, index).values()];
     // This also comes to the sub-windows that open meanwhile, which rows may have been moved to.
     for (const subWindow of this.subWindows.all.values()) {
       const missing = subWindow.present().filter((id) => !index.has(id));

@@ -19,18 +19,18 @@ export interface Scan {
 export class FinishedScan implements Scan {
   isCommitted = false;
 
-  constructor(private readonly rows: Batch) {}
+  constructor(private readonly rows: Batch[]) {}
 
   step(): Batch[] {
     this.isCommitted = true;
-    return [this.rows];
+    return this.rows;
   }
 
   close(): void {}
 }
 
 /** Gives the window as it was when the scan began. A sub-window that is about to change is read first. */
-export class PinnedScan implements Scan, Watcher {
+class PinnedScan implements Scan, Watcher {
   /** Oldest first, since those are the next to change. */
   private readonly unread: Set<SubWindow>;
   private readonly copied: Batch[] = [];
@@ -59,6 +59,27 @@ export class PinnedScan implements Scan, Watcher {
 
   close(): void {
     this.window.watchers.delete(this);
+  }
+}
+
+/** Gives all the partitions of a result as they were when it began. */
+export class PinnedScans implements Scan {
+  private readonly scans: readonly PinnedScan[];
+
+  constructor(windows: readonly LiveWindow[], columns: readonly number[]) {
+    this.scans = windows.map((window) => new PinnedScan(window, columns));
+  }
+
+  get isCommitted(): boolean {
+    return this.scans.every(({ isCommitted }) => isCommitted);
+  }
+
+  step(): Batch[] {
+    return this.scans.find(({ isCommitted }) => !isCommitted)?.step() ?? [];
+  }
+
+  close(): void {
+    for (const scan of this.scans) scan.close();
   }
 }
 

@@ -48,6 +48,8 @@ function changing(choose, query, subject, methods) {
     parallelism: choose.pick([1, 2, 3, 5, 8]),
     join_strategy: choose.oneIn(3) ? 'auto' : choose.pick(query.sql.includes('views') ? CUBES : JOIN_STRATEGIES),
     batch_size: choose.oneIn(5) ? 1 : 4096,
+    local_join: choose.oneIn(4) ? 'merge' : 'auto',
+    spill: choose.oneIn(4) ? 'expected' : 'if_needed',
     migration: choose.oneIn(6) ? choose.pick(methods) : subject.settings.migration,
     adaptation: 'off',
   });

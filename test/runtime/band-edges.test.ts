@@ -73,6 +73,7 @@ test.for([
   expect(expected.length).toBeGreaterThan(20);
   for (const join_strategy of ['broadcast', 'equi_weight', 'contrand'])
     expect(await engine.rows(sql(condition), { settings: { join_strategy, parallelism: 16 } })).toEqual(expected);
+  expect(await engine.rows(sql(condition), { settings: { local_join: 'merge' } })).toEqual(expected);
 });
 
 test('statistics are shown for values beyond a double, but cannot be set to them', async () => {

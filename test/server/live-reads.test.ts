@@ -110,7 +110,7 @@ test.for([
     rows: times.map((ts) => ({ ts })),
     reads: [{ how: 'lookup', rowsRead: times.length }],
   });
-  expect(server.entry('w').query.result.live.subWindows.all.size).toBe(slots);
+  expect(server.entry('w').query.result.live[0].subWindows.all.size).toBe(slots);
 });
 
 test('a key look-up in a million-row result reads one row, also after a restart', async () => {
@@ -123,7 +123,7 @@ test('a key look-up in a million-row result reads one row, also after a restart'
   const wanted = { rows: [{ v: 321 }], time: 999_999, reads: [{ how: 'lookup', index: 'by_time', rowsRead: 1 }] };
   expect(await lookUp()).toMatchObject(wanted);
   await server.restart({ isClean: true });
-  await until(() => server.entry('w').query.result.live.indexes.get('by_time').isBuilt);
+  await until(() => server.entry('w').query.result.live[0].indexes.get('by_time').isBuilt);
   expect(await lookUp()).toMatchObject(wanted);
 });
 

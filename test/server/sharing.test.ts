@@ -113,6 +113,29 @@ test('a new query answers at once from held state, though the rows have left the
   );
 });
 
+test('newcomers leave a large graph as it is until they are many, and all its results outlast a crash', async () => {
+  const sqlOf = (ts) => `SELECT COUNT(*) AS n FROM s WINDOW(RANGE UNBOUNDED) WHERE ts < ${ts}`;
+  const server = await serverWith(numbers(240, 1).map(sqlOf), { checkpointInterval: 100 });
+  const graphOf = async (name) => (await server.status(name)).sharing?.graph;
+  const large = await graphOf('q0');
+  const add = async (from, to) => {
+    for (let at = from; at < to; at++) await server.add(`q${at}`, sqlOf(at + 1));
+    await server.regroup();
+  };
+  await server.send('s', rowsFrom(0, 100), 100);
+  await add(240, 243);
+  expect([await graphOf('q0'), (await server.status('q242')).sharing.queries]).toEqual([large, 2]);
+  await server.reach(100);
+  await server.entry('q0').supervisor.graph.supervisor.checkpoint();
+  await server.send('s', rowsFrom(100, 100), 200);
+  await server.restart({ isClean: false });
+  await server.reach(200);
+  for (const at of numbers(243)) expect(server.changes(`q${at}`).at(-1).row).toEqual({ n: Math.min(200, at + 1) });
+  await add(243, 300);
+  await until(async () => (await server.status('q0')).sharing.queries === 299, 'all to run together');
+  expect(server.errors).toEqual([]);
+});
+
 test('EXPLAIN and the status say what a query shares, and with whom', async () => {
   const counted = 'SELECT k, COUNT(*) AS n FROM s WINDOW(RANGE 50) GROUP BY k';
   const server = await serverWith([

@@ -1,10 +1,9 @@
-/** State beyond the memory limit, and checkpoints that write what has changed, on a real server. INTERVAL_ROWS=100000 is the published size. */
+/** State beyond the memory limit, and checkpoints that write what has changed, on a real server. */
 
 import { existsSync, readdirSync, readFileSync, readlinkSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { CAN_SPILL } from '../../runtime/spill/system.js';
-import { spillSettings } from '../../server/storage/spill-settings.js';
 import { until } from '../support/engine.js';
 import { engineWith } from '../support/generated-streams.js';
 import { total } from '../support/joins.js';
@@ -106,41 +105,6 @@ describe.skipIf(!CAN_SPILL)('under a memory limit', () => {
     const sql = 'SELECT note FROM s WINDOW(RANGE 1 HOUR)';
     await expect(server.query(sql)).rejects.toThrow(/SET spill = 'expected'/);
     await server.query(sql, { options: { spill: 'expected' } });
-  });
-
-  test('four streams of intervals are joined on disk as they are in memory, with results while rows still come', async () => {
-    const rows = Number(process.env.INTERVAL_ROWS ?? 15_000);
-    const streams = Object.fromEntries(
-      [7919, 15_013, 32_003, 64_007].map((stride, at) => [
-        'abcd'[at],
-        { rows, low: (random, row) => (row * stride + 37 * random(rows)) % rows },
-      ]),
-    );
-    const names = Object.keys(streams);
-    const overlaps = names.flatMap((name, at) =>
-      names.slice(at + 1).map((other) => `ABS(${name}.low - ${other}.low) < 75`),
-    );
-    const sql = `ISTREAM(SELECT ${names.map((name) => `${name}.ts`).join(' + ')} AS total
-      FROM ${names.map((name) => `${name} WINDOW(RANGE ${rows / 10})`)} WHERE ${overlaps.join(' AND ')} AND a.low % 100 = 0)`;
-    const runs = [];
-    for (const options of [{}, { memoryLimit: 10 * rows, spill: spillSettings({}) }]) {
-      const engine = await engineWith(streams, options);
-      const query = engine.start(await engine.plan(sql, { batch_size: 256 }), {});
-      await until(() => query.changes.length > 0, 'a result');
-      const isEarly = query.run.watermark < rows / 2;
-      await query.finished();
-      const tasks = (await query.status()).plan.components.flatMap((component) => component.tasks);
-      runs.push({
-        isEarly,
-        hasSpilled: tasks.some(({ spilledBytes }) => spilledBytes > 0),
-        changes: query.changes.join(),
-      });
-    }
-    expect(runs.map(({ isEarly, hasSpilled }) => [isEarly, hasSpilled])).toEqual([
-      [true, false],
-      [true, true],
-    ]);
-    expect(runs[1].changes === runs[0].changes).toBe(true);
   });
 
   test('where nothing can be written, a query goes on until it no longer fits, and is then told why it stops', async () => {

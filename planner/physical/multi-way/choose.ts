@@ -53,6 +53,8 @@ export interface MultiMeans {
   readonly budget: Budget;
   readonly memoryLimit: number;
   readonly asked?: MultiWayStrategy;
+  /** Its tasks are to merge, so it must be one component. */
+  readonly merges?: boolean;
 }
 
 const RUNNERS_UP = 3;
@@ -65,6 +67,7 @@ export function multiMeans(join: Join, context: BuildContext): MultiMeans {
     memoryLimit,
     budget: budgetOf(join, context),
     asked: asked && isMultiWay(asked) ? asked : undefined,
+    merges: context.settings.local_join === 'merge',
   };
 }
 
@@ -82,7 +85,10 @@ export function leastTime(join: Join, { estimator, budget }: MultiMeans): number
   return sum([...intake, ...matching], 'nanos') / budget.processors;
 }
 
-export function chooseMultiScheme(join: Join, { estimator, budget, memoryLimit, asked }: MultiMeans): MultiChoice {
+export function chooseMultiScheme(
+  join: Join,
+  { estimator, budget, memoryLimit, asked, merges }: MultiMeans,
+): MultiChoice {
   const model = estimator.multiModelOf(join, asked !== undefined && !estimator.isMeasured(join));
   const lacking = asked && MULTI_SCHEMES[asked].needs?.(model);
   if (asked && lacking) throw refusal(asked, lacking, join.at, join.inputs.length > 2 ? 'its inputs' : undefined);
@@ -113,7 +119,7 @@ export function chooseMultiScheme(join: Join, { estimator, budget, memoryLimit, 
       })
       .reduce(better),
   );
-  const chosen = tried.reduce(better);
+  const chosen = tried.filter(({ layout }) => asked || !merges || layout.kind === 'oneHop').reduce(better);
   const { strategy, layout, nanos } = chosen;
   const describe = (each: MultiCandidate): string => {
     const remarks = [

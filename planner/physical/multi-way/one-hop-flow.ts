@@ -7,6 +7,7 @@ import { INT } from '../../logical/types.js';
 import type { BuildContext } from '../context.js';
 import { append, asChanges, CHANGES, EVENTS, type Flow, joinedShape, namesOf, positionOf } from '../flow.js';
 import { digest, originOf, placementOf } from '../labels.js';
+import { withLocalJoin } from '../merge/local-join.js';
 import type { OperatorBody } from '../plan.js';
 import type { MultiChoice } from './choose.js';
 import type { OneHop } from './scheme.js';
@@ -52,7 +53,8 @@ export function oneHopFlow(
     members.find((member) => member?.kind === 'column' && given.has(member.id)),
   );
   const partitionedBy = placedBy?.flatMap((member) => (member?.kind === 'column' ? [member.id] : []));
-  const joined = append(
+  const what = `inner join of ${names.join(', ')}${on}`;
+  const indexed = append(
     {
       inputs,
       operators: [],
@@ -65,13 +67,19 @@ export function oneHopFlow(
       ...shape,
     },
     body,
-    `inner join of ${names.join(', ')}${on}, ${how}`,
+    `${what}, ${how}`,
     {
       columns: columnsOf(join),
       origin: join.measures ? originOf(wiring.origin.leaves, 'views') : wiring.origin,
       placedWith: layout.placedBy?.routing,
       partitionedBy: partitionedBy?.length && partitionedBy.length === placedBy?.length ? partitionedBy : undefined,
     },
+  );
+  const joined = withLocalJoin(
+    indexed,
+    what,
+    flows.map(({ columns }) => columns),
+    context,
   );
   // What views hand over beside their sums is the rows that they have given.
   const [{ state, ...operator }] = joined.operators;

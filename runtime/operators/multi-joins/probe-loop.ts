@@ -126,7 +126,10 @@ export function emitting(
   output: BatchBuilder,
   outputs: readonly number[],
   first: number,
-  others: ReadonlyMap<number, { readonly ends: Floats; readonly weights: Floats; readonly isPlain?: boolean }>,
+  others: ReadonlyMap<
+    number,
+    { readonly ends: Pick<Floats, 'values'>; readonly weights: Pick<Floats, 'values'>; readonly isPlain?: boolean }
+  >,
 ): LoopSpec['onMatch'] {
   return ({ program, rowOf, locate }) => {
     const values = (own: string, field: 'ends' | 'weights', plain: number): string[] => [
