@@ -145,7 +145,13 @@ function planQuery(
   let lifted: Lifted | undefined;
   let simplified = bound.plan;
   let joinShape: PlannedQuery['joinShape'] = () => undefined;
-  const { plan: whole, sampling } = estimating(bound.plan, shown, context, estimator, guidance.running?.sampling);
+  const { plan: whole, sampling } = estimating(
+    bound.plan,
+    shown,
+    context,
+    estimator,
+    guidance.sampling ?? guidance.running?.sampling,
+  );
   building.isOnline = sampling !== undefined;
   const logical = optimize(project(whole, outputs), context.columns, (plan) => {
     lineage = digest(nodesOf(plan).map((node) => [node.kind, columnsOf(node).map(({ id }) => id)]));

@@ -28,6 +28,7 @@ import { EmbeddedLog } from './embedded/embedded-log.js';
 import { trimLogs } from './embedded/retention.js';
 import { FAULTS_ONLY, type Log } from './log.js';
 import { addQuery, dropQuery, type NewQuery, restoreQuery, startRestored } from './queries/lifecycle.js';
+import { afterPilot } from './queries/pilot.js';
 import { CHECKPOINT_INTERVAL } from './recovery/supervisor.js';
 import type { ServiceOptions } from './service-options.js';
 import type { SharingHost } from './sharing/host.js';
@@ -101,8 +102,11 @@ export class Service implements SharingHost {
   async plan(query: Query, settings: Settings, toExplain = false): Promise<PlannedQuery> {
     const bound = bindWholeQuery(query, this.environment, settings);
     const sampled = bound.hasJoins || toExplain ? bound.sources : [];
-    return bound.plan(
-      new Map(await Promise.all(sampled.map(async (source) => [source, await this.statisticsOf(source)] as const))),
+    const statistics = new Map(
+      await Promise.all(sampled.map(async (source) => [source, await this.statisticsOf(source)] as const)),
+    );
+    return afterPilot(this, bound.plan(statistics), (sampling) =>
+      bindWholeQuery(query, this.environment, settings).plan(statistics, { sampling }),
     );
   }
 

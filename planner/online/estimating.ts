@@ -7,16 +7,16 @@ import type { Sampling } from '../physical/plan.js';
 import { withMoments } from './moments.js';
 import { SHARES, sharesFor } from './sampling.js';
 
-/** `shown` are the result's columns. A plan that is to replace a `running` one samples as that does. */
+/** `shown` are the result's columns. Without a sampling that is `given`, it chooses one. */
 export function estimating(
   root: Plan,
   shown: readonly Column[],
   { columns, settings }: Context,
   estimator: Estimator,
-  running?: Sampling,
+  given?: Sampling,
 ): { plan: Plan; sampling?: Sampling } {
   if (!nodesOf(root).some((node) => node.kind === 'aggregate' && node.online)) return { plan: root };
-  let sampling = running;
+  let sampling = given;
   const plan = transform(root, (node) => {
     if (node.kind !== 'aggregate' || !node.online) return node;
     const { seed, precision } = settings;
@@ -27,9 +27,10 @@ export function estimating(
       seed,
       steps: SHARES.length,
       shares: sharesFor(node.input, estimator, node.at),
-      stop: precision === 'exact' ? undefined : { precision, bounded },
+      bounded,
+      precision: precision === 'exact' ? undefined : precision,
     };
-    return withMoments(node, node.online, sampling.shares, columns);
+    return withMoments(node, node.online, sampling, columns);
   });
   return { plan, sampling };
 }

@@ -6,7 +6,8 @@
  *     1/π² × the sum, over each set S of sampled inputs, of  −∏(p − 1) over S  ×  Y(S)
  *
  * of its variance, where Y(S) adds up the squares of the subtotals for each combination of rows of S (Jermaine, Arumugam,
- * Pol and Dobra, 2007). It is zero once all has been read. One copy of each joined row goes to each subtotal:
+ * Pol and Dobra, 2007). It is zero once all has been read. With ∏(p/q − 1) added to each factor, it is the variance
+ * that the shares q would give. One copy of each joined row goes to each subtotal:
  *
  *     joins ─▶ a copy for each set ─▶ subtotals ─▶ totals and each Y ─▶ with the step's p ─▶ estimates
  */
@@ -29,8 +30,9 @@ import {
 } from '../logical/plan.js';
 import { ROW_START } from '../logical/time-windows.js';
 import { BIGINT, DOUBLE, INT } from '../logical/types.js';
+import type { Sampling } from '../physical/plan.js';
 import { asDouble, number, product, total } from './formulas.js';
-import { linearInputs, linearScans, SHARES, type Shares } from './sampling.js';
+import { linearInputs, linearScans, SHARES } from './sampling.js';
 
 type Aggregate = PlanOf<'aggregate'>;
 
@@ -38,15 +40,19 @@ interface Sampled {
   /** Tells its rows apart. */
   readonly id: Column;
   readonly shares: readonly number[];
+  /** Those for which the variance is wanted. */
+  readonly supposed: readonly number[];
 }
 
 /** For each pair that is wanted, Y of each set. A set is a mask of the sampled inputs, and is found at that less one. */
 type Squares = readonly (readonly Column[])[];
 
-export function withMoments(node: Aggregate, online: Online, shares: Shares, columns: Columns): Plan {
+export function withMoments(node: Aggregate, online: Online, { shares, trials }: Sampling, columns: Columns): Plan {
   const sampled = linearScans(node.input).flatMap(({ source, fields }): Sampled[] => {
-    const [own = [1], id] = [shares[source.name], fields.find(({ field }) => field === 'offset')?.column];
-    return id && own[0] < 1 ? [{ id, shares: own }] : [];
+    const own = (Object.hasOwn(shares, source.name) && shares[source.name]) || [1];
+    const id = fields.find(({ field }) => field === 'offset')?.column;
+    if (!id || own[0] === 1) return [];
+    return [{ id, shares: trials ? SHARES.map(() => own[0]) : own, supposed: trials?.[source.name] ?? own }];
   });
   const { plan: totals, squares } = totalsOf(
     { ...node, input: carrying(node.input, sampled) },
@@ -74,9 +80,10 @@ export function withMoments(node: Aggregate, online: Online, shares: Shares, col
       literal(null, DOUBLE),
     );
   const seenAt = (at: number): number => sampled.reduce((seen, each) => seen * each.shares[at], 1);
+  const over = (set: number, of: (input: Sampled) => number): number =>
+    sampled.reduce((factor, each, bit) => (set & (1 << bit) ? factor * (of(each) - 1) : factor), 1);
   const weightOf = (set: number, at: number): number =>
-    sampled.reduce((weight, each, bit) => (set & (1 << bit) ? weight * (each.shares[at] - 1) : weight), -1) /
-    seenAt(at) ** 2;
+    (over(set, (each) => each.shares[at] / each.supposed[at]) - over(set, (each) => each.shares[at])) / seenAt(at) ** 2;
   const covariances = online.covariances.map(({ column }, pair) => ({
     column,
     expr: total(

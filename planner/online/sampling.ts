@@ -59,10 +59,15 @@ export function sharesFor(rows: Plan, estimator: Estimator, at: number): Shares 
     );
   const sharesOf = (source: Source): number[] => {
     const ahead = sampled.includes(source) ? estimator.rowsOf(sampled[0]) / estimator.rowsOf(source) : Infinity;
-    return SHARES.map((share) => Math.min(1, Math.round(1e4 * share * ahead) / 1e4));
+    return sharesAhead(ahead);
   };
   const stepped = sources.filter((source) => sampled.includes(source) || !isTimeless(source));
   return Object.fromEntries(stepped.map((source) => [source.name, sharesOf(source)]));
+}
+
+/** For an input that goes so many times as fast as the largest. */
+export function sharesAhead(ahead: number): number[] {
+  return SHARES.map((share) => (share === 1 ? 1 : Math.min(1, Math.max(1, Math.round(1e4 * share * ahead)) / 1e4)));
 }
 
 /** The inputs of a node of which a random part of the rows gives just the rows that come from those. */

@@ -7,7 +7,7 @@ import type { JoinStrategy, Settings } from '../logical/settings.js';
 import type { Joint } from '../sharing/joint/flow.js';
 import { type Flow, inOrder } from './flow.js';
 import type { Graph } from './graph.js';
-import type { PhysicalPlan } from './plan.js';
+import type { PhysicalPlan, Sampling } from './plan.js';
 import type { FamilyKind } from './sharing-plan.js';
 
 /** For a plan that is to replace a running one, or to serve other queries too. */
@@ -19,6 +19,8 @@ export interface Guidance {
   readonly boxApart?: boolean;
   /** It is the plan of the query's whole family, if it has one. */
   readonly forFamily?: FamilyKind;
+  /** For a SELECT ONLINE, in place of the running plan's or the usual one. */
+  readonly sampling?: Sampling;
   /** Its joins have been laid out together with those of other queries. */
   readonly joint?: Joint;
 }

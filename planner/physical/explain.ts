@@ -65,7 +65,7 @@ function samplingLines({ sampling }: PhysicalPlan): string[] {
   });
   return [
     ...read,
-    ...(sampling?.stop ? [`-- online: it stops once it is within ${percent(sampling.stop.precision)}`] : []),
+    ...(sampling?.precision ? [`-- online: it stops once it is within ${percent(sampling.precision)}`] : []),
   ];
 }
 

@@ -303,8 +303,12 @@ export interface Sampling {
   readonly steps: number;
   /** By name, for each source that is read in steps, the share that has been read after each. */
   readonly shares: Readonly<Record<string, readonly number[] | undefined>>;
-  /** It ends once each estimate, given as its column and those of its bounds, is known to within this share. */
-  readonly stop?: { readonly precision: number; readonly bounded: readonly (readonly number[])[] };
+  /** For a pilot, which reads only one step: at each time, its bounds are those that these shares would give. */
+  readonly trials?: Sampling['shares'];
+  /** For each estimate, its column and those of its bounds. */
+  readonly bounded: readonly (readonly number[])[];
+  /** It ends once each estimate is known to within this share. */
+  readonly precision?: number;
 }
 
 /** A grid of partitions for a large result. An `epoch` is in milliseconds, or in rows. */

@@ -4,7 +4,7 @@ import type { Settings } from '../logical/settings.js';
 import type { Flow } from './flow.js';
 import type { ResultPartitions } from './plan.js';
 
-/** Golab, Prahladka and Özsu (2006, §5) refresh a window this often, and find this grid the best for updates. */
+/** Golab, Prahladka and Özsu (2005, §5) refresh a window this often, and find this grid the best for updates. */
 const [EPOCHS, USUAL_GRID] = [36, '4x4'];
 /** For a result whose rows leave at times that are not known, where no ROWS window says how many there are. */
 const ROWS_PER_EPOCH = 65_536;

@@ -46,7 +46,7 @@ export class ShuffledReader implements Reader {
       return fresh.withTimes(filled(fresh.size, step + 1), 'instant');
     });
     const rejects = news.rejects.slice(this.repeated(news.rejects.length));
-    const ended = news.ended && this.shares[step] === 1;
+    const ended = news.ended && (this.shares[step] === 1 || step + 1 === this.shares.length);
     if (news.ended) this.step++;
     if (news.ended && !ended && pass?.isInRanges) this.beginPass();
     else if (news.ended) this.pass = undefined;

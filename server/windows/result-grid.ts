@@ -1,5 +1,5 @@
 /**
- * A large result as a doubly partitioned index (Golab, Prahladka and Özsu, 2006).
+ * A large result as a doubly partitioned index (Golab, Prahladka and Özsu, 2005).
  *
  * Time is cut into *epochs*. A row's cell is given by the epoch in which it came and the one in which it will leave, each
  * round-robin. So during one epoch rows come to one line of the grid and leave one column, and the other cells, which may

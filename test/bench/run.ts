@@ -13,7 +13,7 @@ import { measureOnline } from './online.js';
 import { measureScaling } from './scaling.js';
 import { measureSharing } from './sharing.js';
 import { soak } from './soak.js';
-import { measureSpilling } from './spilling.js';
+import { measureMerging, measureSpilling } from './spilling.js';
 import { SUITES } from './suites.js';
 import { measureUnitCosts } from './unit-costs.js';
 import { checkoutOf } from './weir.js';
@@ -63,6 +63,7 @@ const PARTS = {
   adaptation: () => measureAdaptation(options),
   sharing: () => measureSharing(options),
   spilling: () => measureSpilling(options),
+  merging: () => measureMerging(options),
   online: () => measureOnline(options),
   costs: () => measureUnitCosts(options),
   service: () => withBroker(measureDelivery),

@@ -1,10 +1,11 @@
-/** A join and an aggregate whose state is many times the memory limit. Flink does the same with RocksDB. */
+/** A join and an aggregate whose state is many times the memory limit. Flink does the same with RocksDB. Then the merge join. */
 import { once } from 'node:events';
 import { createWriteStream, existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { finished } from 'node:stream/promises';
 import { cacheDirectory } from '../support/tools.js';
 import { runFlink } from './flink.js';
+import { uniform, writeStreams } from './join-data.js';
 import { megabytes, printHeader, printRow } from './report.js';
 import { timeWeir } from './weir.js';
 
@@ -91,5 +92,36 @@ export async function measureSpilling({ events, cores: workers, only, rival }) {
       megabytes(limited.peakAnonymousBytes),
       flink ? ((FLINKS_SHARE * rows) / flink.runs[0].seconds / 1000).toFixed(0) : '',
     );
+  }
+}
+
+/** Each condition has about one match for every four rows. */
+const SORTABLE = {
+  band: 'ABS(a.x - b.x) <= 2',
+  interval: 'a.x <= b.x + b.length AND b.x <= a.x + a.length',
+};
+
+export async function measureMerging({ events: rows, cores: workers }) {
+  const directory = cacheDirectory('merging');
+  mkdirSync(directory, { recursive: true });
+  const stream = { rows, x: uniform(10 * rows), length: uniform(5) };
+  const declarations = writeStreams(directory, { a: stream, b: stream });
+  const limited = { memoryLimit: LIMIT / 4, spill: { directory, limit: 2 ** 40 } };
+  printHeader(
+    `Two streams of ${rows.toLocaleString('en-US')} rows, under a limit of ${megabytes(limited.memoryLimit)} MB.`,
+    ...['Condition', 'Local join', 'State, MB', 'Thousand rows/s'],
+  );
+  for (const [name, condition] of Object.entries(SORTABLE)) {
+    const window = `WINDOW(RANGE ${0.75 * rows})`;
+    const select = `SELECT COUNT(*) AS n FROM a ${window} JOIN b ${window} ON ${condition}`;
+    for (const local of ['index', 'merge']) {
+      const sql = `${declarations} SET local_join = '${local}'; ${select}`;
+      const [{ seconds, stateBytes }] = timeWeir(
+        sql,
+        { directory, streams: {} },
+        { workers, runs: 1, ...limited },
+      ).runs;
+      printRow(name, local, megabytes(stateBytes), ((2 * rows) / seconds / 1000).toFixed(0));
+    }
   }
 }

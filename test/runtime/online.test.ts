@@ -4,7 +4,10 @@ import { appendFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { explain } from '../../planner/physical/explain.js';
+import { bindWholeQuery } from '../../planner/plan-query.js';
+import { parseScript } from '../../planner/sql/statements.js';
 import { CAN_SPILL } from '../../runtime/spill/system.js';
+import { settingsFrom } from '../../server/statements/options.js';
 import { spillSettings } from '../../server/storage/spill-settings.js';
 import { uniform } from '../bench/join-data.js';
 import { crashingRun } from '../support/crashing-run.js';
@@ -103,6 +106,36 @@ test.for([
   expect(errors.length).toBeGreaterThan(SHUFFLES);
   expect(Math.abs(mean(Number))).toBeLessThan(4.5 / Math.sqrt(SHUFFLES));
   expect(Math.abs(Math.log(mean((error) => error ** 2)))).toBeLessThan(5.5 / Math.sqrt(SHUFFLES));
+});
+
+test('the input that adds the noise is read faster, and the interval is narrower for as many rows', async () => {
+  const flat = { rows: 10_000, k: uniform(20), v: () => 1 };
+  const engine = await engineWith({
+    calm: { ...flat, rows: 10_500 },
+    wild: { ...flat, v: (random) => random(10) ** 4 },
+    ...SHOP,
+  });
+  const sql = 'SELECT ONLINE SUM(a.v * b.v) AS x FROM calm a JOIN wild b ON a.k = b.k WHERE b.ts % 4 = 0';
+  const adapted = await engine.query(sql);
+  const { calm, wild } = adapted.plan.sampling.shares;
+  expect(wild[0] / calm[0]).toBeGreaterThan(2.5);
+  const { sampling } = adapted.plan;
+  const even = { ...sampling, shares: { calm, wild: calm } };
+  const { service } = engine;
+  const { plan } = bindWholeQuery(parseScript(sql)[0].query, service.environment, settingsFrom()).plan(new Map(), {
+    sampling: even,
+  });
+  const costOf = (query, step) => {
+    const [{ x_low, x_high }] = stepsOf(query)[step];
+    const { shares } = query.plan.sampling;
+    return (x_high - x_low) ** 2 * (shares.calm[step] + shares.wild[step]);
+  };
+  expect(costOf(adapted, 2)).toBeLessThan(0.8 * costOf(await engine.start(plan, { bounded: true }).finished(), 3));
+  const [exact] = await engine.rows(sql.replace('ONLINE', ''));
+  expect(stepsOf(adapted).at(-1)[0].x).toBe(exact.x);
+
+  const { shares } = (await engine.plan(`SELECT ONLINE SUM(price) FROM ${SOLD}`)).sampling;
+  expect(shares.orders[0] / shares.items[0]).toBe(2);
 });
 
 test('it stops at the first step that is precise enough, and a higher confidence widens the interval', async () => {

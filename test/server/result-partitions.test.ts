@@ -1,4 +1,4 @@
-/** Results in a doubly partitioned index, on a real server, with the checks of Golab, Prahladka and Özsu (2006). */
+/** Results in a doubly partitioned index, on a real server, with the checks of Golab, Prahladka and Özsu (2005). */
 import { describe, expect, test } from 'vitest';
 import { bytesSpilled } from '../../runtime/spill/evict.js';
 import { CAN_SPILL } from '../../runtime/spill/system.js';

@@ -178,12 +178,15 @@ test('a query that falls behind is left to do so alone, though a checkpoint is w
     [slow, ...numbers(7).map((k) => `SELECT COUNT(*) AS n FROM s WINDOW(RANGE 100) WHERE k = ${k}`)],
     { checkpointInterval: 200 },
   );
-  expect((await server.status('q0')).sharing.queries).toBe(7);
+  const { graph, queries } = (await server.status('q0')).sharing;
+  expect(queries).toBe(7);
   let time = 0;
   for (; (await server.status('q1')).sharing.queries === 7; time += 20_000)
     await server.send('s', rowsFrom(time, 20_000), time + 20_000).then(() => sleep(50));
   await server.reach(time, ['q1']);
   expect(server.entry('q0').query.watermark).toBeLessThan(time);
+  // A restart must not seat it there again, with a result that is older than the graph's checkpoint.
+  await until(() => server.service.options.store.get(['query', server.entry('q0').id, 'seat'])?.graph !== graph);
   expect(await server.rowsOf('q1')).toEqual([{ n: 10 }]);
 });
 

@@ -60,7 +60,10 @@ export const DECLARED = `
   ${SHARED.map((sql, index) => `CREATE STREAM shared${index} AS ${sql};`).join('\n')}
   CREATE INDEX ON shared5 (k);
   SET parallelism = 3;
-  ${QUERIES.map((sql, index) => `CREATE STREAM q${index} AS ${sql};`).join('\n')}`;
+  ${QUERIES.map((sql, index) => `CREATE STREAM q${index} AS ${sql};`).join('\n')}
+  SET local_join = 'merge';
+  SET result_partitions = '2x3';
+  CREATE STREAM merged AS SELECT a.k, b.big FROM s a WINDOW(RANGE 9) JOIN s b WINDOW(RANGE 20) ON a.k = b.k AND ABS(a.v - b.v) < 3;`;
 
 export const [HALF, END] = [52, 100];
 

@@ -11,7 +11,7 @@ const directory = temporaryDirectory();
 const server = await startWeir(['serve', '--data-dir', directory, '--checkpoint-interval', '12 hours']);
 await server.sql(DECLARED);
 await sendRows(server, 0, HALF);
-for (const index of QUERIES.keys()) await (await server.subscribe(`q${index}`)).reach(HALF - 3);
+for (const { id } of await server.get('/v1/queries')) await (await server.subscribe(id)).reach(HALF - 3);
 for (const [index, options] of CHANGES.entries())
   await server.request('PATCH', `/v1/queries/q${QUERIES.length - 1 - index}`, { options });
 await server.stop();
