@@ -10,7 +10,7 @@ module.exports = {
     rule('one-importer-of-the-parser', { pathNot: '^planner/sql/skeleton\\.ts$' }, { path: 'node-sql-parser' }),
     rule(
       'kafkajs-stays-behind-its-wrappers',
-      { pathNot: '^runtime/connectors/kafka/(connection|client|producer)\\.ts$' },
+      { pathNot: '^runtime/connectors/kafka/(admin|appender|client|connection|group|producer)\\.ts$' },
       { path: 'kafkajs' },
     ),
     rule('client-stands-alone', { path: '^server/client/' }, { pathNot: '^(server/client|node_modules/ws)/' }),

@@ -1,4 +1,18 @@
 # WEIR_TOKEN=choose-a-secret docker compose up
+# With `--profile cluster`, three nodes of a cluster run as well, at the ports 8471 to 8473.
+x-node: &node
+  build: .
+  profiles: [cluster]
+  depends_on:
+    - kafka
+  # Long enough for the checkpoints of a node that is being drained.
+  stop_grace_period: 30s
+  environment:
+    WEIR_TOKEN: ${WEIR_TOKEN:?Set WEIR_TOKEN to a secret of your choice}
+    WEIR_BROKERS: kafka:19092
+    WEIR_CLUSTER: example
+    WEIR_ALLOW_HOSTS: node1,node2,node3
+
 services:
   kafka:
     image: apache/kafka:4.1.0
@@ -32,6 +46,21 @@ services:
       WEIR_ALLOW_HOSTS: weir
     volumes:
       - weir-data:/data
+
+  node1:
+    <<: *node
+    ports:
+      - "127.0.0.1:8471:8470"
+
+  node2:
+    <<: *node
+    ports:
+      - "127.0.0.1:8472:8470"
+
+  node3:
+    <<: *node
+    ports:
+      - "127.0.0.1:8473:8470"
 
 volumes:
   weir-data:

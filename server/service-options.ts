@@ -10,6 +10,14 @@ import type { Store } from './storage/store.js';
 /** Fewer rows than this are read again in a moment. */
 export const SHORT_HISTORY = 50_000;
 
+export interface ClusterNodeInfo {
+  readonly id: string;
+  readonly host: string;
+  readonly memoryLimit: number;
+  /** Their addresses. */
+  readonly workers: readonly number[];
+}
+
 export interface ServiceOptions extends WorkerSettings {
   readonly store: Store;
   /** Under `weir run`, a named query is only a view. */
@@ -31,6 +39,8 @@ export interface ServiceOptions extends WorkerSettings {
   /** What a source with `path = '-'` reads. */
   readonly pipe?: Pipe;
   readonly createPool?: CreatePool;
+  /** If it is a cluster's service. Its own node is the first. */
+  readonly cluster?: { readonly name: string; nodes(): readonly ClusterNodeInfo[] };
   /** Where results spill. The service opens it. */
   readonly resultSpill?: SpillFile;
 }

@@ -1,6 +1,6 @@
 /** The catalog, its storage, and the engine that runs its queries. `weir serve` and `weir run` are both built on it. */
 
-import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate } from 'node:timers/promises';
 import type { Overrides, SourceStatistics } from '../planner/cost/statistics.js';
 import type { Environment } from '../planner/logical/catalog.js';
 import { defineSource } from '../planner/logical/define-source.js';
@@ -39,7 +39,6 @@ import { Turns } from './turns.js';
 import { ReadScheduler } from './windows/read-scheduler.js';
 
 /** A query whose last checkpoint takes longer than this goes on from the one before. */
-const SHUTDOWN_MILLIS = 20_000;
 const TEMPORARY_MILLIS = 60_000;
 
 export class Service implements SharingHost {
@@ -70,22 +69,24 @@ export class Service implements SharingHost {
   }
 
   static async open(given: ServiceOptions): Promise<Service> {
-    const { workers, brokers, tls, sasl, schemaRegistry, functionsPath, memoryLimit, spill } = given;
+    const { functionsPath, memoryLimit, spill } = given;
     const options = { ...given, resultSpill: spill && new SpillFile(() => openNameless(spill.directory)) };
     const checkpointDirectory = given.store.files.directory;
     const { module, signatures } = await loadFunctions(functionsPath);
     const catalog = new Catalog();
-    const engine = new Engine(
-      { workers, brokers, tls, sasl, schemaRegistry, functionsPath, memoryLimit, spill, checkpointDirectory },
-      options.createPool,
-    );
+    const engine = new Engine({ ...given, checkpointDirectory }, options.createPool);
     const service = new Service(options, engine, catalog, {
       catalog,
       functions: signatures,
       evaluate: evaluator(module),
       evaluateOver,
-      workers,
-      memoryLimit,
+      get workers() {
+        return engine.roster.length;
+      },
+      get memoryLimit() {
+        const working = given.cluster?.nodes().filter((node) => node.workers.length > 0);
+        return working?.reduce((sum, node) => sum + node.memoryLimit, 0) ?? memoryLimit;
+      },
     });
     await service.restoreAll().catch(async (error) => {
       await engine.close();
@@ -156,12 +157,13 @@ export class Service implements SharingHost {
   /** Checkpoints each query first. Resolves once those who wait on the queries have had their turn. */
   async stopQueries(): Promise<void> {
     this.isReady = false;
-    const supervisors = this.sharer.supervisorsOf(this.catalog);
-    // A sink that cannot write would only keep its checkpoint waiting.
-    const saved = Promise.all(supervisors.map((each) => !each.isOver && !each.sink?.problem && each.checkpoint()));
-    await Promise.race([saved, sleep(SHUTDOWN_MILLIS, undefined, { ref: false })]);
+    await this.checkpointAll();
     await this.stopSupervisors();
     await setImmediate();
+  }
+
+  async checkpointAll(): Promise<void> {
+    await Promise.all(this.sharer.supervisorsOf(this.catalog).map((each) => each.checkpointBriefly()));
   }
 
   async close(): Promise<void> {

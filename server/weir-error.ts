@@ -27,3 +27,8 @@ export async function locatingErrors<Result>(text: string, work: () => Promise<R
     throw error instanceof SqlError ? error.locate(text) : error;
   }
 }
+
+export function leadChanged(): WeirError {
+  const hint = 'It may or may not have taken effect. Try again, with the same Idempotency-Key if it has events.';
+  return new WeirError(503, 'not_ready', "The request was cut off by a change among the cluster's nodes.", hint);
+}

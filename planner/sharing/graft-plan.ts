@@ -29,8 +29,8 @@ export function stockOf(plan: PhysicalPlan): string[] {
 }
 
 /** The query's result is the last output. Gives nothing unless all its rows come from steps that can list theirs. */
-export function grafted(running: PhysicalPlan, plan: PhysicalPlan, number: number, workers: number): Swap | undefined {
-  const cutter = new Cutter(running, workers);
+export function grafted(running: PhysicalPlan, plan: PhysicalPlan, number: number): Swap | undefined {
+  const cutter = new Cutter(running);
   const [steps, fresh, seeds] = [stepsOf(plan), new Map<number, Draft | undefined>(), new Set<Draft>()];
   const draftOf = (id: number): Draft | undefined => {
     if (!fresh.has(id)) fresh.set(id, build(plan.components[id - 1]));
@@ -42,7 +42,7 @@ export function grafted(running: PhysicalPlan, plan: PhysicalPlan, number: numbe
     const own = operators.slice(shared?.through);
     if (remembersMore(own) || own.some(({ kind }) => kind === 'store')) return undefined;
     if (shared) {
-      const seed = following(cutter.cutAfter(shared.key), own, workers);
+      const seed = following(cutter.cutAfter(shared.key), own);
       seeds.add(seed);
       return seed;
     }
@@ -78,8 +78,8 @@ function listsItsRows(operator: OperatorSpec | undefined): boolean {
   return operator?.kind === 'expire' || operator?.kind === 'lastRows';
 }
 
-function following(from: Draft, operators: readonly OperatorSpec[], workers: number): Draft {
-  return { parallelism: from.parallelism, inputs: [forwardFrom(from)], operators, shift: shiftBeside(from, workers) };
+function following(from: Draft, operators: readonly OperatorSpec[]): Draft {
+  return { parallelism: from.parallelism, inputs: [forwardFrom(from)], operators, shift: shiftBeside(from) };
 }
 
 /** Cuts the components of a running plan, so that others can read what a step in the middle of one gives. */
@@ -90,10 +90,7 @@ class Cutter {
   readonly origins = new Map<Draft, { readonly from: number; readonly first: number }>();
   private readonly ends = new Map<string, { readonly component: number; readonly through: number }>();
 
-  constructor(
-    running: PhysicalPlan,
-    private readonly workers: number,
-  ) {
+  constructor(running: PhysicalPlan) {
     this.drafts = draftsOf(running.components);
     for (const [index, steps] of stepsOf(running).entries()) {
       this.origins.set(this.drafts[index], { from: index + 1, first: 0 });
@@ -114,7 +111,7 @@ class Cutter {
     ) as [Draft, { first: number }];
     if (through === first + rest.operators.length) return rest;
     const head: Draft = { ...rest, inputs: rest.inputs.splice(0), operators: rest.operators.slice(0, through - first) };
-    const { inputs, ...tail } = following(head, rest.operators.slice(through - first), this.workers);
+    const { inputs, ...tail } = following(head, rest.operators.slice(through - first));
     Object.assign(rest, tail, { feed: undefined, strategy: undefined, reasons: undefined }).inputs.push(...inputs);
     this.origins.set(head, { from: component, first }).set(rest, { from: component, first: through });
     return head;

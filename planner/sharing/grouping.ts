@@ -89,10 +89,7 @@ function branchOf<Query extends Profile>(queries: readonly Query[], as: Kinship)
 }
 
 /** Equal queries alone keep their own plan, which can then adapt. */
-export function planOf<Query extends Profile>(
-  group: Group<Query>,
-  workers: number,
-): { plan: PhysicalPlan; places: Map<Query, Place> } {
+export function planOf<Query extends Profile>(group: Group<Query>): { plan: PhysicalPlan; places: Map<Query, Place> } {
   const places = new Map<Query, Place>();
   const plans = group.map(({ queries, plan, as }, output) => {
     const variants = groupedBy(queries, ({ key }) => key).flatMap((equal): Variant[] => {
@@ -102,7 +99,7 @@ export function planOf<Query extends Profile>(
     });
     return as ? withVariants(plan, 0, variants) : plan;
   });
-  return { plan: group.length === 1 && !group[0].as ? plans[0] : mergePlans(plans, workers), places };
+  return { plan: group.length === 1 && !group[0].as ? plans[0] : mergePlans(plans), places };
 }
 
 /** Branches that hold some state in common, directly or through others, stay together. */

@@ -15,7 +15,7 @@ interface Node {
   isRead: boolean;
 }
 
-export function mergePlans(plans: readonly PhysicalPlan[], workers: number): PhysicalPlan {
+export function mergePlans(plans: readonly PhysicalPlan[]): PhysicalPlan {
   const sources = [...new Set(plans.flatMap((plan) => plan.sources))];
   const nodes = new Map<string, Node>();
   const results = plans.map((plan) => addSteps(plan, sources, nodes));
@@ -34,7 +34,7 @@ export function mergePlans(plans: readonly PhysicalPlan[], workers: number): Phy
         parallelism: earlier.parallelism,
         inputs: [input],
         operators,
-        shift: shiftBeside(earlier, workers),
+        shift: shiftBeside(earlier),
       });
     } else {
       const inputs = head.component.inputs.map((input, at) => ({ ...input, from: ids.get(head.senders[at]) ?? id }));

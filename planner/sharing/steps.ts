@@ -52,8 +52,8 @@ export function planKeyOf(plan: PhysicalPlan): string {
 }
 
 /** That of a component whose tasks are to be on the workers of this one's. */
-export function shiftBeside({ feed, shift }: Pick<Component, 'feed' | 'shift'>, workers: number): number | undefined {
-  return feed ? workers - 1 : shift;
+export function shiftBeside({ feed, shift }: Pick<Component, 'feed' | 'shift'>): number | undefined {
+  return feed ? -1 : shift;
 }
 
 /** Rows on a channel must be in order, so a step does not end while some start in the future. */

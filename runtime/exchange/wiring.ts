@@ -46,8 +46,8 @@ export function tasksOf({ components }: PhysicalPlan): TaskAddress[] {
   );
 }
 
-/** Sources run on the query's `home` worker, and other single tasks on the next, unless they are shifted. */
-export function workerOf(plan: PhysicalPlan, { component, task }: TaskAddress, home: number, workers: number): number {
+/** Sources run on the first worker of the run's `roster`, its *home*, and other single tasks on the next, unless they are shifted. */
+export function workerOf(plan: PhysicalPlan, { component, task }: TaskAddress, roster: readonly number[]): number {
   const { feed, shift = 0 } = plan.components[component - 1];
-  return feed ? home : (home + 1 + shift + task) % workers;
+  return roster[feed ? 0 : (1 + shift + task) % roster.length];
 }

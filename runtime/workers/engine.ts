@@ -2,7 +2,7 @@
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { Recovery } from '../checkpoint/snapshot.js';
 import { Execution, type Observer } from './execution.js';
-import { NO_RUN, type RunOptions, type WorkerSettings } from './messages.js';
+import { MAIN, NO_RUN, type RunOptions, type WorkerSettings } from './messages.js';
 import { type CreatePool, type Pool, ThreadPool } from './thread-pool.js';
 
 export class Engine {
@@ -18,24 +18,33 @@ export class Engine {
   ) {
     this.pool = createPool(settings, {
       receive: (message) => this.executions.get(message.run)?.receive(message),
-      lost: (worker, reason, blamed) => {
-        const failure = { code: 'worker_lost', message: `A worker thread died: ${reason}.` };
+      lost: (worker, message, blamed) => {
+        const failure = { code: 'worker_lost', message };
         for (const [run, execution] of [...this.executions])
-          if (execution.workers.has(worker)) execution.end(failure, run === blamed);
+          if (
+            execution.workers.has(worker) ||
+            (!this.roster.includes(worker) && execution.placement.roster.includes(worker))
+          )
+            execution.end(failure, run === blamed);
       },
     });
+  }
+
+  /** The workers that there are now. */
+  get roster(): readonly number[] {
+    return this.pool.roster;
   }
 
   /** With a `recovery`, whose parts it uses up, the run goes on from there and records its decisions. */
   start(plan: PhysicalPlan, options: RunOptions, observer: Observer, recovery?: Recovery): Execution {
     const run = ++this.lastRun;
-    const { workers } = this.settings;
+    const { roster } = this;
     const topic = options.shares ? plan.sources.find(({ connector }) => connector.kind === 'kafka') : undefined;
-    const home = (topic && this.homes.get(topic)) ?? (run - 1) % workers;
-    if (topic) this.homes.set(topic, home);
+    const shared = roster.indexOf((topic && this.homes.get(topic)) ?? MAIN);
+    const home = shared >= 0 ? shared : (run - 1) % roster.length;
+    if (topic) this.homes.set(topic, roster[home]);
     const execution = new Execution(plan, observer, {
-      home,
-      workers,
+      roster: [...roster.slice(home), ...roster.slice(0, home)],
       send: (worker, body) => this.pool.post(worker, { ...body, run }),
       forget: () => this.executions.delete(run),
     });

@@ -42,8 +42,8 @@ export interface Observer {
 }
 
 export interface Placement {
-  readonly home: number;
-  readonly workers: number;
+  /** The workers that it may use, beginning with the one for its sources. */
+  readonly roster: readonly number[];
   send(worker: number, body: MessageBody): void;
   forget(): void;
 }
@@ -79,7 +79,7 @@ export class Execution {
   private readonly frontiers: number[] = [];
   private lastWatermark?: number;
   private readonly logs = new Map<number, Reader>();
-  private readonly latestStats: WorkerStats[] = [];
+  private readonly latestStats = new Map<number, WorkerStats>();
   private asking?: { readonly answered: Promise<void>; readonly finish: () => void; missing: number };
   private readonly awaitingRecent: ((inputs: readonly (Recent | undefined)[]) => void)[] = [];
   private readonly swapper: Swapper;
@@ -87,17 +87,17 @@ export class Execution {
   constructor(
     public plan: PhysicalPlan,
     private readonly observer: Observer,
-    private readonly placement: Placement,
+    readonly placement: Placement,
   ) {
     // All workers help to decode a file.
     const readsFile = plan.sources.some(({ connector }) => connector.kind === 'file');
-    this.workers = new Set(readsFile ? Array(placement.workers).keys() : this.workersOf(plan));
+    this.workers = new Set(readsFile ? placement.roster : this.workersOf(plan));
     this.unprepared = this.workers.size;
     this.begun = new Promise((resolve) => {
       this.begin = resolve;
     });
     this.swapper = new Swapper({
-      home: placement.home,
+      home: placement.roster[0],
       workers: this.workers,
       send: (worker, body) => this.send(worker, body),
       workerOf: (own, task) => this.workerOf(task, own),
@@ -114,15 +114,15 @@ export class Execution {
 
   prepare(options: RunOptions, recovery?: Recovery): void {
     const { plan, placement } = this;
-    const { home } = placement;
+    const { roster } = placement;
     const places = new Map([
-      [INTAKE_PART, home],
+      [INTAKE_PART, roster[0]],
       ...tasksOf(plan).map((task) => [partOf(task), this.workerOf(task)] as const),
     ]);
     [this.options, this.decisions] = [options, recovery?.decisions];
     for (const worker of this.workers) {
       const parts = new Map([...(recovery?.parts ?? [])].filter(([part]) => places.get(part) === worker));
-      placement.send(worker, { type: 'prepare', plan, home, options, parts });
+      placement.send(worker, { type: 'prepare', plan, roster, options, parts });
     }
   }
 
@@ -165,8 +165,8 @@ export class Execution {
     await this.asking?.answered;
     while (withKeys && this.asking) await this.asking.answered;
     if (!this.isOver) await (this.asking ?? this.ask(withKeys)).answered;
-    return this.latestStats
-      .filter(Boolean)
+    return [...this.latestStats.values()]
+      .sort((a, b) => a.worker - b.worker)
       .map((each) => (each.epoch === this.epoch ? each : { ...each, tasks: [], keys: [] }));
   }
 
@@ -236,7 +236,7 @@ export class Execution {
         );
         break;
       case 'stats':
-        this.latestStats[message.worker] = message.stats;
+        this.latestStats.set(message.stats.worker, message.stats);
         if (this.asking && --this.asking.missing === 0) this.asking.finish();
         break;
       case 'failed':
@@ -248,7 +248,7 @@ export class Execution {
   }
 
   private workerOf(task: TaskAddress, plan = this.plan): number {
-    return workerOf(plan, task, this.placement.home, this.placement.workers);
+    return workerOf(plan, task, this.placement.roster);
   }
 
   private workersOf(plan: PhysicalPlan): number[] {
@@ -264,14 +264,14 @@ export class Execution {
   }
 
   private sendHome(body: MessageBody): void {
-    this.send(this.placement.home, body);
+    this.send(this.placement.roster[0], body);
   }
 
   private enlist(next: PhysicalPlan): void {
     const { plan, options, workers } = this;
     for (const worker of this.workersOf(next)) {
       if (!workers.has(worker))
-        this.send(worker, { type: 'prepare', plan, home: this.placement.home, options, parts: new Map() });
+        this.send(worker, { type: 'prepare', plan, roster: this.placement.roster, options, parts: new Map() });
       workers.add(worker);
     }
   }

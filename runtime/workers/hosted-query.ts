@@ -55,18 +55,18 @@ export class HostedQuery {
 
   constructor(
     plan: PhysicalPlan,
-    home: number,
+    roster: readonly number[],
     private readonly options: RunOptions,
     parts: Parts,
     private readonly around: Surroundings,
   ) {
     const { worker, settings, functions } = around;
     this.savedIntake = parts.get(INTAKE_PART);
-    this.readers = new Readers(plan, home, options, around);
+    this.readers = new Readers(plan, roster[0], options, around);
     this.site = {
       worker,
       blocks: { directory: settings.checkpointDirectory, allocate: (bytes) => around.memory.allocate(bytes) },
-      workerOf: (own, task) => workerOf(own, task, home, settings.workers),
+      workerOf: (own, task) => workerOf(own, task, roster),
       send: (to, message) => around.send(to, message),
       context: {
         functions,
@@ -94,7 +94,14 @@ export class HostedQuery {
     const total = (name: keyof Counts): number =>
       this.tasks.reduce((sum, { chain }) => sum + chain.counts[name], this.intake?.retired[name] ?? 0);
     const { epoch } = this.network;
-    return { epoch, tasks, setAside: total('setAside'), missedWindow: total('missedWindow'), ...this.intake?.stats };
+    return {
+      worker: this.around.worker,
+      epoch,
+      tasks,
+      setAside: total('setAside'),
+      missedWindow: total('missedWindow'),
+      ...this.intake?.stats,
+    };
   }
 
   receive(message: MessageBody): void {
@@ -138,7 +145,7 @@ export class HostedQuery {
 
   private report(withKeys = false): void {
     const keys = withKeys ? this.network.watches.map(({ seen }) => seen) : undefined;
-    this.around.send(MAIN, { type: 'stats', worker: this.around.worker, stats: { ...this.stats, keys } });
+    this.around.send(MAIN, { type: 'stats', stats: { ...this.stats, keys } });
   }
 
   private checkpoint(): void {

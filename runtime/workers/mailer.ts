@@ -1,11 +1,14 @@
-import type { MessagePort, Worker } from 'node:worker_threads';
 import { type Message, transferablesOf } from './messages.js';
+
+export interface Port {
+  postMessage(parcel: Message[], transferred: ArrayBuffer[]): void;
+}
 
 /** Gathers messages, to send each thread one parcel. */
 export class Mailer {
   private readonly parcels = new Map<number, Message[]>();
 
-  constructor(private readonly portOf: (address: number) => MessagePort | Worker) {}
+  constructor(private readonly portOf: (address: number) => Port) {}
 
   post(to: number, message: Message): void {
     if (!this.parcels.get(to)?.push(message)) this.parcels.set(to, [message]);

@@ -15,7 +15,7 @@ import type { Recent } from '../statistics/recent-rows.js';
 import type { Setting } from '../time/tuning.js';
 import type { Failure } from './query-failure.js';
 
-/** The address of the main thread. Workers are numbered from 0. */
+/** The address of the main thread. Workers are numbered from 0, with gaps in a cluster. */
 export const MAIN = -1;
 
 /** The channel that brings an output to the main thread. Given such a channel, it gives the output. */
@@ -48,6 +48,12 @@ export interface WorkerSettings extends KafkaSettings {
   readonly spill?: { readonly directory: string; readonly limit: number };
   /** Where checkpoints have their segments. */
   readonly checkpointDirectory?: string;
+}
+
+/** Without whatever else the object has, which might not pass to a thread. */
+export function forWorkers(given: WorkerSettings): WorkerSettings {
+  const { workers, brokers, tls, sasl, schemaRegistry, functionsPath, memoryLimit, spill, checkpointDirectory } = given;
+  return { workers, brokers, tls, sasl, schemaRegistry, functionsPath, memoryLimit, spill, checkpointDirectory };
 }
 
 export interface TaskStats {
@@ -115,6 +121,7 @@ export interface Counts {
 }
 
 export interface WorkerStats extends Counts {
+  readonly worker: number;
   /** Which of the run's plans they are about. */
   readonly epoch: number;
   readonly tasks: readonly (TaskStats & {
@@ -153,7 +160,7 @@ type FromMain =
   | {
       readonly type: 'prepare';
       readonly plan: PhysicalPlan;
-      readonly home: number;
+      readonly roster: readonly number[];
       readonly options: RunOptions;
       readonly parts: Parts;
     }
@@ -193,7 +200,7 @@ type ToMain =
   | { readonly type: 'unsaved' }
   | { readonly type: 'recent'; readonly inputs: readonly (Recent | undefined)[] }
   | { readonly type: 'lastWatermark'; readonly watermark: number }
-  | { readonly type: 'stats'; readonly worker: number; readonly stats: WorkerStats }
+  | { readonly type: 'stats'; readonly stats: WorkerStats }
   | { readonly type: 'failed'; readonly failure: Failure };
 
 /** In the order of a swap: what the main thread asks, and what it is answered. */

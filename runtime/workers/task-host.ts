@@ -59,9 +59,9 @@ export class TaskHost {
     });
   }
 
-  private prepare({ run, plan, home, options, parts }: MessageOf<'prepare'>): void {
+  private prepare({ run, plan, roster, options, parts }: MessageOf<'prepare'>): void {
     try {
-      const query = new HostedQuery(plan, home, options, parts, {
+      const query = new HostedQuery(plan, roster, options, parts, {
         worker: this.worker,
         settings: this.settings,
         functions: this.functions,
@@ -93,7 +93,7 @@ export class TaskHost {
       work(query);
       query.tend();
     } catch (error) {
-      this.post(MAIN, { type: 'stats', run, worker: this.worker, stats: query.stats });
+      this.post(MAIN, { type: 'stats', run, stats: query.stats });
       this.post(MAIN, { type: 'failed', run, failure: failureOf(error) });
       this.stop(run);
     }

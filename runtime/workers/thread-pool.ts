@@ -4,19 +4,28 @@ import { setFlagsFromString } from 'node:v8';
 import { MessageChannel, Worker } from 'node:worker_threads';
 import { openNameless } from '../spill/spill-file.js';
 import { Mailer } from './mailer.js';
-import type { Message, WorkerSettings } from './messages.js';
-import type { Introduction, WorkerData } from './worker.js';
+import { forWorkers, type Message, type WorkerSettings } from './messages.js';
+import type { Export, Introduction, WorkerData } from './worker.js';
 
 export interface PoolListener {
   receive(message: Message): void;
-  /** A worker has died, while at work on `run` if on any. Later messages for it reach a new one. */
-  lost(worker: number, reason: string, run: number): void;
+  /** A worker has died, while at work on `run` if on any. If it is still on the roster, later messages reach a new one. */
+  lost(worker: number, message: string, run?: number): void;
 }
 
 /** The workers, as the main thread sees them. */
 export interface Pool {
+  /** Their addresses, in the order in which tasks are dealt to them. */
+  readonly roster: readonly number[];
   post(worker: number, message: Message): void;
   close(): Promise<void>;
+}
+
+/** For the threads of one node of a cluster. The main thread that they answer to is that of the node whose `first` is 0. */
+export interface Abroad {
+  readonly first: number;
+  /** Takes a parcel for an address on another node. */
+  forward(to: number, bytes: Uint8Array): void;
 }
 
 export type CreatePool = (settings: WorkerSettings, listener: PoolListener) => Pool;
@@ -49,6 +58,7 @@ function discard(descriptor: number): void {
 
 /** Worker threads, each with a direct port to every other, so that rows never pass through the main thread. */
 export class ThreadPool implements Pool {
+  readonly roster: readonly number[];
   private readonly threads = new Map<number, Worker>();
   private readonly mailer = new Mailer((worker) => this.threads.get(worker) as Worker);
   private isFlushDue = false;
@@ -57,7 +67,9 @@ export class ThreadPool implements Pool {
   constructor(
     private readonly settings: WorkerSettings,
     private readonly listener: PoolListener,
+    private readonly abroad?: Abroad,
   ) {
+    this.roster = Array.from({ length: settings.workers }, (_, worker) => (abroad?.first ?? 0) + worker);
     for (const flag of ENGINE_FLAGS) setFlagsFromString(flag);
     this.spawn();
   }
@@ -74,6 +86,13 @@ export class ThreadPool implements Pool {
     });
   }
 
+  /** A parcel from another node, which the worker itself unpacks. */
+  postSerialized(worker: number, bytes: Uint8Array<ArrayBuffer>): void {
+    if (this.isClosed) return;
+    this.spawn();
+    this.threads.get(worker)?.postMessage(bytes, [bytes.buffer]);
+  }
+
   async close(): Promise<void> {
     this.isClosed = true;
     await Promise.all([...this.threads.values()].map((thread) => thread.terminate()));
@@ -81,22 +100,29 @@ export class ThreadPool implements Pool {
 
   /** Starts those that are missing. */
   private spawn(): void {
-    const { settings, threads } = this;
-    for (let worker = 0; threads.size < settings.workers; worker++) {
+    const { settings, threads, roster } = this;
+    for (let worker = roster[0]; threads.size < roster.length; worker++) {
       if (threads.has(worker)) continue;
       const spillTo = settings.spill && spillFileIn(settings.spill.directory);
-      const workerData: WorkerData = { worker, settings, running: new Int32Array(new SharedArrayBuffer(4)), spillTo };
+      const workerData: WorkerData = {
+        worker,
+        first: roster[0],
+        settings: forWorkers(settings),
+        running: new Int32Array(new SharedArrayBuffer(4)),
+        spillTo,
+      };
       const thread = new Worker(createRequire(import.meta.url).resolve('#worker'), {
         workerData,
         execArgv: inheritedArguments(),
       });
-      thread.on('message', (parcel: Message[]) => {
-        for (const message of parcel) this.listener.receive(message);
+      thread.on('message', (parcel: Message[] | Export) => {
+        if (Array.isArray(parcel)) for (const message of parcel) this.listener.receive(message);
+        else this.abroad?.forward(parcel.to, parcel.bytes);
       });
       const onDeath = (reason: string): void => {
         if (this.isClosed || threads.get(worker) !== thread) return;
         threads.delete(worker);
-        this.listener.lost(worker, reason, workerData.running[0]);
+        this.listener.lost(worker, `A worker thread died: ${reason}.`, workerData.running[0]);
       };
       thread.on('error', (error) => onDeath(error?.message ?? String(error)));
       if (typeof spillTo === 'number') thread.on('exit', () => discard(spillTo));

@@ -1,14 +1,17 @@
 /** The program of a worker thread. */
 
+import { deserialize, serialize } from 'node:v8';
 import { MessageChannel, type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { loadUserModule } from '../expr/user-functions.js';
 import { SpillFile } from '../spill/spill-file.js';
-import { Mailer } from './mailer.js';
+import { Mailer, type Port } from './mailer.js';
 import { MAIN, type Message, type WorkerSettings } from './messages.js';
 import { TaskHost } from './task-host.js';
 
 export interface WorkerData {
   readonly worker: number;
+  /** The address of its node's first worker. */
+  readonly first: number;
   readonly settings: WorkerSettings;
   /** Shared with the main thread. */
   readonly running: Int32Array;
@@ -22,16 +25,20 @@ export interface Introduction {
   readonly port: MessagePort;
 }
 
+/** A parcel for another node, which the main thread sends on. */
+export interface Export {
+  readonly to: number;
+  readonly bytes: Uint8Array;
+}
+
 /** Tasks run for about this long before the thread turns to its messages and sockets. */
 const SLICE_MILLIS = 2;
 
-const { worker, settings, running, spillTo } = workerData as WorkerData;
-const peers: MessagePort[] = [];
+const { worker, first, settings, running, spillTo } = workerData as WorkerData;
+const peers = new Map<number, MessagePort>();
 // Messages to itself take their turn behind the tasks, as those from others do.
 const ownPorts = new MessageChannel();
-const mailer = new Mailer(
-  (address) => (address === MAIN ? parentPort : (peers[address] ?? ownPorts.port1)) as MessagePort,
-);
+const mailer = new Mailer(portOf);
 const host = new TaskHost(
   worker,
   settings,
@@ -42,6 +49,13 @@ const host = new TaskHost(
   spillTo === undefined ? undefined : new SpillFile(spillDescriptor),
 );
 let isScheduled = false;
+
+function portOf(address: number): Port {
+  const main = parentPort as MessagePort;
+  if (address === MAIN && first === 0) return main;
+  if (address >= first && address < first + settings.workers) return peers.get(address) ?? ownPorts.port1;
+  return { postMessage: (parcel) => main.postMessage({ to: address, bytes: serialize(parcel) } satisfies Export) };
+}
 
 function spillDescriptor(): number {
   if (typeof spillTo === 'number') return spillTo;
@@ -65,9 +79,10 @@ function runSlice(): void {
   mailer.flush();
 }
 
-function receive(parcel: Message[] | Introduction): void {
+function receive(given: Message[] | Uint8Array | Introduction): void {
+  const parcel: Message[] | Introduction = given instanceof Uint8Array ? deserialize(given) : given;
   if (Array.isArray(parcel)) for (const message of parcel) host.receive(message);
-  else peers[parcel.peer] = parcel.port.on('message', receive);
+  else peers.set(parcel.peer, parcel.port.on('message', receive));
   wake();
 }
 

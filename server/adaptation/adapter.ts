@@ -39,6 +39,8 @@ export class Adapter {
   private interruption = new AbortController();
   private retuning?: Retuning;
   private isToCompact = false;
+  /** Why it is to be planned anew, though its settings are the same. */
+  private occasion?: string;
   /** One that could not be followed. */
   private declined?: number;
   private poll = { millis: POLL_MILLIS.shortest, rows: 0 };
@@ -73,6 +75,11 @@ export class Adapter {
 
   retune(retuning: Retuning): void {
     this.retuning = retuning;
+    this.nudge();
+  }
+
+  replan(occasion: string): void {
+    this.occasion = occasion;
     this.nudge();
   }
 
@@ -128,7 +135,10 @@ export class Adapter {
     // A retuning that must wait is tried again, whatever else is being waited for.
     if (this.retuning) void pause(RETUNE_MILLIS, signal).then((isDue) => isDue && this.nudge());
     if (this.run.plan.transition) return this.seeThrough(signal);
-    if (!this.hasObeyed) return this.obey(signal);
+    if (!this.hasObeyed) return this.obey(ASKED, signal);
+    const { occasion } = this;
+    this.occasion = undefined;
+    if (occasion) return this.obey(occasion, signal);
     if (this.isToCompact) return this.applyCompaction(signal);
     if (await pause(this.watcher.isNeeded ? this.poll.millis : 2 ** 30, signal)) await this.look(signal);
   }
@@ -142,13 +152,17 @@ export class Adapter {
     if (proposal && !signal.aborted) await this.migrate(proposal, signal);
   }
 
-  private async obey(signal: AbortSignal): Promise<void> {
+  private async obey(reason: string, signal: AbortSignal): Promise<void> {
     const { host, run, subject } = this;
     const statistics = await liveStatistics(host, run);
     const migration = migrationOf(run.plan, replanner(host, subject, statistics), subject.settings.migration);
     const { target } = migration;
-    if (!doTheSame(run.plan, target)) return this.migrate({ migration, reason: ASKED }, signal);
-    await this.swap({ at: -Infinity, signal }, () => ({ plan: target, handover: keepingAll(target) }));
+    if (doTheSame(run.plan, target)) {
+      await this.swap({ at: -Infinity, signal }, () => ({ plan: target, handover: keepingAll(target) }));
+      return;
+    }
+    await this.checkMemory(migration.method);
+    await this.migrate({ migration, reason }, signal);
   }
 
   private async migrate({ migration, reason }: Proposal, signal: AbortSignal): Promise<void> {

@@ -48,7 +48,6 @@ export class Governor {
   quality = BEST;
   /** Of the queries that count, at that quality. */
   demand: Demand = { bytes: 0, cores: 0 };
-  private readonly budget: Demand;
   private readonly appetites = new Map<Member, Appetite>();
   /** The bytes that growing queries were last seen to hold. */
   private readonly held = new WeakMap<Member, number>();
@@ -60,9 +59,7 @@ export class Governor {
   constructor(
     private readonly host: PlanningHost,
     private readonly limits: Partial<Demand> = {},
-  ) {
-    this.budget = { bytes: USABLE * host.environment.memoryLimit, cores: USABLE * (limits.cores ?? Infinity) };
-  }
+  ) {}
 
   /** Gives the quality at which the query is to start, and turns the others down to it. */
   admit(subject: Subject, plan: PhysicalPlan): Promise<Admission> {
@@ -108,6 +105,10 @@ export class Governor {
       await this.measureGrowth();
       if (this.isStale) await this.balance();
     });
+  }
+
+  private get budget(): Demand {
+    return { bytes: USABLE * this.host.environment.memoryLimit, cores: USABLE * (this.limits.cores ?? Infinity) };
   }
 
   private get isLimited(): boolean {

@@ -8,7 +8,7 @@ import { SqlError } from '../../planner/sql/sql-error.js';
 import type { Option, StatementOf } from '../../planner/sql/syntax.js';
 import type { ServiceOptions } from '../service-options.js';
 import type { Catalog } from './catalog.js';
-import { checkBrokers, type FileAccess, isInside } from './source-checks.js';
+import { checkBrokers, type FileAccess, isInside, noFiles } from './source-checks.js';
 
 /** A file's path is real in what it gives. */
 export function checkSink(
@@ -24,6 +24,7 @@ export function checkSink(
     return sink;
   }
   const option = options.required('path');
+  if (service.options.cluster) throw noFiles(option, 'Write to a topic.');
   const path = placeOf(option, files);
   const { sources, queries } = service.catalog;
   const uses = [

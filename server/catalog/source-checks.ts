@@ -20,7 +20,7 @@ export function checkSource(
   source: Source,
   statement: CreateSource,
   files: FileAccess,
-  { brokers, schemaRegistry, pipe }: ServiceOptions,
+  { brokers, schemaRegistry, pipe, cluster }: ServiceOptions,
 ): string | undefined {
   const option = (name: string): Option => new Options(statement.options, statement.name.at).required(name);
   const { encoding, timestampFormat } = source.format;
@@ -48,9 +48,14 @@ export function checkSource(
       );
   }
   if (source.connector.kind !== 'file') return undefined;
+  if (cluster) throw noFiles(option('path'), 'Send its rows to a topic, or to a stream or table without a connector.');
   if (source.connector.path !== STANDARD_INPUT) return findFile(option('path'), files);
   if (pipe) return STANDARD_INPUT;
   throw invalid(option('path'), 'Only weir run reads data from standard input, and only when its script is in a file.');
+}
+
+export function noFiles({ valueAt }: Option, hint: string): SqlError {
+  return new SqlError('unsupported', 'A cluster cannot use files, since its nodes share no disk.', valueAt, hint);
 }
 
 export function checkBrokers(brokers: readonly string[], topic: Option): void {

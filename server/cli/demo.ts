@@ -20,6 +20,7 @@ const PERIOD = 90 * DAY;
 const HEAD_START = DAY / 2;
 
 export async function replayFlights({ service, url }: Server, signal: AbortSignal): Promise<void> {
+  if (!service) return;
   const { source, log } = service.catalog.get('flights') as SourceEntry;
   const written: { date: string }[] = JSON.parse(await readFile(join(EXAMPLES, 'data', 'flights-20k.json'), 'utf8'));
   const flights = written.map((flight) => ({ ...flight, date: parseTimestamp(flight.date) }));

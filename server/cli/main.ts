@@ -14,6 +14,8 @@ import type { RunFlags } from './run.js';
 import { describeError, readScript, type Script, UsageError } from './scripts.js';
 import type { ServeFlags, Server } from './serve.js';
 
+const LINGER_MILLIS = 1000;
+
 let script: Script | undefined;
 
 function instant(text: string): number | 'end' {
@@ -40,6 +42,11 @@ function origins(text: string): string[] {
 function checkpointInterval(text: string): number {
   if (millis(text) > DAY / 2) throw new InvalidArgumentError('Use 12 hours or less.');
   return millis(text);
+}
+
+function clusterName(text: string): string {
+  if (/^[a-z0-9][a-z0-9-]{0,63}$/i.test(text)) return text;
+  throw new InvalidArgumentError('Use up to 64 letters, digits and hyphens.');
 }
 
 function cores(text: string): number {
@@ -91,10 +98,18 @@ async function serve(
     token: process.env.WEIR_TOKEN || undefined,
     readToken: process.env.WEIR_READ_TOKEN || undefined,
   });
-  console.log(`Weir is ready at ${server.url}`);
   const stopping = new AbortController();
-  await Promise.all([interrupted.then(() => stopping.abort()), whileServing?.(server, stopping.signal)]);
-  await server.close();
+  const ended = Promise.race([interrupted, server.failure ?? interrupted]).finally(() => stopping.abort());
+  try {
+    await Promise.race([server.ready, ended]);
+    if (stopping.signal.aborted) return;
+    console.log(`Weir is ready at ${server.url}`);
+    await Promise.all([ended, whileServing?.(server, stopping.signal)]);
+  } finally {
+    await server.close();
+    // kafkajs opens a connection again if it was closed during a retry, which would keep the process alive.
+    setTimeout(() => process.exit(), LINGER_MILLIS).unref();
+  }
 }
 
 function usable(set: Record<string, string> | undefined): Settings {
@@ -113,6 +128,10 @@ const program = new Command('weir')
 withServerFlags(program.command('serve').description('run the service').argument('[script]', 'SQL to run first'))
   .addOption(
     flag('--data-dir <dir>', 'where the catalog, embedded streams and checkpoints are kept').default('weir-data'),
+  )
+  .addOption(flag('--cluster <name>', 'run as one node of this cluster, which keeps all it has in Kafka', clusterName))
+  .addOption(
+    flag('--cluster-timeout <time>', 'the silence after which a node is taken for dead (default: 10s)', millis),
   )
   .action(async (path: string | undefined, flags: ServeFlags) => {
     script = path === undefined ? undefined : await readScript(path);

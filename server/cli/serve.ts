@@ -2,6 +2,7 @@
 import { statSync } from 'node:fs';
 import type { AddressInfo } from 'node:net';
 import { resolve } from 'node:path';
+import type { FastifyInstance } from 'fastify';
 import { pino } from 'pino';
 import { checkBinding } from '../http/access.js';
 import { type AppOptions, createApp } from '../http/app.js';
@@ -16,11 +17,15 @@ import { type EngineFlags, workerSettings } from './flags.js';
 import { type KafkaFlags, kafkaSettings } from './kafka-flags.js';
 import { type Script, UsageError } from './scripts.js';
 
+const CLUSTER_TIMEOUT = 10_000;
+
 export interface ServeFlags extends EngineFlags, KafkaFlags {
   readonly port: number;
   readonly host: string;
   /** Without one, nothing outlives the process. */
   readonly dataDir?: string;
+  readonly cluster?: string;
+  readonly clusterTimeout?: number;
   readonly allowFiles?: string;
   readonly allowWrites?: string;
   readonly allowHosts?: string[];
@@ -36,7 +41,12 @@ export interface ServeFlags extends EngineFlags, KafkaFlags {
 
 export interface Server {
   readonly url: string;
-  readonly service: Service;
+  /** A node of a cluster has none of its own. */
+  readonly service?: Service;
+  /** Resolves once it takes statements, and has run its script. */
+  readonly ready: Promise<unknown>;
+  /** Rejects if it cannot go on. */
+  readonly failure?: Promise<never>;
   close(): Promise<void>;
 }
 
@@ -45,7 +55,7 @@ export async function startServer(
   flags: ServeFlags,
   tokens: Pick<AppOptions, 'token' | 'readToken'>,
 ): Promise<Server> {
-  const { host, port, dataDir, allowHosts = [], allowOrigins } = flags;
+  const { host, port, cluster: name, clusterTimeout: timeout = CLUSTER_TIMEOUT, allowHosts = [], allowOrigins } = flags;
   const [allowFiles, allowWrites] = [
     directory('--allow-files', flags.allowFiles),
     directory('--allow-writes', flags.allowWrites),
@@ -53,7 +63,38 @@ export async function startServer(
   const options: AppOptions = { host, ...tokens, allowHosts, allowOrigins, allowFiles, allowWrites };
   checkBinding(options);
   const settings = serviceSettings(flags);
+  if (name && settings.brokers.length === 0) throw new UsageError('--cluster needs Kafka. Add --brokers host:9092.');
 
+  const { app, warnings, ...server } = name
+    ? await (await import('./serve-node.js')).startNode(settings, { name, timeout }, options, script)
+    : await startAlone(settings, flags.dataDir, options, script);
+  const ready = Promise.resolve(warnings).then((all) => {
+    for (const warning of new Set(all)) settings.log?.warn({}, `Warning: ${warning}`);
+  });
+  // It is waited for only once the port is open.
+  ready.catch(() => undefined);
+  await app.listen({ host, port }).catch(async (error: NodeJS.ErrnoException) => {
+    await server.close();
+    const hint = 'Choose another with --port, or --port 0 for any.';
+    throw error.code === 'EADDRINUSE' ? new WeirError(500, 'port_in_use', `Port ${port} is in use.`, hint) : error;
+  });
+  const url = `http://${host.includes(':') ? `[${host}]` : host}:${(app.server.address() as AddressInfo).port}`;
+  return { ...server, url, ready };
+}
+
+/** A server that has yet to listen. */
+export interface Started extends Omit<Server, 'url' | 'ready'> {
+  readonly app: FastifyInstance;
+  /** The script's. */
+  readonly warnings: readonly string[] | Promise<readonly string[]>;
+}
+
+async function startAlone(
+  settings: Omit<ServiceOptions, 'store'>,
+  dataDir: string | undefined,
+  options: AppOptions,
+  script?: Script,
+): Promise<Started> {
   const store = dataDir === undefined ? new MemoryStore() : await DiskStore.open(resolve(dataDir));
   let close = (): Promise<void> => store.close();
   try {
@@ -66,24 +107,7 @@ export async function startServer(
       await app.close();
       await service.close();
     };
-    if (script)
-      for (const warning of new Set(await runStartupScript(service, script.text, script.base)))
-        service.log.warn({}, `Warning: ${warning}`);
-    await app.listen({ host, port }).catch((error: NodeJS.ErrnoException) => {
-      throw error.code === 'EADDRINUSE'
-        ? new WeirError(
-            500,
-            'port_in_use',
-            `Port ${port} is in use.`,
-            'Choose another with --port, or --port 0 for any.',
-          )
-        : error;
-    });
-    return {
-      url: `http://${host.includes(':') ? `[${host}]` : host}:${(app.server.address() as AddressInfo).port}`,
-      service,
-      close,
-    };
+    return { app, service, close, warnings: script ? await runStartupScript(service, script.text, script.base) : [] };
   } catch (error) {
     await close();
     throw error;

@@ -3,6 +3,7 @@ import { parseExact, restoreDoubles, stringifyExact } from './exact-json.js';
 import { RemoteQuery } from './remote-query.js';
 import type {
   AnyRow,
+  ClusterStatus,
   QueryInfo,
   QueryStatus,
   Receipt,
@@ -88,6 +89,10 @@ export class Client {
 
   queries(): Promise<QueryStatus[]> {
     return this.request('GET', '/v1/queries');
+  }
+
+  cluster(): Promise<ClusterStatus> {
+    return this.request('GET', '/v1/cluster');
   }
 
   streams(): Promise<StreamInfo[]> {

@@ -86,6 +86,29 @@ export interface PartitionStatus {
   readonly searched: readonly number[];
 }
 
+export interface NodeStatus {
+  readonly id: string;
+  readonly host: string;
+  readonly coordinates: boolean;
+  readonly workers: number;
+  /** One of a shared plan is listed under the first of its queries, with the number of the others. */
+  readonly tasks: readonly {
+    readonly query: string;
+    readonly sharedWith: number;
+    readonly component: number;
+    readonly task: number;
+    readonly rowsIn: number;
+    readonly rowsStored: number;
+    readonly stateBytes: number;
+  }[];
+}
+
+export interface ClusterStatus {
+  /** Null for a lone server. */
+  readonly name: string | null;
+  readonly nodes: readonly NodeStatus[];
+}
+
 export interface Settings {
   readonly parallelism?: number | 'auto';
   readonly join_strategy?: string;

@@ -3,6 +3,7 @@ import { useEffect, useMemo, useState } from 'preact/hooks';
 import { Client } from '../client/client.js';
 import { linkTo, usePolled, useRoute } from './hooks.js';
 import { CatalogPage } from './pages/catalog-page.js';
+import { ClusterPage } from './pages/cluster-page.js';
 import { EditorPage } from './pages/editor-page.js';
 import { QueriesPage } from './pages/queries-page.js';
 import { TokenPage } from './pages/token-page.js';
@@ -11,6 +12,7 @@ const PAGES = [
   ['', 'Editor'],
   ['catalog', 'Catalog'],
   ['queries', 'Queries'],
+  ['cluster', 'Cluster'],
 ] as const;
 
 function initialTheme(): string {
@@ -59,6 +61,7 @@ export function App(): JSX.Element {
           {/* It stays mounted, so that its query runs on while another page is looked at. */}
           <EditorPage client={client} streams={streams.value} hidden={page !== ''} />
           {page === 'catalog' && <CatalogPage client={client} streams={streams} chosen={item} />}
+          {page === 'cluster' && <ClusterPage client={client} chosen={item} />}
           {page === 'queries' && <QueriesPage client={client} chosen={item} />}
         </>
       )}

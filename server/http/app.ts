@@ -1,10 +1,12 @@
 import websocket from '@fastify/websocket';
 import Fastify, { type FastifyInstance, type FastifyReply } from 'fastify';
+import type { Log } from '../log.js';
 import type { Service } from '../service.js';
 import { READ_ONLY } from '../statements/script-runner.js';
 import { WeirError } from '../weir-error.js';
 import { type AccessRules, BEARER_PROTOCOL, checkOrigin, checkToken } from './access.js';
 import { limitBodiesInFlight } from './bodies.js';
+import { clusterRoute } from './cluster-route.js';
 import { consoleRoutes, wantsPage } from './console-routes.js';
 import { errorReply, MAX_BODY_BYTES } from './errors.js';
 import { operationRoutes } from './operation-routes.js';
@@ -22,10 +24,21 @@ export interface AppOptions extends AccessRules {
 const OPEN = ['/healthz', '/readyz', '/assets/:file'];
 
 export async function createApp(service: Service, options: AppOptions): Promise<FastifyInstance> {
+  const app = await createBareApp(service.log, options);
+  statementRoutes(app, service, { allowed: options.allowFiles, writable: options.allowWrites }, options);
+  queryRoutes(app, service);
+  streamRoutes(app, service);
+  clusterRoute(app, service);
+  operationRoutes(app, service, subscribeRoute(app, service));
+  return app;
+}
+
+/** With its checks of who is asking, and the routes that need no service. */
+export async function createBareApp(log: Log, options: AppOptions): Promise<FastifyInstance> {
   const sendError = (error: unknown, reply: FastifyReply): void => {
-    const { status, ...body } = errorReply(error, service.log);
+    const { status, ...body } = errorReply(error, log);
     if (status === 401) reply.header('www-authenticate', 'Bearer');
-    if (status === 507) service.log.error({ code: body.error.code }, body.error.message);
+    if (status === 507) log.error({ code: body.error.code }, body.error.message);
     reply.code(status).send(body);
   };
   const app = Fastify({
@@ -69,9 +82,7 @@ export async function createApp(service: Service, options: AppOptions): Promise<
   });
 
   consoleRoutes(app);
-  statementRoutes(app, service, { allowed: options.allowFiles, writable: options.allowWrites }, options);
-  queryRoutes(app, service);
-  streamRoutes(app, service);
-  operationRoutes(app, service, subscribeRoute(app, service));
+  app.get('/healthz', async () => ({ status: 'ok' }));
+  app.get('/openapi.json', async () => (await import('./openapi.js')).OPENAPI);
   return app;
 }

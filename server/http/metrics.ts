@@ -89,23 +89,33 @@ const OF_RESOURCES: readonly Metric<Governor>[] = [
   ['elastic_window_share', 'Where elastic windows stand, from 0 at MIN to 1 at MAX.', ({ quality }) => quality.windows],
 ];
 
-const OF_PROCESS: readonly Metric<number>[] = [
-  ['weir_subscribers', 'Open subscriptions.', (subscribers) => subscribers],
-  ['process_resident_memory_bytes', 'Resident memory.', () => process.memoryUsage.rss()],
-  [
-    'process_cpu_seconds_total',
-    'CPU time, user and system.',
-    () => (process.cpuUsage().user + process.cpuUsage().system) / 1e6,
-  ],
+const OF_SUBSCRIBERS: readonly Metric<number>[] = [['subscribers', 'Open subscriptions.', Number]];
+
+const OF_PROCESS: readonly Metric<NodeJS.Process>[] = [
+  ['resident_memory_bytes', 'Resident memory.', ({ memoryUsage }) => memoryUsage.rss()],
+  ['cpu_seconds_total', 'CPU time, user and system.', ({ cpuUsage }) => (cpuUsage().user + cpuUsage().system) / 1e6],
 ];
 
-export async function metricsOf({ catalog, governor }: Service, subscribers: number): Promise<Registry> {
-  const registry = new Registry();
-  function add<Subject>(
-    prefix: string,
-    metrics: readonly Metric<Subject>[],
-    subjects: readonly (readonly [Record<string, string>, Subject])[],
-  ): void {
+interface NodeFigures {
+  readonly nodes: number;
+  readonly isCoordinator: boolean;
+  readonly sentBytes: number;
+}
+
+const OF_NODE: readonly Metric<NodeFigures>[] = [
+  ['nodes', 'The nodes that this one knows of, or 0 while it is not in its cluster.', ({ nodes }) => nodes],
+  ['coordinates', '1 on the coordinator.', ({ isCoordinator }) => Number(isCoordinator)],
+  ['sent_bytes_total', 'Bytes that it has sent to other nodes.', ({ sentBytes }) => sentBytes],
+];
+
+type Add = <Subject>(
+  prefix: string,
+  metrics: readonly Metric<Subject>[],
+  subjects: readonly (readonly [Record<string, string>, Subject])[],
+) => void;
+
+function addingTo(registry: Registry): Add {
+  return (prefix, metrics, subjects) => {
     for (const [name, help, valueFor] of metrics) {
       const settings = {
         name: prefix + name,
@@ -119,7 +129,21 @@ export async function metricsOf({ catalog, governor }: Service, subscribers: num
         if (value !== undefined) metric.labels(labels).inc(value);
       }
     }
-  }
+  };
+}
+
+/** What each node of a cluster has. Its coordinator adds the service's. */
+export function nodeMetricsOf(figures: NodeFigures): Registry {
+  const registry = new Registry();
+  const add = addingTo(registry);
+  add('weir_cluster_', OF_NODE, [[{}, figures]]);
+  add('process_', OF_PROCESS, [[{}, process]]);
+  return registry;
+}
+
+export async function metricsOf({ catalog, governor, options }: Service, subscribers: number): Promise<Registry> {
+  const registry = new Registry();
+  const add = addingTo(registry);
   const queries = await Promise.all(catalog.queries.map(statusOf));
   add(
     'weir_query_',
@@ -149,6 +173,7 @@ export async function metricsOf({ catalog, governor }: Service, subscribers: num
     ),
   );
   add('weir_', OF_RESOURCES, [[{}, governor]]);
-  add('', OF_PROCESS, [[{}, subscribers]]);
+  add('weir_', OF_SUBSCRIBERS, [[{}, subscribers]]);
+  if (!options.cluster) add('process_', OF_PROCESS, [[{}, process]]);
   return registry;
 }

@@ -81,6 +81,7 @@ export const OPENAPI = {
         body(json('SqlRequest')),
       ),
     },
+    '/v1/cluster': { get: operation('getCluster', 'The nodes, each with its tasks.', json('Cluster')) },
     '/v1/queries': {
       get: operation('listQueries', "Every query's status.", json('QueryStatuses')),
       post: operation(

@@ -2,10 +2,8 @@ import type { FastifyInstance } from 'fastify';
 import type { Service } from '../service.js';
 import { WeirError } from '../weir-error.js';
 
-/** The modules behind `/metrics` and `/openapi.json` are loaded at their first request, to keep the start short. */
+/** The module behind `/metrics` is loaded at its first request, to keep the start short. */
 export function operationRoutes(app: FastifyInstance, service: Service, subscribers: () => number): void {
-  app.get('/healthz', async () => ({ status: 'ok' }));
-
   app.get('/readyz', async () => {
     if (service.isReady) return { status: 'ok' };
     throw new WeirError(
@@ -21,6 +19,4 @@ export function operationRoutes(app: FastifyInstance, service: Service, subscrib
     const registry = await metricsOf(service, subscribers());
     return reply.type(registry.contentType).send(await registry.metrics());
   });
-
-  app.get('/openapi.json', async () => (await import('./openapi.js')).OPENAPI);
 }

@@ -145,6 +145,28 @@ export const REPLIES = {
       }),
     ),
   }),
+  Cluster: object({
+    name: text.nullable(),
+    nodes: z.array(
+      object({
+        id: text,
+        host: text,
+        coordinates: z.boolean(),
+        workers: count,
+        tasks: z.array(
+          object({
+            query: text,
+            sharedWith: count,
+            component: count,
+            task: count,
+            rowsIn: count,
+            rowsStored: count,
+            stateBytes: count,
+          }),
+        ),
+      }),
+    ),
+  }),
   Stream,
   Streams: z.array(Stream),
   Receipt: object({ accepted: count, late: count, rejected }),

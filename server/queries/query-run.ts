@@ -119,6 +119,11 @@ export class QueryRun {
     return !this.execution.isOver;
   }
 
+  /** The workers that it may use. */
+  get roster(): readonly number[] {
+    return this.execution.placement.roster;
+  }
+
   /** The one that runs now. */
   get plan(): PhysicalPlan {
     return this.execution.plan;

@@ -26,6 +26,7 @@ const MOST_STRIKES = 5;
 /** Checkpoints are spaced so that about one part in this many of a query's time goes to them. */
 const PAUSE_PER_CHECKPOINT = 10;
 const MOST_INTERVALS_BETWEEN = 30;
+const PATIENCE_MILLIS = 20_000;
 
 export interface SupervisorHost extends PlanningHost {
   readonly options: Host['options'] & { readonly store: Store; readonly checkpointInterval?: number };
@@ -39,6 +40,8 @@ export interface Audience extends Required<Omit<Consumer, 'readers'>>, Published
   expect(plan: PhysicalPlan): void;
   fail(failure: Failure): void;
 }
+
+const SPREADING: Failure = { code: 'spreading', message: 'The cluster has more workers.' };
 
 export const CHECKPOINT_INTERVAL = 10_000;
 
@@ -113,6 +116,25 @@ export class Supervisor implements Runner {
     if (this.adapter) this.adapter.history = ledger.history;
   }
 
+  /** Of the queries that it serves. */
+  get names(): readonly string[] {
+    return this.audience?.names ?? [this.identity.name];
+  }
+
+  /** Goes on from a fresh checkpoint, on all the workers that there are now. */
+  async spread(): Promise<void> {
+    await this.query.restored;
+    const { run } = this;
+    if (!run?.isAlive || this.host.engine.roster.every((worker) => run.roster.includes(worker))) return this.widen();
+    await this.checkpointBriefly();
+    run.stop(SPREADING);
+  }
+
+  private widen(): void {
+    const { parallelism, adaptation } = this.subject.settings;
+    if (parallelism === 'auto' && adaptation === 'on') this.adapter?.replan(SPREADING.message);
+  }
+
   /** Its audience has changed. */
   showProgress(): void {
     this.run?.showAs(this.groups);
@@ -159,6 +181,12 @@ export class Supervisor implements Runner {
     return isSaved;
   }
 
+  /** Before a stop, to spare it a replay. A sink that cannot write would only keep the checkpoint waiting. */
+  async checkpointBriefly(): Promise<void> {
+    if (this.isOver || this.sink?.problem) return;
+    await Promise.race([this.checkpoint(), sleep(PATIENCE_MILLIS, undefined, { ref: false })]);
+  }
+
   async stop(reason: Failure): Promise<void> {
     this.query.fail(reason);
     this.retire(reason);
@@ -179,7 +207,7 @@ export class Supervisor implements Runner {
     void this.keepCheckpointing(this.query.finalStats !== undefined);
     if (isDone()) return;
     this.sink?.start(this.query);
-    for (;;) {
+    for (let isSpreading = false; ; ) {
       const options = {
         groups: this.groups,
         tuning: this.query.tuning,
@@ -189,12 +217,14 @@ export class Supervisor implements Runner {
       [this.run, this.pause] = [run, undefined];
       if (!journal.plan.outputs) {
         this.adapter = new Adapter(host, run, this.subject, this.query.history, () => void this.checkpoint());
-        this.tuner.follow(run, this.adapter, isNew && this.restarts === 0);
+        this.tuner.follow(run, this.adapter, isNew && !isSpreading && this.restarts === 0);
+        if (isSpreading) this.widen();
       }
       await run.ended;
       if (!run.failure) return this.finish(run);
-      if (run.failure.code !== 'worker_lost') return this.fail(run.failure);
-      await this.backOff(run.failure, run.killedWorker);
+      isSpreading = run.failure.code === SPREADING.code;
+      if (run.failure.code === 'worker_lost') await this.backOff(run.failure, run.killedWorker);
+      else if (!isSpreading) return this.fail(run.failure);
       await this.tuner.idle;
       if (!isDone()) journal = await this.keeper.recover();
       if (isDone()) return;
@@ -203,7 +233,7 @@ export class Supervisor implements Runner {
   }
 
   private get groups(): string[] {
-    return (this.audience?.names ?? [this.identity.name]).map((name) => `weir-${name}`);
+    return this.names.map((name) => `weir-${name}`);
   }
 
   private consumer(): Consumer {

@@ -47,7 +47,7 @@ export async function graft(
     if (await graftOn(other, entry, cut, graphs, host)) return true;
   }
   for (const other of oneForEachRun(kindred.stocksFor(profile), hasStarted))
-    if (await graftOn(other, entry, (running) => asBranch(profile, running, host), graphs, host)) return true;
+    if (await graftOn(other, entry, (running) => asBranch(profile, running), graphs, host)) return true;
   return false;
 }
 
@@ -73,15 +73,11 @@ function asVariant({ family, number: id }: QueryProfile, running: PhysicalPlan, 
 }
 
 /** A join that runs by itself may be changing its plan, and is left to the next regrouping. */
-function asBranch(
-  { plan, number }: QueryProfile,
-  running: PhysicalPlan,
-  { environment }: SharingHost,
-): ReturnType<Cut> {
+function asBranch({ plan, number }: QueryProfile, running: PhysicalPlan): ReturnType<Cut> {
   const { outputs, sources, transition } = running;
   const isFull = (outputs?.filter(Boolean).length ?? 0) >= MOST_BRANCHES;
   if (isFull || transition || (!outputs && hasJoin(running)) || sources.length > plan.sources.length) return undefined;
-  const swap = grafted(running, plan, number, environment.workers);
+  const swap = grafted(running, plan, number);
   return swap && { ...swap, place: { output: outputs?.length ?? 1, graft: number } };
 }
 

@@ -225,7 +225,7 @@ export class Sharer {
   /** Gives whether some query stayed where it was. */
   private async move(group: Group<QueryProfile>): Promise<boolean> {
     if (membersOf(group).some(({ entry }) => this.moves.has(entry) || !this.profiles.has(entry))) return true;
-    const { plan, places } = planOf(group, this.host.environment.workers);
+    const { plan, places } = planOf(group);
     const problems = await this.moves.into(
       () => plan,
       new Map([...places].map(([{ entry }, place]) => [entry, place])),

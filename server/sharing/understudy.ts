@@ -31,8 +31,12 @@ export class Understudy implements Listener {
     return this.watermark >= this.entry.query.watermark;
   }
 
-  take(batch: Batch): void {
+  /** A run that has lost a worker gives its rows again. */
+  take(given: Batch): void {
+    const batch = given.since(this.watermark);
+    if (batch.size === 0) return;
     this.ahead.push(batch);
+    this.advance(batch.lastStart + 1);
     this.catchUp();
   }
 

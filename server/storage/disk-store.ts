@@ -1,10 +1,10 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { open, type RootDatabase } from 'lmdb';
-import { storageFailure, WeirError } from '../weir-error.js';
+import { storageFailure } from '../weir-error.js';
 import { lockDirectory } from './directory-lock.js';
 import { DiskFiles } from './disk-files.js';
-import { FORMAT_VERSION, migrate } from './migrations.js';
+import { migrate } from './migrations.js';
 import type { Files, Key, Store, Writes } from './store.js';
 
 /** Sorts after every number and string. */
@@ -28,18 +28,8 @@ export class DiskStore implements Store {
       overlappingSync: false,
     });
     try {
-      const version = db.get(['format']) ?? FORMAT_VERSION;
-      if (!(version <= FORMAT_VERSION)) {
-        const message = `${directory} has data format ${version}, and this Weir reads format ${FORMAT_VERSION}.`;
-        throw new WeirError(
-          500,
-          'newer_format',
-          message,
-          'Upgrade Weir, or choose another --data-dir. Nothing was changed.',
-        );
-      }
       const store = new DiskStore(db, new DiskFiles(join(directory, 'checkpoints')), unlock);
-      await migrate(store);
+      await migrate(store, directory, '--data-dir');
       return store;
     } catch (error) {
       await db.close();
@@ -77,6 +67,6 @@ export class DiskStore implements Store {
   }
 }
 
-function rangeOf(prefix: Key): { start: (string | number)[]; end: (string | number | Buffer)[] } {
+export function rangeOf(prefix: Key): { start: (string | number)[]; end: (string | number | Buffer)[] } {
   return { start: [...prefix], end: [...prefix, AFTER_ALL] };
 }

@@ -1,4 +1,5 @@
 /** Brings a data directory up to the present format. Each step is one transaction, so a crash repeats it whole. */
+import { WeirError } from '../weir-error.js';
 import type { Key, Store } from './store.js';
 
 type Puts = [Key, unknown][];
@@ -11,8 +12,13 @@ const STEPS: readonly ((store: Store) => Puts)[] = [measureLogs, unchanged, unch
 
 export const FORMAT_VERSION = STEPS.length + 1;
 
-export async function migrate(store: Store): Promise<void> {
+/** `flag` is the one that chose `place`. */
+export async function migrate(store: Store, place: string, flag: string): Promise<void> {
   const stored = store.get(['format']) as number | undefined;
+  if (!((stored ?? FORMAT_VERSION) <= FORMAT_VERSION)) {
+    const message = `${place} has data format ${stored}, and this Weir reads format ${FORMAT_VERSION}.`;
+    throw new WeirError(500, 'newer_format', message, `Upgrade Weir, or choose another ${flag}. Nothing was changed.`);
+  }
   if (stored === undefined) await store.write({ put: [[['format'], FORMAT_VERSION]] });
   for (let version = stored ?? FORMAT_VERSION; version < FORMAT_VERSION; version++)
     await store.write({ put: [...STEPS[version - 1](store), [['format'], version + 1]] });

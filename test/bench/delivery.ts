@@ -31,12 +31,18 @@ async function timeToStart(directory) {
 }
 
 /** Sends what is due every `pause` ms. Each event has the moment just before it was handed to the producer. */
-async function produce(brokers, topic, perSecond, pause) {
+export async function produce(
+  brokers,
+  topic,
+  perSecond,
+  pause,
+  isOver = (millis) => millis >= WARM_UP_MILLIS + MEASURED_MILLIS,
+) {
   const producer = kafkaClient(brokers).producer();
   await producer.connect();
   const began = performance.now();
   let sent = 0;
-  for (let now = began; now - began < WARM_UP_MILLIS + MEASURED_MILLIS; now = performance.now()) {
+  for (let now = began; !isOver(now - began); now = performance.now()) {
     const [ts, due] = [Date.now(), Math.floor(((now - began) * perSecond) / 1000)];
     const stamp = now - began < WARM_UP_MILLIS ? null : Number(now.toFixed(3));
     const messages = [];
@@ -48,7 +54,7 @@ async function produce(brokers, topic, perSecond, pause) {
 }
 
 /** Each subscriber notes when each frame came. One also reads them, since they all get the same changes. */
-async function deliveryDelays(server, brokers, name, sql, { subscribers, perSecond, pause }) {
+export async function deliveryDelays(server, brokers, name, sql, { subscribers, perSecond, pause }) {
   await createTopic(brokers, name, PARTITIONS);
   await server.sql(`CREATE STREAM ${name} (ts BIGINT, sensor INT, sent DOUBLE) ORDERED BY ts WITH (topic = '${name}')`);
   const { id } = await server.query(sql);

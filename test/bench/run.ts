@@ -5,6 +5,7 @@ import { parseArgs } from 'node:util';
 import { startBroker } from '../support/kafka-broker.js';
 import { measureAdaptation } from './adaptation.js';
 import { measureCheckpoints } from './checkpoints.js';
+import { measureCluster } from './cluster.js';
 import { compare } from './comparison.js';
 import { measureDelivery } from './delivery.js';
 import { measureJoins } from './joins.js';
@@ -68,6 +69,7 @@ const PARTS = {
   costs: () => measureUnitCosts(options),
   service: () => withBroker(measureDelivery),
   checkpoints: () => measureCheckpoints(options),
+  cluster: () => measureCluster(options),
   soak: () => withBroker(soak),
 };
 const parts =

@@ -91,7 +91,7 @@ async function planTogether(queries, isJoint, service, settings) {
       plan: planned(each.key, { joint: { layout, query } }).plan,
     }));
   }
-  const { plan, places } = planOf(group, workers);
+  const { plan, places } = planOf(group);
   return { plan, place: places.get(profiles[0]) };
 }
 

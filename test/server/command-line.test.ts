@@ -107,10 +107,16 @@ test('the demo prints its URL and live results, and the example client follows a
 });
 
 test("docker-compose.yml gives Weir settings that it starts with, and Kafka's advertised address", async () => {
-  const { services } = parse(readFileSync(join(ROOT, 'docker-compose.yml'), 'utf8'));
-  const { environment, ports } = services.weir;
+  const { services } = parse(readFileSync(join(ROOT, 'docker-compose.yml'), 'utf8'), { merge: true });
+  const nodes = Object.values(services).filter(({ profiles }) => profiles?.includes('cluster'));
+  expect(new Set(nodes.flatMap(({ ports }) => ports)).size).toBe(3);
+  const environment = { ...services.weir.environment, ...nodes[0].environment };
   expect(services.kafka.environment.KAFKA_ADVERTISED_LISTENERS).toContain(`://${environment.WEIR_BROKERS}`);
-  expect([...ports, ...services.kafka.ports].every((port) => port.startsWith('127.0.0.1:'))).toBe(true);
+  expect(
+    Object.values(services)
+      .flatMap(({ ports }) => ports)
+      .every((port) => port.startsWith('127.0.0.1:')),
+  ).toBe(true);
   const dockerfile = readFileSync(join(ROOT, 'Dockerfile'), 'utf8');
   const variables = [...Object.keys(environment), ...dockerfile.match(/WEIR_\w+/g)].filter(
     (name) => name !== 'WEIR_TOKEN',

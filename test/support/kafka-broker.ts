@@ -19,19 +19,29 @@ export function kafkaClient(brokers) {
 
 export const kafkaJars = () => fetchJars(`kafka-${VERSION}`, [`org.apache.kafka:kafka_2.13:${VERSION}`]);
 
-/** `listeners` maps further protocols to their ports. `formatting` has more arguments for Kafka's storage tool. */
-export async function startBroker({ listeners = {}, more = {}, formatting = [], jvm = LIGHT_JVM } = {}) {
+/**
+ * `listeners` maps further protocols to their ports, and `advertised` to those that clients are sent to, if they differ.
+ * `formatting` has more arguments for Kafka's storage tool.
+ */
+export async function startBroker({
+  listeners = {},
+  advertised = {},
+  more = {},
+  formatting = [],
+  jvm = LIGHT_JVM,
+} = {}) {
   const classPath = kafkaJars();
   const directory = temporaryDirectory();
   const [port, controller] = [await freePort(), await freePort()];
   const brokers = `127.0.0.1:${port}`;
-  const addresses = Object.entries({ PLAINTEXT: port, ...listeners }).map(([name, at]) => `${name}://127.0.0.1:${at}`);
+  const addresses = (ports) =>
+    Object.entries({ PLAINTEXT: port, ...ports }).map(([name, at]) => `${name}://127.0.0.1:${at}`);
   const settings = {
     'process.roles': 'broker,controller',
     'node.id': 1,
     'controller.quorum.voters': `1@127.0.0.1:${controller}`,
-    listeners: `${addresses},CONTROLLER://127.0.0.1:${controller}`,
-    'advertised.listeners': addresses,
+    listeners: `${addresses(listeners)},CONTROLLER://127.0.0.1:${controller}`,
+    'advertised.listeners': addresses({ ...listeners, ...advertised }),
     'controller.listener.names': 'CONTROLLER',
     'log.dirs': join(directory, 'logs'),
     'log.retention.ms': -1,
@@ -92,7 +102,7 @@ export async function startBroker({ listeners = {}, more = {}, formatting = [], 
     throw new Error(`Kafka did not start:\n${said}`);
   };
   await start();
-  return { brokers, stop, halt, start };
+  return { brokers, stop, halt, start, pid: () => broker.pid };
 }
 
 export default async function setup({ provide }) {

@@ -60,6 +60,7 @@ export function simulatedPool({ seed = 1, functions = new Map(), onTurn = () => 
     }
 
     return {
+      roster: [...hosts.keys()],
       post: (worker, message) => post(MAIN, worker, message),
       close: async () => {
         isClosed = true;

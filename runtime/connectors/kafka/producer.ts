@@ -4,11 +4,11 @@
  */
 import { createRequire } from 'node:module';
 import type { Cluster, Kafka, Producer } from 'kafkajs';
+import { TopicAdmin } from './admin.js';
+import { inBatches, USUAL_BATCH_BYTES } from './batching.js';
 import { clusterOf, type KafkaSettings, openKafka } from './connection.js';
 
-/** A broker takes batches of up to a megabyte by default, and a character takes up to three bytes. */
-const CHARACTERS_PER_REQUEST = 256 * 1024;
-const RECORD_OVERHEAD = 40;
+const MOST_BYTES_PER_CHARACTER = 3;
 /** A transaction cannot begin until the markers of the last are written, so the first retry comes soon. */
 const RETRY = { retries: 8, initialRetryTime: 10, maxRetryTime: 1000 };
 
@@ -25,10 +25,11 @@ export class TransactionalProducer {
   private readonly cluster: Cluster;
   /** About where partition 0 ends, so that lag tools see the group keep up. */
   private noteOffset = '0';
+  private batchBytes = USUAL_BATCH_BYTES;
 
   /** `id` names both the transactions and the group. */
   constructor(
-    settings: KafkaSettings,
+    private readonly settings: KafkaSettings,
     private readonly topic: string,
     private readonly id: string,
   ) {
@@ -46,6 +47,7 @@ export class TransactionalProducer {
   async open(isCompacted: boolean): Promise<string | undefined> {
     const { producer, cluster, topic, id: groupId } = this;
     await this.createTopic(isCompacted);
+    this.batchBytes = await new TopicAdmin(this.settings).batchBytes(topic);
     await producer.connect();
     // Beginning makes the broker end whatever transaction was left open, and waits for that.
     await (await producer.transaction()).abort();
@@ -64,7 +66,7 @@ export class TransactionalProducer {
   async write(records: Iterable<OutgoingRecord>, note: string): Promise<void> {
     const { topic } = this;
     const transaction = await this.producer.transaction();
-    for (const group of inRequests(records)) {
+    for (const group of inBatches(records, this.batchBytes, mostBytesOf)) {
       const messages = group.map((record) => (record.key === null ? { ...record, partition: 0 } : record));
       const placed = await transaction.send({ topic, messages });
       this.noteOffset = placed.find(({ partition }) => partition === 0)?.baseOffset ?? this.noteOffset;
@@ -92,17 +94,6 @@ export class TransactionalProducer {
   }
 }
 
-function* inRequests(records: Iterable<OutgoingRecord>): Generator<OutgoingRecord[]> {
-  let group: OutgoingRecord[] = [];
-  let length = 0;
-  for (const record of records) {
-    const own = RECORD_OVERHEAD + (record.key?.length ?? 0) + (record.value?.length ?? 0);
-    if (length + own > CHARACTERS_PER_REQUEST && group.length > 0) {
-      yield group;
-      [group, length] = [[], 0];
-    }
-    group.push(record);
-    length += own;
-  }
-  if (group.length > 0) yield group;
+function mostBytesOf({ key, value }: OutgoingRecord): number {
+  return MOST_BYTES_PER_CHARACTER * ((key?.length ?? 0) + (value?.length ?? 0));
 }
