@@ -14,3 +14,13 @@ export const FAULTS_ONLY: Log = {
     if ('stack' in fields) console.error(fields.stack);
   },
 };
+
+/** It takes no more warnings or errors once `isOver`. */
+export function faultsUntil(isOver: () => boolean, log: Log): Log {
+  return {
+    debug: (...line) => log.debug(...line),
+    info: (...line) => log.info(...line),
+    warn: (...line) => void (isOver() || log.warn(...line)),
+    error: (...line) => void (isOver() || log.error(...line)),
+  };
+}

@@ -26,7 +26,7 @@ import { RejectList } from './catalog/reject-list.js';
 import { loadFunctions } from './catalog/user-functions.js';
 import { EmbeddedLog } from './embedded/embedded-log.js';
 import { trimLogs } from './embedded/retention.js';
-import { FAULTS_ONLY, type Log } from './log.js';
+import { FAULTS_ONLY, faultsUntil, type Log } from './log.js';
 import { addQuery, dropQuery, type NewQuery, restoreQuery, startRestored } from './queries/lifecycle.js';
 import { afterPilot } from './queries/pilot.js';
 import { CHECKPOINT_INTERVAL } from './recovery/supervisor.js';
@@ -55,6 +55,7 @@ export class Service implements SharingHost {
   readonly reads = new ReadScheduler();
   /** Whether every query has been restored, and the service is not shutting down. */
   isReady = false;
+  private isClosed = false;
 
   private constructor(
     readonly options: ServiceOptions,
@@ -62,7 +63,8 @@ export class Service implements SharingHost {
     readonly catalog: Catalog,
     readonly environment: Environment,
   ) {
-    this.log = options.log ?? FAULTS_ONLY;
+    // Writes that the close cuts off fail, which is no fault: the next start makes up for them.
+    this.log = faultsUntil(() => this.isClosed, options.log ?? FAULTS_ONLY);
     this.sampler = new Sampler(options);
     this.governor = new Governor(this, options.limits);
     this.sharer = new Sharer(this, catalog);
@@ -168,7 +170,7 @@ export class Service implements SharingHost {
 
   async close(): Promise<void> {
     clearTimeout(this.housekeeping);
-    this.housekeeping = undefined;
+    this.isClosed = true;
     await this.stopSupervisors();
     await this.engine.close();
     this.options.resultSpill?.close();
@@ -193,7 +195,7 @@ export class Service implements SharingHost {
         await this.governor
           .review()
           .catch((error: Error) => this.log.error({}, `The queries' needs could not be reviewed. ${error.message}`));
-        if (this.housekeeping) this.keepHouse();
+        if (!this.isClosed) this.keepHouse();
       },
       Math.min(checkpointInterval, CHECKPOINT_INTERVAL),
     ).unref();

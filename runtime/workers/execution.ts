@@ -3,16 +3,16 @@
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { packForTransfer, unpackBatch } from '../batch/packing.js';
-import type { Block, BlockOrder } from '../checkpoint/blocks.js';
+import type { BlockOrder } from '../checkpoint/blocks.js';
 import type { Decision } from '../checkpoint/decisions.js';
-import type { Chunks } from '../checkpoint/encoding.js';
-import { INTAKE_PART, type Parts, partOf, type Recovery } from '../checkpoint/snapshot.js';
+import { INTAKE_PART, partOf, type Recovery } from '../checkpoint/snapshot.js';
 import type { Position, Reader } from '../connectors/reader.js';
 import { costOf } from '../exchange/inbox.js';
 import { outputsOf, type TaskAddress, tasksOf, workerOf } from '../exchange/wiring.js';
 import type { Reject } from '../formats/records.js';
 import { type Swapped, Swapper, type SwapRequest } from '../handover/swapper.js';
 import type { Recent } from '../statistics/recent-rows.js';
+import { CheckpointGatherer, type CheckpointListener } from './checkpoint-gatherer.js';
 import {
   type Message,
   type MessageBody,
@@ -23,9 +23,7 @@ import {
   type WorkerStats,
 } from './messages.js';
 import { type Failure, failureOf } from './query-failure.js';
-
-/** A worker that is too busy to answer by then is described by its last answer. */
-const STATS_WAIT_MILLIS = 1000;
+import { StatsPoll } from './stats-poll.js';
 
 export interface Observer {
   /** Netted rows in time order. Until a returned promise settles, they count against the query's channel. */
@@ -48,13 +46,6 @@ export interface Placement {
   forget(): void;
 }
 
-export interface CheckpointListener {
-  /** The decisions that have been given to `record` so far are part of this checkpoint. */
-  cut(positions: readonly (Position | undefined)[]): void;
-  /** Every row from before the cut has been given to `rows`. There are no parts if it was given up. */
-  done(parts?: Parts, problem?: string, blocks?: readonly Block[]): void;
-}
-
 export class Execution {
   /** Those that it has, or has had, work for. */
   readonly workers: Set<number>;
@@ -63,15 +54,14 @@ export class Execution {
   isOver = false;
   private options: RunOptions = {};
   private decisions?: readonly Decision[];
-  private saving?: {
-    readonly listener: CheckpointListener;
-    readonly parts: Map<string, Chunks>;
-    readonly blocks: (readonly Block[])[];
-    problem?: string;
-    isSpoilt?: boolean;
-  };
-  /** While a swap is being made: whoever waits for the last checkpoint before it, and for the first one after. */
-  private held?: { readonly onSaved: () => void; next?: CheckpointListener };
+  private readonly checkpoints = new CheckpointGatherer(() => {
+    if (this.unprepared === 0) this.sendHome({ type: 'checkpoint' });
+    return this.unprepared === 0 && !this.isOver;
+  });
+  private readonly poll = new StatsPoll((withKeys) => {
+    this.sendToAll({ type: 'askStats', withKeys });
+    return this.isOver ? 0 : this.workers.size;
+  });
   private unprepared: number;
   private readonly begun: Promise<void>;
   private begin = (): void => undefined;
@@ -79,8 +69,6 @@ export class Execution {
   private readonly frontiers: number[] = [];
   private lastWatermark?: number;
   private readonly logs = new Map<number, Reader>();
-  private readonly latestStats = new Map<number, WorkerStats>();
-  private asking?: { readonly answered: Promise<void>; readonly finish: () => void; missing: number };
   private readonly awaitingRecent: ((inputs: readonly (Recent | undefined)[]) => void)[] = [];
   private readonly swapper: Swapper;
 
@@ -101,8 +89,8 @@ export class Execution {
       workers: this.workers,
       send: (worker, body) => this.send(worker, body),
       workerOf: (own, task) => this.workerOf(task, own),
-      holdCheckpoints: (spoils) => this.holdCheckpoints(spoils),
-      releaseCheckpoints: () => this.releaseCheckpoints(),
+      holdCheckpoints: (spoils) => this.checkpoints.hold(spoils),
+      releaseCheckpoints: () => this.checkpoints.release(),
       enlist: (next) => this.enlist(next),
       adopt: (next, epoch) => {
         [this.plan, this.epoch] = [next, epoch];
@@ -134,12 +122,7 @@ export class Execution {
 
   /** One at a time. The plan does not change while it is being taken. */
   checkpoint(listener: CheckpointListener): void {
-    if (this.isOver || this.unprepared > 0) listener.done();
-    else if (this.held) this.held.next = listener;
-    else {
-      this.saving = { listener, parts: new Map(), blocks: [] };
-      this.sendHome({ type: 'checkpoint' });
-    }
+    this.checkpoints.take(listener);
   }
 
   async swap(request: SwapRequest): Promise<Swapped | undefined> {
@@ -162,22 +145,19 @@ export class Execution {
 
   /** One entry for each worker. After the end, the final figures. */
   async stats(withKeys = false): Promise<WorkerStats[]> {
-    await this.asking?.answered;
-    while (withKeys && this.asking) await this.asking.answered;
-    if (!this.isOver) await (this.asking ?? this.ask(withKeys)).answered;
-    return [...this.latestStats.values()]
-      .sort((a, b) => a.worker - b.worker)
-      .map((each) => (each.epoch === this.epoch ? each : { ...each, tasks: [], keys: [] }));
+    return (await this.poll.answers(withKeys)).map((each) =>
+      each.epoch === this.epoch ? each : { ...each, tasks: [], keys: [] },
+    );
   }
 
   stop(): void {
     if (this.isOver) return;
     this.sendToAll({ type: 'stop' });
     this.isOver = true;
-    this.asking?.finish();
+    this.poll.stopWaiting();
     for (const log of this.logs.values()) void log.close();
-    this.endCheckpoint();
-    this.releaseCheckpoints();
+    this.checkpoints.giveUp();
+    this.checkpoints.release();
     for (const resolve of this.awaitingRecent) resolve([]);
     this.swapper.stop();
     this.begin();
@@ -209,10 +189,10 @@ export class Execution {
         void this.observer.record(message.decisions).then(() => this.sendHome({ type: 'recorded' }));
         break;
       case 'saved':
-        this.gather(message);
+        this.checkpoints.gather(message, tasksOf(this.plan).length);
         break;
       case 'unsaved':
-        this.endCheckpoint();
+        this.checkpoints.giveUp();
         break;
       case 'recent':
         this.awaitingRecent.shift()?.(message.inputs);
@@ -236,8 +216,7 @@ export class Execution {
         );
         break;
       case 'stats':
-        this.latestStats.set(message.stats.worker, message.stats);
-        if (this.asking && --this.asking.missing === 0) this.asking.finish();
+        this.poll.receive(message.stats);
         break;
       case 'failed':
         this.end(message.failure);
@@ -274,38 +253,6 @@ export class Execution {
         this.send(worker, { type: 'prepare', plan, roster: this.placement.roster, options, parts: new Map() });
       workers.add(worker);
     }
-  }
-
-  private holdCheckpoints(spoils: boolean): Promise<void> {
-    if (this.saving) this.saving.isSpoilt ||= spoils;
-    return new Promise((onSaved) => {
-      this.held = { onSaved };
-      if (!this.saving) onSaved();
-    });
-  }
-
-  private releaseCheckpoints(): void {
-    const next = this.held?.next;
-    this.held = undefined;
-    if (next) this.checkpoint(next);
-  }
-
-  private endCheckpoint(parts?: Parts, problem?: string): void {
-    const { listener, blocks } = this.saving ?? {};
-    this.saving = undefined;
-    listener?.done(parts, problem, blocks?.flat());
-    this.held?.onSaved();
-  }
-
-  private gather({ part, chunks, blocks = [], positions, problem }: MessageOf<'saved'>): void {
-    const saving = this.saving as NonNullable<Execution['saving']>;
-    if (positions) saving.listener.cut(positions);
-    saving.parts.set(part, chunks);
-    saving.blocks.push(blocks);
-    saving.problem ??= problem;
-    if (saving.parts.size <= tasksOf(this.plan).length) return;
-    if (saving.isSpoilt) this.endCheckpoint();
-    else this.endCheckpoint(saving.parts, saving.problem);
   }
 
   private get watermark(): number {
@@ -355,20 +302,5 @@ export class Execution {
       source,
       delivery: { ...delivery, batches: delivery.batches.map(packForTransfer) },
     });
-  }
-
-  private ask(withKeys: boolean): NonNullable<Execution['asking']> {
-    let finish = (): void => undefined;
-    const answered = new Promise<void>((resolve) => {
-      const timer = setTimeout(() => finish(), STATS_WAIT_MILLIS);
-      finish = () => {
-        clearTimeout(timer);
-        this.asking = undefined;
-        resolve();
-      };
-    });
-    this.asking = { answered, finish, missing: this.workers.size };
-    this.sendToAll({ type: 'askStats', withKeys });
-    return this.asking;
   }
 }

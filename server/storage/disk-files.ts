@@ -26,6 +26,9 @@ export async function writeWhole(file: FileHandle, bytes: Uint8Array, position: 
 }
 
 export class DiskFiles implements Files {
+  private readonly changing = new Set<Promise<void>>();
+  private isClosed = false;
+
   constructor(readonly directory: string) {
     mkdirSync(directory, { recursive: true });
   }
@@ -34,16 +37,18 @@ export class DiskFiles implements Files {
     return readdirSync(this.directory);
   }
 
-  async write(name: string, chunks: readonly ArrayBuffer[]): Promise<void> {
-    await withFile(join(this.directory, name), 'w', async (file) => {
-      let position = 0;
-      for (const chunk of chunks) {
-        await writeWhole(file, new Uint8Array(chunk), position);
-        position += chunk.byteLength;
-      }
-      await file.datasync();
+  write(name: string, chunks: readonly ArrayBuffer[]): Promise<void> {
+    return this.change(async () => {
+      await withFile(join(this.directory, name), 'w', async (file) => {
+        let position = 0;
+        for (const chunk of chunks) {
+          await writeWhole(file, new Uint8Array(chunk), position);
+          position += chunk.byteLength;
+        }
+        await file.datasync();
+      });
+      await syncDirectory(this.directory);
     });
-    await syncDirectory(this.directory);
   }
 
   read(name: string, lengths: readonly number[]): Promise<ArrayBuffer[]> {
@@ -59,10 +64,23 @@ export class DiskFiles implements Files {
   }
 
   rename(name: string, to: string): Promise<void> {
-    return rename(join(this.directory, name), join(this.directory, to));
+    return this.change(() => rename(join(this.directory, name), join(this.directory, to)));
   }
 
   remove(name: string): Promise<void> {
-    return rm(join(this.directory, name), { force: true });
+    return this.change(() => rm(join(this.directory, name), { force: true }));
+  }
+
+  /** Once it resolves, another server may have the directory. */
+  async close(): Promise<void> {
+    this.isClosed = true;
+    await Promise.allSettled(this.changing);
+  }
+
+  private async change(work: () => Promise<void>): Promise<void> {
+    if (this.isClosed) throw new Error('the server has shut down');
+    const working = work();
+    this.changing.add(working);
+    await working.finally(() => this.changing.delete(working));
   }
 }

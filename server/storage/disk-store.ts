@@ -5,7 +5,7 @@ import { storageFailure } from '../weir-error.js';
 import { lockDirectory } from './directory-lock.js';
 import { DiskFiles } from './disk-files.js';
 import { migrate } from './migrations.js';
-import type { Files, Key, Store, Writes } from './store.js';
+import type { Key, Store, Writes } from './store.js';
 
 /** Sorts after every number and string. */
 const AFTER_ALL = Buffer.from([0xff]);
@@ -13,7 +13,7 @@ const AFTER_ALL = Buffer.from([0xff]);
 export class DiskStore implements Store {
   private constructor(
     private readonly db: RootDatabase,
-    readonly files: Files,
+    readonly files: DiskFiles,
     private readonly unlock: () => void,
   ) {}
 
@@ -62,7 +62,7 @@ export class DiskStore implements Store {
   }
 
   async close(): Promise<void> {
-    await this.db.close();
+    await Promise.all([this.db.close(), this.files.close()]);
     this.unlock();
   }
 }

@@ -22,16 +22,22 @@ export function changesIn({ changes: log }, after = -Infinity) {
 }
 
 export async function sharingServer(options = {}) {
+  const server = await openSharingServer(options);
+  onTestFinished(server.close);
+  return server;
+}
+
+export async function openSharingServer(options) {
   const directory = temporaryDirectory();
   const errors = [];
   const log = { debug() {}, info() {}, warn() {}, error: ({ stack }, text) => errors.push(stack ?? text) };
   const open = async () =>
     openEngine({ runsNamedQueries: true, store: await DiskStore.open(directory), log, ...options });
   let engine = await open();
-  onTestFinished(() => engine.close().then(() => rmSync(directory, { recursive: true })));
   const entry = (name) => engine.service.catalog.get(name);
   const status = (name) => queryStatus(entry(name), entry(name).query.plan, entry(name).supervisor);
   return {
+    close: () => engine.close().then(() => rmSync(directory, { recursive: true })),
     errors,
     entry,
     status,
@@ -68,7 +74,7 @@ export async function sharingServer(options = {}) {
       const all = await Promise.all(
         engine.service.sharer.supervisorsOf(engine.service.catalog).map((each) => each.stats()),
       );
-      return all.flat().reduce((sum, { tasks }) => tasks.reduce((own, task) => own + task[figure], sum), 0);
+      return all.flat().reduce((sum, { tasks }) => tasks.reduce((own, task) => own + (task[figure] ?? 0), sum), 0);
     },
     async restart({ isClean }) {
       if (isClean) await engine.service.stopQueries();

@@ -32,7 +32,7 @@ export function checkOnline(
     );
   const [unnamed] = order
     .map(({ expression }) => expression)
-    .filter((each) => each.kind === 'number' || !isPlain(each, environment));
+    .filter((each) => each.kind === 'number' || !isScalar(each, environment));
   if (unnamed)
     refuse(
       'ONLINE adds columns to the result, so ORDER BY must name the one that it means.',
@@ -42,7 +42,7 @@ export function checkOnline(
 }
 
 /** Whether it has no aggregate, window function or subquery. */
-function isPlain(node: Expression, { functions }: Context['environment']): boolean {
+function isScalar(node: Expression, { functions }: Context['environment']): boolean {
   return !partsOf([node]).some(
     (part) => 'query' in part || (part.kind === 'call' && (part.over || isAggregate(part.name, functions))),
   );
@@ -79,7 +79,7 @@ export class Estimates {
   }
 
   private ofItem({ name, value, at }: Item, exact: Assignment): Assignment[] {
-    if (value.kind === 'column' || isPlain(value, this.context.environment)) return [exact];
+    if (value.kind === 'column' || isScalar(value, this.context.environment)) return [exact];
     if (
       value.kind !== 'call' ||
       !ESTIMATED.includes(value.name) ||

@@ -58,7 +58,7 @@ export function bindSelect(
   const shown = estimates?.of(items, exact, select.at) ?? exact;
   const havingScope = withAliases(
     scope,
-    exact.filter((_, index) => isPlain(items[index])),
+    exact.filter((_, index) => existsBeforeHaving(items[index])),
   );
   const having =
     select.having &&
@@ -143,8 +143,7 @@ function withAliases(scope: Scope, shown: readonly Assignment[]): Scope {
   return { ...scope, fields: [...scope.fields, ...aliases.map(({ column }) => ({ name: column.name, column }))] };
 }
 
-/** Whether the item's value exists by the time that HAVING is applied. */
-function isPlain({ value }: Item): boolean {
+function existsBeforeHaving({ value }: Item): boolean {
   return (
     value.kind === 'column' || !partsOf([value]).some((part) => 'query' in part || (part.kind === 'call' && part.over))
   );
