@@ -1,5 +1,6 @@
 /** The options in a statement's WITH (…). */
 import { intervalFromText } from '../sql/durations.js';
+import { insteadOfOption } from '../sql/other-dialects.js';
 import { SqlError } from '../sql/sql-error.js';
 import { suggest } from '../sql/suggest.js';
 import type { Option } from '../sql/syntax.js';
@@ -69,7 +70,7 @@ export class Options {
     const isAddress = /broker|bootstrap/i.test(stray.text);
     const hint = isAddress
       ? 'Give the brokers to the command instead: --brokers host:9092.'
-      : suggest(stray.text, names);
+      : (insteadOfOption(stray.text) ?? suggest(stray.text, names));
     throw new SqlError('invalid_option', `The ${connector} connector has no option "${stray.text}".`, stray.at, hint);
   }
 

@@ -1,6 +1,7 @@
 import { parseAlter } from './alter.js';
 import { Cursor } from './cursor.js';
 import { parseExpression } from './operators.js';
+import { asOtherDialect } from './other-dialects.js';
 import { parseTypeName } from './primaries.js';
 import { parseQuery, parseValues } from './queries.js';
 import { CLAUSE_KEYWORDS } from './skeleton.js';
@@ -30,7 +31,15 @@ export function parseScript(text: string): Statement[] {
     const message = `The SQL is longer than ${MAX_SQL_LENGTH.toLocaleString('en-US')} characters.`;
     throw new SqlError('limit_exceeded', message, 0, 'Load bulk data from a file, or post it as events.');
   }
-  const cursor = new Cursor(tokenize(text));
+  const tokens = tokenize(text);
+  try {
+    return parseStatements(new Cursor(tokens), text);
+  } catch (error) {
+    throw (error instanceof SqlError && error.code === 'syntax_error' && asOtherDialect(error, tokens)) || error;
+  }
+}
+
+function parseStatements(cursor: Cursor, text: string): Statement[] {
   const statements: Statement[] = [];
   while (cursor.peek().kind !== 'end') {
     if (cursor.accept(';')) continue;

@@ -45,7 +45,7 @@ export function jsonBody<Body>(request: FastifyRequest, schema: z.ZodType<Body>,
   } catch (error) {
     throw refuse(`The body is not JSON: ${(error as Error).message.slice(0, 200)}.`);
   }
-  const parsed = schema.safeParse(json);
+  const parsed = schema.safeParse(json, { error: ({ input }) => (input === undefined ? 'it is missing' : undefined) });
   if (parsed.success) return parsed.data;
   const [{ path, message }] = parsed.error.issues;
   throw refuse(`${path.length > 0 ? path.join('.') : 'The body'}: ${message.slice(0, 200)}.`);

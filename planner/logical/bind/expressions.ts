@@ -23,7 +23,7 @@ import {
 import { isAggregate } from './aggregates.js';
 import { ARITHMETIC, bindArithmetic } from './arithmetic.js';
 import { COMPARISONS, compare, compareRows } from './comparisons.js';
-import { bindFunction, numeric, UNREPEATABLE, unrepeatable } from './functions.js';
+import { bindFunction, isBuiltIn, numeric, UNREPEATABLE, unknownFunction, unrepeatable } from './functions.js';
 import { POSITION_NAMES } from './over.js';
 import { type Context, findField, resolve, type Scope } from './scope.js';
 import type { Subqueries } from './subqueries.js';
@@ -227,6 +227,8 @@ export class ExpressionBinder {
     }
     if (POSITION_NAMES.includes(name))
       throw new SqlError('invalid_query', `${written} needs OVER.`, at, 'Add OVER (ORDER BY …).');
+    // Before its arguments, which may be words that only it would understand.
+    if (!isBuiltIn(name) && !functions.has(name)) throw unknownFunction(name, at, functions);
     const expr = bindFunction(
       { typing: this.typing, name, args: node.args.map((arg) => this.operand(arg)), at },
       functions,

@@ -1,4 +1,5 @@
 /** Calls of scalar functions. */
+import { insteadOfFunction } from '../../sql/other-dialects.js';
 import { SqlError } from '../../sql/sql-error.js';
 import { suggest } from '../../sql/suggest.js';
 import type { UserFunction } from '../catalog.js';
@@ -99,7 +100,11 @@ export function bindFunction(invocation: Invocation, userFunctions: ReadonlyMap<
   if (signatures) return bindSignature(invocation, signatures);
   const own = userFunctions.get(name);
   if (own) return call('user', own.returns, literal(name, TEXT), ...userArguments(typing, own, args, at));
-  if (UNREPEATABLE.has(name)) throw unrepeatable(name, at);
+  throw unknownFunction(name, at, userFunctions);
+}
+
+export function unknownFunction(name: string, at: number, userFunctions: ReadonlyMap<string, UserFunction>): SqlError {
+  if (UNREPEATABLE.has(name)) return unrepeatable(name, at);
   const names = [
     ...GENERIC.keys(),
     ...SIGNATURES.keys(),
@@ -108,7 +113,12 @@ export function bindFunction(invocation: Invocation, userFunctions: ReadonlyMap<
     ...userFunctions.keys(),
   ];
   const otherwise = 'docs/sql.md lists the functions, and --functions loads your own.';
-  throw new SqlError('unknown_name', `There is no function "${name}".`, at, suggest(name, names, otherwise));
+  return new SqlError(
+    'unknown_name',
+    `There is no function "${name}".`,
+    at,
+    insteadOfFunction(name) ?? suggest(name, names, otherwise),
+  );
 }
 
 export function userArguments(typing: Typing, own: UserFunction, args: readonly Operand[], at: number): Expr[] {

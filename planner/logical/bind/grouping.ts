@@ -88,9 +88,9 @@ export class Grouping {
     const rows = this.operands.addTo(this.subqueries.joinTo(this.input));
     const input = gathered(rows, keys, this.history, keys.length > 0 || keepsValues);
     if (keys.length > 0) return { kind: 'aggregate', input, keys, aggregates, at };
-    if (alwaysOneRow || readsOnlyTimeless(input))
-      return { kind: 'aggregate', input, keys, aggregates, emptyRow: 'always', at };
-    return { kind: 'aggregate', input, keys, aggregates, emptyRow: isEvents(input) ? undefined : 'first', at };
+    if (!alwaysOneRow && isEvents(input)) return { kind: 'aggregate', input, keys, aggregates, at };
+    const emptyRow = alwaysOneRow || readsOnlyTimeless(input) ? 'always' : 'first';
+    return { kind: 'aggregate', input, keys, aggregates, emptyRow, at };
   }
 }
 
