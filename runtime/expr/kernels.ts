@@ -7,6 +7,7 @@ import { toLiteral } from '../values/conversions.js';
 import { reasonOf } from '../values/row-error.js';
 import { ExpressionCompiler } from './compiler.js';
 import { Program } from './program.js';
+import { cutterFor } from './text-parts.js';
 import type { UserModule } from './user-functions.js';
 
 export interface Calculated {
@@ -26,9 +27,15 @@ export function compileRowLoop(conditions: readonly Expr[], outputs: readonly Ex
     read.add(position);
     return { column: `c${position}`, row: 'i', strings: `s${position}` };
   };
-  const compiler = new ExpressionCompiler(program, locate, functions, [...conditions, ...outputs]);
+  const cutters = outputs.map(cutterFor);
+  const inLoop = outputs.filter((_, index) => !cutters[index]);
+  const compiler = new ExpressionCompiler(program, locate, functions, [...conditions, ...inLoop]);
   const tests = conditions.map((condition) => `if (!${compiler.holds(condition)}) continue;`);
-  const stores = outputs.map((output, index) => `o${index}.set(count, ${compiler.value(output)});`);
+  const stores = inLoop.map((output, index) => `o${index}.set(count, ${compiler.value(output)});`);
+  let stored = 0;
+  const results = cutters.map((cutter) =>
+    cutter ? `${program.constant(cutter)}(columns, kept, count)` : `o${stored++}`,
+  );
   const create = program.constant(newColumn);
   const strings = program.constant((column: Column, size: number) =>
     column instanceof TextColumn ? new Strings(column, size) : undefined,
@@ -38,7 +45,7 @@ export function compileRowLoop(conditions: readonly Expr[], outputs: readonly Ex
     `return (batch, onFailure) => {
       const { size, start, columns } = batch;
       ${[...read].map((position) => `const c${position} = columns[${position}], s${position} = ${strings}(c${position}, size);`).join(' ')}
-      ${outputs.map(({ type }, index) => `const o${index} = ${create}('${storageOf(type)}', size);`).join(' ')}
+      ${inLoop.map(({ type }, index) => `const o${index} = ${create}('${storageOf(type)}', size);`).join(' ')}
       const kept = new Int32Array(size);
       let count = 0;
       for (let i = 0; i < size; i++) {
@@ -50,7 +57,7 @@ export function compileRowLoop(conditions: readonly Expr[], outputs: readonly Ex
           onFailure(error, i);
         }
       }
-      return { kept, count, outputs: [${outputs.map((_, index) => `o${index}`)}] };
+      return { kept, count, outputs: [${results}] };
     };`,
   );
 }

@@ -23,7 +23,7 @@ const EXPRESSIONS = String.raw`
   (' ' || i)::INT; s::VARCHAR(3); (j -> 'n')::TEXT; 'yes'::BOOLEAN AND i > 0
   LENGTH(s); OCTET_LENGTH(s); UPPER(LEFT(s, 5)); LOWER(s); INITCAP(LEFT(s, 7)); REVERSE(s); MD5(s); ASCII(s); CHR(100 + i); TRIM(s); LTRIM(s, ' Ha'); TRIM(TRAILING 'z/' FROM s)
   LPAD(s, 14, 'ab'); RPAD(s, 4); LEFT(s, i); RIGHT(s, i); REPEAT(s, i); REPLACE(s, 'l', '$&'); TRANSLATE(s, 'lo😀', '01'); POSITION('b' IN s); STRPOS(s, ''); STARTS_WITH(s, 'x/')
-  SPLIT_PART(s, '/', 2); SPLIT_PART(s, '/', -1); SUBSTRING(s FROM 4 FOR 2); SUBSTRING(s, i); SUBSTR(s, -1, 4); SUBSTRING(s FROM '[a-z](.)'); CONCAT(s, i, NULL, d); CONCAT_WS('-', s, NULL, i); s || i
+  SPLIT_PART(s, '/', 1); SPLIT_PART(s, '/', 2); SPLIT_PART(s, '/', 9); SPLIT_PART(s, 'a', 3); SPLIT_PART(s, 'é', 2); SPLIT_PART(s, NULL, 1); SPLIT_PART(s, '/', -1); SUBSTRING(s FROM 4 FOR 2); SUBSTRING(s, i); SUBSTR(s, -1, 4); SUBSTRING(s FROM '[a-z](.)'); CONCAT(s, i, NULL, d); CONCAT_WS('-', s, NULL, i); s || i
   s LIKE '%a_b%'; s LIKE '%\%\_%'; s LIKE '%!%%' ESCAPE '!'; s NOT LIKE 'x/_/_'; s ILIKE 'hello%'; s LIKE ''; s LIKE '%l%l%d'; s ~ '^[A-Z]'; s ~* 'HELLO'; s !~ 'l+'
   REGEXP_REPLACE(s, '([a-z])(.)', '\2\1', 'g'); REGEXP_REPLACE(s, 'L', '[\&]', 'i'); REGEXP_COUNT(s, 'l|/'); REGEXP_SUBSTR(s, '[a-z]+'); REGEXP_LIKE(s, 'X', 'i')
   ts + INTERVAL '1' MONTH; ts - INTERVAL '1 year'; ts + INTERVAL '1 day 02:30:00'; ts - i * INTERVAL '90 seconds'; day + i; day - DATE '2000-01-01'; day + INTERVAL '1' YEAR; ts < day; ts > '2024-01-01'
