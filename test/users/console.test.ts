@@ -196,6 +196,8 @@ describe.skipIf(!hasBrowser)('the console', () => {
       await page.locator('.lines canvas').waitFor();
       await page.getByRole('link', { name: 'Queries', exact: true }).click();
       await soon(async () => (await rows())[0]?.length).toBe(4);
+      await page.getByRole('link', { name: 'Cluster', exact: true }).click();
+      await soon(() => page.locator('table.listing').innerText()).toMatch(/Rows stored.*busiest/s);
     } finally {
       await demo.stop();
     }
