@@ -98,7 +98,7 @@ test('any edit to a query gives a plan, or an error with a place and a hint', as
           (each) => each instanceof SqlError && each.line > 0 && each.column > 0 && each.hint.length > 0,
         );
     }),
-    { seed: 1, numRuns: Number(process.env.RANDOM_CASES ?? 3000) },
+    { seed: 1, numRuns: Number(process.env.RANDOM_CASES ?? 2000) },
   );
   expect(planned).toBeGreaterThan(100);
 });

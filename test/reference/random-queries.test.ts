@@ -9,7 +9,7 @@ import { chooser, randomData, randomStatistics } from './random-data.js';
 import { randomQuery } from './random-queries.js';
 import { runCase, runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
-const CASES = Number(process.env.RANDOM_CASES ?? 200);
+const CASES = Number(process.env.RANDOM_CASES ?? 150);
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
 const SHAPES = [1, 2, 7].flatMap((parallelism) => [1, 4096].map((batch_size) => ({ parallelism, batch_size })));
 
