@@ -10,6 +10,7 @@ export default defineConfig({
   test: {
     server: { deps: { external: [/\/dist\//] } },
     include: ['test/**/*.test.ts'],
+    setupFiles: ['test/support/wake-file-threads.ts'],
     globalSetup: ['test/support/kafka-broker.ts'],
     // Many tests wait for a server, so three can run even on two cores.
     maxWorkers: Math.max(3, availableParallelism() - 1),
