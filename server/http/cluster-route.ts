@@ -16,7 +16,9 @@ export function clusterRoute(app: FastifyInstance, service: Service): void {
         host,
         coordinates: at === 0,
         workers: workers.length,
-        tasks: workers.flatMap((worker) => tasks.get(worker) ?? []),
+        tasks: workers
+          .flatMap((worker) => tasks.get(worker) ?? [])
+          .sort((a, b) => a.query.localeCompare(b.query) || a.component - b.component || a.task - b.task),
       })),
     };
   });

@@ -1,12 +1,12 @@
 /** A broker of its own, since these tests cut nodes off from it and restart it. CLUSTER_ROUNDS and CLUSTER_SEED choose a longer or another run. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { afterAll, beforeAll, describe, expect, inject, onTestFailed, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, inject, onTestFailed, onTestFinished, test } from 'vitest';
 import { JOIN_STRATEGIES, MULTI_WAY_STRATEGIES } from '../../planner/logical/settings.js';
 import { brokerWithLine, clusterOn } from '../support/cluster.js';
 import { durableServer } from '../support/durable-server.js';
 import { FUNCTIONS, until } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
-import { resumingClient, weir } from '../support/server.js';
+import { resumingClient, startWeir, weir } from '../support/server.js';
 import { hasProgram } from '../support/tools.js';
 import { openTopics } from '../support/topics.js';
 
@@ -114,6 +114,26 @@ describe.skipIf(!inject('brokers') || !hasProgram('mvn', '--version'))('a cluste
         ).toContain(name);
       await first.request('DELETE', `/v1/queries/${id}`);
     }
+  });
+
+  test('a node checks its tokens before it passes a request on, and has metrics of its own', async () => {
+    const env = { WEIR_TOKEN: 'may-write-it', WEIR_READ_TOKEN: 'may-read-it' };
+    const node = await startWeir(
+      ['serve', '--cluster', 'test', '--brokers', broker.brokers, '--workers', '1', ...FLAGS],
+      { env },
+    );
+    onTestFinished(() => node.stop());
+    const as = (token) => ({ authorization: `Bearer ${token}` });
+    const status = async (token, sql) => (await node.request('POST', '/v1/sql', { sql }, as(token))).status;
+    const create = 'CREATE STREAM guarded (v INT)';
+    // The first two are the names of the roles between nodes.
+    for (const token of ['write', 'read', 'other']) expect(await status(token, 'SHOW STREAMS')).toBe(401);
+    expect(await status(env.WEIR_READ_TOKEN, 'SHOW STREAMS')).toBe(200);
+    expect(await status(env.WEIR_READ_TOKEN, create)).toBe(403);
+    expect(await status(env.WEIR_TOKEN, create)).toBe(200);
+    expect((await node.request('POST', '/nodes/script', create, as(env.WEIR_TOKEN))).status).toBe(404);
+    const metrics = await (await fetch(`${node.url}/metrics`, { headers: as(env.WEIR_READ_TOKEN) })).text();
+    expect(metrics).toMatch(/^weir_cluster_sent_bytes_total [1-9]/m);
   });
 
   test('what needs a shared disk is refused, and a node with other functions runs no tasks', async () => {
