@@ -25,7 +25,7 @@ export function remembersMore(operators: readonly OperatorSpec[]): boolean {
 export function stockOf(plan: PhysicalPlan): string[] {
   return stepsOf(plan)
     .flat()
-    .flatMap(({ key, operators }) => (listsItsRows(operators.at(-1)) ? key : []));
+    .flatMap(({ key, operators }) => (listsItsRows(operators.at(-1), plan) ? key : []));
 }
 
 /** The query's result is the last output. Gives nothing unless all its rows come from steps that can list theirs. */
@@ -38,7 +38,7 @@ export function grafted(running: PhysicalPlan, plan: PhysicalPlan, number: numbe
   };
   const build = (component: Component): Draft | undefined => {
     const { id, feed, inputs, operators } = component;
-    const shared = steps[id - 1].findLast((step) => listsItsRows(step.operators.at(-1)) && cutter.has(step.key));
+    const shared = steps[id - 1].findLast((step) => listsItsRows(step.operators.at(-1), plan) && cutter.has(step.key));
     const own = operators.slice(shared?.through);
     if (remembersMore(own) || own.some(({ kind }) => kind === 'store')) return undefined;
     if (shared) {
@@ -73,9 +73,17 @@ export function grafted(running: PhysicalPlan, plan: PhysicalPlan, number: numbe
   };
 }
 
-function listsItsRows(operator: OperatorSpec | undefined): boolean {
+function listsItsRows(operator: OperatorSpec | undefined, plan: PhysicalPlan): boolean {
   if (operator?.kind === 'aggregate') return operator.over !== 'instants';
-  return operator?.kind === 'expire' || operator?.kind === 'lastRows';
+  return operator?.kind === 'expire' ? !mixesEnds(plan) : operator?.kind === 'lastRows';
+}
+
+/** `expire` does not keep a row that never ends. Such rows come among others from VALID UNTIL, and from a union. */
+function mixesEnds({ sources, components }: PhysicalPlan): boolean {
+  return (
+    sources.some(({ validUntil }) => validUntil !== undefined) ||
+    components.some(({ inputs }) => new Set(inputs.map(({ port }) => port)).size < inputs.length)
+  );
 }
 
 function following(from: Draft, operators: readonly OperatorSpec[]): Draft {
