@@ -3,11 +3,11 @@ import type { Values } from './statistics.js';
 
 const MOST_KEPT = 32;
 
-const kept = new WeakMap<Values, { readonly id: number; readonly results: Map<string, Values> }>();
+const kept = new WeakMap<object, { readonly id: number; readonly results: Map<string, Values> }>();
 let lastId = 0;
 
 /** `how` tells apart different things that are computed from the same inputs. */
-export function derived(inputs: readonly Values[], how: string, compute: () => Values): Values {
+export function derived(inputs: readonly object[], how: string, compute: () => Values): Values {
   const entries = inputs.map((values) => {
     const entry = kept.get(values) ?? { id: ++lastId, results: new Map<string, Values>() };
     kept.set(values, entry);

@@ -1,10 +1,12 @@
 /** Estimates as EXPLAIN shows them, with no more digits than they deserve. */
 
+const [WHOLE, TENTHS] = [0, 1].map(
+  (maximumFractionDigits) => new Intl.NumberFormat('en-US', { maximumFractionDigits }),
+);
+
 export function formatCount(count: number): string {
   if (count >= 1e15) return count.toExponential(1);
-  return Number(count.toPrecision(count < 1 ? 1 : 3)).toLocaleString('en-US', {
-    maximumFractionDigits: count < 1 ? 1 : 0,
-  });
+  return count < 1 ? TENTHS.format(Number(count.toPrecision(1))) : WHOLE.format(Number(count.toPrecision(3)));
 }
 
 export function formatNanos(nanos: number): string {

@@ -24,6 +24,11 @@ export const NO_SAMPLES: Samples = () => undefined;
 /** Its multiples, less their whole parts, are spread evenly and in no order. */
 export const GOLDEN = (Math.sqrt(5) - 1) / 2;
 
+/** Many times as fast as `% 1`. */
+export function fractionOf(value: number): number {
+  return value - Math.floor(value);
+}
+
 const PAIRED_ROWS = 4096;
 /** Any other function that gives text might give far more than it was given. */
 const SHORT_TEXT = new Set(
@@ -52,9 +57,7 @@ export function evaluated(expr: Expr, samples: Samples, evaluateOver: EvaluateOv
   const isAligned = inputs.every(({ origin }) => origin === first.origin);
   const size = isAligned ? first.values.length : PAIRED_ROWS;
   const origins = [...new Set(inputs.map(({ origin }) => origin))];
-  const given = inputs.map(({ values, origin }) =>
-    isAligned ? values : gathered(values, shuffled(size, values.length, origins.indexOf(origin))),
-  );
+  const given = inputs.map(({ values, origin }) => (isAligned ? values : paired(values, origins.indexOf(origin))));
   const positional = transformExpr(expr, (node) =>
     node.kind === 'column' ? { ...node, id: columns.findIndex(({ id }) => id === node.id) } : node,
   );
@@ -97,9 +100,16 @@ export function spread(size: number, most: number, run = 1): number[] {
   return places;
 }
 
+/** In an order that has nothing to do with that for another `seed`. */
+function paired(values: Values, seed: number): Values {
+  return derived([values], `paired ${seed}`, () => gathered(values, shuffled(PAIRED_ROWS, values.length, seed)));
+}
+
 function shuffled(count: number, size: number, seed: number): number[] {
   const step = Math.sqrt([2, 3, 5, 7, 11, 13][seed % 6]);
-  return Array.from({ length: count }, (_, at) => Math.floor(((at * step) % 1) * size));
+  const rows: number[] = [];
+  for (let at = 0; at < count; at++) rows.push(Math.floor(fractionOf(at * step) * size));
+  return rows;
 }
 
 /** A user's function is not run by the planner, since it may be slow or have effects. */

@@ -1,6 +1,7 @@
 /** A source's columns as samples. What a user has overridden is made into a sample too, so that it is treated like one. */
+import { derived } from './derived.js';
 import { distributionOf } from './distribution.js';
-import { GOLDEN, type Sampled } from './samples.js';
+import { fractionOf, GOLDEN, type Sampled } from './samples.js';
 import { type ColumnOverride, isTelling, type SourceStatistics, type Values } from './statistics.js';
 
 const INVENTED_ROWS = 4096;
@@ -19,8 +20,10 @@ export function sourceColumn(
   const telling = real?.isTentative ? undefined : real;
   const distinct = override.distinct ?? (telling && distributionOf(telling).distinct);
   if (telling && !override.frequent && !override.histogram) return { ...telling, distinct };
-  const values = invented(override, telling?.values, holdsText);
-  return { values, origin: values, population: Math.max(population, 2 * INVENTED_ROWS), distinct, isTentative: false };
+  const values = derived([override, telling?.values ?? override], 'invented', () =>
+    invented(override, telling?.values, holdsText),
+  );
+  return { values, origin: {}, population: Math.max(population, 2 * INVENTED_ROWS), distinct, isTentative: false };
 }
 
 function invented({ frequent = [], histogram }: ColumnOverride, taken: Values | undefined, holdsText: boolean): Values {
@@ -28,12 +31,12 @@ function invented({ frequent = [], histogram }: ColumnOverride, taken: Values | 
     // Not in rising order, which would be taken for keys that drift with time.
     if (!histogram)
       return taken ? taken[Math.floor(place * taken.length)] : holdsText ? `\0${row}` : place * INVENTED_ROWS + GOLDEN;
-    const [bucket, within] = [Math.floor(place * (histogram.length - 1)), (place * (histogram.length - 1)) % 1];
+    const [bucket, within] = [Math.floor(place * (histogram.length - 1)), fractionOf(place * (histogram.length - 1))];
     return histogram[bucket] + within * (histogram[bucket + 1] - histogram[bucket]);
   };
   const covered = frequent.reduce((sum, [, share]) => sum + share, 0);
   const values = Array.from({ length: INVENTED_ROWS }, (_, row) => {
-    let place = (row * GOLDEN) % 1;
+    let place = fractionOf(row * GOLDEN);
     for (const [value, share] of frequent) {
       if (place < share) return value;
       place -= share;

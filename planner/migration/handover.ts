@@ -43,7 +43,8 @@ class Matching {
   private readonly rebuilding = new Set<number>();
   private readonly rebuilt: EdgeAddress[] = [];
   private readonly rows: RowMove[] = [];
-  private readonly filled = new Set<ComponentInput>();
+  /** By address, since two components may have the very same input. */
+  private readonly filled = new Set<string>();
 
   constructor(
     private readonly from: PhysicalPlan,
@@ -97,9 +98,10 @@ class Matching {
   }
 
   private fill(component: Component, input: ComponentInput): void {
-    if (this.filled.has(input) || input.scheme === 'next') return;
-    this.filled.add(input);
     const to = { component: component.id, input: component.inputs.indexOf(input) };
+    const address = `${to.component}.${to.input}`;
+    if (this.filled.has(address) || input.scheme === 'next') return;
+    this.filled.add(address);
     const found = this.storedAs(input);
     if (found) {
       this.rows.push({ ...found, to });

@@ -1,13 +1,15 @@
 /** Moves the arrays of some state to disk. */
-import { viewOf } from '../state/arrays.js';
-import { type Holding, holdingsOf } from '../state/durable.js';
-import { hasSpilled, type SpillFile, stretchOf } from './spill-file.js';
+import { isStateArray, type StateArray, viewOf } from '../state/arrays.js';
+import { visitFields } from '../state/durable.js';
+import { type SpillFile, stretchOf } from './spill-file.js';
 
 const PAGE = 4096;
 
-export function bytesSpilled(state: unknown): number {
-  if (!hasSpilled) return 0;
-  return holdingsOf(state).reduce((sum, { array }) => sum + (stretchOf(array) ? array.byteLength : 0), 0);
+interface Holding {
+  readonly array: StateArray;
+  readonly isHot: boolean;
+  readonly owner: Record<string, unknown>;
+  readonly field: string;
 }
 
 /**
@@ -16,17 +18,19 @@ export function bytesSpilled(state: unknown): number {
  */
 export function evict(state: unknown, wanted: number, limit: number, file: SpillFile): number {
   const smallest = Math.min(PAGE, limit / 256);
-  const coldestFirst = (a: Holding, b: Holding): number =>
-    Number(a.isHot) - Number(b.isHot) || b.array.byteLength - a.array.byteLength;
+  const holdings: Holding[] = [];
+  visitFields(state, (array, owner, field) => {
+    if (isStateArray(array) && array.byteLength > smallest && !stretchOf(array))
+      holdings.push({ array, isHot: owner.hot?.includes(field) ?? false, owner, field });
+  });
+  holdings.sort((a, b) => Number(a.isHot) - Number(b.isHot) || b.array.byteLength - a.array.byteLength);
   let moved = 0;
-  for (const { array, replace } of holdingsOf(state).sort(coldestFirst)) {
-    if (moved >= wanted) break;
-    if (array.byteLength <= smallest || stretchOf(array)) continue;
-    const buffer = file.offer(array.byteLength);
+  for (const { array, owner, field } of holdings) {
+    const buffer = moved < wanted && file.offer(array.byteLength);
     if (!buffer) break;
     const copy = viewOf(array, buffer, array.length);
     copy.set(array);
-    replace(copy);
+    owner[field] = copy;
     moved += array.byteLength;
   }
   return moved;

@@ -32,7 +32,7 @@ const stretches = new WeakMap<ArrayBufferLike, Stretch>();
 /** Batches may share a spilled column's text, so only the collector knows when nothing reads a stretch any more. */
 const unreachable = new FinalizationRegistry<Stretch>((stretch) => stretch.file.release(stretch));
 /** Whether any array of this thread ever has. */
-export let hasSpilled = false;
+let hasSpilled = false;
 
 /** Nothing for an array that is in memory. */
 export function stretchOf(array: ArrayBufferView): Stretch | undefined {

@@ -2,7 +2,7 @@
  * Saving and restoring state. A class lists the fields that hold its state; everything else about it follows from
  * the plan. Fields may be numbers, typed arrays, maps, or other durable objects and arrays of them.
  */
-import { isStateArray, type StateArray } from './arrays.js';
+import { stretchOf } from '../spill/spill-file.js';
 
 export interface Durable {
   readonly saved: readonly string[];
@@ -47,31 +47,33 @@ export function restoreState(target: Durable, state: unknown): void {
 /** A rough size for each entry of a map or list, which lives on the JavaScript heap. */
 const ENTRY_BYTES = 64;
 
-export function bytesHeld(value: unknown): number {
-  if (ArrayBuffer.isView(value)) return value.byteLength;
-  if (value instanceof Map) return value.size * ENTRY_BYTES;
-  if (isDurableList(value)) return value.reduce((sum, each) => sum + bytesHeld(each), 0);
-  if (!isDurable(value)) return 0;
-  return [...value.saved, ...(value.rebuilt ?? [])].reduce((sum, field) => sum + bytesHeld(value[field]), 0);
-}
-
-export interface Holding {
-  readonly array: StateArray;
-  readonly isHot: boolean;
-  /** With one that has the same contents. */
-  replace(array: StateArray): void;
-}
-
-export function holdingsOf(value: unknown, found: Holding[] = []): Holding[] {
-  if (isDurableList(value)) for (const each of value) holdingsOf(each, found);
-  if (!isDurable(value)) return found;
-  for (const field of [...value.saved, ...(value.rebuilt ?? [])]) {
-    const array = value[field];
-    const replace = (other: StateArray): void => {
-      value[field] = other;
-    };
-    if (isStateArray(array)) found.push({ array, isHot: value.hot?.includes(field) ?? false, replace });
-    else holdingsOf(array, found);
+/** Calls `visit` with each field that takes memory, and is not itself made of durable objects. */
+export function visitFields(
+  value: unknown,
+  visit: (held: ArrayBufferView | Map<unknown, unknown>, owner: Durable & Fields, field: string) => void,
+): void {
+  if (isDurableList(value)) for (const each of value) visitFields(each, visit);
+  if (!isDurable(value)) return;
+  for (const field of value.rebuilt ? [...value.saved, ...value.rebuilt] : value.saved) {
+    const held = value[field];
+    if (typeof held !== 'object') continue;
+    if (ArrayBuffer.isView(held) || held instanceof Map) visit(held, value, field);
+    else visitFields(held, visit);
   }
-  return found;
+}
+
+export interface StateSize {
+  /** Those on disk included. */
+  readonly stateBytes: number;
+  readonly spilledBytes: number;
+}
+
+export function sizeOf(state: Durable | readonly Durable[]): StateSize {
+  let [stateBytes, spilledBytes] = [0, 0];
+  visitFields(state, (held) => {
+    const bytes = held instanceof Map ? held.size * ENTRY_BYTES : held.byteLength;
+    stateBytes += bytes;
+    if (!(held instanceof Map) && stretchOf(held)) spilledBytes += bytes;
+  });
+  return { stateBytes, spilledBytes };
 }

@@ -2,6 +2,7 @@
 import { collectGarbage, freeSoon } from '../spill/collect.js';
 import { evict } from '../spill/evict.js';
 import type { SpillFile } from '../spill/spill-file.js';
+import { sizeOf } from '../state/durable.js';
 import type { WorkerSettings } from './messages.js';
 import { QueryFailure } from './query-failure.js';
 import type { Task } from './task.js';
@@ -33,6 +34,8 @@ export class Memory {
   private readonly accounts = new Map<Holder, Account>();
   /** Each task's rows in, at the last round. */
   private readonly rowsSeen = new WeakMap<Task, number>();
+  /** Each task's state, when it was last measured. */
+  private readonly bytesSeen = new WeakMap<Task, number>();
   private inMemory = 0;
   private onDisk = 0;
   /** What the last round left in memory. */
@@ -100,7 +103,9 @@ export class Memory {
     this.inMemory -= account.inMemory;
     this.onDisk -= account.onDisk;
     [account.inMemory, account.onDisk] = [0, 0];
-    for (const { stateBytes, spilledBytes = 0 } of query.tasks.map(({ stats }) => stats)) {
+    for (const task of query.tasks) {
+      const { stateBytes, spilledBytes } = sizeOf(task.operators);
+      this.bytesSeen.set(task, stateBytes);
       account.inMemory += stateBytes - spilledBytes;
       account.onDisk += spilledBytes;
     }
@@ -114,8 +119,8 @@ export class Memory {
     const queries = [...this.accounts.keys()];
     const tasks = queries.flatMap((query) =>
       query.tasks.map((task) => {
-        const { rowsIn, stateBytes } = task.stats;
-        const heat = (1 + rowsIn - (this.rowsSeen.get(task) ?? 0)) / (1 + stateBytes);
+        const { rowsIn } = task.chain.counts;
+        const heat = (1 + rowsIn - (this.rowsSeen.get(task) ?? 0)) / (1 + (this.bytesSeen.get(task) ?? 0));
         this.rowsSeen.set(task, rowsIn);
         return { task, heat };
       }),

@@ -8,8 +8,7 @@ import type { Inbox, Work } from '../exchange/inbox.js';
 import { Outbox } from '../exchange/outbox.js';
 import { createOperator } from '../operators/create.js';
 import type { Operator, OperatorContext } from '../operators/operator.js';
-import { bytesSpilled } from '../spill/evict.js';
-import { bytesHeld, restoreState, saveState } from '../state/durable.js';
+import { restoreState, saveState, sizeOf } from '../state/durable.js';
 import { type Passage, preciseNow, type Settled, type TaskStats, type Whereabouts } from './messages.js';
 
 export interface TaskContext extends Omit<OperatorContext, 'missedWindow' | 'setAside' | 'task' | 'tasks'> {
@@ -104,13 +103,14 @@ export class Task {
   get stats(): TaskStats {
     const { rowsStored, chain } = this;
     const { rowsIn, rowsOut } = chain.counts;
+    const { stateBytes, spilledBytes } = sizeOf(this.operators);
     return {
       rowsIn,
       rowsOut,
       rowsStored,
       mostStored: Math.max(rowsStored, chain.mostStored),
-      stateBytes: bytesHeld(this.operators),
-      spilledBytes: bytesSpilled(this.operators) || undefined,
+      stateBytes,
+      spilledBytes: spilledBytes || undefined,
       busyMillis: Math.round(chain.busyMillis),
       pairsTested: this.operators[0]?.pairsTested,
       probeOrders: this.operators[0]?.probeOrders,

@@ -7,7 +7,7 @@ import { packedBytes, unpackBytes } from '../../runtime/batch/packing.js';
 import { withoutTies } from '../../runtime/batch/row-code.js';
 import { sortedRows, sorting } from '../../runtime/batch/sorting.js';
 import { netInstants } from '../../runtime/operators/net.js';
-import { bytesHeld, type Durable, restoreState, saveState } from '../../runtime/state/durable.js';
+import { type Durable, restoreState, saveState, sizeOf } from '../../runtime/state/durable.js';
 import { RowBag } from '../../runtime/state/row-bag.js';
 import { LiveWindow } from '../windows/live-window.js';
 import { ResultGrid } from '../windows/result-grid.js';
@@ -51,7 +51,7 @@ export class CurrentResult {
   }
 
   get bytes(): number {
-    return (this.live ?? []).reduce((sum, { bytes }) => sum + bytes, bytesHeld(this.bags));
+    return (this.live ?? []).reduce((sum, { bytes }) => sum + bytes, sizeOf(this.bags).stateBytes);
   }
 
   /** What can spill. */

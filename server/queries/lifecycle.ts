@@ -7,7 +7,7 @@ import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { bindWholeQuery, type PlannedQuery } from '../../planner/plan-query.js';
 import type { Query, StatementOf } from '../../planner/sql/syntax.js';
 import { freeSoon } from '../../runtime/spill/collect.js';
-import { bytesSpilled } from '../../runtime/spill/evict.js';
+import { sizeOf } from '../../runtime/state/durable.js';
 import { checkMethod } from '../adaptation/change-query.js';
 import type { Admission } from '../adaptation/governor.js';
 import { firstTuning } from '../adaptation/tuner.js';
@@ -141,7 +141,7 @@ export async function dropQuery(
   const stopped = supervisor.stop({ code: 'query_dropped', message: `The query ${entry.name} was dropped.` });
   sharer.forget(entry);
   await stopped;
-  freeSoon(bytesSpilled(entry.query.result.arrays));
+  freeSoon(sizeOf(entry.query.result.arrays).spilledBytes);
   if (supervisor instanceof Supervisor) await supervisor.keeper.checkpoints.removeFiles();
   // The query ran on while it was being removed.
   await store.write({ remove: own() });

@@ -3,7 +3,8 @@ import type { Batch } from '../../runtime/batch/batch.js';
 import type { BlockSource } from '../../runtime/checkpoint/blocks.js';
 import { decodeState, encodeState } from '../../runtime/checkpoint/encoding.js';
 import type { Reject } from '../../runtime/formats/records.js';
-import { bytesSpilled, evict } from '../../runtime/spill/evict.js';
+import { evict } from '../../runtime/spill/evict.js';
+import { sizeOf } from '../../runtime/state/durable.js';
 import type { Setting } from '../../runtime/time/tuning.js';
 import { outgrown } from '../../runtime/workers/memory.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
@@ -111,7 +112,7 @@ export class RunningQuery {
     const { memoryLimit, resultSpill, spill } = limits;
     const [{ bytes }, share] = [result, RESULT_SHARE * memoryLimit];
     if (bytes <= share) return;
-    let onDisk = bytesSpilled(result.arrays);
+    let onDisk = sizeOf(result.arrays).spilledBytes;
     if (resultSpill && bytes - onDisk > share)
       onDisk += evict(result.arrays, bytes - onDisk - share, share, resultSpill);
     if (onDisk > (spill?.limit ?? 0)) throw outgrown('result', limits, true);

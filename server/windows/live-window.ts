@@ -2,7 +2,7 @@ import { setImmediate } from 'node:timers/promises';
 import type { IndexDefinition } from '../../planner/physical/access-path.js';
 import { Batch, constant } from '../../runtime/batch/batch.js';
 import { type Column, pick } from '../../runtime/batch/column.js';
-import { bytesHeld } from '../../runtime/state/durable.js';
+import { sizeOf } from '../../runtime/state/durable.js';
 import type { RowBag } from '../../runtime/state/row-bag.js';
 import { type SubWindow, SubWindows } from './sub-windows.js';
 import { ValueIndex } from './value-index.js';
@@ -31,7 +31,10 @@ export class LiveWindow {
   }
 
   get bytes(): number {
-    return [...this.indexes.values()].reduce((sum, index) => sum + bytesHeld(index), BYTES_PER_ROW * this.bag.size);
+    return [...this.indexes.values()].reduce(
+      (sum, index) => sum + sizeOf(index).stateBytes,
+      BYTES_PER_ROW * this.bag.size,
+    );
   }
 
   /** In place of adding the change to the bag. Its sub-windows must be tidied afterwards. */

@@ -3,7 +3,7 @@
  * histograms, with the cells that can match, and a sample of the output.
  */
 import { rankOf } from '../../../cost/distribution.js';
-import { GOLDEN } from '../../../cost/samples.js';
+import { fractionOf, GOLDEN } from '../../../cost/samples.js';
 import type { Axis } from '../scheme.js';
 
 /** The values from `from` up to `to`. A value too frequent for one bucket has several that are alike, and picks any. */
@@ -126,11 +126,17 @@ function streamSample(
   }
   const draws = Math.min(wanted, total);
   const pairs = [new Int32Array(draws), new Int32Array(draws)];
-  const ends = buckets.map((own) => Float64Array.from(own, ({ end }) => end));
+  const [ofLeft, ofRight] = buckets.map(bucketsByRow);
   for (let draw = 0, row = 0, passed = partners[0]; draw < draws; draw++) {
     while (passed <= ((draw + 0.5) * total) / draws) passed += partners[++row];
-    pairs[0][draw] = rankOf(ends[0], row, true);
-    pairs[1][draw] = rankOf(ends[1], firsts[row] + Math.floor(((draw * GOLDEN) % 1) * partners[row]), true);
+    pairs[0][draw] = ofLeft[row];
+    pairs[1][draw] = ofRight[firsts[row] + Math.floor(fractionOf(draw * GOLDEN) * partners[row])];
   }
   return pairs;
+}
+
+function bucketsByRow(buckets: readonly Bucket[]): Int32Array {
+  const found = new Int32Array(buckets[buckets.length - 1].end);
+  for (const [index, { end }] of buckets.entries()) found.fill(index, buckets[index - 1]?.end ?? 0, end);
+  return found;
 }
