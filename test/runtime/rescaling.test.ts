@@ -240,3 +240,14 @@ test('a query that starts on empty streams finds its plan once there are rows, a
   await feed(live, query, 0, 20_000, 1000);
   expect(query.adaptations()).toMatchObject([{ state: 'done', reason: expect.stringContaining('without statistics') }]);
 });
+
+test('two joins that read the very same inputs are each handed the stored rows', async () => {
+  const live = await liveStreams({ r: { rate: 100, k: uniform(9), v: uniform(9) }, s: { rate: 100, k: uniform(50) } });
+  const sql = `SELECT x.v, w.k FROM r WINDOW(NOW) x, LATERAL (
+    SELECT y.k FROM s WINDOW(PARTITION BY k ROWS 1) y LEFT JOIN r WINDOW(RANGE 40) z ON y.k = z.k AND z.v <> x.v) w`;
+  const [query, fixed] = [await live.start(sql, { adaptation: 'off' }), await live.start(sql, { adaptation: 'off' })];
+  await live.advance(500);
+  await query.change({ join_strategy: 'hilbert', parallelism: 5, migration: 'moving_state' });
+  await live.advance(700);
+  expect(query.changes()).toEqual(fixed.changes());
+});
