@@ -1,7 +1,7 @@
 /** The catalog, its storage, and the engine that runs its queries. `weir serve` and `weir run` are both built on it. */
 
 import { setImmediate } from 'node:timers/promises';
-import type { Overrides, SourceStatistics } from '../planner/cost/statistics.js';
+import type { SourceStatistics } from '../planner/cost/statistics.js';
 import type { Environment } from '../planner/logical/catalog.js';
 import { defineSource } from '../planner/logical/define-source.js';
 import type { Settings } from '../planner/logical/settings.js';
@@ -15,12 +15,7 @@ import { evaluateOver } from '../runtime/statistics/values.js';
 import { Engine } from '../runtime/workers/engine.js';
 import { Governor } from './adaptation/governor.js';
 import { Catalog, type Entry, type QueryEntry, type SourceEntry } from './catalog/catalog.js';
-import {
-  type Definition,
-  definitionSchema,
-  type QueryDefinition,
-  type SourceDefinition,
-} from './catalog/definitions.js';
+import { type Definition, definitionSchema, type SourceDefinition } from './catalog/definitions.js';
 import { withColumns } from './catalog/infer-columns.js';
 import { RejectList } from './catalog/reject-list.js';
 import { loadFunctions } from './catalog/user-functions.js';
@@ -38,7 +33,6 @@ import type { Writes } from './storage/store.js';
 import { Turns } from './turns.js';
 import { ReadScheduler } from './windows/read-scheduler.js';
 
-/** A query whose last checkpoint takes longer than this goes on from the one before. */
 const TEMPORARY_MILLIS = 60_000;
 
 export class Service implements SharingHost {
@@ -118,16 +112,7 @@ export class Service implements SharingHost {
     return { sample: await this.sampler.sampleOf(entry), overrides: entry.definition.overrides };
   }
 
-  async override(entry: SourceEntry, overrides: Overrides): Promise<void> {
-    const definition = { ...entry.definition, overrides };
-    await this.options.store.write({ put: [[['definition', entry.sequence], definition]] });
-    entry.definition = definition;
-  }
-
-  async redefine(
-    entry: QueryEntry,
-    changes: Pick<QueryDefinition, 'settings' | 'revision'> | Pick<QueryDefinition, 'indexes'>,
-  ): Promise<void> {
+  async redefine<Own extends Entry>(entry: Own, changes: Partial<Own['definition']>): Promise<void> {
     const definition = { ...entry.definition, ...changes };
     await this.options.store.write({ put: [[['definition', entry.sequence], definition]] });
     entry.definition = definition;
@@ -171,6 +156,7 @@ export class Service implements SharingHost {
   async close(): Promise<void> {
     clearTimeout(this.housekeeping);
     this.isClosed = true;
+    this.sampler.close();
     await this.stopSupervisors();
     await this.engine.close();
     this.options.resultSpill?.close();

@@ -8,7 +8,7 @@ export interface Demand {
   readonly cores: number;
 }
 
-export const NO_DEMAND: Demand = { bytes: 0, cores: 0 };
+const NO_DEMAND: Demand = { bytes: 0, cores: 0 };
 export const WORST: Quality = { windows: 0, granularities: 0 };
 
 /** The cost model is asked only at these qualities, and a straight line is drawn between them. */

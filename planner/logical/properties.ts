@@ -142,7 +142,7 @@ export function linearForm(expr: Expr): LinearForm | undefined {
     : undefined;
 }
 
-export function linearSum(first: Expr, sign: 1 | -1, second: Expr): LinearForm | undefined {
+function linearSum(first: Expr, sign: 1 | -1, second: Expr): LinearForm | undefined {
   const [a, b] = [linearForm(first), linearForm(second)];
   if (!a || !b) return undefined;
   const factors = new Map(a.factors);

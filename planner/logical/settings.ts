@@ -3,7 +3,7 @@ import { suggest } from '../sql/suggest.js';
 import { bytesFromText } from './options.js';
 
 export const MAX_PARALLELISM = 64;
-export const MAX_BATCH_SIZE = 65_536;
+const MAX_BATCH_SIZE = 65_536;
 
 export const TWO_WAY_STRATEGIES = [
   'hash',

@@ -11,7 +11,7 @@ import { DOUBLE, INT } from './types.js';
 export const ROW_START = call('row_start', DOUBLE);
 export const ROW_END = call('row_end', DOUBLE);
 /** The value that a window's knob has at ROW_START. */
-export const IN_FORCE = call('in_force', DOUBLE);
+const IN_FORCE = call('in_force', DOUBLE);
 
 const instant = (millis: number): Expr => literal(millis, DOUBLE);
 

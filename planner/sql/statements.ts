@@ -11,7 +11,7 @@ import type { ColumnDefinition, Name, Option, Query, Statement, StatementBody } 
 import { parseNames } from './table-references.js';
 import { tokenize } from './tokens.js';
 
-export const MAX_SQL_LENGTH = 4_000_000;
+const MAX_SQL_LENGTH = 4_000_000;
 
 const STATEMENTS = new Map<string, (cursor: Cursor) => StatementBody>([
   ['CREATE', parseCreate],

@@ -55,12 +55,11 @@ export class SpillFile {
   private rest = 0;
   private inUse = 0;
   private descriptor?: number;
-  private isClosed = false;
   /** By their length. */
   private readonly free = new Map<number, Stretch[]>();
 
   /** `open` is called when the first array spills. */
-  constructor(private readonly open: () => number) {}
+  constructor(private open: (() => number) | undefined) {}
 
   /** Its first `bytes` are zero, and only they may be used. */
   allocate(bytes: number): ArrayBuffer {
@@ -94,8 +93,9 @@ export class SpillFile {
 
   /** The arrays stay valid for as long as anything has them. */
   close(): void {
-    if (this.descriptor !== undefined && !this.isClosed) closeSync(this.descriptor);
-    this.isClosed = true;
+    if (this.descriptor !== undefined && this.open) closeSync(this.descriptor);
+    // Every stretch keeps this file alive. Through `open` it might keep its own array alive, and so never be freed.
+    this.open = undefined;
     this.unmapIfUnused();
   }
 
@@ -114,7 +114,7 @@ export class SpillFile {
   }
 
   private unmapIfUnused(): void {
-    if (!this.isClosed || this.inUse > 0) return;
+    if (this.open || this.inUse > 0) return;
     for (const { address, length } of this.mappings.splice(0)) system().unmap(address, length);
     [this.rest, this.descriptor] = [0, undefined];
     this.free.clear();
@@ -122,7 +122,7 @@ export class SpillFile {
 
   private attempt<Result>(work: (descriptor: number) => Result): Result {
     try {
-      if (this.isClosed) throw new Error('Weir is closing');
+      if (!this.open) throw new Error('Weir is closing');
       this.descriptor ??= this.open();
       return work(this.descriptor);
     } catch (error) {
@@ -140,7 +140,7 @@ export class SpillFile {
     const { offset, length } = stretch;
     this.inUse--;
     this.unmapIfUnused();
-    if (this.isClosed) return;
+    if (!this.open) return;
     try {
       this.attempt((descriptor) => system().discard(descriptor, offset, length));
       if (!this.free.get(length)?.push(stretch)) this.free.set(length, [stretch]);

@@ -5,10 +5,10 @@ import { handoverOf, identityOf, keepingAll } from '../../planner/migration/hand
 import { abandoning, finishing, hasTwoTracks, type Migration, migrationOf } from '../../planner/migration/methods.js';
 import type { Proposal } from '../../planner/migration/resize.js';
 import type { PhysicalPlan, Swap } from '../../planner/physical/plan.js';
+import { sum } from '../../planner/sum.js';
 import type { SwapRequest } from '../../runtime/handover/swapper.js';
 import type { Setting } from '../../runtime/time/tuning.js';
 import { inputsIn } from '../../runtime/workers/messages.js';
-import { sum } from '../queries/plan-status.js';
 import type { QueryRun } from '../queries/query-run.js';
 import { Signal } from '../signal.js';
 import { History } from './history.js';
@@ -43,6 +43,8 @@ export class Adapter {
   private occasion?: string;
   /** One that could not be followed. */
   private declined?: number;
+  /** What `check` found, which serves as long as the plan is the same. */
+  private checked?: { readonly from: PhysicalPlan; readonly wanted: Subject; readonly migration: Migration };
   private poll = { millis: POLL_MILLIS.shortest, rows: 0 };
 
   constructor(
@@ -92,11 +94,17 @@ export class Adapter {
   /** Throws if the query could not be made what `wanted` says. */
   async check(wanted: Subject): Promise<void> {
     const { plan } = this.run;
-    const statistics = await liveStatistics(this.host, this.run);
     const from = abandoning(plan)?.plan ?? plan.transition?.target ?? plan;
-    await this.checkMemory(
-      migrationOf(from, replanner(this.host, wanted, statistics), wanted.settings.migration).method,
-    );
+    const migration = await this.migrationTo(wanted, from);
+    await this.checkMemory(migration.method);
+    this.checked = { from, wanted, migration };
+  }
+
+  private async migrationTo(wanted: Subject, from: PhysicalPlan): Promise<Migration> {
+    const { checked, host, run } = this;
+    this.checked = undefined;
+    if (checked?.from === from && checked.wanted.settings === wanted.settings) return checked.migration;
+    return migrationOf(from, replanner(host, wanted, await liveStatistics(host, run)), wanted.settings.migration);
   }
 
   private async checkMemory(method: Migration['method']): Promise<void> {
@@ -153,9 +161,8 @@ export class Adapter {
   }
 
   private async obey(reason: string, signal: AbortSignal): Promise<void> {
-    const { host, run, subject } = this;
-    const statistics = await liveStatistics(host, run);
-    const migration = migrationOf(run.plan, replanner(host, subject, statistics), subject.settings.migration);
+    const { run, subject } = this;
+    const migration = await this.migrationTo(subject, run.plan);
     const { target } = migration;
     if (doTheSame(run.plan, target)) {
       await this.swap({ at: -Infinity, signal }, () => ({ plan: target, handover: keepingAll(target) }));

@@ -8,9 +8,9 @@ import { bestQuality, type Demand, fits, total, WORST } from '../../planner/cost
 import { formatBytes } from '../../planner/cost/figures.js';
 import { BEST, type Quality } from '../../planner/logical/knobs.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import { sum } from '../../planner/sum.js';
 import type { InputStats, WorkerStats } from '../../runtime/workers/messages.js';
 import { inputsIn } from '../../runtime/workers/messages.js';
-import { sum } from '../queries/plan-status.js';
 import { Turns } from '../turns.js';
 import { WeirError } from '../weir-error.js';
 import { Appetite } from './appetite.js';

@@ -9,8 +9,8 @@ import { Obstacle } from '../../planner/migration/obstacle.js';
 import { type Proposal, Resizer, sizesItself } from '../../planner/migration/resize.js';
 import { hasJoin } from '../../planner/physical/properties.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
+import { sum } from '../../planner/sum.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
-import { sum } from '../queries/plan-status.js';
 import type { QueryRun } from '../queries/query-run.js';
 import { liveStatistics, type PlanningHost, replanner, type Subject } from './replanning.js';
 

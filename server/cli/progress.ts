@@ -1,8 +1,9 @@
 /** The line that `weir run` keeps up to date on a terminal while it reads. */
+
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { sum } from '../../planner/sum.js';
 import { STANDARD_INPUT } from '../../runtime/connectors/pipe.js';
 import type { QueryStatus } from '../client/types.js';
-import { sum } from '../queries/plan-status.js';
 import { printable } from '../queries/printers.js';
 
 const FIRST_MILLIS = 1000;

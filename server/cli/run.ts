@@ -1,4 +1,5 @@
 /** `weir run`: a script on the same engine as the server, printing its last SELECT. */
+
 import { once } from 'node:events';
 import { writeFile } from 'node:fs/promises';
 import type { Settings } from '../../planner/logical/settings.js';
@@ -7,17 +8,16 @@ import { parseScript } from '../../planner/sql/statements.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { concat } from '../../runtime/batch/merging.js';
 import { Pipe, STANDARD_INPUT } from '../../runtime/connectors/pipe.js';
-import { describeReject } from '../../runtime/formats/records.js';
 import type { RunOptions } from '../../runtime/workers/messages.js';
 import { Adapter } from '../adaptation/adapter.js';
 import type { Subject } from '../adaptation/replanning.js';
 import type { QueryEntry } from '../catalog/catalog.js';
-import type { RejectList } from '../catalog/reject-list.js';
 import type { QueryStatus } from '../client/types.js';
-import { CurrentResult, shownChanges } from '../queries/current-result.js';
+import { CurrentResult } from '../queries/current-result.js';
 import { createPrinter, type Format, formatListing, printable } from '../queries/printers.js';
 import { QueryRun } from '../queries/query-run.js';
 import { queryStatus } from '../queries/query-status.js';
+import { shownChanges } from '../queries/shown-changes.js';
 import { Service } from '../service.js';
 import type { Sink } from '../sinks/sink.js';
 import type { Listing } from '../statements/listings.js';
@@ -27,11 +27,10 @@ import { WeirError } from '../weir-error.js';
 import { type EngineFlags, workerSettings } from './flags.js';
 import { type KafkaFlags, kafkaSettings } from './kafka-flags.js';
 import { clearProgress, progressLine } from './progress.js';
+import { conclude, isEndless, watch } from './run-report.js';
 import type { Script } from './scripts.js';
 
-const REJECTS_SHOWN = 5;
 const ROWS_ALIGNED = 1000;
-const WATCH_MILLIS = 500;
 
 export interface RunFlags extends EngineFlags, KafkaFlags {
   readonly format: Format;
@@ -155,18 +154,6 @@ async function finalStatus(service: Service, query: QueryRun, { sql, plan, subje
   return status();
 }
 
-function conclude(service: Service, plan: PhysicalPlan, query: QueryRun, final: QueryStatus): void {
-  const { failure } = query;
-  report(service, plan, query, final);
-  if (failure && failure.code !== 'interrupted') throw new WeirError(500, failure.code, printable(failure.message));
-  const unread = final.inputs.find(({ rows, setAside }) => rows === 0 && setAside > 0);
-  if (unread) throw new WeirError(422, 'unreadable_source', `Not one record of ${unread.name} could be read.`);
-}
-
-function isEndless({ sources }: PhysicalPlan): boolean {
-  return sources.some(({ connector }) => connector.kind === 'kafka');
-}
-
 function readsPipe({ connector }: Source): boolean {
   return connector.kind === 'file' && connector.path === STANDARD_INPUT;
 }
@@ -181,46 +168,4 @@ function write(text: string): Promise<void> | undefined {
     drained = undefined;
   });
   return drained;
-}
-
-/** A source that cannot be reached must not look like one with nothing to say. */
-function watch(status: () => Promise<QueryStatus>, showProgress: (status: QueryStatus) => void): () => void {
-  let said: string | undefined;
-  let isOver = false;
-  const timer = setInterval(async () => {
-    const latest = await status();
-    if (isOver) return;
-    clearProgress();
-    if (latest.status === 'retrying' && latest.message !== said) console.error(printable(latest.message));
-    said = latest.message;
-    showProgress(latest);
-  }, WATCH_MILLIS).unref();
-  return () => {
-    isOver = true;
-    clearInterval(timer);
-    clearProgress();
-  };
-}
-
-function report(
-  service: Service,
-  plan: PhysicalPlan,
-  query: QueryRun,
-  { warnings, late, missedWindow }: QueryStatus,
-): void {
-  // Growth without limit is no concern where the input ends.
-  for (const warning of warnings.slice(isEndless(plan) ? 0 : plan.warnings.length))
-    console.error(`Warning: ${printable(warning)}`);
-  const summarize = (what: string, { count, kept }: RejectList): void => {
-    if (count === 0) return;
-    console.error(`${count} ${count === 1 ? 'row was' : 'rows were'} set aside ${what}:`);
-    for (const reject of kept.slice(0, REJECTS_SHOWN)) console.error(`  ${printable(describeReject(reject))}`);
-    if (count > REJECTS_SHOWN) console.error(`  and ${count - REJECTS_SHOWN} more`);
-  };
-  for (const source of plan.sources) summarize(`from ${source.name}`, service.entryOf(source).rejects);
-  summarize('by the query', query.rejects);
-  if (late > 0)
-    console.error(
-      `Late rows: ${late}, of which ${missedWindow} missed their window. A larger lateness would put them in order.`,
-    );
 }

@@ -1,4 +1,4 @@
-/** Writing to a stream or table by its name, as REST and the library do. */
+/** Writing to a stream or table by its name, as INSERT, REST and the library do. */
 import { suggest } from '../../planner/sql/suggest.js';
 import type { Records } from '../../runtime/formats/records.js';
 import { reasonOf } from '../../runtime/values/row-error.js';
@@ -10,6 +10,12 @@ import type { EmbeddedLog } from './embedded-log.js';
 
 type EmbeddedEntry = SourceEntry & { readonly log: EmbeddedLog };
 
+export const ONLY_EMBEDDED = 'Only a stream or table without a connector can be written to.';
+
+export function isEmbedded(entry: Entry): entry is EmbeddedEntry {
+  return entry.kind === 'source' && entry.log !== undefined;
+}
+
 export function findStream(catalog: Catalog, name: string): Entry {
   const entry = catalog.get(name);
   if (entry) return entry;
@@ -19,14 +25,19 @@ export function findStream(catalog: Catalog, name: string): Entry {
 
 export function findEmbedded(catalog: Catalog, name: string): EmbeddedEntry {
   const entry = findStream(catalog, name);
-  if (entry.kind === 'source' && entry.log) return entry as EmbeddedEntry;
+  if (isEmbedded(entry)) return entry;
   const origin = entry.kind === 'query' ? 'a query' : entry.source.connector.kind === 'file' ? 'a file' : 'Kafka';
-  const hint = 'Only a stream or table without a connector can be written to.';
-  throw new WeirError(409, 'not_embedded', `${entry.name} gets its rows from ${origin}.`, hint);
+  throw new WeirError(409, 'not_embedded', `${entry.name} gets its rows from ${origin}.`, ONLY_EMBEDDED);
 }
 
-export async function storeRecords(entry: EmbeddedEntry, parts: readonly Records[], key?: string): Promise<Receipt> {
-  const { accepted, late, rejects, isRepeat } = await entry.log.append(parts, key && `request ${key}`);
+/** A `key` that was used before by the same kind of `writer` stores nothing. */
+export async function storeRecords(
+  entry: EmbeddedEntry,
+  parts: readonly Records[],
+  key?: string,
+  writer: 'request' | 'script' = 'request',
+): Promise<Receipt> {
+  const { accepted, late, rejects, isRepeat } = await entry.log.append(parts, key && `${writer} ${key}`);
   if (!isRepeat) entry.rejects.add(rejects);
   return {
     accepted,

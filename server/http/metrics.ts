@@ -1,11 +1,12 @@
 /** `/metrics`, made afresh from the queries' statuses at each request, so that nothing dropped lingers. */
+
 import { Counter, Gauge, Registry } from 'prom-client';
 import { MAX_TIME } from '../../runtime/values/timestamps.js';
 import type { Governor } from '../adaptation/governor.js';
 import type { SourceEntry } from '../catalog/catalog.js';
 import type { QueryStatus } from '../client/types.js';
+import { statusOf } from '../queries/query-status.js';
 import type { Service } from '../service.js';
-import { statusOf } from './query-routes.js';
 
 /** A name that ends in `_total` is a counter. Without a value, there is no sample. */
 type Metric<Subject> = readonly [name: string, help: string, value: (subject: Subject) => number | undefined];

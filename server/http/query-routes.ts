@@ -5,8 +5,7 @@ import { parseScript } from '../../planner/sql/statements.js';
 import { suggest } from '../../planner/sql/suggest.js';
 import { changeQuery } from '../adaptation/change-query.js';
 import type { QueryEntry } from '../catalog/catalog.js';
-import type { QueryStatus } from '../client/types.js';
-import { queryStatus } from '../queries/query-status.js';
+import { statusOf } from '../queries/query-status.js';
 import { describeColumns, withRows } from '../queries/row-encoder.js';
 import type { Service } from '../service.js';
 import { settingsFrom } from '../statements/options.js';
@@ -38,10 +37,6 @@ export function findQuery({ catalog }: Service, request: FastifyRequest): QueryE
     `There is no query "${id}".`,
     suggest(id, entry ? [] : catalog.queries.map(({ name }) => name), otherwise),
   );
-}
-
-export function statusOf(entry: QueryEntry): Promise<QueryStatus> {
-  return queryStatus(entry, entry.query.plan, entry.supervisor);
 }
 
 export function queryRoutes(app: FastifyInstance, service: Service): void {

@@ -13,11 +13,11 @@ import { decodeBody } from '../embedded/ingest.js';
 import { findEmbedded, findStream, promiseWatermark, storeRecords, timeFrom } from '../embedded/writes.js';
 import { firstRows, SAMPLE_ROWS } from '../queries/one-off.js';
 import { publicTime } from '../queries/query-run.js';
+import { statusOf } from '../queries/query-status.js';
 import { describeColumns, RowEncoder, withRows } from '../queries/row-encoder.js';
 import type { Service } from '../service.js';
 import { WeirError } from '../weir-error.js';
 import { jsonBody, rawBody, sendPieces } from './bodies.js';
-import { statusOf } from './query-routes.js';
 
 const MAX_KEY_LENGTH = 255;
 

@@ -7,7 +7,7 @@ import { errorReply } from './errors.js';
 import { findQuery } from './query-routes.js';
 import { Subscription } from './subscription.js';
 
-export const MAX_SUBSCRIBERS = 10_000;
+const MAX_SUBSCRIBERS = 10_000;
 
 /** Gives a way to count the subscribers. */
 export function subscribeRoute(app: FastifyInstance, service: Service): () => number {

@@ -1,13 +1,14 @@
 /** Runs a plan for one `for await` loop, which holds the query back while it is busy. */
+
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { WeirError } from '../client/error.js';
 import { parseExact, restoreDoubles } from '../client/exact-json.js';
 import { Mailbox } from '../client/mailbox.js';
 import type { Change, Update } from '../client/types.js';
-import { shownChanges } from '../queries/current-result.js';
 import { type Host, publicTime, QueryRun } from '../queries/query-run.js';
 import { RowEncoder, schemaOf } from '../queries/row-encoder.js';
+import { shownChanges } from '../queries/shown-changes.js';
 
 const STOPPED = { code: 'stopped', message: 'The query was stopped.' };
 

@@ -4,7 +4,7 @@ import { concat } from '../../runtime/batch/merging.js';
 import { compacted } from '../../runtime/batch/packing.js';
 import type { RowEncoder } from './row-encoder.js';
 
-export const RETAINED_BYTES = 64 * 1024 * 1024;
+const RETAINED_BYTES = 64 * 1024 * 1024;
 const PIECE_OVERHEAD = 2048;
 const MERGED_BYTES = 256 * 1024;
 const CHANGES_PER_FRAME = 2000;

@@ -6,7 +6,6 @@ import { concat } from '../../runtime/batch/merging.js';
 import { packedBytes, unpackBytes } from '../../runtime/batch/packing.js';
 import { withoutTies } from '../../runtime/batch/row-code.js';
 import { sortedRows, sorting } from '../../runtime/batch/sorting.js';
-import { netInstants } from '../../runtime/operators/net.js';
 import { type Durable, restoreState, saveState, sizeOf } from '../../runtime/state/durable.js';
 import { RowBag } from '../../runtime/state/row-bag.js';
 import { LiveWindow } from '../windows/live-window.js';
@@ -140,22 +139,4 @@ export class CurrentResult {
     }
     return all.withWeights(weight).slice(from, all.size);
   }
-}
-
-/** Drops the columns that only ORDER BY needs. Rows that differed only there are netted again. */
-export function shownChanges(plan: PhysicalPlan, batch: Batch): Batch {
-  if (plan.unshown.length === 0) return batch;
-  const layout = layoutOf(plan.columns.map(({ type }) => type));
-  const shown = batch.withColumns(batch.columns.slice(0, layout.length));
-  const netted = netInstants(shown, sorting(layout, withoutTies(layout, [])));
-  if (netted.size === shown.size) return shown;
-  // In an instant in which nothing merged, ORDER BY's order can stay.
-  const instants: Batch[] = [];
-  for (let from = 0, to = 0; from < shown.size; from = to) {
-    to = shown.endOfInstant(from);
-    const time = shown.start[from];
-    const [first, last] = [netted.countThrough(time - 1), netted.countThrough(time)];
-    instants.push(last - first === to - from ? shown.slice(from, to) : netted.slice(first, last));
-  }
-  return concat(instants);
 }

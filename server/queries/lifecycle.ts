@@ -25,7 +25,7 @@ import type { Key } from '../storage/store.js';
 import { WeirError } from '../weir-error.js';
 import { RunningQuery } from './running-query.js';
 
-export const MAX_QUERIES = 10_000;
+const MAX_QUERIES = 10_000;
 
 /** A query that is about to be stored. `sql` is the statement that has `query` in it. */
 export interface NewQuery {

@@ -3,14 +3,11 @@
 import { bringsRows } from '../../planner/physical/component-estimate.js';
 import { operatorLines } from '../../planner/physical/explain.js';
 import type { ComponentInput, PhysicalPlan } from '../../planner/physical/plan.js';
+import { sum } from '../../planner/sum.js';
 import type { Passage, TaskStats, WorkerStats } from '../../runtime/workers/messages.js';
 import type { ComponentStatus, PlanStatus } from '../client/types.js';
 
 const IDLE_TASK: TaskStats = { rowsIn: 0, rowsOut: 0, rowsStored: 0, mostStored: 0, stateBytes: 0, busyMillis: 0 };
-
-export function sum<Item>(items: readonly Item[], count: (item: Item) => number): number {
-  return items.reduce((total, item) => total + count(item), 0);
-}
 
 function ratio(part: number, whole: number): number | undefined {
   return whole > 0 ? Math.round((1000 * part) / whole) / 1000 : undefined;

@@ -1,6 +1,7 @@
 /** The body of `GET /v1/queries/:id`. */
 
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { sum } from '../../planner/sum.js';
 import type { InputStats, WorkerStats } from '../../runtime/workers/messages.js';
 import { inputsIn } from '../../runtime/workers/messages.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
@@ -9,7 +10,7 @@ import type { Subject } from '../adaptation/replanning.js';
 import type { QueryStatus, WindowSettings } from '../client/types.js';
 import type { Keeper } from '../recovery/keeper.js';
 import type { Sink } from '../sinks/sink.js';
-import { planStatus, sum } from './plan-status.js';
+import { planStatus } from './plan-status.js';
 import { publicTime } from './query-run.js';
 import { describeColumns } from './row-encoder.js';
 
@@ -41,6 +42,12 @@ export interface Observed {
 
 /** With this many rejects for each good row, a source is more likely misread than dirty. */
 const MOSTLY = 9;
+
+export function statusOf(
+  entry: Identity & { query: { plan: PhysicalPlan }; supervisor: Observed },
+): Promise<QueryStatus> {
+  return queryStatus(entry, entry.query.plan, entry.supervisor);
+}
 
 export async function queryStatus(
   { id, name, sql }: Identity,

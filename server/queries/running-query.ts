@@ -16,11 +16,12 @@ import type { ServiceOptions } from '../service-options.js';
 import { Signal } from '../signal.js';
 import type { Sink } from '../sinks/sink.js';
 import { ChangeLog } from './change-log.js';
-import { CurrentResult, type SavedResult, shownChanges } from './current-result.js';
+import { CurrentResult, type SavedResult } from './current-result.js';
 import { publicTime } from './query-run.js';
 import { RowEncoder } from './row-encoder.js';
+import { shownChanges } from './shown-changes.js';
 
-export const EVENTS_IN_SNAPSHOT = 1000;
+const EVENTS_IN_SNAPSHOT = 1000;
 const CHANGES_PER_MEASURE = 256;
 /** A result spills beyond this share of the memory limit. */
 const RESULT_SHARE = 0.25;

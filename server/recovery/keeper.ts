@@ -2,6 +2,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { sum } from '../../planner/sum.js';
 import { type BlockOrder, BlockWriter } from '../../runtime/checkpoint/blocks.js';
 import type { Decision } from '../../runtime/checkpoint/decisions.js';
 import { decodeState, encodeState } from '../../runtime/checkpoint/encoding.js';
@@ -9,7 +10,6 @@ import type { Parts } from '../../runtime/checkpoint/snapshot.js';
 import { inputsIn } from '../../runtime/workers/messages.js';
 import type { LogState } from '../embedded/log-reader.js';
 import type { Log } from '../log.js';
-import { sum } from '../queries/plan-status.js';
 import type { Journal, QueryRun } from '../queries/query-run.js';
 import type { RunningQuery, SavedQuery } from '../queries/running-query.js';
 import type { Store, Writes } from '../storage/store.js';

@@ -3,11 +3,12 @@
 import { explain, type Measured } from '../../planner/physical/explain.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { StatementOf } from '../../planner/sql/syntax.js';
+import { sum } from '../../planner/sum.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
 import type { Catalog, Entry } from '../catalog/catalog.js';
 import type { ComponentStatus, PlanStatus, TaskStatus } from '../client/types.js';
-import { planStatus, sum } from '../queries/plan-status.js';
-import { queryStatus } from '../queries/query-status.js';
+import { planStatus } from '../queries/plan-status.js';
+import { statusOf } from '../queries/query-status.js';
 import { describeColumns } from '../queries/row-encoder.js';
 
 export interface Listing {
@@ -43,9 +44,7 @@ export async function show(what: StatementOf<'show'>['what'], catalog: Catalog):
     return listing(['name', 'from', 'connector', 'mode'], sinks);
   }
   if (what === 'queries') {
-    const statuses = await Promise.all(
-      catalog.queries.map((entry) => queryStatus(entry, entry.query.plan, entry.supervisor)),
-    );
+    const statuses = await Promise.all(catalog.queries.map(statusOf));
     return listing(
       ['id', 'name', 'kind', 'status', 'sql'],
       statuses.map(({ id, name, kind, status, sql }) => ({ id, name, kind, status, sql })),

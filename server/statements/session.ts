@@ -1,4 +1,5 @@
 /** Runs statements one after another, under the settings that the earlier ones have made. */
+
 import { withOverrides } from '../../planner/cost/overrides.js';
 import { unknownRelation } from '../../planner/logical/bind/from.js';
 import { checkName, defineShapeless, defineSource } from '../../planner/logical/define-source.js';
@@ -13,6 +14,7 @@ import { type Inference, inferColumns, withColumns } from '../catalog/infer-colu
 import { checkSink } from '../catalog/sink-checks.js';
 import { checkSource, type FileAccess } from '../catalog/source-checks.js';
 import { writtenRecords } from '../embedded/ingest.js';
+import { isEmbedded, ONLY_EMBEDDED, storeRecords } from '../embedded/writes.js';
 import { measureOnce } from '../queries/one-off.js';
 import { describeReads } from '../reads/live-read.js';
 import type { Service } from '../service.js';
@@ -149,7 +151,8 @@ export class Session {
       );
     }
     const context = newContext(service.environment, this.settings);
-    await service.override(entry, withOverrides(entry.definition.overrides ?? {}, statement, entry.source, context));
+    const overrides = withOverrides(entry.definition.overrides ?? {}, statement, entry.source, context);
+    await service.redefine(entry, { overrides });
     return {
       message: `${statement.figures.length > 0 ? 'Set' : 'Reset'} the statistics of ${entry.name}, for queries that start from now on.`,
     };
@@ -223,30 +226,25 @@ export class Session {
 
   private async write(statement: StatementOf<'insert' | 'delete'>, key: string | undefined): Promise<Done> {
     const entry = this.find(statement.name);
-    if (entry.kind !== 'source' || !entry.log) {
+    if (!isEmbedded(entry)) {
       const origin =
         entry.kind === 'query' ? 'its query' : entry.source.connector.kind === 'file' ? 'its file' : 'Kafka';
       throw new SqlError(
         'invalid_query',
         `${entry.name} gets its rows from ${origin}.`,
         statement.name.at,
-        'Only a stream or table without a connector can be written to.',
+        ONLY_EMBEDDED,
       );
     }
-    const { source, log } = entry;
+    const { source } = entry;
     const context = newContext(this.service.environment, this.settings);
     const deletes = statement.kind === 'delete';
     const rows = deletes ? [deletedRow(statement, source, context)] : insertedRows(statement, source, context);
-    const { accepted, late, rejects, isRepeat } = await log.append([writtenRecords(source, rows, deletes)], key);
-    if (!isRepeat) entry.rejects.add(rejects);
+    const receipt = await storeRecords(entry, [writtenRecords(source, rows, deletes)], key, 'script');
+    const { accepted } = receipt;
     const message = deletes
       ? `Deleted the key from ${entry.name}.`
       : `Inserted ${accepted} row${accepted === 1 ? '' : 's'} into ${entry.name}.`;
-    return {
-      message: accepted === 0 ? 'Nothing was written.' : message,
-      accepted,
-      late,
-      rejected: rejects.map(({ offset = 0, message }) => ({ index: offset, message })),
-    };
+    return { message: accepted === 0 ? 'Nothing was written.' : message, ...receipt };
   }
 }

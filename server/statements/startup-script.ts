@@ -35,7 +35,7 @@ export function runStartupScript(service: Service, text: string, base: string): 
         );
         warnings.push(...query.plan.warnings);
       } else if (!exists && statement.kind !== 'select') {
-        const result = await session.run(statement, `script ${key}`);
+        const result = await session.run(statement, key);
         if ('message' in result)
           warnings.push(
             ...(result.warnings ?? []),

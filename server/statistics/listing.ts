@@ -1,4 +1,5 @@
 /** SHOW STATISTICS: of a source, what a plan would be made from; of a query, what its joins are being sent. */
+
 import { distributionOf, histogramOf } from '../../planner/cost/distribution.js';
 import type { Sampled } from '../../planner/cost/samples.js';
 import { sourceColumn } from '../../planner/cost/source-samples.js';
@@ -8,8 +9,9 @@ import { literal } from '../../planner/logical/expr.js';
 import { formatExpr } from '../../planner/logical/format-expr.js';
 import { isText, type SqlType } from '../../planner/logical/types.js';
 import type { Component, Key, PhysicalPlan } from '../../planner/physical/plan.js';
+import { sum } from '../../planner/sum.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
-import { planStatus, sum } from '../queries/plan-status.js';
+import { planStatus } from '../queries/plan-status.js';
 import { type Listing, listing } from '../statements/listings.js';
 
 const NAMES = ['of', 'statistic', 'value', 'from'] as const;

@@ -15,7 +15,7 @@ const GROWTH = 1.1;
 export class Sampler {
   private readonly kept = new Map<
     SourceEntry,
-    { readonly sample: Promise<SourceSample | undefined>; readonly rows: number }
+    { readonly sample: Promise<SourceSample | undefined>; readonly rows: number; readonly expiry: NodeJS.Timeout }
   >();
 
   constructor(private readonly options: ServiceOptions) {}
@@ -25,10 +25,14 @@ export class Sampler {
     const rows = entry.log?.counters.rows ?? 0;
     const earlier = this.kept.get(entry);
     if (earlier && rows <= GROWTH * earlier.rows) return earlier.sample;
-    const fresh = { sample: this.take(entry).catch(() => undefined), rows };
-    this.kept.set(entry, fresh);
-    setTimeout(() => this.kept.delete(entry), KEPT_MILLIS).unref();
-    return fresh.sample;
+    clearTimeout(earlier?.expiry);
+    const sample = this.take(entry).catch(() => undefined);
+    this.kept.set(entry, { sample, rows, expiry: setTimeout(() => this.kept.delete(entry), KEPT_MILLIS).unref() });
+    return sample;
+  }
+
+  close(): void {
+    for (const { expiry } of this.kept.values()) clearTimeout(expiry);
   }
 
   private async take({ source, log }: SourceEntry): Promise<SourceSample | undefined> {

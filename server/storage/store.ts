@@ -21,7 +21,7 @@ export interface Files {
   remove(name: string): Promise<void>;
 }
 
-/** What outlives the process. docs/architecture.md lists the keys. */
+/** What outlives the process. docs/stored-format.md lists the keys. */
 export interface Store {
   readonly files: Files;
   get(key: Key): unknown;

@@ -7,7 +7,7 @@ import type { RowBag } from '../../runtime/state/row-bag.js';
 import { type SubWindow, SubWindows } from './sub-windows.js';
 import { ValueIndex } from './value-index.js';
 
-export const SUB_WINDOW_ROWS = 4096;
+const SUB_WINDOW_ROWS = 4096;
 /** For a row's place in the ring. */
 const BYTES_PER_ROW = 16;
 

@@ -1,7 +1,7 @@
 import { Adapter } from '../../server/adaptation/adapter.js';
-import { shownChanges } from '../../server/queries/current-result.js';
 import { QueryRun } from '../../server/queries/query-run.js';
 import { RowEncoder } from '../../server/queries/row-encoder.js';
+import { shownChanges } from '../../server/queries/shown-changes.js';
 import { Listeners } from '../../server/sharing/listeners.js';
 
 const MOST_CRASHES = 6;

@@ -1,12 +1,14 @@
 /** Runs SQL on the real engine, inside the test's process. */
+
 import { resolve } from 'node:path';
 import { parseScript } from '../../planner/sql/statements.js';
 import { Adapter } from '../../server/adaptation/adapter.js';
 import { optionsFor } from '../../server/cli/run.js';
-import { CurrentResult, shownChanges } from '../../server/queries/current-result.js';
+import { CurrentResult } from '../../server/queries/current-result.js';
 import { QueryRun } from '../../server/queries/query-run.js';
 import { queryStatus } from '../../server/queries/query-status.js';
 import { RowEncoder } from '../../server/queries/row-encoder.js';
+import { shownChanges } from '../../server/queries/shown-changes.js';
 import { Service } from '../../server/service.js';
 import { settingsFrom } from '../../server/statements/options.js';
 import { Session } from '../../server/statements/session.js';

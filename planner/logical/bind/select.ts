@@ -112,7 +112,7 @@ export function bindSelect(
   };
 }
 
-export function distinct(plan: Plan, history: boolean, at: number): Plan {
+function distinct(plan: Plan, history: boolean, at: number): Plan {
   const keys = columnsOf(plan);
   return { kind: 'aggregate', input: gathered(plan, keys, history), keys, aggregates: [], at };
 }

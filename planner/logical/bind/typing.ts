@@ -121,7 +121,7 @@ export function isUntyped(expr: Expr): boolean {
   return (expr.kind === 'literal' && expr.type.kind === 'text') || isPath(expr);
 }
 
-export function sentence(message: string): string {
+function sentence(message: string): string {
   return `${message[0].toUpperCase()}${message.slice(1)}.`;
 }
 

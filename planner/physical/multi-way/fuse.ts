@@ -24,7 +24,7 @@ type Join = PlanOf<'join'>;
 type MultiJoin = PlanOf<'multiJoin'>;
 
 /** The most inputs of one join, and the most that the optimizer tries unasked. */
-export const MOST_FUSED = 8;
+const MOST_FUSED = 8;
 const MOST_WEIGHED = 6;
 /** Joins of two have more schemes against skew, and a wrong estimate costs them less, so a fused one counts for more. */
 const CAUTION = 1.25;

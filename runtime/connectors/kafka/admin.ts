@@ -1,4 +1,4 @@
-/** Looks after topics, and creates those of one partition. Each call has a connection of its own, since kafkajs trips over topics that have gone. */
+/** Creates and looks after topics. Each call has a connection of its own, since kafkajs trips over topics that have gone. */
 import type { Admin } from 'kafkajs';
 import { USUAL_BATCH_BYTES } from './batching.js';
 import { type KafkaSettings, openKafka } from './connection.js';
@@ -12,15 +12,22 @@ const TOPIC = 2;
 export class TopicAdmin {
   constructor(private readonly settings: KafkaSettings) {}
 
-  /** Leaves alone those that exist. */
-  create(names: readonly string[], config: Readonly<Record<string, string | number>>): Promise<void> {
+  /** Leaves alone those that exist. The `usual` partitions and replicas are the broker's defaults. */
+  create(
+    names: readonly string[],
+    config: Readonly<Record<string, string | number>>,
+    partitions: 'one' | 'usual' = 'one',
+  ): Promise<void> {
     return this.withAdmin(async (admin) => {
-      const [{ brokers }, existing] = [await admin.describeCluster(), await admin.listTopics()];
-      const replicationFactor = Math.min(MOST_REPLICAS, brokers.length);
+      const existing = await admin.listTopics();
+      const shape = partitions === 'one' && {
+        numPartitions: 1,
+        replicationFactor: Math.min(MOST_REPLICAS, (await admin.describeCluster()).brokers.length),
+      };
       const configEntries = Object.entries(config).map(([name, value]) => ({ name, value: String(value) }));
       const topics = names
         .filter((name) => !existing.includes(name))
-        .map((topic) => ({ topic, numPartitions: 1, replicationFactor, configEntries }));
+        .map((topic) => ({ topic, configEntries, ...shape }));
       if (topics.length > 0) await admin.createTopics({ topics, waitForLeaders: false });
     });
   }

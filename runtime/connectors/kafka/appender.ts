@@ -1,8 +1,6 @@
-/** Writes bytes to topics of one partition. */
-import { createRequire } from 'node:module';
 import type { Producer } from 'kafkajs';
 import { inBatches } from './batching.js';
-import { type KafkaSettings, openKafka } from './connection.js';
+import { type KafkaSettings, openKafka, producerOf } from './connection.js';
 
 /** A transaction cannot begin until the markers of the last are written, so the first retry comes soon. */
 const RETRY = { retries: 10, initialRetryTime: 5, maxRetryTime: 1000 };
@@ -19,13 +17,8 @@ export class Appender {
 
   /** The first transaction under a `transactionalId` fences every earlier writer that has it. */
   constructor(settings: KafkaSettings, transactionalId?: string) {
-    const { Partitioners } = createRequire(import.meta.url)('kafkajs') as typeof import('kafkajs');
-    this.producer = openKafka(settings, transactionalId ? RETRY : { retries: 0 }).producer({
-      transactionalId,
-      maxInFlightRequests: 1,
-      allowAutoTopicCreation: false,
-      createPartitioner: Partitioners.DefaultPartitioner,
-    });
+    const kafka = openKafka(settings, transactionalId ? RETRY : { retries: 0 });
+    this.producer = producerOf(kafka, { transactionalId, allowAutoTopicCreation: false });
   }
 
   /** If it fails, the record may still have been written. */

@@ -1,6 +1,6 @@
 /** Reaching the brokers through kafkajs, and saying why that fails. */
 import { createRequire } from 'node:module';
-import type { Cluster, Kafka, RetryOptions, SASLOptions } from 'kafkajs';
+import type { Cluster, Kafka, Producer, ProducerConfig, RetryOptions, SASLOptions } from 'kafkajs';
 
 export const SASL_MECHANISMS = ['plain', 'scram-sha-256', 'scram-sha-512'] as const;
 export const READ_COMMITTED = 1;
@@ -44,6 +44,12 @@ export function openKafka({ brokers, tls, sasl }: KafkaSettings, retry: RetryOpt
     connectionTimeout: 3000,
     retry,
   });
+}
+
+/** It sends one request at a time, which keeps its records in order. */
+export function producerOf(kafka: Kafka, config: ProducerConfig): Producer {
+  const { Partitioners } = require('kafkajs') as typeof import('kafkajs');
+  return kafka.producer({ ...config, maxInFlightRequests: 1, createPartitioner: Partitioners.DefaultPartitioner });
 }
 
 export function clusterOf(kafka: Kafka): Cluster {

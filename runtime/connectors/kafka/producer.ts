@@ -1,12 +1,7 @@
-/**
- * Writes to one topic in transactions, each with a note that is committed or aborted along with its records. The note
- * is the metadata of a consumer group's offset, the one thing besides records that Kafka lets a transaction carry.
- */
-import { createRequire } from 'node:module';
-import type { Cluster, Kafka, Producer } from 'kafkajs';
+import type { Cluster, Producer } from 'kafkajs';
 import { TopicAdmin } from './admin.js';
 import { inBatches, USUAL_BATCH_BYTES } from './batching.js';
-import { clusterOf, type KafkaSettings, openKafka } from './connection.js';
+import { clusterOf, type KafkaSettings, openKafka, producerOf } from './connection.js';
 
 const MOST_BYTES_PER_CHARACTER = 3;
 /** A transaction cannot begin until the markers of the last are written, so the first retry comes soon. */
@@ -20,7 +15,6 @@ export interface OutgoingRecord {
 
 /** After any failure it must be closed. A new one's `open` then tells what was committed. */
 export class TransactionalProducer {
-  private readonly kafka: Kafka;
   private readonly producer: Producer;
   private readonly cluster: Cluster;
   /** About where partition 0 ends, so that lag tools see the group keep up. */
@@ -33,21 +27,17 @@ export class TransactionalProducer {
     private readonly topic: string,
     private readonly id: string,
   ) {
-    const { Partitioners } = createRequire(import.meta.url)('kafkajs') as typeof import('kafkajs');
-    this.kafka = openKafka(settings, RETRY);
-    this.cluster = clusterOf(this.kafka);
-    this.producer = this.kafka.producer({
-      transactionalId: id,
-      maxInFlightRequests: 1,
-      createPartitioner: Partitioners.DefaultPartitioner,
-    });
+    const kafka = openKafka(settings, RETRY);
+    this.cluster = clusterOf(kafka);
+    this.producer = producerOf(kafka, { transactionalId: id });
   }
 
   /** Fences any earlier producer, and gives the last note that was committed. */
   async open(isCompacted: boolean): Promise<string | undefined> {
     const { producer, cluster, topic, id: groupId } = this;
-    await this.createTopic(isCompacted);
-    this.batchBytes = await new TopicAdmin(this.settings).batchBytes(topic);
+    const admin = new TopicAdmin(this.settings);
+    await admin.create([topic], isCompacted ? { 'cleanup.policy': 'compact' } : {}, 'usual');
+    this.batchBytes = await admin.batchBytes(topic);
     await producer.connect();
     // Beginning makes the broker end whatever transaction was left open, and waits for that.
     await (await producer.transaction()).abort();
@@ -78,19 +68,6 @@ export class TransactionalProducer {
 
   async close(): Promise<void> {
     await Promise.allSettled([this.producer.disconnect(), this.cluster.disconnect()]);
-  }
-
-  /** With the broker's default number of partitions and replicas. */
-  private async createTopic(isCompacted: boolean): Promise<void> {
-    const admin = this.kafka.admin();
-    const configEntries = isCompacted ? [{ name: 'cleanup.policy', value: 'compact' }] : [];
-    try {
-      await admin.connect();
-      if (!(await admin.listTopics()).includes(this.topic))
-        await admin.createTopics({ topics: [{ topic: this.topic, configEntries }], waitForLeaders: false });
-    } finally {
-      await admin.disconnect();
-    }
   }
 }
 
