@@ -41,6 +41,8 @@ export function identityOf({ parallelism, shift, feed, inputs, operators }: Comp
 class Matching {
   private readonly sources: readonly Component[];
   private readonly rebuilding = new Set<number>();
+  /** Those between the two steps of a join, which start empty and are given the first one's matches. */
+  private readonly recounting = new Set<number>();
   private readonly rebuilt: EdgeAddress[] = [];
   private readonly rows: RowMove[] = [];
   /** By address, since two components may have the very same input. */
@@ -56,9 +58,14 @@ class Matching {
 
   handover(): Handover {
     const { components } = this.to;
-    for (const component of components)
-      for (const input of component.inputs)
-        if (isStored(component, input) && !this.exceptions.startsEmpty?.(component, input)) this.fill(component, input);
+    const stored = components.flatMap((component) =>
+      component.inputs
+        .filter((input) => isStored(component, input) && !this.exceptions.startsEmpty?.(component, input))
+        .map((input) => [component, input] as const),
+    );
+    const isCounted = ([, { contents }]: (typeof stored)[number]): unknown => contents?.[0].isCountedByTask;
+    for (const edge of stored) if (!isCounted(edge)) this.fill(...edge);
+    for (const edge of stored.filter(isCounted)) this.recount(...edge);
     const kept = this.keptComponents();
     const states = components.flatMap((component) =>
       component.operators.flatMap((operator, index) =>
@@ -68,7 +75,7 @@ class Matching {
     this.checkNothingIsLeft();
     return {
       kept: [...kept],
-      states: states.filter(({ to }) => !kept.has(to.component)),
+      states: states.filter(({ to }) => !kept.has(to.component) && !this.recounting.has(to.component)),
       rows: this.rows.filter(({ to }) => !kept.has(to.component)),
       rebuilding: [...this.rebuilding],
       rebuilt: this.rebuilt,
@@ -115,6 +122,24 @@ class Matching {
     const sender = this.to.components[input.from - 1];
     this.rebuilding.add(sender.id);
     for (const each of sender.inputs) this.fill(sender, each);
+  }
+
+  /** Once the first step's rows lie on other tasks, its matches would be taken back more or less often than they were counted. */
+  private recount(second: Component, input: ComponentInput): void {
+    const between: Component[] = [];
+    let first = this.to.components[input.from - 1];
+    for (; !first.strategy; first = this.to.components[first.inputs[0].from - 1]) between.push(first);
+    if (this.keptComponents().has(first.id)) {
+      this.fill(second, input);
+      return;
+    }
+    this.rebuilding.add(first.id);
+    this.rebuilt.push({ component: second.id, input: second.inputs.indexOf(input) });
+    for (const { id } of between) {
+      this.rebuilding.add(id);
+      this.recounting.add(id);
+      this.rebuilt.push({ component: id, input: 0 });
+    }
   }
 
   private storedAs({ contents = [] }: ComponentInput): Omit<RowMove, 'to'> | undefined {

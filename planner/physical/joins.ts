@@ -150,9 +150,12 @@ function spreadJoin(join: Join, outputs: readonly Column[], choice: Choice, cont
   const flows = [left, other]
     .map(context.build)
     .map((flow) => (method === 'counting' ? asChanges(flow) : inOrder(flow)));
+  const first = join.hints?.isPlanners && join.right.kind === 'project' ? join.right.input : undefined;
+  const contents = flows.map((flow) => contentOf(flow));
+  if (first?.kind === 'join' && first.type === 'semi') contents[1] = { ...contents[1], isCountedByTask: true };
   const inputs = routes.map((route, port) => ({
     ...edgeOf(flows[port % 2], route, routeKeys[port], port, choice, context),
-    contents: [contentOf(flows[port % 2])],
+    contents: [contents[port % 2]],
     watched:
       port < 2
         ? distinctColumns(keys[port]).map((key) => ({

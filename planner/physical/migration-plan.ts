@@ -22,6 +22,8 @@ export interface Content {
   readonly retracts: boolean;
   /** They go to views, which keep only their sums by key. */
   readonly isSummed?: boolean;
+  /** They are the keys that a semi join has matched. Each is counted on the way once for every task that has a match. */
+  readonly isCountedByTask?: boolean;
   /** If set, a `coordinate` operator with this side has added one more column. */
   readonly side?: number;
 }

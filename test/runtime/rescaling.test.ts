@@ -251,3 +251,17 @@ test('two joins that read the very same inputs are each handed the stored rows',
   await live.advance(700);
   expect(query.changes()).toEqual(fixed.changes());
 });
+
+test('a join in two steps counts its matches anew when they move to other tasks', async () => {
+  const live = await liveStreams({ r: { rate: 100, k: uniform(40) }, s: { rate: 100, k: uniform(40) } });
+  const sql = `SELECT k FROM r WINDOW(RANGE 200) x
+    WHERE NOT EXISTS (SELECT 1 FROM s WINDOW(RANGE 300) y WHERE ABS(x.k - y.k) <= 1)`;
+  const settings = { join_strategy: 'one_bucket', parallelism: 4, adaptation: 'off' };
+  const [query, fixed] = [await live.start(sql, settings), await live.start(sql, settings)];
+  for (const [step, parallelism] of [9, 6, 1, 4].entries()) {
+    await live.advance(500 * (step + 1));
+    await query.change({ parallelism, migration: 'moving_state' });
+  }
+  await live.advance(2500);
+  expect(query.changes()).toEqual(fixed.changes());
+});
