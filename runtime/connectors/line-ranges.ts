@@ -1,7 +1,6 @@
 /**
  * Decoding one file of JSON lines on every worker. The file is cut into byte ranges, and a line belongs to the range
- * that it starts in. Each worker has a few ranges in hand and gets the next as it returns one, so a worker that is
- * busy with tasks decodes less.
+ * that it starts in.
  */
 
 import { closeSync, openSync, readSync } from 'node:fs';
@@ -11,9 +10,9 @@ import { JsonDecoder } from '../formats/json-decoder.js';
 import { inputSpace } from '../formats/json-fast-path.js';
 import { NEWLINE } from '../formats/lines.js';
 import { FormatError, MAX_RECORD_BYTES, type PackedRecords, type Records, unpackRecords } from '../formats/records.js';
+import { RangeDealer } from './range-dealer.js';
 
 export const RANGE_BYTES = 4 * 1024 * 1024;
-const RANGES_IN_HAND = 2;
 /** For each worker, how far decoding may run ahead of the range that is wanted next. */
 const RANGES_AHEAD = 4;
 /** How much more is read at first, to find the end of the last line. */
@@ -113,16 +112,17 @@ export async function* decodeInRanges(
 ): AsyncGenerator<Records> {
   const ranges = Math.ceil(size / RANGE_BYTES);
   const asked: Promise<DecodedRange>[] = [];
-  const inHand = Array<number>(workers.count).fill(0);
-  let next = 0;
+  const dealer = new RangeDealer(workers.count);
+  let [next, answered, taken] = [0, 0, 0];
   const handOut = (): void => {
-    while (next < ranges && asked.length < RANGES_AHEAD * workers.count && Math.min(...inHand) < RANGES_IN_HAND) {
-      const worker = inHand.indexOf(Math.min(...inHand));
-      inHand[worker]++;
+    while (next < ranges && asked.length < RANGES_AHEAD * workers.count) {
+      const worker = dealer.choose(answered <= taken + 1);
+      if (worker === undefined) return;
       const answer = workers.decode(worker, next++);
       asked.push(answer);
       void answer.then(() => {
-        inHand[worker]--;
+        answered++;
+        dealer.returned(worker);
         handOut();
       });
     }
@@ -131,6 +131,7 @@ export async function* decodeInRanges(
   for (handOut(); asked.length > 0; handOut()) {
     const range = await asked[0];
     asked.shift();
+    taken++;
     const records = unpackRecords(range);
     const { size: rows, offsets, lines } = records;
     const lineOf = (line: number): number => linesBefore + (range.kept?.[line - 1] ?? line);
