@@ -1,6 +1,6 @@
 /**
  * Everything in one run, on the whole service: any query, strategy and parallelism, with sharing, spilling, a migration and
- * a crash. TOGETHER_CASES and RANDOM_SEED choose a longer or another run.
+ * a crash. TOGETHER_CASES and RANDOM_SEED choose a longer or another run, and TOGETHER_CASE repeats the case with that seed.
  */
 import { setImmediate } from 'node:timers/promises';
 import { expect, test } from 'vitest';
@@ -100,7 +100,9 @@ async function checkCase(seed) {
     shortHistory: 0,
     createPool: (settings, listener) => {
       killWorker = () => listener.lost(random(workers), 'A worker thread died.');
-      return simulatedPool({ seed, functions })({ ...settings, ...(spills && ALWAYS_SPILLING) }, listener);
+      // The worker after the sources' has the single tasks. Others may keep their state in memory, beside it.
+      const ownSettings = (worker) => (spills && (worker === 1 % workers || choose.oneIn(3)) ? ALWAYS_SPILLING : {});
+      return simulatedPool({ seed, functions, ownSettings })({ ...settings, spill: ALWAYS_SPILLING.spill }, listener);
     },
   });
   try {
@@ -159,6 +161,7 @@ async function checkCase(seed) {
 test('a query agrees with PostgreSQL at every instant while it shares, spills, migrates and crashes', {
   timeout: 120_000 + 3000 * CASES,
 }, async () => {
+  if (process.env.TOGETHER_CASE) return void (await checkCase(Number(process.env.TOGETHER_CASE)));
   let complete = 0;
   for (let number = 0; number < CASES; number++)
     if ((await checkCase(SEED * 1_000_003 + number)).size === 4) complete++;

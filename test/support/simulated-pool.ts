@@ -4,7 +4,12 @@ import { MAIN } from '../../runtime/workers/messages.js';
 import { TaskHost } from '../../runtime/workers/task-host.js';
 import { seededRandom } from './random.js';
 
-export function simulatedPool({ seed = 1, functions = new Map(), onTurn = () => {} } = {}) {
+export function simulatedPool({
+  seed = 1,
+  functions = new Map(),
+  onTurn = () => {},
+  ownSettings = (_worker) => ({}),
+} = {}) {
   return (settings, listener) => {
     const random = seededRandom(seed);
     const links = new Map();
@@ -27,7 +32,7 @@ export function simulatedPool({ seed = 1, functions = new Map(), onTurn = () => 
       (_, worker) =>
         new TaskHost(
           worker,
-          settings,
+          { ...settings, ...ownSettings(worker) },
           functions,
           (to, message) => post(worker, to, message),
           wake,

@@ -31,7 +31,7 @@ export interface SampleMatrix {
 }
 
 const MOST_BUCKETS = 1024;
-const [FEWEST_PAIRS, MOST_PAIRS] = [16_384, 65_536];
+const [PAIRS_PER_TASK, ENOUGH_PAIRS, MOST_PAIRS] = [1024, 16_384, 65_536];
 
 /** Far more than the comparison itself can be off by, near these values. */
 export function roundingOf({ magnitude }: Axis, ...values: number[]): number {
@@ -45,7 +45,8 @@ export function sampleMatrix(axis: Axis, rows: readonly number[], output: number
     own.map(({ end }, index) => (rows[side] * (end - (own[index - 1]?.end ?? 0))) / axis.sorted[side].length),
   );
   const candidates = candidatesOf(axis, buckets);
-  const pairs = streamSample(axis, buckets, Math.max(FEWEST_PAIRS, Math.min(MOST_PAIRS, 2 * cellsOf(candidates))));
+  const fewest = Math.min(ENOUGH_PAIRS, PAIRS_PER_TASK * tasks);
+  const pairs = streamSample(axis, buckets, Math.max(fewest, Math.min(MOST_PAIRS, 2 * cellsOf(candidates))));
   return { buckets, inputs, candidates, pairs, pairWeight: output / Math.max(1, pairs[0].length) };
 }
 
