@@ -54,7 +54,7 @@ const FUNCTIONS = bySpelling({
     'The covariance is AVG(x * y) - AVG(x) * AVG(y). Divided by both STDDEV_POPs, it is the correlation.',
   'if iif': 'Write CASE WHEN … THEN … ELSE … END.',
   'date_format format_timestamp strftime': "Write TO_CHAR(ts, 'YYYY-MM-DD').",
-  'datediff date_diff timestampdiff': 'Subtract the two times. EXTRACT(EPOCH FROM b - a) gives the seconds.',
+  'age datediff date_diff timestampdiff': 'Subtract the two times. EXTRACT(EPOCH FROM b - a) gives the seconds.',
   'dateadd date_add timestampadd': "Add an interval: ts + INTERVAL '1' HOUR.",
 });
 

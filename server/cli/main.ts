@@ -174,6 +174,9 @@ withServerFlags(program.command('demo').description('run the service with real f
     await serve({ allowFiles: EXAMPLES, logLevel: 'warn', ...flags }, replayFlights);
   });
 
+// After the commands, which would inherit it.
+program.showHelpAfterError('To run a script, write weir run script.sql. weir --help lists the commands.');
+
 // Whoever was reading, such as `head`, has had enough.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));
 

@@ -35,6 +35,9 @@ export function progressLine({ sources }: PhysicalPlan): (status: QueryStatus) =
       `${count(rows)} rows read`,
       `${count((1000 * rows) / millis)} a second`,
       ...(setAside > 0 ? [`${count(setAside)} set aside`] : []),
+      ...(inputs.every(({ caughtUp }) => caughtUp) && inputs.some(({ lag }) => lag === 0)
+        ? ['waiting for more, until Ctrl-C']
+        : []),
       ...(holdsPipe ? ['results follow when the pipe ends, unless it sets lateness'] : []),
     ];
     process.stderr.write(CLEAR_LINE + printable(parts.join(', ')).slice(0, (process.stderr.columns || 80) - 1));

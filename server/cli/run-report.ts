@@ -1,4 +1,4 @@
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import { describeReject } from '../../runtime/formats/records.js';
 import type { RejectList } from '../catalog/reject-list.js';
 import type { QueryStatus } from '../client/types.js';
@@ -6,62 +6,105 @@ import { printable } from '../queries/printers.js';
 import type { QueryRun } from '../queries/query-run.js';
 import type { Service } from '../service.js';
 import { WeirError } from '../weir-error.js';
-import { clearProgress } from './progress.js';
+import { clearProgress, progressLine } from './progress.js';
 
 const REJECTS_SHOWN = 5;
 const WATCH_MILLIS = 500;
+/** Rows that have just been read are given this many looks to show up in the result. */
+const LOOKS_OF_SILENCE = 5;
 
-/** A source that cannot be reached must not look like one with nothing to say. */
-export function watch(status: () => Promise<QueryStatus>, showProgress: (status: QueryStatus) => void): () => void {
-  let said: string | undefined;
-  let isOver = false;
-  const timer = setInterval(async () => {
-    const latest = await status();
-    if (isOver) return;
+/** A source that cannot be reached or read must not look like one with nothing to say, nor that like one that hangs. */
+export class RunReport {
+  private readonly warned = new Set<string>();
+  private readonly timer: NodeJS.Timeout;
+  private said?: string;
+  private silentLooks = 0;
+  private isOver = false;
+
+  constructor(
+    private readonly service: Service,
+    private readonly query: QueryRun,
+    private readonly plan: PhysicalPlan,
+    private readonly waitsForMore: boolean,
+    status: () => Promise<QueryStatus>,
+  ) {
+    // Growth without limit is no concern where the input ends.
+    if (!isEndless(plan)) for (const warning of plan.warnings) this.warned.add(gistOf(warning));
+    const showProgress = progressLine(plan);
+    this.timer = setInterval(async () => {
+      const latest = await status();
+      if (this.isOver) return;
+      clearProgress();
+      this.look(latest);
+      showProgress(latest);
+    }, WATCH_MILLIS).unref();
+  }
+
+  stop(): void {
+    this.isOver = true;
+    clearInterval(this.timer);
     clearProgress();
-    if (latest.status === 'retrying' && latest.message !== said) console.error(printable(latest.message));
-    said = latest.message;
-    showProgress(latest);
-  }, WATCH_MILLIS).unref();
-  return () => {
-    isOver = true;
-    clearInterval(timer);
-    clearProgress();
-  };
-}
+  }
 
-/** Throws if it has failed. */
-export function conclude(service: Service, plan: PhysicalPlan, query: QueryRun, final: QueryStatus): void {
-  const { failure } = query;
-  report(service, plan, query, final);
-  if (failure && failure.code !== 'interrupted') throw new WeirError(500, failure.code, printable(failure.message));
-  const unread = final.inputs.find(({ rows, setAside }) => rows === 0 && setAside > 0);
-  if (unread) throw new WeirError(422, 'unreadable_source', `Not one record of ${unread.name} could be read.`);
-}
+  /** Throws if the query has failed. */
+  conclude({ warnings, late, missedWindow, inputs }: QueryStatus): void {
+    const { service, query, plan } = this;
+    this.warn(warnings);
+    for (const source of plan.sources) summarize(`from ${source.name}`, service.entryOf(source).rejects);
+    summarize('by the query', query.rejects);
+    if (late > 0)
+      console.error(
+        `Late rows: ${late}, of which ${missedWindow} missed their window. A larger lateness would put them in order.`,
+      );
+    const { failure } = query;
+    if (failure && failure.code !== 'interrupted') throw new WeirError(500, failure.code, printable(failure.message));
+    const unread = inputs.find(isUnread);
+    if (!unread) return;
+    const record = this.rejectsOf(unread.name).kept[0]?.record;
+    const hint = record && `The first is ${printable(record)}`;
+    throw new WeirError(422, 'unreadable_source', `Not one record of ${unread.name} could be read.`, hint);
+  }
 
-function report(
-  service: Service,
-  plan: PhysicalPlan,
-  query: QueryRun,
-  { warnings, late, missedWindow }: QueryStatus,
-): void {
-  // Growth without limit is no concern where the input ends.
-  for (const warning of warnings.slice(isEndless(plan) ? 0 : plan.warnings.length))
-    console.error(`Warning: ${printable(warning)}`);
-  const summarize = (what: string, { count, kept }: RejectList): void => {
-    if (count === 0) return;
-    console.error(`${count} ${count === 1 ? 'row was' : 'rows were'} set aside ${what}:`);
-    for (const reject of kept.slice(0, REJECTS_SHOWN)) console.error(`  ${printable(describeReject(reject))}`);
-    if (count > REJECTS_SHOWN) console.error(`  and ${count - REJECTS_SHOWN} more`);
-  };
-  for (const source of plan.sources) summarize(`from ${source.name}`, service.entryOf(source).rejects);
-  summarize('by the query', query.rejects);
-  if (late > 0)
-    console.error(
-      `Late rows: ${late}, of which ${missedWindow} missed their window. A larger lateness would put them in order.`,
-    );
+  private look(status: QueryStatus): void {
+    if (status.status === 'retrying' && status.message !== this.said) console.error(printable(status.message));
+    this.said = status.message;
+    const { inputs, warnings, plan } = status;
+    if (!this.waitsForMore || !inputs.every(({ caughtUp }) => caughtUp)) return;
+    this.warn(warnings);
+    if (++this.silentLooks !== LOOKS_OF_SILENCE || plan.components.at(-1)?.tasks[0].rowsOut) return;
+    for (const { name } of inputs.filter(isUnread)) summarize(`from ${name}`, this.rejectsOf(name));
+    const read = inputs.map(({ name, rows }) => `${rows} of ${printable(name)}`).join(' and ');
+    console.error(`No result yet from the rows so far: ${read}. Weir waits for more, until Ctrl-C.`);
+  }
+
+  private warn(warnings: readonly string[]): void {
+    for (const warning of warnings) {
+      if (!this.warned.has(gistOf(warning))) console.error(`Warning: ${printable(warning)}`);
+      this.warned.add(gistOf(warning));
+    }
+  }
+
+  private rejectsOf(name: string): RejectList {
+    return this.service.entryOf(this.plan.sources.find((source) => source.name === name) as Source).rejects;
+  }
 }
 
 export function isEndless({ sources }: PhysicalPlan): boolean {
   return sources.some(({ connector }) => connector.kind === 'kafka');
+}
+
+function isUnread({ rows, setAside }: QueryStatus['inputs'][number]): boolean {
+  return rows === 0 && setAside > 0;
+}
+
+/** A warning is not new just because its counts have grown. */
+function gistOf(warning: string): string {
+  return warning.replace(/ \d+ /g, ' ');
+}
+
+function summarize(what: string, { count, kept }: RejectList): void {
+  if (count === 0) return;
+  console.error(`${count} ${count === 1 ? 'row was' : 'rows were'} set aside ${what}:`);
+  for (const reject of kept.slice(0, REJECTS_SHOWN)) console.error(`  ${printable(describeReject(reject))}`);
+  if (count > REJECTS_SHOWN) console.error(`  and ${count - REJECTS_SHOWN} more`);
 }

@@ -26,8 +26,8 @@ import { MemoryStore } from '../storage/store.js';
 import { WeirError } from '../weir-error.js';
 import { type EngineFlags, workerSettings } from './flags.js';
 import { type KafkaFlags, kafkaSettings } from './kafka-flags.js';
-import { clearProgress, progressLine } from './progress.js';
-import { conclude, isEndless, watch } from './run-report.js';
+import { clearProgress } from './progress.js';
+import { isEndless, RunReport } from './run-report.js';
 import type { Script } from './scripts.js';
 
 const ROWS_ALIGNED = 1000;
@@ -114,13 +114,17 @@ async function print(service: Service, { sql, plan, subject }: Select, { format,
   const query = new QueryRun(service, plan, optionsFor(plan, at), {
     rows: (batch) => (at === undefined ? printChanges(shownChanges(plan, batch)) : result.apply(batch)),
   });
-  const final = await finalStatus(service, query, { sql, plan, subject });
+  const { final, report } = await seeThrough(service, query, { sql, plan, subject }, at);
   const { failure } = query;
   for (const batch of at === undefined || failure ? [] : result.rows().chunks(50_000))
     await write(printer.print(batch));
   if (!failure || first.length > 0) await write(printer.print(concat(first)));
   if (stats) await writeFile(stats, `${JSON.stringify(final, null, 2)}\n`);
-  conclude(service, plan, query, final);
+  report.conclude(final);
+  if (format === 'table' && typeof at === 'number' && plan.kind === 'relation' && !failure && result.size === 0)
+    console.error(
+      'The result is empty at that instant. --at end shows it at the last row, and without --at you see every change.',
+    );
 }
 
 async function fill(
@@ -133,25 +137,30 @@ async function fill(
   const query = new QueryRun(service, plan, optionsFor(plan, at), {
     rows: (batch) => sink.accept(shownChanges(plan, batch)),
   });
-  const final = await finalStatus(service, query, { sql, plan, subject });
+  const { final, report } = await seeThrough(service, query, { sql, plan, subject }, at);
   await sink.flushed().catch(({ code, message }) => {
     throw new WeirError(500, code, printable(`${name}: ${message}`));
   });
-  conclude(service, plan, query, final);
+  report.conclude(final);
   console.error(`Wrote ${sink.written} ${sink.written === 1 ? 'change' : 'changes'} to ${printable(name)}.`);
 }
 
 /** Lets the query adapt until it ends, or is interrupted. */
-async function finalStatus(service: Service, query: QueryRun, { sql, plan, subject }: Select): Promise<QueryStatus> {
+async function seeThrough(
+  service: Service,
+  query: QueryRun,
+  { sql, plan, subject }: Select,
+  at: RunFlags['at'],
+): Promise<{ final: QueryStatus; report: RunReport }> {
   new Adapter(service, query, subject);
   const status = (): Promise<QueryStatus> => queryStatus({ id: 'run', name: 'run', sql }, plan, query);
-  const stopWatching = watch(status, progressLine(plan));
+  const report = new RunReport(service, query, plan, isEndless(plan) && at === undefined, status);
   const interrupt = (): void => query.stop({ code: 'interrupted', message: 'Interrupted.' });
   process.setMaxListeners(0);
   for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, interrupt);
   await query.ended;
-  stopWatching();
-  return status();
+  report.stop();
+  return { final: await status(), report };
 }
 
 function readsPipe({ connector }: Source): boolean {

@@ -8,6 +8,7 @@ import { printable } from '../queries/printers.js';
 import { WeirError } from '../weir-error.js';
 
 const CONTEXT_WIDTH = 60;
+const DATA_FILE = /\.(?:csv|tsv|json|jsonl|ndjson|avro)$/i;
 
 export interface Script {
   readonly name: string;
@@ -28,14 +29,18 @@ export async function readScript(path: string): Promise<Script> {
       ? { name: 'standard input', text, base: process.cwd(), isPiped: true }
       : { name: path, text, base: dirname(resolve(path)) };
   } catch (error) {
-    throw new UsageError(`The script ${path} cannot be read: ${(error as Error).message}`);
+    const hint = /^\s*(?:SELECT|CREATE|WITH)\s/i.test(path) ? '. To give SQL itself, pipe it to weir run -' : '';
+    throw new UsageError(`The script ${path} cannot be read: ${(error as Error).message}${hint}`);
   }
 }
 
 export function describeError(error: unknown, script?: Script): string {
   if (error instanceof SqlError && script) {
     const { line = 1, column = 1, message, hint } = error.locate(script.text);
-    return `${script.name}: ${withCaret(script.text, { line, column, message, hint })}`;
+    const advice = DATA_FILE.test(script.name)
+      ? `This looks like data. Name it in a script: CREATE STREAM s WITH (path = '${script.name}'); SELECT * FROM s;`
+      : hint;
+    return `${script.name}: ${withCaret(script.text, { line, column, message, hint: advice })}`;
   }
   if (error instanceof WeirError) return `${error.message}${error.hint ? ` ${error.hint}` : ''}`;
   const isExpected = error instanceof UsageError || (error instanceof Error && 'errno' in error);

@@ -55,6 +55,26 @@ test('--set reaches the plan, and --stats writes it out', async () => {
   expect([status, setAside, plan.components.map(({ tasks }) => tasks.length)]).toEqual(['finished', 1, [1, 7, 1]]);
 });
 
+test.each([
+  [['run', 's.csv'], /This looks like data\. Name it in a script: CREATE STREAM s WITH \(path = 's.csv'\)/],
+  [['run', 'SELECT 1'], /pipe it to weir run -/],
+  [['script.sql'], /To run a script, write weir run/],
+])('weir %s says what was probably meant', async (args, advice) => {
+  expect((await weir(args, { cwd: directory })).stderr).toMatch(advice);
+});
+
+test('an empty table says that another instant may have rows', async () => {
+  expect((await run('SELECT v FROM s WINDOW(RANGE 15)', '--at', '99')).stderr).toMatch(/empty at that instant/);
+});
+
+test('a source of which nothing can be read shows its first record', async () => {
+  const input = "CREATE STREAM s (name INT) WITH (path = 's.csv'); SELECT * FROM s";
+  expect(await weir(['run', '-'], { input, cwd: directory })).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('Not one record of s could be read. The first is 20,=2+2,2'),
+  });
+});
+
 test('a mistake in SQL is shown in place, with exit code 1', async () => {
   expect(await run('SELECT nmae FROM s')).toEqual({
     code: 1,

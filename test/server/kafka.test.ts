@@ -3,11 +3,11 @@ import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { PGlite } from '@electric-sql/pglite';
 import { parse } from 'csv-parse/sync';
-import { afterAll, beforeAll, describe, expect, inject, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, inject, onTestFinished, test } from 'vitest';
 import { ROOT, until } from '../support/engine.js';
 import { answerOf, comparable, inAnyOrder, loadTable } from '../support/postgres.js';
 import { seededRandom } from '../support/random.js';
-import { fold, jsonLines, startWeir, weir } from '../support/server.js';
+import { fold, jsonLines, start, startWeir, weir } from '../support/server.js';
 import { freePort, runProgram, temporaryDirectory } from '../support/tools.js';
 import { openTopics } from '../support/topics.js';
 
@@ -158,6 +158,25 @@ describe.skipIf(!brokers)('with a real Kafka broker', () => {
     });
     expect(jsonLines(fromKafka.stdout).length).toBeGreaterThan(5);
     expect(fromKafka).toEqual(await weir(['run', 'examples/delays.sql', ...flags]));
+  });
+
+  test('weir run says why a topic gives nothing, while it waits', async () => {
+    const topic = await create(topicNamed('quiet'), 1);
+    await send(topic, [{ value: '{"ts": 1, "amount": 5}' }]);
+    const child = start(['run', '-', '--brokers', brokers]);
+    onTestFinished(() => void child.kill());
+    let said = '';
+    child.stderr.on('data', (text) => {
+      said += text;
+    });
+    child.stdin.end(
+      `CREATE STREAM s (ts BIGINT, v INT) ORDERED BY ts WITH (topic = '${topic}'); SELECT v FROM s WHERE v > 0`,
+    );
+    await until(() => said.includes('Ctrl-C'));
+    expect(said).toBe(
+      'Warning: s: no record so far has a field for v, so that column is NULL.\n' +
+        'No result yet from the rows so far: 1 of s. Weir waits for more, until Ctrl-C.\n',
+    );
   });
 
   test('a missing topic shows in the status, and is read once it exists; bad records are set aside', async () => {

@@ -3,8 +3,9 @@
 import { existsSync, readdirSync, readFileSync, readlinkSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { collectGarbage } from '../../runtime/spill/collect.js';
 import { CAN_SPILL } from '../../runtime/spill/system.js';
-import { until } from '../support/engine.js';
+import { openEngine, until } from '../support/engine.js';
 import { engineWith } from '../support/generated-streams.js';
 import { total } from '../support/joins.js';
 import { startWeir } from '../support/server.js';
@@ -56,6 +57,25 @@ function diskHeldBy({ pid }) {
 }
 
 describe.skipIf(!CAN_SPILL)('under a memory limit', () => {
+  test('a service that is closed in a program that goes on gives back the disk of its results', async () => {
+    const directory = dataDirectory();
+    const mapped = () => readFileSync('/proc/self/maps', 'utf8').includes(directory);
+    const spillAndClose = async () => {
+      const options = { runsNamedQueries: true, memoryLimit: 2 ** 16, spill: { directory, limit: 2 ** 30 } };
+      const engine = await openEngine(options);
+      const rows = Array.from({ length: 5000 }, (_, ts) => `(${ts}, ${ts}, 'a')`);
+      await engine.execute(`${STREAM} INSERT INTO s VALUES ${rows}; CREATE STREAM kept AS SELECT * FROM ${ALL}`);
+      await until(mapped, 'the result to spill');
+      await engine.close();
+    };
+    await spillAndClose();
+    await until(() => {
+      collectGarbage();
+      return !mapped();
+    }, 'the file to be unmapped');
+    expect(readdirSync(directory)).toEqual([]);
+  });
+
   test('joins, aggregates, rankings and results of many times the limit are right, also after a kill', async () => {
     const [directory, flags] = [dataDirectory(), ['--memory-limit', '2MB', '--checkpoint-interval', '200ms']];
     let server = await serverIn(directory, flags);
