@@ -178,7 +178,7 @@ export function streamQueries({ choose, e, among, source, derived, relational, f
         const inputs = [events(depth), events(0), events(0)];
         return overEvents(
           `SELECT ${tail.replace(/\$(\d)/g, (_, index) => inputs[index].sql)}`,
-          `SELECT GREATEST(x.t, y.t, z.t) AS t, ${tail.replaceAll('$', 'in')}`,
+          `SELECT GREATEST(x.t, y.t, z.t) AS t, ${tail.replace(/\$(?=\d)/g, 'in')}`,
           inputs,
         );
       },
