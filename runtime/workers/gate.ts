@@ -97,3 +97,19 @@ export class Gate {
     return Math.min(this.announced, Math.max(...this.inputs.map(({ retainedFrom }) => retainedFrom)));
   }
 }
+
+/** In that format, rows and markers entered the tasks' inboxes as soon as they were read. */
+export function gateOfFormat2(
+  times: { watermark: number; firstRow: number; hasMarkedFirst: boolean },
+  tasks: readonly Task[],
+): SavedGate {
+  const waiting = tasks.flatMap(({ inbox }) => inbox.waiting.flat());
+  const marks = [
+    ...(times.watermark > -Infinity ? [{ kinds: ['always'], time: Math.min(0, times.firstRow) }] : []),
+    ...(times.hasMarkedFirst ? [{ kinds: ['first', 'span'], time: times.firstRow }] : []),
+  ];
+  return {
+    begun: waiting.reduce((latest, { lastStart }) => Math.max(latest, lastStart), times.watermark),
+    marks: marks.map((mark) => ({ ...mark, isGiven: true })),
+  };
+}

@@ -12,7 +12,7 @@ import { type Chunks, decodeState } from '../checkpoint/encoding.js';
 import type { Delivery, Offsets, Past, Position, Reader } from '../connectors/reader.js';
 import type { Reject } from '../formats/records.js';
 import type { Recent } from '../statistics/recent-rows.js';
-import { Gate, MOST_WAITING, type SavedGate } from './gate.js';
+import { Gate, gateOfFormat2, MOST_WAITING, type SavedGate } from './gate.js';
 import { Input, type SavedInput } from './input.js';
 import type { Counts, RunOptions, WorkerStats } from './messages.js';
 import { QueryFailure } from './query-failure.js';
@@ -74,7 +74,7 @@ export class Intake {
     this.recorder = host.record && new Recorder(host.record);
     this.floors = plan.sources.map(() => -Infinity);
     this.retired = saved?.retired ?? { setAside: 0, missedWindow: 0 };
-    const gate = saved && (saved.gate ?? gateOfFormat2(saved, tasks));
+    const gate = saved && (saved.gate ?? gateOfFormat2(saved.times, tasks));
     this.inputs = plan.sources.map((source, index) => {
       const read = tasks.flatMap(({ component: { feed } }) =>
         feed?.kind === 'scan' && feed.source === index ? feed.fields : [],
@@ -309,19 +309,6 @@ export class Intake {
     this.gate.markers.add(['always'], start);
     return true;
   }
-}
-
-/** There, rows and markers entered the tasks' inboxes as soon as they were read. */
-function gateOfFormat2({ times }: SavedIntake, tasks: readonly Task[]): SavedGate {
-  const waiting = tasks.flatMap(({ inbox }) => inbox.waiting.flat());
-  const marks = [
-    ...(times.watermark > -Infinity ? [{ kinds: ['always'], time: Math.min(0, times.firstRow) }] : []),
-    ...(times.hasMarkedFirst ? [{ kinds: ['first', 'span'], time: times.firstRow }] : []),
-  ];
-  return {
-    begun: waiting.reduce((latest, { lastStart }) => Math.max(latest, lastStart), times.watermark),
-    marks: marks.map((mark) => ({ ...mark, isGiven: true })),
-  };
 }
 
 function startingAt(batch: Batch, time: number): Batch {

@@ -1,6 +1,5 @@
 /** Makes every change to the plan of one run, one after another: those that are asked for, and those that it finds worthwhile. */
 
-import { setTimeout as sleep } from 'node:timers/promises';
 import { handoverOf, identityOf, keepingAll } from '../../planner/migration/handover.js';
 import { abandoning, finishing, hasTwoTracks, type Migration, migrationOf } from '../../planner/migration/methods.js';
 import type { Proposal } from '../../planner/migration/resize.js';
@@ -9,6 +8,7 @@ import { sum } from '../../planner/sum.js';
 import type { SwapRequest } from '../../runtime/handover/swapper.js';
 import type { Setting } from '../../runtime/time/tuning.js';
 import { inputsIn } from '../../runtime/workers/messages.js';
+import { pause } from '../pause.js';
 import type { QueryRun } from '../queries/query-run.js';
 import { Signal } from '../signal.js';
 import { History } from './history.js';
@@ -267,9 +267,4 @@ function doTheSame(a: PhysicalPlan, b: PhysicalPlan): boolean {
     ]),
   );
   return these === those;
-}
-
-/** Gives false if it was cut short. */
-function pause(millis: number, signal: AbortSignal): Promise<boolean> {
-  return sleep(millis, true, { signal, ref: false }).catch(() => false);
 }

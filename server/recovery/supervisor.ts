@@ -12,6 +12,7 @@ import type { History } from '../adaptation/history.js';
 import type { PlanningHost, Subject } from '../adaptation/replanning.js';
 import { Tuner } from '../adaptation/tuner.js';
 import type { PartitionStatus, WindowSettings } from '../client/types.js';
+import { pause } from '../pause.js';
 import { type Consumer, type Host, QueryRun } from '../queries/query-run.js';
 import type { Runner } from '../queries/runner.js';
 import type { RunningQuery } from '../queries/running-query.js';
@@ -55,7 +56,7 @@ export class Supervisor implements Runner {
   private recovered?: PhysicalPlan;
   private readonly tuner: Tuner;
   /** Why there is no run for now. */
-  private pause?: string;
+  private hiatus?: string;
   private losses = 0;
   private strikes = 0;
   private readonly stopping = new AbortController();
@@ -106,7 +107,7 @@ export class Supervisor implements Runner {
 
   get trouble(): string | undefined {
     const problem = this.keeper.blockage ?? this.sink?.problem;
-    return this.pause ?? (problem && `${problem}. Weir keeps trying.`);
+    return this.hiatus ?? (problem && `${problem}. Weir keeps trying.`);
   }
 
   /** From now on the rows go to the audience, and `ledger`, which gets none, has the rest of what a query would. */
@@ -214,7 +215,7 @@ export class Supervisor implements Runner {
         shares: this.subject.settings.sharing === 'on' && !callsUser(journal.plan),
       };
       const run = new QueryRun(host, journal.plan, options, this.consumer(), journal);
-      [this.run, this.pause] = [run, undefined];
+      [this.run, this.hiatus] = [run, undefined];
       if (!journal.plan.outputs) {
         this.adapter = new Adapter(host, run, this.subject, this.query.history, () => void this.checkpoint());
         this.tuner.follow(run, this.adapter, isNew && !isSpreading && this.restarts === 0);
@@ -278,26 +279,21 @@ export class Supervisor implements Runner {
     const doublings = isToBlame ? 2 + this.strikes : Math.max(0, this.losses++ - MOST_STRIKES);
     const millis = Math.min(BACKOFF_MILLIS.longest, BACKOFF_MILLIS.first * 2 ** doublings);
     this.restarts++;
-    this.pause = `${message} The query restarts from its last checkpoint.`;
-    this.host.log.warn({ query: this.identity.name, isToBlame, millis }, this.pause);
-    await this.sleep(millis);
+    this.hiatus = `${message} The query restarts from its last checkpoint.`;
+    this.host.log.warn({ query: this.identity.name, isToBlame, millis }, this.hiatus);
+    await pause(millis, this.stopping.signal);
   }
 
   /** A query that has ended still has changes to trim. */
   private async keepCheckpointing(isFinalOnDisk: boolean): Promise<void> {
     const interval = this.host.options.checkpointInterval ?? CHECKPOINT_INTERVAL;
     // Queries that start together should not all take their turn together.
-    for (let pause = interval * (1 - Math.random() / 2); await this.sleep(pause); ) {
+    for (let gap = interval * (1 - Math.random() / 2); await pause(gap, this.stopping.signal); ) {
       const began = performance.now();
       if (!isFinalOnDisk) await this.checkpoint();
       await this.keeper.trim();
       const paced = Math.min(PAUSE_PER_CHECKPOINT * (performance.now() - began), MOST_INTERVALS_BETWEEN * interval);
-      pause = Math.max(interval, paced);
+      gap = Math.max(interval, paced);
     }
-  }
-
-  /** Gives false if the query was stopped first. */
-  private sleep(millis: number): Promise<boolean> {
-    return sleep(millis, true, { signal: this.stopping.signal, ref: false }).catch(() => false);
   }
 }

@@ -28,7 +28,7 @@ export interface QueryProfile extends Profile {
   /** Equal for queries that follow the same watermark. */
   readonly clock: string;
   /** Equal for queries that may come to run together. Joins that can be planned jointly may read other streams. */
-  readonly cluster: string;
+  readonly circle: string;
   readonly isJoinable: boolean;
   /** The keys of those steps of its plan that another query could be grafted on to. */
   readonly stock: readonly string[];
@@ -81,7 +81,7 @@ export function profileOf(
     slides: plain ? undefined : slidesOf(first),
     findPanes: () => familyOf(replan, 'panes'),
     clock,
-    cluster: isEndless ? key : isJoinable ? `joins ${lives}` : clock,
+    circle: isEndless ? key : isJoinable ? `joins ${lives}` : clock,
     isJoinable,
     stock: stockOf(first),
   };

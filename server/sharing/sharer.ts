@@ -34,7 +34,7 @@ const LARGE = { seats: 128, share: 0.25 };
 const RETRY_MILLIS = { first: 2000, longest: 600_000 };
 
 /** Queries that may come to run together. */
-interface Cluster {
+interface Circle {
   readonly kindred: Kindred;
   /** Its queries may not be grouped as they should. */
   isStale: boolean;
@@ -45,7 +45,7 @@ interface Cluster {
 
 export class Sharer {
   readonly graphs: Graphs;
-  private readonly clusters = new Map<string, Cluster>();
+  private readonly circles = new Map<string, Circle>();
   private readonly profiles = new Map<QueryEntry, QueryProfile>();
   private readonly moves: Moves;
   private readonly unstarted = new Set<QueryEntry>();
@@ -69,7 +69,7 @@ export class Sharer {
   /** Starts a new query. One that `mayWait` does so with the others at the next `startWaiting`, if it can share. */
   async add(entry: QueryEntry, planned: PlannedQuery, mayWait: boolean): Promise<void> {
     const profile = profileOf(entry, this.host, planned);
-    const kindred = profile && this.clusters.get(profile.cluster)?.kindred;
+    const kindred = profile && this.circles.get(profile.circle)?.kindred;
     const hasStarted = (other: QueryEntry): boolean => !this.unstarted.has(other);
     const grafting = Promise.resolve(kindred && graft(profile, kindred, hasStarted, this.graphs, this.host))
       .catch((error) => this.report(error))
@@ -86,10 +86,10 @@ export class Sharer {
     const waiting = [...this.unstarted];
     const profiles = waiting.flatMap((entry) => this.profiles.get(entry) ?? []);
     try {
-      const clusters = await Promise.all(
-        groupedBy(profiles, ({ cluster }) => cluster).map((own) => this.groupsAmong(own)),
+      const circles = await Promise.all(
+        groupedBy(profiles, ({ circle }) => circle).map((own) => this.groupsAmong(own)),
       );
-      const groups = clusters.flatMap((each) => each.groups);
+      const groups = circles.flatMap((each) => each.groups);
       await Promise.all(groups.filter((group) => membersOf(group).length > 1).map((group) => this.move(group)));
     } catch (error) {
       this.report(error as Error);
@@ -122,11 +122,11 @@ export class Sharer {
 
   /** It is not grouped with others any more. */
   forget(entry: QueryEntry): void {
-    const name = this.profiles.get(entry)?.cluster ?? '';
-    const cluster = this.clusters.get(name);
+    const name = this.profiles.get(entry)?.circle ?? '';
+    const circle = this.circles.get(name);
     this.profiles.delete(entry);
-    cluster?.kindred.delete(entry);
-    if (cluster?.kindred.profiles.size === 0) this.clusters.delete(name);
+    circle?.kindred.delete(entry);
+    if (circle?.kindred.profiles.size === 0) this.circles.delete(name);
     if (this.unstarted.delete(entry) && !entry.query.failure) (entry.supervisor as Supervisor).start(true);
   }
 
@@ -143,32 +143,32 @@ export class Sharer {
 
   /** Groups the queries now, without waiting for their time to come. */
   async regroup(): Promise<void> {
-    for (const cluster of [...this.clusters.values()]) {
-      await cluster.regrouping;
-      await this.regroupCluster(cluster);
+    for (const circle of [...this.circles.values()]) {
+      await circle.regrouping;
+      await this.regroupCircle(circle);
     }
     await this.moves.idle;
   }
 
   private enrol(profile: QueryProfile, isStale: boolean): void {
-    const cluster = this.clusters.get(profile.cluster) ?? {
+    const circle = this.circles.get(profile.circle) ?? {
       kindred: new Kindred(),
       isStale,
       notBefore: 0,
       failures: 0,
     };
-    this.clusters.set(profile.cluster, cluster);
+    this.circles.set(profile.circle, circle);
     this.profiles.set(profile.entry, profile);
-    cluster.kindred.add(profile);
-    cluster.isStale ||= isStale;
-    if (isStale && cluster.failures > 0) [cluster.failures, cluster.notBefore] = [0, 0];
+    circle.kindred.add(profile);
+    circle.isStale ||= isStale;
+    if (isStale && circle.failures > 0) [circle.failures, circle.notBefore] = [0, 0];
   }
 
   private async keepWatch(): Promise<void> {
     while (this.isOpen) {
       await sleep(TICK_MILLIS, undefined, { ref: false });
-      for (const cluster of this.clusters.values())
-        if (cluster.isStale && Date.now() >= cluster.notBefore) void this.regroupCluster(cluster);
+      for (const circle of this.circles.values())
+        if (circle.isStale && Date.now() >= circle.notBefore) void this.regroupCircle(circle);
       for (const graph of this.graphs.all)
         if (this.isOpen) await this.inspect(graph).catch((error) => this.report(error));
     }
@@ -179,33 +179,33 @@ export class Sharer {
     const reason = { code: 'held_up', message: 'It held the others up, or they it.' };
     if (laggards.length > 0) this.orphan(laggards, reason);
     for (const { entry } of graph.hasLeftovers ? graph.seats.all : []) {
-      const cluster = this.clusters.get(this.profiles.get(entry)?.cluster ?? '');
-      if (cluster) cluster.isStale = true;
+      const circle = this.circles.get(this.profiles.get(entry)?.circle ?? '');
+      if (circle) circle.isStale = true;
     }
   }
 
-  private regroupCluster(cluster: Cluster): Promise<void> {
+  private regroupCircle(circle: Circle): Promise<void> {
     const work = async (): Promise<void> => {
       const began = Date.now();
       const isFree = ({ entry }: QueryProfile): boolean =>
         !entry.supervisor.isOver && !this.moves.has(entry) && !this.unstarted.has(entry);
       const { groups, isUnsure } = await this.groupsAmong(
-        worthMoving([...cluster.kindred.profiles.values()].filter(isFree)),
+        worthMoving([...circle.kindred.profiles.values()].filter(isFree)),
       );
       const problems = await Promise.all(groups.filter(isNew).map((group) => this.move(group)));
-      cluster.failures = isUnsure || problems.some(Boolean) ? cluster.failures + 1 : 0;
-      cluster.isStale ||= cluster.failures > 0;
-      const backOff = Math.min(RETRY_MILLIS.longest, RETRY_MILLIS.first * (2 ** cluster.failures - 1));
-      cluster.notBefore = Date.now() + backOff + REST_PER_TAKEOVER * (Date.now() - began);
+      circle.failures = isUnsure || problems.some(Boolean) ? circle.failures + 1 : 0;
+      circle.isStale ||= circle.failures > 0;
+      const backOff = Math.min(RETRY_MILLIS.longest, RETRY_MILLIS.first * (2 ** circle.failures - 1));
+      circle.notBefore = Date.now() + backOff + REST_PER_TAKEOVER * (Date.now() - began);
     };
-    if (cluster.regrouping) return cluster.regrouping;
-    cluster.isStale = false;
-    cluster.regrouping = work()
+    if (circle.regrouping) return circle.regrouping;
+    circle.isStale = false;
+    circle.regrouping = work()
       .catch((error) => this.report(error))
       .finally(() => {
-        cluster.regrouping = undefined;
+        circle.regrouping = undefined;
       });
-    return cluster.regrouping;
+    return circle.regrouping;
   }
 
   private async groupsAmong(profiles: readonly QueryProfile[]): Promise<JointGroups> {
