@@ -32,7 +32,8 @@ export function counted(count: number, noun: string): string {
 export function whyEmpty({ status, message, inputs, waitingFor, kind, setAside, missedWindow }: QueryStatus): string[] {
   if (status === 'failed' || status === 'retrying') return [message];
   const unread = inputs.filter(({ share = 1 }) => share < 1 && status !== 'finished').map(({ name }) => name);
-  if (unread.length > 0) return [`It is still reading ${unread.join(' and ')}, and has no result yet.`];
+  if (unread.length > 0 && waitingFor.every((name) => unread.includes(name)))
+    return [`It is still reading ${unread.join(' and ')}, and has no result yet.`];
   const reasons = inputs.map(({ name, rows, setAside: bad }) => {
     if (bad > 0) return `${name} has given ${counted(rows, 'row')}, and ${counted(bad, 'record')} could not be read.`;
     return rows === 0

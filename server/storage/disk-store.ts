@@ -1,7 +1,7 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { open, type RootDatabase } from 'lmdb';
-import { storageFailure } from '../weir-error.js';
+import { storageFailure, WeirError } from '../weir-error.js';
 import { lockDirectory } from './directory-lock.js';
 import { DiskFiles } from './disk-files.js';
 import { migrate } from './migrations.js';
@@ -11,6 +11,9 @@ import type { Key, Store, Writes } from './store.js';
 const AFTER_ALL = Buffer.from([0xff]);
 
 export class DiskStore implements Store {
+  private isClosed = false;
+  private readonly writing = new Set<Promise<unknown>>();
+
   private constructor(
     private readonly db: RootDatabase,
     readonly files: DiskFiles,
@@ -39,31 +42,44 @@ export class DiskStore implements Store {
   }
 
   get(key: Key): unknown {
-    return this.db.get([...key]);
+    return this.opened.get([...key]);
   }
 
   list(prefix: Key): unknown[] {
-    return [...this.db.getRange(rangeOf(prefix))].map(({ value }) => value);
+    return [...this.opened.getRange(rangeOf(prefix))].map(({ value }) => value);
   }
 
   async write({ put = [], remove = [], erase = [] }: Writes): Promise<void> {
-    const { db } = this;
+    const db = this.opened;
+    let commit: Promise<void> | undefined;
     try {
-      await db.childTransaction(() => {
+      commit = db.childTransaction(() => {
         for (const key of remove.flatMap((prefix) => [...db.getKeys(rangeOf(prefix))])) db.removeSync(key);
         for (const key of erase) db.removeSync([...key]);
         for (const [key, value] of put) db.putSync([...key], value);
       });
+      this.writing.add(commit);
+      await commit;
     } catch (error) {
       // LMDB gives the cause of a failed commit as a promise of its own, which must not go unhandled.
       const { commitError } = error as { commitError?: Promise<never> };
       throw storageFailure((await commitError?.catch((cause: unknown) => cause)) ?? error);
+    } finally {
+      if (commit) this.writing.delete(commit);
     }
   }
 
   async close(): Promise<void> {
+    this.isClosed = true;
+    await Promise.allSettled(this.writing);
     await Promise.all([this.db.close(), this.files.close()]);
     this.unlock();
+  }
+
+  /** LMDB accepts a read while it closes, and then throws from a timer, where nothing can catch it. */
+  private get opened(): RootDatabase {
+    if (this.isClosed) throw new WeirError(503, 'shutting_down', 'The server has shut down.');
+    return this.db;
   }
 }
 

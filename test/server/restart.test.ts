@@ -150,3 +150,18 @@ test('data in a newer format is refused', async () => {
     stderr: expect.stringContaining('has data format 99'),
   });
 });
+
+test('a store that is closing keeps the write under way, and refuses a read', async () => {
+  const path = join(directory, 'closing');
+  const store = await DiskStore.open(path);
+  await store.write({ put: [[['earlier'], 1]] });
+  const writing = store.write({ put: [[['last'], 2]] });
+  const closing = store.close();
+  expect(() => store.get(['earlier'])).toThrow('shut down');
+  expect(() => store.list(['earlier'])).toThrow('shut down');
+  await Promise.all([writing, closing]);
+
+  const reopened = await DiskStore.open(path);
+  expect(reopened.get(['last'])).toBe(2);
+  await reopened.close();
+});
