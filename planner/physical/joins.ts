@@ -25,7 +25,7 @@ import {
 import { indexingOf } from './join-index.js';
 import { contentOf, digest, joinedOrigin, originOf } from './labels.js';
 import { withLocalJoin } from './merge/local-join.js';
-import { multiJoinFlow } from './multi-way/flow.js';
+import { asMultiJoin, multiJoinFlow } from './multi-way/flow.js';
 import type { ComponentInput, JoinSide, SpecOf } from './plan.js';
 import type { Route } from './schemes/scheme.js';
 
@@ -57,8 +57,7 @@ export function joinFlow(written: Join, context: BuildContext): Flow {
   };
   if (written.type === 'inner') buildInOrder([written.left, written.right], context);
   if (asked && !isTwoWay(asked)) {
-    const atOnce = ({ left, right, conditions, hints, reason, at }: Join, outputs: readonly Column[]): Flow =>
-      multiJoinFlow({ kind: 'multiJoin', inputs: [left, right], conditions, outputs, hints, reason, at }, context);
+    const atOnce = (join: Join, outputs: readonly Column[]): Flow => multiJoinFlow(asMultiJoin(join, outputs), context);
     return written.type === 'inner' ? atOnce(written, columnsOf(written)) : inSteps(written, 'inner', atOnce);
   }
   const join = withSidesChosen(written);

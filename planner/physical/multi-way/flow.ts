@@ -1,3 +1,4 @@
+import type { Column } from '../../logical/expr.js';
 import type { PlanOf } from '../../logical/plan.js';
 import type { BuildContext } from '../context.js';
 import type { Flow } from '../flow.js';
@@ -14,4 +15,12 @@ export function multiJoinFlow(join: PlanOf<'multiJoin'>, context: BuildContext):
   return layout.kind === 'oneHop'
     ? oneHopFlow(join, choice, layout, wiring, context)
     : storesFlow(join, choice, layout, wiring, context);
+}
+
+/** A join of two, for the schemes that take any number of inputs. */
+export function asMultiJoin(
+  { left, right, conditions, hints, reason, at }: PlanOf<'join'>,
+  outputs: readonly Column[],
+): PlanOf<'multiJoin'> {
+  return { kind: 'multiJoin', inputs: [left, right], conditions, outputs, hints, reason, at };
 }

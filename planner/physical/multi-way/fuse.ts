@@ -17,6 +17,7 @@ import { askedOf, type BuildContext, budgetOf } from '../context.js';
 import { pairWork } from '../join-problem.js';
 import { betterOf, fitsIn, type Weighed } from '../preferences.js';
 import { chooseMultiScheme, leastTime, MULTI_SCHEMES, multiMeans } from './choose.js';
+import { asMultiJoin } from './flow.js';
 import { widthOf } from './local-work.js';
 import { joinBeneath, summarized } from './summaries.js';
 
@@ -28,6 +29,7 @@ const MOST_FUSED = 8;
 const MOST_WEIGHED = 6;
 /** Joins of two have more schemes against skew, and a wrong estimate costs them less, so a fused one counts for more. */
 const CAUTION = 1.25;
+const UNPRICED: Weighed = { nanos: 0, estimate: { stateBytes: 0 } };
 
 /** Its time and state cover all its joins, except for making the rows of the last. */
 interface Tree extends Weighed {
@@ -253,15 +255,7 @@ class Run {
     const { estimator, memoryLimit } = context;
     const [asked, budget] = [askedOf(join, context), budgetOf(join, context)];
     if (asked && !isTwoWay(asked)) {
-      const { left, right, conditions, hints, at } = join;
-      const atOnce: MultiJoin = {
-        kind: 'multiJoin',
-        inputs: [left, right],
-        conditions,
-        outputs: columnsOf(join),
-        hints,
-        at,
-      };
+      const atOnce = asMultiJoin(join, columnsOf(join));
       return chooseMultiScheme(atOnce, multiMeans(atOnce, context));
     }
     const model = estimator.modelOf(join);
@@ -279,5 +273,3 @@ class Run {
     return { nanos, estimate: { stateBytes } };
   }
 }
-
-const UNPRICED: Weighed = { nanos: 0, estimate: { stateBytes: 0 } };
