@@ -65,6 +65,7 @@ export interface BoundQuery {
   readonly sources: readonly Source[];
   /** Only the plan of a query with a join depends on statistics. */
   readonly hasJoins: boolean;
+  readonly uses: PlannedQuery['uses'];
   /** Only once. */
   plan(statistics: Statistics, guidance?: Guidance): PlannedQuery;
 }
@@ -82,6 +83,7 @@ export function bindWholeQuery(
   return {
     sources: sourcesOf(bound.plan),
     hasJoins: countJoins(bound.plan) > 0,
+    uses: [...context.uses],
     plan: (statistics, guidance = {}) => planQuery(bound, context, statistics, guidance, query.at),
   };
 }

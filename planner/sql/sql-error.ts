@@ -32,3 +32,13 @@ export class SqlError extends Error {
     return this;
   }
 }
+
+/** Gives nothing if the SQL is refused. */
+export function unlessRefused<Result>(work: () => Result): Result | undefined {
+  try {
+    return work();
+  } catch (error) {
+    if (error instanceof SqlError) return undefined;
+    throw error;
+  }
+}

@@ -1,9 +1,11 @@
 /** What one query will need, as the cost model has it. */
+
 import { type Demand, demandOf } from '../../planner/cost/demand.js';
 import { isTelling, type SourceStatistics } from '../../planner/cost/statistics.js';
 import { isTimeless } from '../../planner/logical/catalog.js';
 import { BEST, type Quality } from '../../planner/logical/knobs.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import { unlessRefused } from '../../planner/sql/sql-error.js';
 import { type PlanningHost, replanner, type Subject } from './replanning.js';
 
 export class Appetite {
@@ -37,7 +39,9 @@ export class Appetite {
     const statistics = await Promise.all(
       plan.sources.map(async (source) => [source, await this.statisticsOf(source)] as const),
     );
-    return replanner(host, { ...subject, quality }, new Map(statistics))({});
+    const replan = replanner(host, { ...subject, quality }, new Map(statistics));
+    // A forced strategy need not fit the order that these statistics give.
+    return unlessRefused(() => replan({})) ?? plan;
   }
 
   private async estimate(quality: Quality): Promise<Demand> {

@@ -2,6 +2,8 @@
 import type { Settings } from '../../planner/logical/settings.js';
 import { migrationOf } from '../../planner/migration/methods.js';
 import { Obstacle } from '../../planner/migration/obstacle.js';
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { hasJoin } from '../../planner/physical/properties.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import type { StatementOf } from '../../planner/sql/syntax.js';
 import type { QueryEntry } from '../catalog/catalog.js';
@@ -60,11 +62,15 @@ async function change(service: Service, entry: QueryEntry, options: Options): Pr
 }
 
 /** A method that could never serve a query is refused at its start. */
-export function checkMethod(host: PlanningHost, subject: Subject): void {
+export async function checkMethod(host: PlanningHost, subject: Subject, plan: PhysicalPlan): Promise<void> {
   const { settings } = subject;
   if (settings.migration === 'auto') return;
+  const sampled = hasJoin(plan) ? plan.sources : [];
+  const statistics = await Promise.all(
+    sampled.map(async (source) => [source, await host.statisticsOf(source)] as const),
+  );
   try {
-    const replan = replanner(host, subject, new Map());
+    const replan = replanner(host, subject, new Map(statistics));
     migrationOf(replan({}), replan, settings.migration);
   } catch (error) {
     throw refusal(error, settings);

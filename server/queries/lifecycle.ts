@@ -4,7 +4,7 @@ import { randomBytes } from 'node:crypto';
 import { defineSink, type SinkDefinition } from '../../planner/logical/define-sink.js';
 import type { Settings } from '../../planner/logical/settings.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
-import { bindWholeQuery, type PlannedQuery } from '../../planner/plan-query.js';
+import { type BoundQuery, bindWholeQuery } from '../../planner/plan-query.js';
 import type { Query, StatementOf } from '../../planner/sql/syntax.js';
 import { freeSoon } from '../../runtime/spill/collect.js';
 import { sizeOf } from '../../runtime/state/durable.js';
@@ -62,7 +62,7 @@ export async function addQuery(service: Service, wanted: NewQuery): Promise<Quer
   const { plan, uses } = planned;
   const sink = sinkFor?.(plan);
   const subject = { syntax: query, settings, revision: 0 };
-  if (options.runsNamedQueries) checkMethod(service, subject);
+  if (options.runsNamedQueries) await checkMethod(service, subject, plan);
   const admission = options.runsNamedQueries ? await governor.admit(subject, plan) : undefined;
   const id = `q_${randomBytes(5).toString('hex')}`;
   const stored = { plan, trustedFrom: -Infinity };
@@ -87,9 +87,14 @@ export async function restoreQuery(
 ): Promise<void> {
   const { id, path = '' } = definition;
   const { store } = service.options;
-  let planned: PlannedQuery;
+  let bound: BoundQuery;
+  let earlier: StoredPlan | undefined;
+  let stored: StoredPlan;
   try {
-    planned = bindWholeQuery(statement.query, service.environment, settingsFrom(definition.settings)).plan(new Map());
+    bound = bindWholeQuery(statement.query, service.environment, settingsFrom(definition.settings));
+    earlier = loadPlan(store, id, (name) => (service.catalog.get(name) as SourceEntry).source);
+    // Without statistics its joins may come in another order, which a forced strategy need not fit.
+    stored = earlier ?? adoptedPlan(bound.plan(new Map()).plan);
   } catch (error) {
     // Such as a function that is no longer loaded. The query is kept, for a start at which it is.
     const message = `The query cannot be started again: ${(error as Error).message}`;
@@ -101,12 +106,10 @@ export async function restoreQuery(
     query.fail({ code: 'cannot_plan', message });
     return;
   }
-  const earlier = loadPlan(store, id, (name) => (service.catalog.get(name) as SourceEntry).source);
-  const stored = earlier ?? adoptedPlan(planned.plan);
   if (!earlier) await store.write({ put: [planEntry(id, stored)] });
   const written = statement.kind === 'createSink' ? defineSink(statement, stored.plan) : undefined;
   const sink = written?.target.kind === 'file' ? { ...written, target: { ...written.target, path } } : written;
-  register(service, definition, statement.query, { ...stored, uses: planned.uses, sink });
+  register(service, definition, statement.query, { ...stored, uses: bound.uses, sink });
 }
 
 /** Once the whole catalog is there, since a graph may read sources that are younger than some of its queries. */

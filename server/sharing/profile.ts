@@ -12,7 +12,7 @@ import { bindWholeQuery, type PlannedQuery } from '../../planner/plan-query.js';
 import { stockOf } from '../../planner/sharing/graft-plan.js';
 import type { Family, Profile } from '../../planner/sharing/grouping.js';
 import { planKeyOf } from '../../planner/sharing/steps.js';
-import { SqlError } from '../../planner/sql/sql-error.js';
+import { unlessRefused } from '../../planner/sql/sql-error.js';
 import type { QueryEntry } from '../catalog/catalog.js';
 import type { SharingHost } from './host.js';
 
@@ -61,7 +61,9 @@ export function profileOf(
     return undefined;
   const replan: Replan = (guidance) => bindWholeQuery(syntax, environment, settings).plan(new Map(), guidance);
   // A join was planned with statistics, which an equal query may have seen otherwise.
-  const plain = hasJoin(first) ? replan() : undefined;
+  const plain = hasJoin(first) ? unlessRefused(replan) : undefined;
+  // A hint in one of its views may fit only the order that the statistics gave.
+  if (hasJoin(first) && !plain) return undefined;
   const { plan = first, joinShape } = plain ?? {};
   const family = plain ? undefined : familyOf(replan, 'constants', planned);
   const key = JSON.stringify([family?.key ?? planKeyOf(plan), family?.constants, plan.lineage]);
@@ -127,7 +129,7 @@ function slidesOf({ components }: PhysicalPlan): number | undefined {
 const familyPlans = new WeakMap<Source, Map<string, Omit<Family, 'constants'>>>();
 
 function familyOf(replan: Replan, forFamily: FamilyKind, planned?: PlannedQuery): Family | undefined {
-  try {
+  return unlessRefused(() => {
     const {
       plan: { sources },
       variant,
@@ -144,8 +146,5 @@ function familyOf(replan: Replan, forFamily: FamilyKind, planned?: PlannedQuery)
       known.set(shape, family);
     }
     return { ...family, constants };
-  } catch (error) {
-    if (error instanceof SqlError) return undefined;
-    throw error;
-  }
+  });
 }
