@@ -1,6 +1,7 @@
 /** Reaching the brokers through kafkajs, and saying why that fails. */
 import { createRequire } from 'node:module';
 import type { Cluster, Kafka, Producer, ProducerConfig, RetryOptions, SASLOptions } from 'kafkajs';
+import { replySocket } from './reply-socket.js';
 
 export const SASL_MECHANISMS = ['plain', 'scram-sha-256', 'scram-sha-512'] as const;
 export const READ_COMMITTED = 1;
@@ -31,10 +32,23 @@ function stopIdleTimer(): void {
   };
 }
 
+/** It also keeps the empty rest of each reply, and copies the next one to join the two. */
+function stopCopyingReplies(): void {
+  const { prototype } = require('kafkajs/src/network/connection');
+  if (prototype.copyingStopped) return;
+  const take = prototype.processData;
+  prototype.copyingStopped = true;
+  prototype.processData = function (this: { bytesBuffered: number; chunks: Buffer[] }, bytes: Buffer) {
+    if (this.bytesBuffered === 0) this.chunks = [];
+    take.call(this, bytes);
+  };
+}
+
 /** The library is loaded only when a topic is first used. */
 export function openKafka({ brokers, tls, sasl }: KafkaSettings, retry: RetryOptions): Kafka {
   const { Kafka, logLevel } = require('kafkajs') as typeof import('kafkajs');
   stopIdleTimer();
+  stopCopyingReplies();
   return new Kafka({
     brokers: [...brokers],
     ssl: tls,
@@ -42,6 +56,7 @@ export function openKafka({ brokers, tls, sasl }: KafkaSettings, retry: RetryOpt
     clientId: 'weir',
     logLevel: logLevel.NOTHING,
     connectionTimeout: 3000,
+    socketFactory: replySocket,
     retry,
   });
 }

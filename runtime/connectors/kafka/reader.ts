@@ -10,6 +10,7 @@ import { type Delivery, NO_NEWS, type Past, type Position, type Reader } from '.
 import type { Fetched } from './client.js';
 import { describeKafkaError, type KafkaSettings } from './connection.js';
 import { KafkaRecords } from './records.js';
+import { recycle } from './reply-socket.js';
 import { RegistryUnavailable } from './schema-registry.js';
 import { type Topic, TopicCursor } from './topic-cursor.js';
 import { TopicShare, type TopicShares, type Unpacked } from './topic-share.js';
@@ -112,7 +113,10 @@ export class KafkaReader implements Reader {
     cursor.commit();
     return this.share.read(offsets, this.decoded, async () => {
       const unpacked: Unpacked[] = [];
-      for (const each of await cursor.fetch(offsets)) unpacked.push(await this.unpack(each));
+      const fetched = await cursor.fetch(offsets);
+      for (const each of fetched) unpacked.push(await this.unpack(each));
+      // Only now, since one reply holds several partitions.
+      for (const { recordSet } of fetched) recycle(recordSet);
       return unpacked;
     });
   }
