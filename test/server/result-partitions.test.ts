@@ -1,7 +1,7 @@
 /** Results in a doubly partitioned index, on a real server, with the checks of Golab, Prahladka and Özsu (2005). */
 import { describe, expect, test } from 'vitest';
-import { bytesSpilled } from '../../runtime/spill/evict.js';
 import { CAN_SPILL } from '../../runtime/spill/system.js';
+import { sizeOf } from '../../runtime/state/durable.js';
 import { spillSettings } from '../../server/storage/spill-settings.js';
 import { total } from '../support/joins.js';
 import { seededRandom } from '../support/random.js';
@@ -59,7 +59,7 @@ describe.skipIf(!CAN_SPILL)('on disk', () => {
     expect(total([...new Set([...grid.entered, ...grid.searched])], (cell) => grid.rows[cell])).toBeLessThan(
       0.47 * rows,
     );
-    expect(bytesSpilled(result.arrays)).toBeGreaterThan(0.8 * result.bytes);
+    expect(sizeOf(result.arrays).spilledBytes).toBeGreaterThan(0.8 * result.bytes);
 
     const [found, scanned, explained] = await server.sql(
       'SELECT COUNT(note) AS n FROM q0 WHERE k = 7; SELECT COUNT(note) AS n FROM q0; EXPLAIN QUERY q0',

@@ -4,7 +4,6 @@
  */
 import net, { type OnReadOpts } from 'node:net';
 import tls from 'node:tls';
-import type { ISocketFactory } from 'kafkajs';
 
 const SIZE_BYTES = 4;
 const PIECE_BYTES = 64 * 1024;
@@ -53,10 +52,17 @@ export function wholeReplies(give: (bytes: Buffer) => void): OnReadOpts {
   return { buffer: () => target.subarray(filled), callback };
 }
 
-export const replySocket: ISocketFactory = ({ host, port, ssl, onConnect }) => {
+interface Destination {
+  readonly host: string;
+  readonly port: number;
+  readonly ssl?: tls.ConnectionOptions;
+  readonly onConnect: () => void;
+}
+
+export function replySocket({ host, port, ssl, onConnect }: Destination): net.Socket {
   const options = { host, port, onread: wholeReplies((bytes) => socket.emit('data', bytes)) };
   const socket = ssl
     ? tls.connect({ ...options, ...(net.isIP(host) ? {} : { servername: host }), ...ssl }, onConnect)
     : net.connect(options, onConnect);
   return socket.setKeepAlive(true, KEEP_ALIVE_MILLIS);
-};
+}
