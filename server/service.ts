@@ -28,6 +28,7 @@ import { CHECKPOINT_INTERVAL } from './recovery/supervisor.js';
 import type { ServiceOptions } from './service-options.js';
 import type { SharingHost } from './sharing/host.js';
 import { Sharer } from './sharing/sharer.js';
+import { gatherStatistics } from './statistics/gather.js';
 import { Sampler } from './statistics/sampler.js';
 import type { Writes } from './storage/store.js';
 import { Turns } from './turns.js';
@@ -99,9 +100,7 @@ export class Service implements SharingHost {
   async plan(query: Query, settings: Settings, toExplain = false): Promise<PlannedQuery> {
     const bound = bindWholeQuery(query, this.environment, settings);
     const sampled = bound.hasJoins || toExplain ? bound.sources : [];
-    const statistics = new Map(
-      await Promise.all(sampled.map(async (source) => [source, await this.statisticsOf(source)] as const)),
-    );
+    const statistics = await gatherStatistics(sampled, (source) => this.statisticsOf(source));
     return afterPilot(this, bound.plan(statistics), (sampling) =>
       bindWholeQuery(query, this.environment, settings).plan(statistics, { sampling }),
     );

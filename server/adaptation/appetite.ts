@@ -6,6 +6,7 @@ import { isTimeless } from '../../planner/logical/catalog.js';
 import { BEST, type Quality } from '../../planner/logical/knobs.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import { unlessRefused } from '../../planner/sql/sql-error.js';
+import { gatherStatistics } from '../statistics/gather.js';
 import { type PlanningHost, replanner, type Subject } from './replanning.js';
 
 export class Appetite {
@@ -36,10 +37,8 @@ export class Appetite {
   /** With estimates for the long run. */
   async planAt(quality = BEST): Promise<PhysicalPlan> {
     const { host, subject, plan } = this;
-    const statistics = await Promise.all(
-      plan.sources.map(async (source) => [source, await this.statisticsOf(source)] as const),
-    );
-    const replan = replanner(host, { ...subject, quality }, new Map(statistics));
+    const statistics = await gatherStatistics(plan.sources, (source) => this.statisticsOf(source));
+    const replan = replanner(host, { ...subject, quality }, statistics);
     // A forced strategy need not fit the order that these statistics give.
     return unlessRefused(() => replan({})) ?? plan;
   }

@@ -1,4 +1,5 @@
 /** `PATCH /v1/queries/:id`. */
+
 import type { Settings } from '../../planner/logical/settings.js';
 import { migrationOf } from '../../planner/migration/methods.js';
 import { Obstacle } from '../../planner/migration/obstacle.js';
@@ -9,6 +10,7 @@ import type { StatementOf } from '../../planner/sql/syntax.js';
 import type { QueryEntry } from '../catalog/catalog.js';
 import type { Service } from '../service.js';
 import { settingsFrom } from '../statements/options.js';
+import { gatherStatistics } from '../statistics/gather.js';
 import { locatingErrors, WeirError } from '../weir-error.js';
 import { type PlanningHost, replanner, type Subject } from './replanning.js';
 
@@ -66,11 +68,9 @@ export async function checkMethod(host: PlanningHost, subject: Subject, plan: Ph
   const { settings } = subject;
   if (settings.migration === 'auto') return;
   const sampled = hasJoin(plan) ? plan.sources : [];
-  const statistics = await Promise.all(
-    sampled.map(async (source) => [source, await host.statisticsOf(source)] as const),
-  );
+  const statistics = await gatherStatistics(sampled, (source) => host.statisticsOf(source));
   try {
-    const replan = replanner(host, subject, new Map(statistics));
+    const replan = replanner(host, subject, statistics);
     migrationOf(replan({}), replan, settings.migration);
   } catch (error) {
     throw refusal(error, settings);

@@ -12,6 +12,7 @@ import type { Query } from '../../planner/sql/syntax.js';
 import { recentSample } from '../../runtime/statistics/recent-rows.js';
 import { inputsIn } from '../../runtime/workers/messages.js';
 import type { Host, QueryRun } from '../queries/query-run.js';
+import { gatherStatistics } from '../statistics/gather.js';
 
 export interface PlanningHost extends Host {
   readonly environment: Environment;
@@ -43,11 +44,10 @@ export async function liveStatistics(host: PlanningHost, run: QueryRun): Promise
   if (!hasJoin(run.plan)) return new Map();
   const [recent, workers] = await Promise.all([run.recent(), run.stats()]);
   const inputs = inputsIn(workers);
-  const statistics = sources.map(async (source, index): Promise<[Source, SourceStatistics]> => {
+  return gatherStatistics(sources, async (source, index) => {
     const latest = recent[index];
     const sample = latest && recentSample(latest, inputs[index]?.rows ?? 0);
     const { overrides } = host.entryOf(source).definition;
-    return [source, isTelling(sample) ? { sample, overrides } : await host.statisticsOf(source)];
+    return isTelling(sample) ? { sample, overrides } : host.statisticsOf(source);
   });
-  return new Map(await Promise.all(statistics));
 }

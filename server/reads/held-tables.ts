@@ -1,4 +1,5 @@
 /** Plans a one-off SELECT over the rows that running queries hold, in place of their sources. */
+
 import type { SourceStatistics } from '../../planner/cost/statistics.js';
 import { type HeldRows, isTimeless } from '../../planner/logical/catalog.js';
 import { isCall } from '../../planner/logical/expr.js';
@@ -9,6 +10,7 @@ import { SqlError } from '../../planner/sql/sql-error.js';
 import type { Query } from '../../planner/sql/syntax.js';
 import type { QueryEntry } from '../catalog/catalog.js';
 import type { Service } from '../service.js';
+import { gatherStatistics } from '../statistics/gather.js';
 
 /** These look at how rows came and went, or in which order, which the rows of one instant do not tell. */
 const TEMPORAL: readonly OperatorSpec['kind'][] = ['retime', 'toEvents', 'repeat', 'running', 'sessions'];
@@ -53,11 +55,11 @@ export async function planOverHeld(service: Service, query: Query, settings: Set
   try {
     const bound = bindWholeQuery(query, { ...service.environment, held }, settings);
     if (tables.size === 0 || !bound.sources.every(isTimeless)) return undefined;
-    const statisticsOf = async (source: Source): Promise<[Source, SourceStatistics]> => {
+    const statisticsOf = async (source: Source): Promise<SourceStatistics> => {
       const rows = tables.get(source)?.entry.query.result.size;
-      return [source, rows === undefined ? await service.statisticsOf(source) : { overrides: { rows: rows + 1 } }];
+      return rows === undefined ? service.statisticsOf(source) : { overrides: { rows: rows + 1 } };
     };
-    const { plan } = bound.plan(new Map(bound.hasJoins ? await Promise.all(bound.sources.map(statisticsOf)) : []));
+    const { plan } = bound.plan(await gatherStatistics(bound.hasJoins ? bound.sources : [], statisticsOf));
     const read = new Map([...tables].filter(([source]) => plan.sources.includes(source)));
     return read.size === 0 || plan.components.some(({ operators }) => operators.some(isTemporal))
       ? undefined

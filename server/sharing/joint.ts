@@ -13,6 +13,7 @@ import { bindWholeQuery, type PlannedQuery } from '../../planner/plan-query.js';
 import { type Group, MOST_BRANCHES } from '../../planner/sharing/grouping.js';
 import { JointProgram } from '../../planner/sharing/joint/program.js';
 import { classesOf, type JoinShape } from '../../planner/sharing/joint/shape.js';
+import { gatherStatistics } from '../statistics/gather.js';
 import type { SharingHost } from './host.js';
 import type { QueryProfile } from './profile.js';
 
@@ -39,9 +40,7 @@ export async function planJointly(profiles: readonly QueryProfile[], host: Shari
   const equals = groupedBy(profiles, ({ key }) => key);
   if (equals.length < 2) return { groups: [], isUnsure: false };
   const sources = [...new Set(profiles.flatMap(({ plan }) => plan.sources))];
-  const statistics: Statistics = new Map(
-    await Promise.all(sources.map(async (source) => [source, await host.statisticsOf(source)] as const)),
-  );
+  const statistics = await gatherStatistics(sources, (source) => host.statisticsOf(source));
   const candidates: Candidate[] = [];
   for (const queries of equals) {
     const { plan, joinShape } = planned(queries[0], host, statistics);

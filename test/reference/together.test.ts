@@ -141,7 +141,7 @@ async function checkCase(seed) {
 
     for (const { name, timeline: expected, from } of queries) {
       const { failure, plan } = server.entry(name).query;
-      expect(failure?.message, name).toBeUndefined();
+      expect(failure, `${name}: ${failure?.message}`).toBeUndefined();
       const changes = server
         .changes(name)
         .filter(({ time }) => time <= HORIZON)
