@@ -2,6 +2,7 @@ import type { Ordering } from '../../planner/physical/plan.js';
 import { Program } from '../expr/program.js';
 import type { Batch } from './batch.js';
 import type { Column, Layout } from './column.js';
+import { type SortRange, sortByPrefix } from './prefix-sort.js';
 import { cached, comparisonCode } from './row-code.js';
 
 export function rowNumbers(count: number): Int32Array {
@@ -12,54 +13,59 @@ export function rowNumbers(count: number): Int32Array {
 
 /** Sorts the rows of one set of columns. */
 export interface Sorter {
-  /** Stable. It takes linear time on input that is nearly in order. */
-  sort(rows: Int32Array, from: number, to: number): void;
+  /** Stable. */
+  readonly sort: SortRange;
   compare(row: number, otherRow: number): number;
 }
 
 export type Sorting = (columns: readonly Column[]) => Sorter;
 
-/** A merge sort, compiled together with its comparison, which is most of its cost. */
+/** No more rows than this are sorted by insertion. */
+const FEW = 8;
+
+/** By prefixes where the order starts with numbers, and else by a merge sort that is compiled with its comparison. */
 export function sorting(layout: Layout, orderBy: readonly Ordering[]): Sorting {
   return cached(JSON.stringify(['sort', layout, orderBy]), () => {
-    const leading = orderBy.slice(0, 3);
-    const numbers = leading.slice(
-      0,
-      [...leading, undefined].findIndex((key) => !key || layout[key.column] === 'text'),
+    const firstText = orderBy.findIndex(({ column }) => layout[column] === 'text');
+    const leading = (firstText < 0 ? orderBy : orderBy.slice(0, firstText)).map(
+      ({ column, descending }) => `{ values: a[${column}].values, descending: ${descending} }`,
     );
-    // NULLs and whole numbers too large for a double are left to the full comparison.
-    const quickly = numbers.map(
-      ({ column, descending }) => `difference = v${column}[i] - v${column}[j];
-        if (difference !== 0) return Math.abs(difference) < Infinity ? difference ${descending ? '>' : '<'} 0 : compare(i, j) < 0;`,
-    );
-    const arrays = [...new Set(numbers.map(({ column }) => `const v${column} = a[${column}].values;`))];
-    return new Program().build<Sorting>(
+    const program = new Program();
+    return program.build<Sorting>(
       'sort',
       `let spare = new Int32Array(256);
       const order = (a, i, b, j) => { ${comparisonCode(layout, orderBy)} };
       return (a) => {
-        ${arrays.join(' ')}
+        const leading = [${leading.join(', ')}];
         const compare = (i, j) => order(a, i, a, j);
-        const precedes = (i, j) => { let difference; ${quickly.join('\n')} return compare(i, j) < 0; };
-        function sort(rows, from, to) {
-          if (to - from <= 12) {
+        function byComparing(rows, from, to) {
+          if (to - from <= ${FEW}) {
+            let hasEquals = false;
             for (let next = from + 1; next < to; next++) {
               const row = rows[next];
-              let at = next;
-              for (; at > from && precedes(row, rows[at - 1]); at--) rows[at] = rows[at - 1];
+              let at = next, side = 1;
+              for (; at > from && (side = order(a, row, a, rows[at - 1])) < 0; at--) rows[at] = rows[at - 1];
               rows[at] = row;
+              if (side === 0) hasEquals = true;
             }
-            return;
+            return hasEquals;
           }
           const middle = (from + to) >>> 1, size = middle - from;
-          sort(rows, from, middle);
-          sort(rows, middle, to);
-          if (compare(rows[middle], rows[middle - 1]) >= 0) return;
+          byComparing(rows, from, middle);
+          byComparing(rows, middle, to);
+          if (compare(rows[middle], rows[middle - 1]) >= 0) return true;
           if (spare.length < size) spare = new Int32Array(size);
           const first = spare;
           for (let index = 0; index < size; index++) first[index] = rows[from + index];
           for (let low = 0, high = middle, at = from; low < size; at++)
-            rows[at] = high < to && precedes(rows[high], first[low]) ? rows[high++] : first[low++];
+            rows[at] = high < to && order(a, rows[high], a, first[low]) < 0 ? rows[high++] : first[low++];
+          return true;
+        }
+        function sort(rows, from, to) {
+          if (to - from <= ${FEW}) return byComparing(rows, from, to);
+          let ordered = from + 1;
+          while (ordered < to && compare(rows[ordered - 1], rows[ordered]) <= 0) ordered++;
+          return ordered === to || ${program.constant(sortByPrefix)}(leading, rows, from, to, byComparing);
         }
         return { sort, compare };
       };`,

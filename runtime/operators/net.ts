@@ -26,22 +26,23 @@ export function netInstants(batch: Batch, order: Sorting): Batch {
   const { size, weight } = batch;
   const sorter = order(batch.columns);
   const rows = rowNumbers(size);
-  const kept = new Int32Array(size);
   const sums = new Float64Array(size);
-  const weights = new Float64Array(size);
+  // Each row is written before it is known to be kept, which spares a branch and needs one more place.
+  const kept = new Int32Array(size + 1);
+  const weights = new Float64Array(size + 1);
   let count = 0;
   for (let from = 0, to = 0; from < size; from = to) {
     to = batch.endOfInstant(from);
-    sorter.sort(rows, from, to);
+    const hasEquals = sorter.sort(rows, from, to);
     for (let at = from, first = from; at < to; at++) {
-      if (at > first && sorter.compare(rows[first], rows[at]) !== 0) first = at;
+      if (!hasEquals || (at > first && sorter.compare(rows[first], rows[at]) !== 0)) first = at;
       sums[first] += weight[rows[at]];
     }
-    for (let sign = -1; sign <= 1; sign += 2) {
+    for (let sign = batch.weights === 'once' ? 1 : -1; sign <= 1; sign += 2) {
       for (let at = from; at < to; at++) {
-        if (sums[at] * sign <= 0) continue;
         kept[count] = rows[at];
-        weights[count++] = sums[at];
+        weights[count] = sums[at];
+        count += +(sums[at] * sign > 0);
       }
     }
   }
