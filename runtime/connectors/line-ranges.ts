@@ -6,6 +6,7 @@
 import { closeSync, openSync, readSync } from 'node:fs';
 import type { Source } from '../../planner/physical/plan.js';
 import { mix } from '../batch/hash.js';
+import { unseenByBoth } from '../formats/documents.js';
 import { JsonDecoder } from '../formats/json-decoder.js';
 import { inputSpace } from '../formats/json-fast-path.js';
 import { NEWLINE } from '../formats/lines.js';
@@ -39,6 +40,7 @@ export function ticketOf(position: number, seed: number): number {
   return (mix(mix(mix(position | 0) ^ seed) + ((position / 2 ** 32) | 0) + seed) >>> 0) / 2 ** 32;
 }
 
+/** They are numbered from 0, which is the one that wants the rows. */
 export interface RangeWorkers {
   readonly count: number;
   decode(worker: number, range: number): Promise<DecodedRange>;
@@ -132,21 +134,27 @@ export async function* decodeInRanges(
     const range = await asked[0];
     asked.shift();
     taken++;
-    const records = unpackRecords(range);
-    const { size: rows, offsets, lines } = records;
-    const lineOf = (line: number): number => linesBefore + (range.kept?.[line - 1] ?? line);
-    for (let row = 0; row < rows; row++) {
-      offsets[row] += firstOffset;
-      lines[row] = lineOf(lines[row]);
-    }
-    const rejects = range.rejects.map((reject) => ({
-      ...reject,
-      offset: (reject.offset ?? 0) + firstOffset,
-      line: lineOf(reject.line ?? 0),
-    }));
-    found.unseenColumns = range.unseenColumns.filter((name) => found.unseenColumns?.includes(name) ?? true);
+    const records = numbered(range, firstOffset, linesBefore);
+    found.unseenColumns = unseenByBoth(range.unseenColumns, found.unseenColumns);
     firstOffset += range.records;
     linesBefore += range.lines;
-    yield { ...records, rejects };
+    yield records;
   }
+}
+
+/** With offsets and lines that count from the start of the file. */
+function numbered(range: DecodedRange, firstOffset: number, linesBefore: number): Records {
+  const records = unpackRecords(range);
+  const { size, offsets, lines } = records;
+  const { kept } = range;
+  for (let row = 0; row < size; row++) {
+    offsets[row] += firstOffset;
+    lines[row] = linesBefore + (kept ? kept[lines[row] - 1] : lines[row]);
+  }
+  const rejects = range.rejects.map(({ offset = 0, line = 0, ...reject }) => ({
+    ...reject,
+    offset: firstOffset + offset,
+    line: linesBefore + (kept?.[line - 1] ?? line),
+  }));
+  return { ...records, rejects };
 }

@@ -1,5 +1,9 @@
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { seatNumberOf } from '../cluster/seats.js';
 import { receiversOf } from './schemes.js';
+
+/** More would only wait for the home, which still takes in every row. */
+const MOST_FETCHERS = 3;
 
 export interface TaskAddress {
   readonly component: number;
@@ -50,4 +54,15 @@ export function tasksOf({ components }: PhysicalPlan): TaskAddress[] {
 export function workerOf(plan: PhysicalPlan, { component, task }: TaskAddress, roster: readonly number[]): number {
   const { feed, shift = 0 } = plan.components[component - 1];
   return roster[feed ? 0 : (1 + shift + task) % roster.length];
+}
+
+/** The workers that read a topic ahead for the home. They are on its node. */
+export function fetchersOf([home, ...others]: readonly number[]): number[] {
+  return others.filter((worker) => seatNumberOf(worker) === seatNumberOf(home)).slice(0, MOST_FETCHERS);
+}
+
+/** The workers that have a part in reading a plan's sources, besides its home. All help to decode a file. */
+export function readersOf({ sources }: PhysicalPlan, roster: readonly number[]): readonly number[] {
+  const kinds = sources.map(({ connector }) => connector.kind);
+  return kinds.includes('file') ? roster : kinds.includes('kafka') ? fetchersOf(roster) : [];
 }

@@ -44,6 +44,11 @@ async function* closing(bytes: AsyncGenerator<Buffer>, records: AsyncGenerator<R
   }
 }
 
+/** Of two decoders that have each had a part of the records. */
+export function unseenByBoth(names: readonly string[], others: readonly string[] = names): string[] {
+  return names.filter((name) => others.includes(name));
+}
+
 export function unseenNotice(names: readonly string[]): string | undefined {
   return names.length === 0
     ? undefined

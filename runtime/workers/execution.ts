@@ -8,7 +8,7 @@ import type { Decision } from '../checkpoint/decisions.js';
 import { INTAKE_PART, partOf, type Recovery } from '../checkpoint/snapshot.js';
 import type { Position, Reader } from '../connectors/reader.js';
 import { costOf } from '../exchange/inbox.js';
-import { outputsOf, type TaskAddress, tasksOf, workerOf } from '../exchange/wiring.js';
+import { outputsOf, readersOf, type TaskAddress, tasksOf, workerOf } from '../exchange/wiring.js';
 import type { Reject } from '../formats/records.js';
 import { type Swapped, Swapper, type SwapRequest } from '../handover/swapper.js';
 import type { Recent } from '../statistics/recent-rows.js';
@@ -77,9 +77,7 @@ export class Execution {
     private readonly observer: Observer,
     readonly placement: Placement,
   ) {
-    // All workers help to decode a file.
-    const readsFile = plan.sources.some(({ connector }) => connector.kind === 'file');
-    this.workers = new Set(readsFile ? placement.roster : this.workersOf(plan));
+    this.workers = new Set([...this.workersOf(plan), ...readersOf(plan, placement.roster)]);
     this.unprepared = this.workers.size;
     this.begun = new Promise((resolve) => {
       this.begin = resolve;

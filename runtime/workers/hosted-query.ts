@@ -62,7 +62,7 @@ export class HostedQuery {
   ) {
     const { worker, settings, functions } = around;
     this.savedIntake = parts.get(INTAKE_PART);
-    this.readers = new Readers(plan, roster[0], options, around);
+    this.readers = new Readers(plan, roster, options, around);
     this.site = {
       worker,
       blocks: { directory: settings.checkpointDirectory, allocate: (bytes) => around.memory.allocate(bytes) },
@@ -141,6 +141,7 @@ export class HostedQuery {
 
   close(): void {
     this.intake?.close();
+    this.readers.close();
   }
 
   private report(withKeys = false): void {

@@ -6,6 +6,8 @@ import type { Decision } from '../checkpoint/decisions.js';
 import type { Chunks } from '../checkpoint/encoding.js';
 import type { Parts } from '../checkpoint/snapshot.js';
 import type { KafkaSettings } from '../connectors/kafka/connection.js';
+import type { FetchOrder } from '../connectors/kafka/read-ahead.js';
+import type { PackedPortion } from '../connectors/kafka/topic-decoder.js';
 import type { DecodedRange, Thinning } from '../connectors/line-ranges.js';
 import type { Delivery, Position } from '../connectors/reader.js';
 import type { WatchedKeys } from '../exchange/key-watch.js';
@@ -143,18 +145,21 @@ export interface WorkerStats extends Counts {
 
 export type PackedDelivery = Omit<Delivery, 'batches'> & { readonly batches: readonly ArrayBuffer[] };
 
+/** Some reading that a query's home asks of a worker. The answer has the same number. */
+export interface Errand {
+  readonly errand: number;
+  readonly source: number;
+  readonly decoded: readonly number[];
+}
+
 type Between =
   | { readonly type: 'rows'; readonly channel: number; readonly batch?: ArrayBuffer; readonly frontier: number }
   | { readonly type: 'barrier'; readonly channel: number }
   | { readonly type: 'credit'; readonly channel: number; readonly amount: number; readonly epoch: number }
-  | {
-      readonly type: 'decode';
-      readonly source: number;
-      readonly decoded: readonly number[];
-      readonly range: number;
-      readonly thinning?: Thinning;
-    }
-  | { readonly type: 'decoded'; readonly source: number; readonly range: number; readonly result: DecodedRange };
+  | ({ readonly type: 'decode'; readonly range: number; readonly thinning?: Thinning } & Errand)
+  | ({ readonly type: 'fetch'; readonly order: FetchOrder } & Errand)
+  | { readonly type: 'decoded'; readonly errand: number; readonly result: DecodedRange }
+  | { readonly type: 'fetched'; readonly errand: number; readonly result: readonly PackedPortion[] };
 
 type FromMain =
   | {
@@ -241,6 +246,7 @@ export function transferablesOf(message: Message): readonly ArrayBuffer[] {
   if (message.type === 'prepare') return [...message.parts.values()].flat();
   if (message.type === 'unloaded' || message.type === 'load') return message.parcels.flatMap(({ chunks }) => chunks);
   if (message.type === 'decoded') return [message.result.buffer];
+  if (message.type === 'fetched') return message.result.flatMap(({ decoded }) => decoded?.records.buffer ?? []);
   if (message.type === 'logDelivery') return message.delivery.batches;
   return message.type === 'rows' && message.batch ? [message.batch] : [];
 }

@@ -2,25 +2,30 @@ import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { hashText, mix } from '../batch/hash.js';
 import { unpackBatch } from '../batch/packing.js';
 import { FileReader, unreadable } from '../connectors/file-reader.js';
+import { Fetcher, type Fetchers } from '../connectors/kafka/read-ahead.js';
 import { KafkaReader } from '../connectors/kafka/reader.js';
-import type { RangeWorkers, Thinning } from '../connectors/line-ranges.js';
-import { type DecodedRange, RangeDecoder } from '../connectors/line-ranges.js';
+import type { Topic } from '../connectors/kafka/topic-cursor.js';
+import { type DecodedRange, RangeDecoder, type RangeWorkers, type Thinning } from '../connectors/line-ranges.js';
 import { STANDARD_INPUT } from '../connectors/pipe.js';
 import type { Delivery, Past, Reader } from '../connectors/reader.js';
 import { ShuffledReader } from '../connectors/shuffled-reader.js';
+import { fetchersOf } from '../exchange/wiring.js';
 import type { Surroundings } from './hosted-query.js';
-import type { MessageOf } from './messages.js';
-import { MAIN, type MessageBody, type RunOptions } from './messages.js';
+import { MAIN, type MessageBody, type MessageOf, type RunOptions } from './messages.js';
+
+type Request<Type extends 'decode' | 'fetch'> = Omit<MessageOf<Type>, 'run'>;
 
 /** Opens a query's sources on its home worker, and on every worker does the part of the reading that is asked of it. */
 export class Readers {
   private readonly logReads = new Map<number, (delivery: Delivery) => void>();
-  private readonly rangeReads = new Map<string, (range: DecodedRange) => void>();
+  private readonly errands = new Map<number, (result: never) => void>();
+  private lastErrand = 0;
+  private readonly fetchers = new Map<number, Fetcher>();
   private readonly rangeDecoders = new Map<number, RangeDecoder>();
 
   constructor(
     private readonly plan: Pick<PhysicalPlan, 'sources' | 'sampling'>,
-    private readonly home: number,
+    private readonly roster: readonly number[],
     private readonly options: RunOptions,
     private readonly around: Surroundings,
   ) {}
@@ -36,6 +41,7 @@ export class Readers {
         decoded,
         { ...around.settings, ...this.options },
         past,
+        this.topicFetchers(index, decoded),
         this.options.shares ? around.topics : undefined,
       );
     if (connector.kind === 'file' && connector.path !== STANDARD_INPUT) {
@@ -65,26 +71,52 @@ export class Readers {
     if (message.type === 'logDelivery') {
       this.logReads.get(message.source)?.({ ...message.delivery, batches: message.delivery.batches.map(unpackBatch) });
     } else if (message.type === 'decode') {
-      const { source, range } = message;
-      this.around.send(this.home, { type: 'decoded', source, range, result: this.decode(message) });
-    } else if (message.type === 'decoded') {
-      const key = `${message.source}/${message.range}`;
-      this.rangeReads.get(key)?.(message.result);
-      this.rangeReads.delete(key);
+      this.around.send(this.roster[0], { type: 'decoded', errand: message.errand, result: this.decode(message) });
+    } else if (message.type === 'fetch') {
+      void this.fetch(message);
+    } else if (message.type === 'decoded' || message.type === 'fetched') {
+      this.errands.get(message.errand)?.(message.result as never);
+      this.errands.delete(message.errand);
     }
   }
 
-  private rangeWorkers(source: number, decoded: readonly number[], thinning?: Thinning): RangeWorkers {
-    const { around } = this;
-    const decode = (worker: number, range: number): Promise<DecodedRange> =>
-      new Promise((resolve) => {
-        this.rangeReads.set(`${source}/${range}`, resolve);
-        around.resume(() => around.send(worker, { type: 'decode', source, decoded, range, thinning }));
-      });
-    return { count: around.settings.workers, decode };
+  close(): void {
+    for (const fetcher of this.fetchers.values()) fetcher.close();
   }
 
-  private decode({ source: index, decoded, range, thinning }: Omit<MessageOf<'decode'>, 'run'>): DecodedRange {
+  private ask<Result>(worker: number, request: (errand: number) => MessageBody): Promise<Result> {
+    const { around } = this;
+    const errand = ++this.lastErrand;
+    around.resume(() => around.send(worker, request(errand)));
+    return new Promise((resolve) => this.errands.set(errand, resolve));
+  }
+
+  private rangeWorkers(source: number, decoded: readonly number[], thinning?: Thinning): RangeWorkers {
+    const { roster } = this;
+    return {
+      count: roster.length,
+      decode: (worker, range) =>
+        this.ask(roster[worker], (errand) => ({ type: 'decode', errand, source, decoded, range, thinning })),
+    };
+  }
+
+  private topicFetchers(source: number, decoded: readonly number[]): Fetchers {
+    return fetchersOf(this.roster).map(
+      (worker) => (order) => this.ask(worker, (errand) => ({ type: 'fetch', errand, source, decoded, order })),
+    );
+  }
+
+  private async fetch({ errand, source: index, decoded, order }: Request<'fetch'>): Promise<void> {
+    const { around } = this;
+    const source = this.plan.sources[index];
+    const fetcher =
+      this.fetchers.get(index) ?? new Fetcher(source, (source.connector as Topic).topic, decoded, around.settings);
+    this.fetchers.set(index, fetcher);
+    const result = await fetcher.fetch(order);
+    around.resume(() => around.send(this.roster[0], { type: 'fetched', errand, result }));
+  }
+
+  private decode({ source: index, decoded, range, thinning }: Request<'decode'>): DecodedRange {
     const source = this.plan.sources[index];
     const decoder =
       this.rangeDecoders.get(index) ?? new RangeDecoder(source, (source.connector as { path: string }).path, decoded);

@@ -69,6 +69,8 @@ function wake(): void {
 
 function runSlice(): void {
   isScheduled = false;
+  // Others may be waiting for this, and can work on it meanwhile.
+  mailer.flush();
   const deadline = performance.now() + SLICE_MILLIS;
   for (let ready = host.ready(); ready.length > 0; ready = host.ready()) {
     for (const task of ready) host.step(task);

@@ -64,10 +64,8 @@ export class KafkaClient {
   /** Gives what has come once any broker answers, so that one with idle partitions delays no other. */
   async fetch(offsets: ReadonlyMap<number, number>, waitMillis: number): Promise<Fetched[]> {
     const { asked } = this;
-    const leaders = this.cluster.findLeaderForPartitions(this.topic, [...offsets.keys()]);
-    for (const [nodeId, partitions] of Object.entries(leaders)) {
+    for (const [nodeId, wanted] of this.byLeader(offsets)) {
       if (asked.has(nodeId)) continue;
-      const wanted = new Map(partitions.map((partition) => [partition, offsets.get(partition) ?? 0]));
       const request = { answer: this.fetchFrom(nodeId, wanted, waitMillis), isSettled: false };
       const settle = (): void => {
         request.isSettled = true;
@@ -80,6 +78,11 @@ export class KafkaClient {
     const settled = [...asked].filter(([, { isSettled }]) => isSettled);
     for (const [nodeId] of settled) asked.delete(nodeId);
     return (await Promise.all(settled.map(([, { answer }]) => answer))).flat();
+  }
+
+  /** What all the leaders have now. */
+  async fetchNow(offsets: ReadonlyMap<number, number>): Promise<Fetched[]> {
+    return (await Promise.all(this.byLeader(offsets).map(([nodeId, own]) => this.fetchFrom(nodeId, own, 0)))).flat();
   }
 
   /** Sets a group's offsets from outside it, which Kafka allows while the group has no members. */
@@ -96,6 +99,12 @@ export class KafkaClient {
 
   async close(): Promise<void> {
     await this.cluster.disconnect();
+  }
+
+  private byLeader(offsets: ReadonlyMap<number, number>): [nodeId: string, offsets: Map<number, number>][] {
+    return Object.entries(this.cluster.findLeaderForPartitions(this.topic, [...offsets.keys()])).map(
+      ([nodeId, partitions]) => [nodeId, new Map(partitions.map((each) => [each, offsets.get(each) ?? 0]))],
+    );
   }
 
   private async fetchFrom(

@@ -1,19 +1,20 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Source } from '../../../planner/physical/plan.js';
 import { earlierClock } from '../../checkpoint/decisions.js';
-import { unseenNotice } from '../../formats/documents.js';
+import { unseenByBoth, unseenNotice } from '../../formats/documents.js';
 import { type Admitted, admit } from '../../time/admission.js';
 import { type ClockState, StreamClock } from '../../time/stream-clock.js';
 import type { RunOptions } from '../../workers/messages.js';
 import { QueryFailure } from '../../workers/query-failure.js';
-import { type Delivery, NO_NEWS, type Past, type Position, type Reader } from '../reader.js';
+import { type Delivery, NO_NEWS, type Offsets, type Past, type Position, type Reader } from '../reader.js';
 import type { Fetched } from './client.js';
 import { describeKafkaError, type KafkaSettings } from './connection.js';
-import { KafkaRecords } from './records.js';
+import { type Fetchers, LEAST_BACKLOG, ReadAhead } from './read-ahead.js';
 import { recycle } from './reply-socket.js';
 import { RegistryUnavailable } from './schema-registry.js';
 import { type Topic, TopicCursor } from './topic-cursor.js';
-import { TopicShare, type TopicShares, type Unpacked } from './topic-share.js';
+import { type Portion, unpackPortion } from './topic-decoder.js';
+import { TopicShare, type TopicShares } from './topic-share.js';
 
 const LONGEST_RETRY_MILLIS = 2000;
 
@@ -28,10 +29,12 @@ export class KafkaReader implements Reader {
   private readonly cursor: TopicCursor;
   private readonly clock: StreamClock;
   private readonly share: TopicShare;
+  private readonly ahead: ReadAhead;
   private readonly saved?: TopicState;
   private watermark = -Infinity;
   private failures = 0;
-  private hasRows = false;
+  /** From the first row on. */
+  private unseenColumns?: readonly string[];
   private isClosed = false;
 
   constructor(
@@ -40,8 +43,10 @@ export class KafkaReader implements Reader {
     private readonly decoded: readonly number[],
     private readonly settings: KafkaSettings & RunOptions,
     private readonly past: Past,
+    fetchers: Fetchers,
     shares?: TopicShares,
   ) {
+    this.ahead = new ReadAhead(fetchers);
     this.saved = past.position?.state as TopicState | undefined;
     this.cursor = new TopicCursor(topic, settings, past, this.saved?.lost ?? 0);
     this.clock = new StreamClock(source, this.saved?.clock);
@@ -53,12 +58,12 @@ export class KafkaReader implements Reader {
     const { cursor, clock } = this;
     if (this.failures > 0) await sleep(Math.min(LONGEST_RETRY_MILLIS, 50 * 2 ** this.failures));
     if (this.isClosed) return NO_NEWS;
-    let unpacked: Unpacked[] = [];
+    let portions: Portion[] = [];
     try {
       const added = await cursor.discover();
       for (const partition of added) clock.addPartition(partition, Date.now(), this.saved?.shown.get(partition));
       // Where a partition starts is told before any of its rows.
-      if (added.length === 0) unpacked = await this.next(onlyHolding);
+      if (added.length === 0) portions = await this.next(onlyHolding);
       this.failures = 0;
     } catch (error) {
       if (error instanceof QueryFailure) throw error;
@@ -72,7 +77,7 @@ export class KafkaReader implements Reader {
       return { ...NO_NEWS, watermark: this.watermark, problem };
     }
     const now = Date.now();
-    const admitted = unpacked.flatMap((each) => this.take(each, now));
+    const admitted = portions.flatMap((each) => this.take(each, now));
     const progress = clock.progress(now);
     this.watermark = progress.watermark;
     return {
@@ -103,33 +108,44 @@ export class KafkaReader implements Reader {
   private get notice(): string | undefined {
     const { lost } = this.cursor;
     if (lost > 0) return `${lost} offsets of topic "${this.topic.topic}" were deleted before they could be read`;
-    return this.hasRows ? unseenNotice(this.share.decoder.unseenColumns) : undefined;
+    return unseenNotice(this.unseenColumns ?? []);
   }
 
-  private next(onlyHolding: boolean): Promise<Unpacked[]> {
+  private next(onlyHolding: boolean): Promise<Portion[]> {
     const { cursor, clock } = this;
     const holding = [...cursor.offsets].filter(([partition]) => !onlyHolding || clock.isHolding(partition));
     const offsets = new Map(holding.length > 0 ? holding : cursor.offsets);
     cursor.commit();
-    return this.share.read(offsets, this.decoded, async () => {
-      const unpacked: Unpacked[] = [];
-      const fetched = await cursor.fetch(offsets);
-      for (const each of fetched) unpacked.push(await this.unpack(each));
-      // Only now, since one reply holds several partitions.
-      for (const { recordSet } of fetched) recycle(recordSet);
-      return unpacked;
-    });
+    return this.share.read(offsets, this.decoded, () => this.fetch(offsets));
   }
 
-  private async unpack({ recordSet, aborted, ...fetched }: Fetched): Promise<Unpacked> {
+  private async fetch(offsets: Offsets): Promise<Portion[]> {
+    const portions = await this.ahead.take(offsets);
+    const rest = new Map(offsets);
+    for (const { partition } of portions) rest.delete(partition);
+    const mayWait = portions.length === 0 && !this.settings.bounded;
+    const fetched = rest.size > 0 ? await this.cursor.fetch(rest, mayWait) : [];
+    for (const each of fetched) portions.push(await this.decode(each));
+    // Only now, since one reply holds several partitions.
+    for (const { recordSet } of fetched) recycle(recordSet);
+    // Whichever sharer comes first fetches for all, and would pass by what another had ordered.
+    if (!this.share.isShared) this.readAhead(portions);
+    return portions;
+  }
+
+  private readAhead(portions: readonly Portion[]): void {
+    const limits = new Map(portions.map(({ partition }) => [partition, this.cursor.limitOf(partition)]));
+    const behind = portions.filter(
+      ({ partition, nextOffset, endOffset }) =>
+        Math.min(this.cursor.limitOf(partition), endOffset) - nextOffset >= LEAST_BACKLOG,
+    );
+    this.ahead.order({ offsets: new Map(behind.map(({ partition, nextOffset }) => [partition, nextOffset])), limits });
+  }
+
+  private async decode(fetched: Fetched): Promise<Portion> {
     const { partition, from } = fetched;
     try {
-      const records = new KafkaRecords(recordSet, from, aborted);
-      const decoded =
-        records.count > 0
-          ? await this.share.decoder.decode(records, partition, this.cursor.limitOf(partition))
-          : undefined;
-      return { ...fetched, nextOffset: records.nextOffset, decoded, bytes: records.byteLength };
+      return unpackPortion(await this.share.decoder.decode(fetched, this.cursor.limitOf(partition)));
     } catch (error) {
       if (error instanceof RegistryUnavailable) throw error;
       const where = `partition ${partition} of topic "${this.topic.topic}" cannot be unpacked after offset ${from}`;
@@ -137,15 +153,15 @@ export class KafkaReader implements Reader {
     }
   }
 
-  private take({ partition, from, nextOffset, endOffset, answeredAt, decoded }: Unpacked, now: number): Admitted[] {
+  private take({ partition, from, nextOffset, endOffset, answeredAt, decoded }: Portion, now: number): Admitted[] {
     const { cursor, clock } = this;
     const admitted: Admitted[] = [];
     if (decoded) {
-      const { records, recordTimes } = decoded;
+      const { records, recordTimes, unseenColumns } = decoded;
       const judgedAt = earlierClock(this.past.decisions, partition, from);
       const { rejects, ...rest } = admit(this.source, records, { partition, now, recordTimes, judgedAt }, clock);
       admitted.push({ ...rest, rejects: rejects.map((reject) => ({ ...reject, partition })) });
-      this.hasRows ||= records.size > 0;
+      if (records.size > 0) this.unseenColumns = unseenByBoth(unseenColumns, this.unseenColumns);
     }
     cursor.move(partition, nextOffset, endOffset);
     if (nextOffset >= Math.min(cursor.limitOf(partition), endOffset))

@@ -1,6 +1,6 @@
 import type { Source } from '../../../planner/physical/plan.js';
 import type { RunOptions } from '../../workers/messages.js';
-import { type Past, POLL_MILLIS } from '../reader.js';
+import { type Offsets, type Past, POLL_MILLIS } from '../reader.js';
 import { type Fetched, KafkaClient, OFFSET_OUT_OF_RANGE } from './client.js';
 import type { KafkaSettings } from './connection.js';
 
@@ -75,11 +75,11 @@ export class TopicCursor {
     this.ends.set(partition, end);
   }
 
-  /** `wanted` are some of its own offsets. */
-  async fetch(wanted: ReadonlyMap<number, number>): Promise<Fetched[]> {
+  /** `wanted` are some of its own offsets. If it `mayWait`, it gives records a little time to come. */
+  async fetch(wanted: Offsets, mayWait = false): Promise<Fetched[]> {
     const { offsets } = this;
     const client = this.connected();
-    const answers = await client.fetch(wanted, this.settings.bounded ? 0 : POLL_MILLIS);
+    const answers = await client.fetch(wanted, mayWait ? POLL_MILLIS : 0);
     // A partition that changed its leader may have been asked for twice.
     const fresh = new Map(
       answers.filter(({ partition, from }) => from === offsets.get(partition)).map((each) => [each.partition, each]),

@@ -2,16 +2,35 @@
 import type { Source } from '../../../planner/physical/plan.js';
 import type { JsonDecoder } from '../../formats/json-decoder.js';
 import { inputSpace } from '../../formats/json-fast-path.js';
-import type { Records } from '../../formats/records.js';
+import { type PackedRecords, packRecords, type Records, unpackRecords } from '../../formats/records.js';
 import { decodeTexts } from '../../formats/text-records.js';
-import type { KafkaRecord, KafkaRecords } from './records.js';
+import type { Fetched } from './client.js';
+import { type KafkaRecord, KafkaRecords } from './records.js';
 import { Rewriter } from './rewriter.js';
 
-export interface Decoded {
-  readonly records: Records;
+export interface Decoded<Rows = Records> {
+  readonly records: Rows;
   /** For each row, the timestamp of its record. */
   readonly recordTimes: Float64Array;
+  /** The declared columns that its decoder has yet to see a field for. */
+  readonly unseenColumns: readonly string[];
 }
+
+/** What one fetch brought of one partition. */
+export interface Portion<Rows = Records> extends Omit<Fetched, 'recordSet' | 'aborted' | 'errorCode'> {
+  readonly nextOffset: number;
+  readonly decoded?: Decoded<Rows>;
+  readonly bytes: number;
+}
+
+/** It can be transferred. */
+export type PackedPortion = Portion<PackedRecords>;
+
+export function unpackPortion({ decoded, ...portion }: PackedPortion): Portion {
+  return { ...portion, decoded: decoded && { ...decoded, records: unpackRecords(decoded.records) } };
+}
+
+type Rows = Omit<Decoded<PackedRecords>, 'unseenColumns'>;
 
 export class TopicDecoder {
   private readonly rewriter: Rewriter;
@@ -24,16 +43,19 @@ export class TopicDecoder {
     this.rewriter = new Rewriter(source, registryUrl);
   }
 
-  get unseenColumns(): string[] {
-    return this.decoder.unseenColumns;
-  }
-
   /** Takes the records before offset `end`. */
-  decode(fetched: KafkaRecords, partition: number, end: number): Decoded | Promise<Decoded> {
-    return this.rewriter.takesAll ? this.rewritten(fetched, partition, end) : this.inPlace(fetched, partition, end);
+  async decode({ recordSet, aborted, errorCode, ...fetched }: Fetched, end: number): Promise<PackedPortion> {
+    const { partition, from } = fetched;
+    const records = new KafkaRecords(recordSet, from, aborted);
+    const portion = { ...fetched, nextOffset: records.nextOffset, bytes: records.byteLength };
+    if (records.count === 0) return portion;
+    const rows = this.rewriter.takesAll
+      ? await this.rewritten(records, partition, end)
+      : this.inPlace(records, partition, end);
+    return { ...portion, decoded: { ...rows, unseenColumns: this.decoder.unseenColumns } };
   }
 
-  private inPlace(fetched: KafkaRecords, partition: number, end: number): Decoded {
+  private inPlace(fetched: KafkaRecords, partition: number, end: number): Rows {
     const { decoder } = this;
     const space = inputSpace(fetched.byteLength);
     fetched.copyTo(space);
@@ -48,7 +70,7 @@ export class TopicDecoder {
       )
         recordTimes[rows++] = fetched.timestamp;
     }
-    return { records: decoder.close(), recordTimes };
+    return { records: decoder.pack(), recordTimes };
   }
 
   private tombstone(record: KafkaRecord, partition: number): boolean {
@@ -58,7 +80,7 @@ export class TopicDecoder {
     return false;
   }
 
-  private async rewritten(fetched: KafkaRecords, partition: number, end: number): Promise<Decoded> {
+  private async rewritten(fetched: KafkaRecords, partition: number, end: number): Promise<Rows> {
     const bytes = Buffer.allocUnsafe(fetched.byteLength);
     fetched.copyTo(bytes);
     const all: KafkaRecord[] = [];
@@ -69,6 +91,7 @@ export class TopicDecoder {
       this.decoder,
       all.flatMap((record) => this.rewriter.rewrite(record, partition)),
     );
-    return { records, recordTimes: records.offsets.map((offset) => timestamps.get(offset) as number) };
+    const recordTimes = records.offsets.map((offset) => timestamps.get(offset) as number);
+    return { records: packRecords(records), recordTimes };
   }
 }

@@ -5,18 +5,11 @@
 import type { Source } from '../../../planner/physical/plan.js';
 import { pick } from '../../batch/column.js';
 import { JsonDecoder } from '../../formats/json-decoder.js';
-import type { Fetched } from './client.js';
-import { type Decoded, TopicDecoder } from './topic-decoder.js';
+import { type Portion, TopicDecoder } from './topic-decoder.js';
 
 const KEPT_BYTES = 32 * 1024 * 1024;
 /** The end of a partition that was seen longer ago than this is no longer known. */
 const KEPT_MILLIS = 2000;
-
-export interface Unpacked extends Omit<Fetched, 'recordSet' | 'aborted'> {
-  readonly nextOffset: number;
-  readonly decoded?: Decoded;
-  readonly bytes: number;
-}
 
 /** The shares of one worker. */
 export class TopicShares {
@@ -35,15 +28,19 @@ export class TopicShare {
   decoder!: TopicDecoder;
   private columns: readonly number[] = [];
   private readers = 0;
-  private readonly recent = new Map<string, Unpacked>();
+  private readonly recent = new Map<string, Portion>();
   private bytes = 0;
-  private readonly fetching = new Map<string, Promise<readonly Unpacked[]>>();
+  private readonly fetching = new Map<string, Promise<readonly Portion[]>>();
 
   constructor(
     private readonly source: Source,
     private readonly registryUrl: string | undefined,
     private readonly onUnused?: () => void,
   ) {}
+
+  get isShared(): boolean {
+    return this.readers > 1;
+  }
 
   join(columns: readonly number[]): void {
     if (this.readers++ > 0 && columns.every((column) => this.columns.includes(column))) return;
@@ -59,10 +56,10 @@ export class TopicShare {
   async read(
     offsets: ReadonlyMap<number, number>,
     columns: readonly number[],
-    fetch: () => Promise<readonly Unpacked[]>,
-  ): Promise<Unpacked[]> {
+    fetch: () => Promise<readonly Portion[]>,
+  ): Promise<Portion[]> {
     this.forgetOld();
-    const narrowed = (all: readonly Unpacked[]): Unpacked[] => all.flatMap((each) => withColumns(each, columns) ?? []);
+    const narrowed = (all: readonly Portion[]): Portion[] => all.flatMap((each) => withColumns(each, columns) ?? []);
     const known = narrowed([...offsets].flatMap((place) => this.recent.get(String(place)) ?? []));
     if (known.length > 0) return known;
     const key = String([...offsets].sort(([a], [b]) => a - b));
@@ -73,15 +70,15 @@ export class TopicShare {
     const fetching = fetch();
     this.fetching.set(key, fetching);
     const fetched = await fetching.finally(() => this.fetching.get(key) === fetching && this.fetching.delete(key));
-    for (const each of this.readers > 1 ? fetched : []) this.keep(each);
+    for (const each of this.isShared ? fetched : []) this.keep(each);
     return narrowed(fetched);
   }
 
-  private keep(unpacked: Unpacked): void {
-    const key = String([unpacked.partition, unpacked.from]);
-    if (unpacked.nextOffset === unpacked.from || this.recent.has(key)) return;
-    this.recent.set(key, unpacked);
-    this.bytes += unpacked.bytes;
+  private keep(portion: Portion): void {
+    const key = String([portion.partition, portion.from]);
+    if (portion.nextOffset === portion.from || this.recent.has(key)) return;
+    this.recent.set(key, portion);
+    this.bytes += portion.bytes;
   }
 
   private forgetOld(): void {
@@ -94,13 +91,13 @@ export class TopicShare {
 }
 
 /** Gives nothing if it was decoded before some of them were needed. */
-function withColumns(unpacked: Unpacked, decoded: readonly number[]): Unpacked | undefined {
-  if (!unpacked.decoded) return unpacked;
-  const { records, recordTimes } = unpacked.decoded;
+function withColumns(portion: Portion, decoded: readonly number[]): Portion | undefined {
+  if (!portion.decoded) return portion;
+  const { records } = portion.decoded;
   const places = decoded.map((column) => records.decoded.indexOf(column));
   if (places.includes(-1)) return undefined;
   return {
-    ...unpacked,
-    decoded: { recordTimes, records: { ...records, decoded, columns: pick(records.columns, places) } },
+    ...portion,
+    decoded: { ...portion.decoded, records: { ...records, decoded, columns: pick(records.columns, places) } },
   };
 }

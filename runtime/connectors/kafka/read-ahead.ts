@@ -1,0 +1,109 @@
+/**
+ * While a topic has a backlog, other workers fetch and decode its next records, and the query's home works on the last.
+ *
+ * They only save time. The home alone keeps offsets and clocks, takes a portion only if it starts at its own offset,
+ * and fetches for itself whatever they did not bring. So it is the home that meets, and reports, any fault.
+ */
+import type { Source } from '../../../planner/physical/plan.js';
+import { JsonDecoder } from '../../formats/json-decoder.js';
+import type { Offsets } from '../reader.js';
+import { KafkaClient } from './client.js';
+import type { KafkaSettings } from './connection.js';
+import { recycle } from './reply-socket.js';
+import { type PackedPortion, type Portion, TopicDecoder, unpackPortion } from './topic-decoder.js';
+
+/** With fewer records than this left in a partition, the way to another worker and back costs more than it saves. */
+export const LEAST_BACKLOG = 2000;
+
+export interface FetchOrder {
+  readonly offsets: Offsets;
+  /** For each partition, the offset before which to stop. */
+  readonly limits: Offsets;
+}
+
+/** Each stands for one other worker, and never fails. */
+export type Fetchers = readonly ((order: FetchOrder) => Promise<readonly PackedPortion[]>)[];
+
+/** The home's side. */
+export class ReadAhead {
+  private readonly asked = new Map<number, { from: number; answer: Promise<readonly PackedPortion[]> }>();
+
+  constructor(private readonly fetchers: Fetchers) {}
+
+  /** A partition stays with one fetcher, and has one order at a time. */
+  order({ offsets, limits }: FetchOrder): void {
+    for (const [index, fetch] of this.fetchers.entries()) {
+      const own = [...offsets].filter(
+        ([partition]) => partition % this.fetchers.length === index && !this.asked.has(partition),
+      );
+      if (own.length === 0) continue;
+      const answer = fetch({ offsets: new Map(own), limits });
+      for (const [partition, from] of own) this.asked.set(partition, { from, answer });
+    }
+  }
+
+  /** What was ordered from these offsets. */
+  async take(offsets: Offsets): Promise<Portion[]> {
+    const portions: Portion[] = [];
+    for (const [partition, offset] of offsets) {
+      const asked = this.asked.get(partition);
+      this.asked.delete(partition);
+      if (asked?.from !== offset) continue;
+      const portion = (await asked.answer).find((each) => each.partition === partition);
+      if (portion) portions.push(unpackPortion(portion));
+    }
+    return portions;
+  }
+}
+
+/** Another worker's side. */
+export class Fetcher {
+  private readonly decoder: TopicDecoder;
+  private client?: KafkaClient;
+  /** Orders take turns, so that none meets a connection that another is opening or closing. */
+  private last: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    source: Source,
+    private readonly topic: string,
+    decoded: readonly number[],
+    private readonly settings: KafkaSettings,
+  ) {
+    this.decoder = new TopicDecoder(source, new JsonDecoder(source, decoded), settings.schemaRegistry);
+  }
+
+  fetch(order: FetchOrder): Promise<PackedPortion[]> {
+    const portions = this.last.then(() => this.fill(order));
+    this.last = portions;
+    return portions;
+  }
+
+  close(): void {
+    void this.last.then(() => this.disconnect());
+  }
+
+  private async fill({ offsets, limits }: FetchOrder): Promise<PackedPortion[]> {
+    try {
+      if (!this.client) {
+        this.client = new KafkaClient(this.settings, this.topic);
+        await this.client.partitions();
+      }
+      const fetched = await this.client.fetchNow(offsets);
+      const portions: PackedPortion[] = [];
+      for (const each of fetched)
+        if (each.errorCode === 0) portions.push(await this.decoder.decode(each, limits.get(each.partition) ?? 0));
+      for (const { recordSet } of fetched) recycle(recordSet);
+      return portions;
+    } catch {
+      // The next order finds the leaders anew.
+      await this.disconnect();
+      return [];
+    }
+  }
+
+  private async disconnect(): Promise<void> {
+    const { client } = this;
+    this.client = undefined;
+    await client?.close().catch(() => undefined);
+  }
+}
