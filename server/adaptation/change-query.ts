@@ -28,8 +28,8 @@ export async function changeQuery(service: Service, entry: QueryEntry, options: 
   await service.turns.take(() => change(service, entry, options).finally(() => service.sharer.reconsider(entry)));
 }
 
-function changedSettings({ supervisor, name }: QueryEntry, options: Options): Settings {
-  const { subject } = supervisor;
+function changedSettings({ runner, name }: QueryEntry, options: Options): Settings {
+  const { subject } = runner;
   const settings = settingsFrom({ ...subject.settings, ...options });
   const fixed = FIXED.find((each) => settings[each] !== subject.settings[each]);
   if (fixed)
@@ -39,15 +39,15 @@ function changedSettings({ supervisor, name }: QueryEntry, options: Options): Se
       `A running query's ${fixed} cannot be changed, since ${fixed === 'result_partitions' ? 'its result is laid out by' : 'its results depend on'} it.`,
       'Start another query.',
     );
-  if (supervisor.isOver)
+  if (runner.isOver)
     throw new WeirError(409, 'not_running', `The query ${name} has ended.`, 'Delete it, and start it again.');
   return settings;
 }
 
 async function change(service: Service, entry: QueryEntry, options: Options): Promise<void> {
   const settings = changedSettings(entry, options);
-  const { supervisor } = entry;
-  const { subject, adapter } = supervisor;
+  const { runner } = entry;
+  const { subject, adapter } = runner;
   const names = Object.keys(options);
   const replans = names.length === 0 || names.some((name) => !PASSIVE.includes(name.toLowerCase()));
   const revision = subject.revision + Number(replans);
@@ -59,8 +59,8 @@ async function change(service: Service, entry: QueryEntry, options: Options): Pr
     });
   await service.redefine(entry, { settings, revision });
   Object.assign(subject, { settings, revision });
-  service.governor.reconsider(supervisor);
-  supervisor.adapter?.nudge();
+  service.governor.reconsider(runner);
+  runner.adapter?.nudge();
 }
 
 /** A method that could never serve a query is refused at its start. */

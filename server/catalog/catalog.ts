@@ -30,7 +30,7 @@ export interface QueryEntry extends Common {
   readonly temporary?: boolean;
   readonly query: RunningQuery;
   /** Replaced when it comes to share a plan, or moves to another. */
-  supervisor: Runner;
+  runner: Runner;
   /** As it is stored. A change of its settings replaces it. */
   definition: QueryDefinition;
 }

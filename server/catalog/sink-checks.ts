@@ -29,7 +29,7 @@ export function checkSink(
   const { sources, queries } = service.catalog;
   const uses = [
     ...sources.map(({ name, source }) => ({ name, place: source.connector })),
-    ...queries.map(({ name, supervisor }) => ({ name, place: supervisor.sink?.definition.target })),
+    ...queries.map(({ name, runner }) => ({ name, place: runner.sink?.definition.target })),
   ];
   const user = uses.find(({ place }) => place?.kind === 'file' && place.path === path);
   if (user) throw invalid(option, `That is the file of ${user.name}. Choose another.`);

@@ -58,7 +58,7 @@ export async function run(script: Script, settings: Settings, flags: RunFlags): 
     for (const listing of listings)
       (select ? process.stderr : process.stdout).write(formatListing(listing, flags.format));
     const jobs = service.catalog.queries.flatMap((entry) =>
-      entry.supervisor.sink ? [fill(service, entry, entry.supervisor.sink, flags)] : [],
+      entry.runner.sink ? [fill(service, entry, entry.runner.sink, flags)] : [],
     );
     if (select) jobs.push(print(service, select, flags));
     if (jobs.length + listings.length === 0) console.error('The script has no SELECT, so there is nothing to print.');
@@ -129,7 +129,7 @@ async function print(service: Service, { sql, plan, subject }: Select, { format,
 
 async function fill(
   service: Service,
-  { name, sql, query: { plan, result }, supervisor: { subject } }: QueryEntry,
+  { name, sql, query: { plan, result }, runner: { subject } }: QueryEntry,
   sink: Sink,
   { at }: RunFlags,
 ): Promise<void> {

@@ -77,7 +77,7 @@ export function queryRoutes(app: FastifyInstance, service: Service): void {
     const { options } = jsonBody(request, changeRequest, '{"options": {"parallelism": 4}}');
     const entry = findQuery(service, request);
     await changeQuery(service, entry, options);
-    const { adapter } = entry.supervisor;
+    const { adapter } = entry.runner;
     const deadline = Date.now() + CHANGE_MILLIS;
     while (adapter?.hasObeyed === false && Date.now() < deadline) await adapter.changed.wait(deadline - Date.now());
     return statusOf(entry);

@@ -73,7 +73,7 @@ export async function addQuery(service: Service, wanted: NewQuery): Promise<Quer
   );
   const entry = register(service, definition, query, { ...stored, uses, sink, admission });
   if (admission) {
-    governor.add(entry.supervisor, admission.appetite);
+    governor.add(entry.runner, admission.appetite);
     await service.sharer.add(entry, planned, mayWait);
   }
   service.log.info({ query: entry.name }, 'Created a query.');
@@ -123,10 +123,10 @@ export async function startRestored({ catalog, governor, sharer, options: { stor
   await sharer.graphs.eraseUnused(kept);
   await removeStrayFiles(store, [...catalog.queries.map(({ id }) => id), ...storedGraphs(store)]);
   sharer.graphs.start();
-  for (const { query, supervisor } of catalog.queries) {
+  for (const { query, runner } of catalog.queries) {
     if (query.failure) continue;
-    if (supervisor instanceof Supervisor) supervisor.start(false);
-    governor.add(supervisor);
+    if (runner instanceof Supervisor) runner.start(false);
+    governor.add(runner);
   }
   sharer.open(catalog.queries);
 }
@@ -135,17 +135,17 @@ export async function dropQuery(
   { catalog, governor, sharer, options: { store } }: Service,
   entry: QueryEntry,
 ): Promise<void> {
-  const { id, supervisor } = entry;
+  const { id, runner } = entry;
   // A graph that began as this query's own run keeps its checkpoints under the query's id.
   const own = (): Key[] => (sharer.graphs.has(id) ? keysOfSeat(id) : [keyOf(id)]);
   await store.write({ remove: [['definition', entry.sequence], ...own()] });
   catalog.remove(entry);
-  governor.remove(supervisor);
-  const stopped = supervisor.stop({ code: 'query_dropped', message: `The query ${entry.name} was dropped.` });
+  governor.remove(runner);
+  const stopped = runner.stop({ code: 'query_dropped', message: `The query ${entry.name} was dropped.` });
   sharer.forget(entry);
   await stopped;
   freeSoon(sizeOf(entry.query.result.arrays).spilledBytes);
-  if (supervisor instanceof Supervisor) await supervisor.keeper.checkpoints.removeFiles();
+  if (runner instanceof Supervisor) await runner.keeper.checkpoints.removeFiles();
   // The query ran on while it was being removed.
   await store.write({ remove: own() });
 }
@@ -171,7 +171,7 @@ function register(
   if (view && plan.kind === 'relation' && options.runsNamedQueries) query.result.openToReads(options.subWindowRows);
   for (const index of definition.indexes ?? []) void query.result.addIndex(index);
   const subject = { name: identity.name, syntax, settings, revision, quality: admission?.quality };
-  const supervisor = new Supervisor(service, query, identity, subject, sink && createSink(id, sink, plan, options));
+  const runner = new Supervisor(service, query, identity, subject, sink && createSink(id, sink, plan, options));
   const entry: QueryEntry = {
     kind: 'query',
     sequence,
@@ -181,7 +181,7 @@ function register(
     uses,
     temporary,
     query,
-    supervisor,
+    runner,
     definition,
   };
   service.catalog.add(entry);

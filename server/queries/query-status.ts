@@ -43,10 +43,8 @@ export interface Observed {
 /** With this many rejects for each good row, a source is more likely misread than dirty. */
 const MOSTLY = 9;
 
-export function statusOf(
-  entry: Identity & { query: { plan: PhysicalPlan }; supervisor: Observed },
-): Promise<QueryStatus> {
-  return queryStatus(entry, entry.query.plan, entry.supervisor);
+export function statusOf(entry: Identity & { query: { plan: PhysicalPlan }; runner: Observed }): Promise<QueryStatus> {
+  return queryStatus(entry, entry.query.plan, entry.runner);
 }
 
 export async function queryStatus(

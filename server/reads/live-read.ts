@@ -136,7 +136,7 @@ function canMeet(entries: readonly QueryEntry[]): boolean {
  * A query publishes an instant only once it is over, where reading the sources again also shows the very last rows.
  * So that is done if it makes a difference and costs little, and for a query that has yet to catch up.
  */
-async function isFitToRead(service: Service, { query, supervisor }: QueryEntry): Promise<boolean> {
+async function isFitToRead(service: Service, { query, runner }: QueryEntry): Promise<boolean> {
   await query.restored;
   const { sources } = query.plan;
   const timed = sources.filter((source) => !isTimeless(source));
@@ -152,8 +152,8 @@ async function isFitToRead(service: Service, { query, supervisor }: QueryEntry):
   while (query.watermark < present && !query.failure && Date.now() < deadline)
     await query.changed.wait(deadline - Date.now());
   if (isAllLogs && query.watermark > -Infinity && query.watermark >= Math.max(present, lastRow)) return true;
-  if (supervisor.isOver || logs.some(({ entries }) => entries.head.firstRow > 0)) return true;
-  const inputs = inputsIn(await supervisor.stats());
+  if (runner.isOver || logs.some(({ entries }) => entries.head.firstRow > 0)) return true;
+  const inputs = inputsIn(await runner.stats());
   const rows = inputs.reduce((sum, input) => sum + input.rows, 0);
   return (
     query.watermark > -Infinity &&

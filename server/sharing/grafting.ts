@@ -34,7 +34,7 @@ export async function graft(
   await twin?.query.restored;
   const graph = twin && isServed(twin) ? graphs.of(twin) : undefined;
   if (twin && graph) {
-    const seat = new Seat(entry, (twin.supervisor as Seat).place);
+    const seat = new Seat(entry, (twin.runner as Seat).place);
     entry.query.copy(twin.query);
     graph.seat(seat);
     replaceRunner(entry, seat, host);
@@ -42,7 +42,7 @@ export async function graft(
     return true;
   }
   for (const other of oneForEachRun(kindred.familyOf(profile), hasStarted)) {
-    const seat = other.supervisor;
+    const seat = other.runner;
     const cut: Cut = (running) => (seat instanceof Seat ? asVariant(profile, running, seat.place) : undefined);
     if (await graftOn(other, entry, cut, graphs, host)) return true;
   }
@@ -54,14 +54,14 @@ export async function graft(
 function oneForEachRun(profiles: Iterable<QueryProfile>, hasStarted: (entry: QueryEntry) => boolean): QueryEntry[] {
   const found = new Map<unknown, QueryEntry>();
   for (const { entry } of profiles) {
-    const run = entry.supervisor instanceof Seat ? entry.supervisor.graph : entry.supervisor;
+    const run = entry.runner instanceof Seat ? entry.runner.graph : entry.runner;
     if (!found.has(run) && hasStarted(entry) && isServed(entry)) found.set(run, entry);
   }
   return [...found.values()];
 }
 
 function isServed(entry: QueryEntry): boolean {
-  return !entry.supervisor.isOver && !isOrphan(entry);
+  return !entry.runner.isOver && !isOrphan(entry);
 }
 
 function asVariant({ family, number: id }: QueryProfile, running: PhysicalPlan, { output }: Place): ReturnType<Cut> {
@@ -89,7 +89,7 @@ async function graftOn(
   host: SharingHost,
 ): Promise<boolean> {
   await stock.query.restored;
-  const runner = stock.supervisor;
+  const runner = stock.runner;
   if (!cut((runner instanceof Seat ? (runner.graph?.supervisor ?? runner) : runner).plan)) return false;
   const inputs = inputsIn(await runner.stats());
   // Reading them again gives the query its past changes too.

@@ -52,9 +52,9 @@ export class Graphs {
 
   /** The graph that serves a query. Its own run becomes one, as it stands, and is stored as such by its next write. */
   of(entry: QueryEntry): SharedGraph | undefined {
-    const { supervisor, id, query } = entry;
-    if (!(supervisor instanceof Supervisor)) return this.byId.get((supervisor as Seat).graph?.id ?? '');
-    const graph = new SharedGraph(id, supervisor, query.plan, this.host, this.events);
+    const { runner, id, query } = entry;
+    if (!(runner instanceof Supervisor)) return this.byId.get((runner as Seat).graph?.id ?? '');
+    const graph = new SharedGraph(id, runner, query.plan, this.host, this.events);
     const seat = new Seat(entry, { output: 0 });
     this.byId.set(id, graph);
     graph.seat(seat);
@@ -68,9 +68,9 @@ export class Graphs {
     const seat = new Seat(entry, place);
     seat.restore(store);
     const stored = this.byId.has(id) ? undefined : this.planOf(id);
-    const graph = stored ? this.create(id, stored, entry.supervisor.subject) : this.byId.get(id);
+    const graph = stored ? this.create(id, stored, entry.runner.subject) : this.byId.get(id);
     graph?.seat(seat);
-    entry.supervisor = seat;
+    entry.runner = seat;
   }
 
   /** Once every seat has been restored. `kept` are graphs of queries that cannot be started for now. */

@@ -70,7 +70,7 @@ function planned(
   statistics: Statistics,
   guidance?: Guidance,
 ): PlannedQuery {
-  const { syntax, settings } = entry.supervisor.subject;
+  const { syntax, settings } = entry.runner.subject;
   return bindWholeQuery(syntax, host.environment, settings).plan(statistics, guidance);
 }
 

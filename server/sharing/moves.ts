@@ -32,7 +32,7 @@ export class Moves {
   into(plan: () => PhysicalPlan, places: ReadonlyMap<QueryEntry, Place>): Promise<Map<QueryEntry, string>> {
     const entries = [...places.keys()];
     const attempt = async (): Promise<Map<QueryEntry, string>> =>
-      takeOver(await this.graphs.found(plan(), entries[0].supervisor.subject), places, this.host);
+      takeOver(await this.graphs.found(plan(), entries[0].runner.subject), places, this.host);
     const moving = attempt()
       .catch((error: Error) => new Map(entries.map((entry) => [entry, error.message.replace(/\.$/, '')])))
       .then((problems) => {
@@ -48,7 +48,7 @@ export class Moves {
   /** For a graph of its own, unless it is alone already. Gives the reason if that could not be done, and then an orphan fails. */
   async leave(entry: QueryEntry): Promise<string | undefined> {
     while (this.has(entry)) await this.underWay.get(entry);
-    const runner = entry.supervisor;
+    const runner = entry.runner;
     if (!(runner instanceof Seat) || runner.isAlone || runner.isOver) return undefined;
     const plan = (): PhysicalPlan => replanner(this.host, runner.subject, new Map())({});
     const problem = (await this.into(plan, new Map([[entry, { output: 0 }]]))).get(entry);
@@ -60,7 +60,7 @@ export class Moves {
   /** The same, for someone who is waiting. */
   async detach(entry: QueryEntry): Promise<void> {
     const problem = await Promise.race([this.leave(entry), sleep(DETACH_MILLIS, null, { ref: false })]);
-    if (problem === undefined || entry.supervisor.isOver) return;
+    if (problem === undefined || entry.runner.isOver) return;
     const about = `The query ${entry.name} shares its plan with others`;
     if (problem === null)
       throw new WeirError(

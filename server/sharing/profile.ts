@@ -44,7 +44,7 @@ export function profileOf(
   { environment, options }: SharingHost,
   planned?: PlannedQuery,
 ): QueryProfile | undefined {
-  const { subject, sink } = entry.supervisor;
+  const { subject, sink } = entry.runner;
   const { syntax, settings, revision } = subject;
   const { plan: first } = entry.query;
   const isTuned =

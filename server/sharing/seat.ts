@@ -52,8 +52,8 @@ export class Seat implements Runner, Listener {
     readonly place: Place,
     public graph?: Venue,
   ) {
-    this.storedChanges = entry.supervisor.storedChanges;
-    this.own = { ...entry.supervisor.subject };
+    this.storedChanges = entry.runner.storedChanges;
+    this.own = { ...entry.runner.subject };
   }
 
   get subject(): Subject {

@@ -62,7 +62,7 @@ export class Sharer {
 
   /** All that run, whether for one query or for many. */
   supervisorsOf({ queries }: Catalog): Supervisor[] {
-    const own = queries.flatMap(({ supervisor }) => (supervisor instanceof Supervisor ? supervisor : []));
+    const own = queries.flatMap(({ runner }) => (runner instanceof Supervisor ? runner : []));
     return [...own, ...this.graphs.all.map(({ supervisor }) => supervisor)];
   }
 
@@ -73,12 +73,12 @@ export class Sharer {
     const hasStarted = (other: QueryEntry): boolean => !this.unstarted.has(other);
     const grafting = Promise.resolve(kindred && graft(profile, kindred, hasStarted, this.graphs, this.host))
       .catch((error) => this.report(error))
-      .then(() => entry.supervisor instanceof Seat);
+      .then(() => entry.runner instanceof Seat);
     entry.query.restored = grafting.then(() => undefined);
     const isGrafted = await grafting;
     if (profile) this.enrol(profile, !isGrafted);
     if (!isGrafted && profile && mayWait) this.unstarted.add(entry);
-    else if (!isGrafted) (entry.supervisor as Supervisor).start(true);
+    else if (!isGrafted) (entry.runner as Supervisor).start(true);
   }
 
   /** Must not be called during a turn. */
@@ -95,7 +95,7 @@ export class Sharer {
       this.report(error as Error);
     } finally {
       for (const entry of waiting)
-        if (this.unstarted.delete(entry) && entry.supervisor instanceof Supervisor) entry.supervisor.start(true);
+        if (this.unstarted.delete(entry) && entry.runner instanceof Supervisor) entry.runner.start(true);
     }
   }
 
@@ -127,7 +127,7 @@ export class Sharer {
     this.profiles.delete(entry);
     circle?.kindred.delete(entry);
     if (circle?.kindred.profiles.size === 0) this.circles.delete(name);
-    if (this.unstarted.delete(entry) && !entry.query.failure) (entry.supervisor as Supervisor).start(true);
+    if (this.unstarted.delete(entry) && !entry.query.failure) (entry.runner as Supervisor).start(true);
   }
 
   /** A graph may still be reading it for a query that has gone. */
@@ -188,7 +188,7 @@ export class Sharer {
     const work = async (): Promise<void> => {
       const began = Date.now();
       const isFree = ({ entry }: QueryProfile): boolean =>
-        !entry.supervisor.isOver && !this.moves.has(entry) && !this.unstarted.has(entry);
+        !entry.runner.isOver && !this.moves.has(entry) && !this.unstarted.has(entry);
       const { groups, isUnsure } = await this.groupsAmong(
         worthMoving([...circle.kindred.profiles.values()].filter(isFree)),
       );
@@ -230,7 +230,7 @@ export class Sharer {
       () => plan,
       new Map([...places].map(([{ entry }, place]) => [entry, place])),
     );
-    return [...problems.keys()].some(({ supervisor }) => !supervisor.isOver);
+    return [...problems.keys()].some(({ runner }) => !runner.isOver);
   }
 
   /** Whatever goes wrong in sharing leaves the queries where they are. */
@@ -255,8 +255,8 @@ function membersOf(group: Group<QueryProfile>): QueryProfile[] {
   return group.flatMap(({ queries }) => queries);
 }
 
-function graphOf({ entry: { supervisor } }: QueryProfile): SharedGraph | undefined {
-  return supervisor instanceof Seat ? (supervisor.graph as SharedGraph | undefined) : undefined;
+function graphOf({ entry: { runner } }: QueryProfile): SharedGraph | undefined {
+  return runner instanceof Seat ? (runner.graph as SharedGraph | undefined) : undefined;
 }
 
 /** Newcomers to a large graph gather in smaller ones first, so that as a crowd grows each of it moves only a few times. */

@@ -40,14 +40,14 @@ export async function takeOver(
   return new Takeover(graph, places, host).run();
 }
 
-export function isOrphan({ supervisor }: QueryEntry): boolean {
-  return supervisor instanceof Seat && !supervisor.graph;
+export function isOrphan({ runner }: QueryEntry): boolean {
+  return runner instanceof Seat && !runner.graph;
 }
 
 /** The governor goes on counting it. */
 export function replaceRunner(entry: QueryEntry, next: Runner, { governor }: SharingHost): void {
-  governor.replace(entry.supervisor, next);
-  entry.supervisor = next;
+  governor.replace(entry.runner, next);
+  entry.runner = next;
 }
 
 class Takeover {
@@ -73,7 +73,7 @@ class Takeover {
         const hasReadAll = inputs.length > 0 && inputs.every(({ caughtUp }) => caughtUp);
         const { failure } = graph.supervisor;
         if (hasReadAll) deadline = Math.min(deadline, Date.now() + PATIENCE_MILLIS);
-        this.refuse(({ entry }) => entry.supervisor.isOver, 'it has ended');
+        this.refuse(({ entry }) => entry.runner.isOver, 'it has ended');
         // A query that has no other run, and fails even alone, has failed for that reason.
         for (const { entry } of graph.plan.outputs ? [] : understudies)
           if (failure && isOrphan(entry) && !entry.query.failure && failure.code !== MOVED.code)
@@ -112,7 +112,7 @@ class Takeover {
 
   private async attempt(): Promise<void> {
     const held = [...this.understudies].map(({ entry }) => entry);
-    const keepers = [...new Set(held.map(({ supervisor }) => supervisor.keeper))];
+    const keepers = [...new Set(held.map(({ runner }) => runner.keeper))];
     const saved = (): Promise<unknown> => Promise.all(keepers.map((keeper) => keeper?.idle));
     await saved();
     for (const { query } of held) query.hold();
@@ -123,7 +123,7 @@ class Takeover {
       if (!this.hasCaughtUp) return;
       const inputs = await this.inputsOf(this.graph.supervisor);
       const unsettled = await this.unsettledRunners(inputs, deadline);
-      this.refuse(({ entry }) => entry.supervisor.isOver, 'it has ended');
+      this.refuse(({ entry }) => entry.runner.isOver, 'it has ended');
       this.refuse((each) => !each.hasReadEnough(inputs), 'its sources no longer have the rows that it needs');
       this.refuse(({ entry }) => unsettled.has(entry), 'a late row was on its way');
       this.refuse((each) => !isOrphan(each.entry) && !each.agrees(), 'reading its sources again gave another result');
@@ -151,8 +151,8 @@ class Takeover {
       entries.map(async (entry) => {
         const hasReadAsFar = ({ name, extent }: InputStats): boolean =>
           extent.offsets >= (extentOf(name)?.offsets ?? 0);
-        let own = await this.inputsOf(entry.supervisor);
-        while (!own.every(hasReadAsFar) && Date.now() < deadline) own = await this.inputsOf(entry.supervisor);
+        let own = await this.inputsOf(entry.runner);
+        while (!own.every(hasReadAsFar) && Date.now() < deadline) own = await this.inputsOf(entry.runner);
         const isAlike = ({ name, extent }: InputStats): boolean =>
           extent.lastLate < entry.query.watermark || extent.lastLate === extentOf(name)?.lastLate;
         return own.every((input) => hasReadAsFar(input) && isAlike(input)) ? [] : [entry];
@@ -165,7 +165,7 @@ class Takeover {
     const { graph, host } = this;
     const moves = [...this.understudies].map((understudy) => {
       const { entry, place } = understudy;
-      return { understudy, seat: new Seat(entry, place), old: entry.supervisor, wasOrphan: isOrphan(entry) };
+      return { understudy, seat: new Seat(entry, place), old: entry.runner, wasOrphan: isOrphan(entry) };
     });
     const { writes, done } = together(moves.map(({ seat }) => seat.update(graph.id)));
     const remove = moves.flatMap(({ old, seat }) => (old instanceof Supervisor ? keysOfRun(seat.entry.id) : []));

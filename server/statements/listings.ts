@@ -38,7 +38,7 @@ export async function show(what: StatementOf<'show'>['what'], catalog: Catalog):
     return listing(['name', 'on', 'columns'], indexes);
   }
   if (what === 'sinks') {
-    const sinks = catalog.queries.flatMap(({ name, uses, supervisor: { sink } }) =>
+    const sinks = catalog.queries.flatMap(({ name, uses, runner: { sink } }) =>
       sink ? [{ name, from: uses[0], connector: sink.definition.target.kind, mode: sink.definition.mode }] : [],
     );
     return listing(['name', 'from', 'connector', 'mode'], sinks);

@@ -103,7 +103,7 @@ export class Session {
         const entry = this.find(statement.name);
         return entry.kind === 'source'
           ? sourceStatistics(entry.source, await service.statisticsOf(entry.source))
-          : entry.supervisor.stats(true).then((workers) => queryStatistics(entry.supervisor.plan, workers));
+          : entry.runner.stats(true).then((workers) => queryStatistics(entry.runner.plan, workers));
       }
       case 'setStatistics':
         return service.turns.take(() => this.setStatistics(statement));
@@ -132,8 +132,8 @@ export class Session {
     }
     const entry = this.find(subject);
     if (entry.kind === 'query') {
-      const workers = await entry.supervisor.stats();
-      return explanation(entry.supervisor.plan, analyze ? workers : undefined);
+      const workers = await entry.runner.stats();
+      return explanation(entry.runner.plan, analyze ? workers : undefined);
     }
     throw new SqlError('invalid_query', `${entry.name} is not a query.`, subject.at, 'SHOW QUERIES lists them.');
   }

@@ -26,9 +26,9 @@ async function measure(checkpointInterval) {
   });
   await runStatements(service, { text: `${sql} CREATE STREAM measured AS ${query}`, base }, settingsFrom());
   const began = performance.now();
-  const { supervisor } = service.catalog.get('measured');
-  while (!supervisor.isOver) await sleep(5);
-  if (supervisor.failure) throw new Error(supervisor.failure.message);
+  const { runner } = service.catalog.get('measured');
+  while (!runner.isOver) await sleep(5);
+  if (runner.failure) throw new Error(runner.failure.message);
   const measured = {
     seconds: (performance.now() - began) / 1000,
     checkpoints: sizes.length,

@@ -34,7 +34,7 @@ async function measure({ base, declarations, queries, sharing = 'on', workers })
   await new ScriptRunner(service).run(script, session, true, new AbortController().signal);
   const starting = process.cpuUsage(cpu);
   const entries = service.catalog.queries;
-  while (!entries.every(({ supervisor }) => supervisor.isOver)) await sleep(20);
+  while (!entries.every(({ runner }) => runner.isOver)) await sleep(20);
   const [millis, { user, system }] = [performance.now() - began, process.cpuUsage(cpu)];
   const failed = entries.find(({ query }) => query.failure);
   if (failed) throw new Error(failed.query.failure.message);

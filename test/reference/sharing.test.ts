@@ -99,14 +99,14 @@ async function checkCase(number, seen) {
 
   const follow = () => {
     for (const [name, own] of followed) {
-      const { query, supervisor } = server.entry(name);
+      const { query, runner } = server.entry(name);
       expect(query.failure, own.sql).toBeUndefined();
       own.changes.push(...server.changes(name, own.through));
       own.through = Math.max(own.through, query.watermark - 1);
-      if (supervisor.place?.variant !== undefined) seen.add('family');
-      if (supervisor.plan.components.some(({ operators, sharedWith }) => sharedWith && operators[0]?.kind === 'store'))
+      if (runner.place?.variant !== undefined) seen.add('family');
+      if (runner.plan.components.some(({ operators, sharedWith }) => sharedWith && operators[0]?.kind === 'store'))
         seen.add('stores');
-      if (supervisor.graph?.plan.outputs?.length > 1) seen.add('branches');
+      if (runner.graph?.plan.outputs?.length > 1) seen.add('branches');
     }
   };
   const flow = async () => {
@@ -123,11 +123,11 @@ async function checkCase(number, seen) {
   };
   const add = async (name) => {
     const sql = randomSql(choose, shapes, filters);
-    const { query, supervisor } = await server.add(name, sql);
-    const isGrafted = supervisor.sharing !== undefined;
+    const { query, runner } = await server.add(name, sql);
+    const isGrafted = runner.sharing !== undefined;
     // One that is grafted on starts with its result at some instant.
     const since = isGrafted ? query.watermark - 1 : -Infinity;
-    const { place, entry } = supervisor;
+    const { place, entry } = runner;
     if (isGrafted) seen.add(['variant', 'graft'].find((way) => place[way] === entry.sequence) ?? 'twin');
     followed.set(name, { sql, since, through: -Infinity, changes: [] });
   };

@@ -38,10 +38,9 @@ function relatives({ sql }, timeline, least) {
 function disturbances(server, names, { pick, oneIn }, seen, killWorker) {
   const supervisors = () => server.service.sharer.supervisorsOf(server.service.catalog);
   const note = () => {
-    for (const { supervisor } of names.map(server.entry)) {
-      if (supervisor.graph?.seats.all.length > 1) seen.add('sharing');
-      if (supervisor.history.entries.some(({ state }) => state === 'done' || state === 'running'))
-        seen.add('a migration');
+    for (const { runner } of names.map(server.entry)) {
+      if (runner.graph?.seats.all.length > 1) seen.add('sharing');
+      if (runner.history.entries.some(({ state }) => state === 'done' || state === 'running')) seen.add('a migration');
     }
   };
   const retune = async (mayRefuse = true) => {
@@ -60,7 +59,7 @@ function disturbances(server, names, { pick, oneIn }, seen, killWorker) {
       return mayRefuse && retune(false);
     });
     // Now and then the next step comes before the change has been made.
-    for (let turns = oneIn(5) ? 0 : 300; turns > 0 && entry.supervisor.adapter?.hasObeyed === false; turns--)
+    for (let turns = oneIn(5) ? 0 : 300; turns > 0 && entry.runner.adapter?.hasObeyed === false; turns--)
       await setImmediate();
   };
   const checkpoint = () => Promise.all(supervisors().map((each) => each.checkpoint()));
@@ -118,9 +117,9 @@ async function checkCase(seed) {
     if (views.length > 0) await server.sql(views.join(''));
     const queries = relatives(query, timeline, random(4));
     for (const each of queries) {
-      const { query: running, supervisor } = await server.add(each.name, each.sql);
+      const { query: running, runner } = await server.add(each.name, each.sql);
       // One that is grafted on starts with its result at some instant.
-      each.from = supervisor.sharing ? Math.max(0, Math.min(running.watermark, HORIZON)) : 0;
+      each.from = runner.sharing ? Math.max(0, Math.min(running.watermark, HORIZON)) : 0;
     }
 
     const names = queries.map(({ name }) => name);

@@ -10,10 +10,10 @@ import { fold } from '../support/server.js';
 /** So that only the test turns the knobs. */
 const UNREVIEWED = { checkpointInterval: 3_600_000 };
 
-async function turn({ supervisor }, windows, granularities = 1) {
-  const before = supervisor.windows;
-  supervisor.tune({ windows, granularities });
-  await until(() => JSON.stringify(supervisor.windows) !== JSON.stringify(before), 'the new setting');
+async function turn({ runner }, windows, granularities = 1) {
+  const before = runner.windows;
+  runner.tune({ windows, granularities });
+  await until(() => JSON.stringify(runner.windows) !== JSON.stringify(before), 'the new setting');
 }
 
 test('a window that goes from 60 s to 30 at 80 s shrinks from 110 to 140, and put back at 150 grows from 180 to 210', async () => {
@@ -128,8 +128,8 @@ test.for([1100, 1500])(
     ])
       queries.push(await live.start(sql, { adaptation: 'off', parallelism: 2 }));
     for (let time = 1500; time <= 20_500; time += 500) await live.advance(time);
-    for (const { entry, supervisor, sum } of queries) {
-      const { components } = await new Appetite(live.service, supervisor.subject, supervisor.plan, new Map()).planAt();
+    for (const { entry, runner, sum } of queries) {
+      const { components } = await new Appetite(live.service, runner.subject, runner.plan, new Map()).planAt();
       for (const name of ['rowsStored', 'stateBytes']) {
         const ratio = total(components, ({ estimate }) => estimate[name]) / (await sum(name));
         expect.soft(Math.abs(ratio - 1), `${name} of ${entry.sql}`).toBeLessThan(0.2);
@@ -187,10 +187,10 @@ test('as queries come and a rate doubles, the state of 60 elastic queries return
   const settle = async (time) => {
     await live.advance(time - 40_000);
     await governor.review();
-    await until(() => queries.every(({ supervisor }) => !supervisor.tuner.isCalledFor), 'the windows to be set');
+    await until(() => queries.every(({ runner }) => !runner.tuner.isCalledFor), 'the windows to be set');
     await live.advance(time);
     await governor.review();
-    await until(() => queries.every(({ supervisor: { adapter } }) => !adapter.isToCompact), 'compaction');
+    await until(() => queries.every(({ runner: { adapter } }) => !adapter.isToCompact), 'compaction');
     await live.advance(time + 1);
     const bytes = total(await Promise.all(queries.map(({ sum }) => sum('stateBytes'))), Number);
     return { used: bytes / limit, share: governor.quality.windows };

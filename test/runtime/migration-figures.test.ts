@@ -24,9 +24,9 @@ const claims = (x, y, z, rate = 1000) => ({ a: { rate, x }, b: { rate, x, y }, c
 const RIGHT_DEEP = claims(10, 100, 1e7);
 
 /** As for a query that has no time to spare, so that nothing is computed in the background. */
-async function beginBusy({ service }, { supervisor }, migration) {
-  const subject = { ...supervisor.subject, settings: { ...supervisor.subject.settings, migration } };
-  const { run } = supervisor;
+async function beginBusy({ service }, { runner }, migration) {
+  const subject = { ...runner.subject, settings: { ...runner.subject.settings, migration } };
+  const { run } = runner;
   const { begin } = migrationOf(run.plan, replanner(service, subject, await liveStatistics(service, run)), migration);
   await run.swap({ at: -Infinity, withEnds: true, decide: async (pause) => begin(pause, false) });
   return run.plan.transition;

@@ -155,8 +155,8 @@ test('it stops at the first step that is precise enough, and a higher confidence
 test('a subscriber sees the interval narrow, and the query finishes once it is precise enough', async () => {
   const engine = await engineWith(SHOP, { runsNamedQueries: true });
   await engine.execute(`SET precision = '15%'; CREATE STREAM sales AS SELECT ONLINE SUM(price) AS x FROM ${SOLD}`);
-  const { query, supervisor } = engine.service.catalog.get('sales');
-  await until(() => supervisor.isOver, 'the query to finish');
+  const { query, runner } = engine.service.catalog.get('sales');
+  await until(() => runner.isOver, 'the query to finish');
   const rows = changesIn(query).flatMap(({ diff, row }) => (diff > 0 && row.x_low !== null ? row : []));
   const widths = rows.map(({ x, x_high }) => x_high / x - 1);
   expect(widths).toEqual(widths.toSorted((a, b) => b - a));

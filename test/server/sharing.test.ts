@@ -75,11 +75,11 @@ test('a family over a file without rows ends, with no result', async () => {
   const counts = numbers(3).map((k) => `SELECT COUNT(*) FROM s WINDOW(RANGE 20 SLIDE 5) WHERE k = ${k}`);
   await server.sql(`CREATE STREAM s (ts BIGINT, k INT) ORDERED BY ts WITH (path = 'empty.csv'); ${views(counts)}`);
   await server.reach(Infinity);
-  expect([
-    server.entry('q0').supervisor.sharing.queries,
-    server.entry('q0').query.failure,
-    server.changes('q0'),
-  ]).toEqual([2, undefined, []]);
+  expect([server.entry('q0').runner.sharing.queries, server.entry('q0').query.failure, server.changes('q0')]).toEqual([
+    2,
+    undefined,
+    [],
+  ]);
 });
 
 test('a new query answers at once from held state, though the rows have left the stream', async () => {
@@ -126,7 +126,7 @@ test('newcomers leave a large graph as it is until they are many, and all its re
   await add(240, 243);
   expect([await graphOf('q0'), (await server.status('q242')).sharing.queries]).toEqual([large, 2]);
   await server.reach(100);
-  await server.entry('q0').supervisor.graph.supervisor.checkpoint();
+  await server.entry('q0').runner.graph.supervisor.checkpoint();
   await server.send('s', rowsFrom(100, 100), 200);
   await server.restart({ isClean: false });
   await server.reach(200);

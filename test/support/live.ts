@@ -59,14 +59,14 @@ export async function liveStreams(streams, options = {}) {
       query: parseScript(sql)[0].query,
       settings: settingsFrom({ sharing: 'off', ...settings }),
     });
-    const { supervisor, query } = entry;
-    const status = () => queryStatus(entry, query.plan, supervisor);
+    const { runner, query } = entry;
+    const status = () => queryStatus(entry, query.plan, runner);
     const sum = async (name) =>
       total((await status()).plan.components, ({ tasks }) => total(tasks, (task) => task[name] ?? 0));
-    await until(() => supervisor.adapter, 'the query to start');
+    await until(() => runner.adapter, 'the query to start');
     return {
       entry,
-      supervisor,
+      runner,
       status,
       sum,
       adaptations: () => query.history.entries,
@@ -75,13 +75,13 @@ export async function liveStreams(streams, options = {}) {
       async change(changed) {
         await changeQuery(service, entry, changed);
         await until(
-          () => supervisor.adapter.hasObeyed && query.history.current?.state !== 'waiting',
+          () => runner.adapter.hasObeyed && query.history.current?.state !== 'waiting',
           'the change to begin',
         );
       },
       /** Until it has been looked at so often, and whatever came of that is done. */
       async looks(count = 1) {
-        for (let left = count + 1; left > 0; left--) await supervisor.adapter.changed.wait(10_000);
+        for (let left = count + 1; left > 0; left--) await runner.adapter.changed.wait(10_000);
       },
       finished: () => until(() => !query.history.current, 'the migration to end'),
     };

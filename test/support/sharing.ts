@@ -35,7 +35,7 @@ export async function openSharingServer(options) {
     openEngine({ runsNamedQueries: true, store: await DiskStore.open(directory), log, ...options });
   let engine = await open();
   const entry = (name) => engine.service.catalog.get(name);
-  const status = (name) => queryStatus(entry(name), entry(name).query.plan, entry(name).supervisor);
+  const status = (name) => queryStatus(entry(name), entry(name).query.plan, entry(name).runner);
   return {
     close: () => engine.close().then(() => rmSync(directory, { recursive: true })),
     errors,
