@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { KafkaClient, OFFSET_OUT_OF_RANGE } from '../connectors/kafka/client.js';
 import type { KafkaSettings } from '../connectors/kafka/connection.js';
 import { type KafkaRecord, KafkaRecords } from '../connectors/kafka/records.js';
+import { recycle } from '../connectors/kafka/reply-socket.js';
 
 const [WAIT_MILLIS, RETRY_MILLIS] = [500, 50];
 const MOST_RETRY_MILLIS = 500;
@@ -46,11 +47,13 @@ export class Tail {
 
   private async follow(): Promise<void> {
     for (let failures = 0; !this.isClosed; ) {
-      const records = await this.fetch().catch(() => undefined);
+      const fetched = await this.fetch().catch(() => undefined);
       if (this.isClosed) break;
-      failures = records ? 0 : failures + 1;
-      if (records) await this.deliver(records);
-      else {
+      failures = fetched ? 0 : failures + 1;
+      if (fetched) {
+        if (fetched.records.length > 0) await this.follower.take(fetched.records);
+        this.offset = fetched.nextOffset;
+      } else {
         this.disconnect();
         await sleep(Math.min(MOST_RETRY_MILLIS, failures * RETRY_MILLIS));
       }
@@ -60,7 +63,7 @@ export class Tail {
     for (const wake of this.waiting.splice(0)) wake();
   }
 
-  private async fetch(): Promise<KafkaRecords> {
+  private async fetch(): Promise<{ records: KafkaRecord[]; nextOffset: number }> {
     if (!this.client) {
       this.client = new KafkaClient(this.settings, this.topic);
       await this.client.partitions();
@@ -73,17 +76,10 @@ export class Tail {
       this.follower.missed();
     }
     this.heardAt = Date.now();
-    return new KafkaRecords(hasMissed ? Buffer.alloc(0) : recordSet, this.offset, aborted);
-  }
-
-  private async deliver(fetched: KafkaRecords): Promise<void> {
-    const bytes = Buffer.allocUnsafe(fetched.byteLength);
-    const records: KafkaRecord[] = [];
-    fetched.copyTo(bytes);
-    fetched.open(bytes);
-    while (fetched.next()) records.push(fetched.current());
-    if (records.length > 0) await this.follower.take(records);
-    this.offset = fetched.nextOffset;
+    const fetched = new KafkaRecords(hasMissed ? Buffer.alloc(0) : recordSet, this.offset, aborted);
+    const records = fetched.copies();
+    recycle(recordSet);
+    return { records, nextOffset: fetched.nextOffset };
   }
 
   private disconnect(): void {

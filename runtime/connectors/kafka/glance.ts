@@ -8,9 +8,8 @@ export async function* glance(
   wantsMore: (fetches: number) => boolean,
 ): AsyncGenerator<Decoded> {
   for (let fetches = 0; !cursor.isCaughtUp && wantsMore(fetches); fetches++) {
-    for (const fetched of await cursor.fetch(cursor.offsets)) {
-      const { partition } = fetched;
-      const { nextOffset, decoded } = unpackPortion(await decoder.decode(fetched, cursor.limitOf(partition)));
+    const portions = await decoder.decode(await cursor.fetch(cursor.offsets), (partition) => cursor.limitOf(partition));
+    for (const { partition, nextOffset, decoded } of portions.map(unpackPortion)) {
       cursor.offsets.set(partition, nextOffset);
       if (decoded) yield decoded;
     }

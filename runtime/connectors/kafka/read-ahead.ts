@@ -9,7 +9,6 @@ import { JsonDecoder } from '../../formats/json-decoder.js';
 import type { Offsets } from '../reader.js';
 import { KafkaClient } from './client.js';
 import type { KafkaSettings } from './connection.js';
-import { recycle } from './reply-socket.js';
 import { type PackedPortion, type Portion, TopicDecoder, unpackPortion } from './topic-decoder.js';
 
 /** With fewer records than this left in a partition, the way to another worker and back costs more than it saves. */
@@ -88,12 +87,8 @@ export class Fetcher {
         this.client = new KafkaClient(this.settings, this.topic);
         await this.client.partitions();
       }
-      const fetched = await this.client.fetchNow(offsets);
-      const portions: PackedPortion[] = [];
-      for (const each of fetched)
-        if (each.errorCode === 0) portions.push(await this.decoder.decode(each, limits.get(each.partition) ?? 0));
-      for (const { recordSet } of fetched) recycle(recordSet);
-      return portions;
+      const fetched = (await this.client.fetchNow(offsets)).filter(({ errorCode }) => errorCode === 0);
+      return await this.decoder.decode(fetched, (partition) => limits.get(partition) ?? 0);
     } catch {
       // The next order finds the leaders anew.
       await this.disconnect();

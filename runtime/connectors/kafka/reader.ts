@@ -7,13 +7,11 @@ import { type ClockState, StreamClock } from '../../time/stream-clock.js';
 import type { RunOptions } from '../../workers/messages.js';
 import { QueryFailure } from '../../workers/query-failure.js';
 import { type Delivery, NO_NEWS, type Offsets, type Past, type Position, type Reader } from '../reader.js';
-import type { Fetched } from './client.js';
 import { describeKafkaError, type KafkaSettings } from './connection.js';
 import { type Fetchers, LEAST_BACKLOG, ReadAhead } from './read-ahead.js';
-import { recycle } from './reply-socket.js';
 import { RegistryUnavailable } from './schema-registry.js';
 import { type Topic, TopicCursor } from './topic-cursor.js';
-import { type Portion, unpackPortion } from './topic-decoder.js';
+import { DamagedRecords, type Portion, unpackPortion } from './topic-decoder.js';
 import { TopicShare, type TopicShares } from './topic-share.js';
 
 const LONGEST_RETRY_MILLIS = 2000;
@@ -66,7 +64,11 @@ export class KafkaReader implements Reader {
       if (added.length === 0) portions = await this.next(onlyHolding);
       this.failures = 0;
     } catch (error) {
-      if (error instanceof QueryFailure) throw error;
+      if (error instanceof DamagedRecords)
+        throw new QueryFailure(
+          'unreadable_source',
+          `${this.source.name}: in topic "${this.topic.topic}", ${error.message}.`,
+        );
       this.failures++;
       await cursor.disconnect();
       const problem =
@@ -125,9 +127,8 @@ export class KafkaReader implements Reader {
     for (const { partition } of portions) rest.delete(partition);
     const mayWait = portions.length === 0 && !this.settings.bounded;
     const fetched = rest.size > 0 ? await this.cursor.fetch(rest, mayWait) : [];
-    for (const each of fetched) portions.push(await this.decode(each));
-    // Only now, since one reply holds several partitions.
-    for (const { recordSet } of fetched) recycle(recordSet);
+    const decoded = await this.share.decoder.decode(fetched, (partition) => this.cursor.limitOf(partition));
+    portions.push(...decoded.map(unpackPortion));
     // Whichever sharer comes first fetches for all, and would pass by what another had ordered.
     if (!this.share.isShared) this.readAhead(portions);
     return portions;
@@ -140,17 +141,6 @@ export class KafkaReader implements Reader {
         Math.min(this.cursor.limitOf(partition), endOffset) - nextOffset >= LEAST_BACKLOG,
     );
     this.ahead.order({ offsets: new Map(behind.map(({ partition, nextOffset }) => [partition, nextOffset])), limits });
-  }
-
-  private async decode(fetched: Fetched): Promise<Portion> {
-    const { partition, from } = fetched;
-    try {
-      return unpackPortion(await this.share.decoder.decode(fetched, this.cursor.limitOf(partition)));
-    } catch (error) {
-      if (error instanceof RegistryUnavailable) throw error;
-      const where = `partition ${partition} of topic "${this.topic.topic}" cannot be unpacked after offset ${from}`;
-      throw new QueryFailure('unreadable_source', `${this.source.name}: ${where} (${(error as Error).message}).`);
-    }
   }
 
   private take({ partition, from, nextOffset, endOffset, answeredAt, decoded }: Portion, now: number): Admitted[] {

@@ -136,6 +136,15 @@ export class KafkaRecords {
     };
   }
 
+  /** Those before offset `end`, as objects with memory of their own. It takes the place of `open` and `next`. */
+  copies(end = Infinity): KafkaRecord[] {
+    const bytes = Buffer.allocUnsafe(this.byteLength);
+    this.copyTo(bytes);
+    const records: KafkaRecord[] = [];
+    for (this.open(bytes); this.next() && this.offset < end; ) records.push(this.current());
+    return records;
+  }
+
   private add(batch: RecordBatch): void {
     this.batches.push(batch);
     this.count += batch.count;

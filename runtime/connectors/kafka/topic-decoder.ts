@@ -6,7 +6,9 @@ import { type PackedRecords, packRecords, type Records, unpackRecords } from '..
 import { decodeTexts } from '../../formats/text-records.js';
 import type { Fetched } from './client.js';
 import { type KafkaRecord, KafkaRecords } from './records.js';
+import { recycle } from './reply-socket.js';
 import { Rewriter } from './rewriter.js';
+import { RegistryUnavailable } from './schema-registry.js';
 
 export interface Decoded<Rows = Records> {
   readonly records: Rows;
@@ -30,6 +32,13 @@ export function unpackPortion({ decoded, ...portion }: PackedPortion): Portion {
   return { ...portion, decoded: decoded && { ...decoded, records: unpackRecords(decoded.records) } };
 }
 
+/** Asking again would bring the same bytes. */
+export class DamagedRecords extends Error {
+  constructor({ partition, from }: Fetched, { message }: Error) {
+    super(`partition ${partition} cannot be unpacked after offset ${from} (${message})`);
+  }
+}
+
 type Rows = Omit<Decoded<PackedRecords>, 'unseenColumns'>;
 
 export class TopicDecoder {
@@ -43,8 +52,23 @@ export class TopicDecoder {
     this.rewriter = new Rewriter(source, registryUrl);
   }
 
-  /** Takes the records before offset `end`. */
-  async decode({ recordSet, aborted, errorCode, ...fetched }: Fetched, end: number): Promise<PackedPortion> {
+  /** Takes each partition's records before its limit, and uses up the replies. */
+  async decode(replies: readonly Fetched[], limitOf: (partition: number) => number): Promise<PackedPortion[]> {
+    const portions: PackedPortion[] = [];
+    for (const fetched of replies) {
+      try {
+        portions.push(await this.portionOf(fetched, limitOf(fetched.partition)));
+      } catch (error) {
+        if (error instanceof RegistryUnavailable) throw error;
+        throw new DamagedRecords(fetched, error as Error);
+      }
+    }
+    // Only now, since one reply holds several partitions.
+    for (const { recordSet } of replies) recycle(recordSet);
+    return portions;
+  }
+
+  private async portionOf({ recordSet, aborted, errorCode, ...fetched }: Fetched, end: number): Promise<PackedPortion> {
     const { partition, from } = fetched;
     const records = new KafkaRecords(recordSet, from, aborted);
     const portion = { ...fetched, nextOffset: records.nextOffset, bytes: records.byteLength };
@@ -81,10 +105,7 @@ export class TopicDecoder {
   }
 
   private async rewritten(fetched: KafkaRecords, partition: number, end: number): Promise<Rows> {
-    const bytes = Buffer.allocUnsafe(fetched.byteLength);
-    fetched.copyTo(bytes);
-    const all: KafkaRecord[] = [];
-    for (fetched.open(bytes); fetched.next() && fetched.offset < end; ) all.push(fetched.current());
+    const all = fetched.copies(end);
     await this.rewriter.prepare(all);
     const timestamps = new Map(all.map(({ offset, timestamp }) => [offset, timestamp]));
     const records = decodeTexts(
