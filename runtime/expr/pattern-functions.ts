@@ -2,19 +2,11 @@
 import { createRequire } from 'node:module';
 import type { RE2JS } from 're2js';
 import { fail, quoted } from '../values/row-error.js';
+import { lastResult } from './last-result.js';
 import { type SimplePattern, simplePattern } from './simple-patterns.js';
 import { checkLength } from './text-functions.js';
 
 const MAX_PATTERN_LENGTH = 2000;
-
-/** Remembers the last arguments, since a pattern is nearly always a constant. */
-export function lastResult<Result>(compute: (a: string, b: string) => Result): (a: string, b: string) => Result {
-  let last: { a: string; b: string; result: Result } | undefined;
-  return (a, b) => {
-    if (last?.a !== a || last.b !== b) last = { a, b, result: compute(a, b) };
-    return last.result;
-  };
-}
 
 /** The pieces between `%` signs, as sticky expressions of fixed length. */
 function likePieces(pattern: string, escapeCharacter: string): string[] {

@@ -1,19 +1,25 @@
 import type { Call } from '../../planner/physical/plan.js';
+import {
+  dayOfMonth,
+  dayOfYear,
+  isoWeekdayOf,
+  isoWeekOf,
+  isoYearOf,
+  mondayOf,
+  monthOf,
+  quarterOf,
+  weekdayOf,
+  within,
+  yearOf,
+} from '../values/calendar.js';
 import { roundHalfEven, scaleOf } from '../values/conversions.js';
 import { checkInt, type Exact, multiply, rescale } from '../values/exact.js';
+import { patternReader } from '../values/pattern-reader.js';
+import { patternWriter } from '../values/pattern-writer.js';
 import { fail, quoted } from '../values/row-error.js';
-import { patternReader, patternWriter } from '../values/time-patterns.js';
-import { checkTime, DAY, dayOf, daysInMonth, floorTo, timeOfDay } from '../values/timestamps.js';
-import { lastResult } from './pattern-functions.js';
+import { checkTime, DAY, dayOf, daysInMonth, floorTo, HOUR, timeOfDay } from '../values/timestamps.js';
+import { lastResult } from './last-result.js';
 import { toLocalTime, toUtc } from './time-zones.js';
-
-const HOUR = 3_600_000;
-const yearOf = (time: number): number => new Date(time).getUTCFullYear();
-const monthOf = (time: number): number => new Date(time).getUTCMonth() + 1;
-const within = (time: number, unit: number): number => time - floorTo(time, unit);
-/** The epoch was a Thursday. */
-const mondayOf = (time: number): number => floorTo(time + 3 * DAY, 7 * DAY) - 3 * DAY;
-const isoYearOf = (time: number): number => yearOf(mondayOf(time) + 3 * DAY);
 
 type Unit = (time: number) => number;
 
@@ -36,13 +42,13 @@ const PARTS: Record<string, Unit> = {
   second: (time) => within(time, 60_000),
   minute: (time) => Math.floor(within(time, HOUR) / 60_000),
   hour: (time) => Math.floor(within(time, DAY) / HOUR),
-  day: (time) => new Date(time).getUTCDate(),
-  dow: (time) => new Date(time).getUTCDay(),
-  isodow: (time) => new Date(time).getUTCDay() || 7,
-  doy: (time) => Math.floor((time - dayOf(yearOf(time), 1, 1)) / DAY) + 1,
-  week: (time) => (mondayOf(time) - mondayOf(dayOf(isoYearOf(time), 1, 4))) / (7 * DAY) + 1,
+  day: dayOfMonth,
+  dow: weekdayOf,
+  isodow: isoWeekdayOf,
+  doy: dayOfYear,
+  week: isoWeekOf,
   month: monthOf,
-  quarter: (time) => Math.ceil(monthOf(time) / 3),
+  quarter: quarterOf,
   year: yearOf,
   isoyear: isoYearOf,
 };
@@ -76,9 +82,7 @@ function partReader(units: Record<string, Unit>): (call: Call) => (unit: string,
 function addMonths(time: number, months: number): number {
   const total = yearOf(time) * 12 + monthOf(time) - 1 + months;
   const [year, month] = [Math.floor(total / 12), within(total, 12) + 1];
-  return checkTime(
-    dayOf(year, month, Math.min(new Date(time).getUTCDate(), daysInMonth(year, month))) + within(time, DAY),
-  );
+  return checkTime(dayOf(year, month, Math.min(dayOfMonth(time), daysInMonth(year, month))) + within(time, DAY));
 }
 
 function real(time: number): number {

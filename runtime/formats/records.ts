@@ -6,8 +6,8 @@ import { type Column, isNull, newColumn, nullOf, storageOf, type Value } from '.
 import { packForTransfer, unpackBatch } from '../batch/packing.js';
 import { grownFloats } from '../state/arrays.js';
 import { parserFor } from '../values/conversions.js';
+import { patternReader } from '../values/pattern-reader.js';
 import { fail, reasonOf } from '../values/row-error.js';
-import { patternReader } from '../values/time-patterns.js';
 import { checkTime, DAY, floorTo } from '../values/timestamps.js';
 
 export const MAX_RECORD_BYTES = 16 * 1024 * 1024;

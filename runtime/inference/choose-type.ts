@@ -2,8 +2,8 @@
 import type { FormatOptions, SqlType } from '../../planner/physical/plan.js';
 import { parserFor } from '../values/conversions.js';
 import { jsonType } from '../values/json.js';
+import { patternReader } from '../values/pattern-reader.js';
 import { fail, quoted, reasonOf } from '../values/row-error.js';
-import { patternReader } from '../values/time-patterns.js';
 import { DAY, parseTimestamp } from '../values/timestamps.js';
 import type { SampledField } from './sample.js';
 

@@ -1,18 +1,7 @@
-/** Patterns such as `DD/MM/YYYY HH24:MI`, for TO_CHAR, TO_TIMESTAMP and the `timestamp_format` option. */
+/** Patterns such as `DD/MM/YYYY HH24:MI`, for TO_DATE, TO_TIMESTAMP and the `timestamp_format` option. */
 import { parseDigits, rescale } from './exact.js';
 import { fail, quoted } from './row-error.js';
-import {
-  checkTime,
-  DAY,
-  DAY_NAMES,
-  dayOf,
-  floorTo,
-  fractionMillis,
-  MONTH_NAMES,
-  monthNumber,
-  offsetMillis,
-  timeOfDay,
-} from './timestamps.js';
+import { checkTime, dayOf, fractionMillis, monthNumber, offsetMillis, timeOfDay } from './timestamps.js';
 
 const FIELD =
   /"[^"]*"|'[^']*'|(?:FM)?(?:YYYY|YY|MONTH|MON|MM|DDD|DD|DAY|DY|HH24|HH12|HH|MI|SSS|SS|MS|US|AM|PM|OF|Q)|[\s\S]/gi;
@@ -33,69 +22,6 @@ const STRFTIME = new Map(
     z: 'OF',
   }),
 );
-
-interface Field {
-  /** Times within one such unit are written alike. */
-  readonly unit: number;
-  readonly width: number;
-  readonly read: (date: Date) => number | string;
-}
-
-const field = (unit: number, width: number, read: Field['read']): Field => ({ unit, width, read });
-const HOUR = 3_600_000;
-const twelveHours = field(HOUR, 2, (date) => date.getUTCHours() % 12 || 12);
-const halfOfDay = field(HOUR, 0, (date) => (date.getUTCHours() < 12 ? 'am' : 'pm'));
-
-const WRITERS = new Map(
-  Object.entries({
-    YYYY: field(DAY, 4, (date) => date.getUTCFullYear()),
-    YY: field(DAY, 2, (date) => date.getUTCFullYear() % 100),
-    Q: field(DAY, 1, (date) => Math.floor(date.getUTCMonth() / 3) + 1),
-    MONTH: field(DAY, 9, (date) => MONTH_NAMES[date.getUTCMonth()]),
-    MON: field(DAY, 0, (date) => MONTH_NAMES[date.getUTCMonth()].slice(0, 3)),
-    MM: field(DAY, 2, (date) => date.getUTCMonth() + 1),
-    DDD: field(DAY, 3, (date) => Math.floor((date.getTime() - dayOf(date.getUTCFullYear(), 1, 1)) / DAY) + 1),
-    DD: field(DAY, 2, (date) => date.getUTCDate()),
-    DAY: field(DAY, 9, (date) => DAY_NAMES[date.getUTCDay()]),
-    DY: field(DAY, 0, (date) => DAY_NAMES[date.getUTCDay()].slice(0, 3)),
-    HH24: field(HOUR, 2, (date) => date.getUTCHours()),
-    HH12: twelveHours,
-    HH: twelveHours,
-    MI: field(60_000, 2, (date) => date.getUTCMinutes()),
-    SS: field(1000, 2, (date) => date.getUTCSeconds()),
-    MS: field(1, 3, (date) => date.getUTCMilliseconds()),
-    US: field(1, 6, (date) => date.getUTCMilliseconds() * 1000),
-    AM: halfOfDay,
-    PM: halfOfDay,
-    OF: field(DAY, 0, () => '+00'),
-  }),
-);
-
-/** Rows come in time order, so the last text is kept for as long as it stays right. */
-export function patternWriter(pattern: string): (time: number) => string {
-  let unit = DAY;
-  const parts = (pattern.match(FIELD) ?? []).map((written): ((date: Date) => string) => {
-    const name = written.replace(/^FM(?=.)/i, '');
-    const writer = WRITERS.get(name.toUpperCase());
-    if (!writer) return () => (written.length > 1 && written[0] === '"' ? written.slice(1, -1) : written);
-    unit = Math.min(unit, writer.unit);
-    const width = name === written ? writer.width : 0;
-    return (date) => {
-      const value = writer.read(date);
-      if (typeof value === 'number') return String(value).padStart(width, '0');
-      return (
-        name === name.toUpperCase() ? value.toUpperCase() : name === name.toLowerCase() ? value.toLowerCase() : value
-      ).padEnd(width);
-    };
-  });
-  let [from, text] = [Number.NaN, ''];
-  return (time) => {
-    if (time >= from && time < from + unit) return text;
-    const date = new Date(time);
-    [from, text] = [floorTo(time, unit), parts.map((part) => part(date)).join('')];
-    return text;
-  };
-}
 
 const READERS = new Map(
   Object.entries({

@@ -1,6 +1,7 @@
 /** Reading and writing times, which are UTC epoch milliseconds. */
 import { fail, quoted } from './row-error.js';
 
+export const HOUR = 3_600_000;
 export const DAY = 86_400_000;
 /** As far as JavaScript's dates reach. */
 export const MAX_TIME = 8_640_000_000_000_000;
@@ -117,7 +118,7 @@ export function formatInterval(millis: number): string {
 }
 
 const INTERVAL_UNITS = new Map(
-  Object.entries({ millisecond: 1, second: 1000, minute: 60_000, hour: 3_600_000, day: DAY, week: 7 * DAY }),
+  Object.entries({ millisecond: 1, second: 1000, minute: 60_000, hour: HOUR, day: DAY, week: 7 * DAY }),
 );
 
 /** Reads what `formatInterval` writes, and lists such as `1 hour 30 minutes`. */
@@ -131,7 +132,7 @@ export function parseInterval(text: string): number {
     millis += sign === '-' ? -size : size;
     return '';
   });
-  if (rest.trim() !== '' || rest === text || Number.isNaN(millis))
+  if (text.length > LONGEST_TIME || rest.trim() !== '' || rest === text || Number.isNaN(millis))
     fail(`${quoted(text)} is not a length of time, like '90 seconds'`);
   return checkTime(Math.round(millis));
 }

@@ -7,8 +7,8 @@ import { SqlError } from '../../planner/sql/sql-error.js';
 import type { CreateSource, Option } from '../../planner/sql/syntax.js';
 import { STANDARD_INPUT } from '../../runtime/connectors/pipe.js';
 import { isKnownEncoding } from '../../runtime/formats/encodings.js';
+import { patternReader } from '../../runtime/values/pattern-reader.js';
 import { reasonOf } from '../../runtime/values/row-error.js';
-import { patternReader } from '../../runtime/values/time-patterns.js';
 import type { ServiceOptions } from '../service-options.js';
 
 /** An operator's script reads any file, relative to `base`. SQL from the network reads only under `allowed`, and writes only under `writable`. */

@@ -32,6 +32,7 @@ const EXPRESSIONS = String.raw`
   EXTRACT(EPOCH FROM ts); EXTRACT(DOW FROM day); EXTRACT(ISODOW FROM day); EXTRACT(DOY FROM day); EXTRACT(WEEK FROM day); EXTRACT(ISOYEAR FROM day); DATE_PART('hour', ts)
   DATE_TRUNC('minute', ts); DATE_TRUNC('day', ts); DATE_TRUNC('week', ts); DATE_TRUNC('month', ts); DATE_TRUNC('quarter', ts); DATE_TRUNC('year', ts); DATE_BIN('15 minutes', ts, '2001-01-01 00:05')
   TO_CHAR(ts, 'YYYY-MM-DD HH24:MI:SS.MS'); TO_CHAR(ts, 'Dy, FMDD FMMonth YY "at" HH12 am'); TO_CHAR(ts, 'DAY MON DDD Q'); TO_TIMESTAMP(b / 4.0)::TIMESTAMP; MAKE_DATE(2024, 2, 20 + id); MAKE_TIMESTAMP(2024, id, 1, 2, 3, 4.5)
+  TO_CHAR(day, 'IYYY-IW-ID IYY IY I IDDD'); TO_CHAR(ts, 'YYY Y CC WW W D J RM FMrm'); TO_CHAR(ts, 'FMDDth DDDTH Wth HH24th'); TO_CHAR(ts, 'SSSS SSS FF1 FF2 FF3 FF5 US A.M. p.m.'); TO_CHAR(ts::TIMESTAMPTZ, 'TZ tz TZH:TZM OF')
   TO_DATE(id || '/02/2024', 'DD/MM/YYYY'); TO_TIMESTAMP('Mar 0' || id || ' 2024 01:05 PM', 'Mon DD YYYY HH12:MI AM')::TIMESTAMP
   ts::TIMESTAMPTZ AT TIME ZONE 'America/New_York'; ts::TIMESTAMPTZ AT TIME ZONE 'Asia/Kolkata'; DATE_TRUNC('day', ts::TIMESTAMPTZ, 'America/Chicago')::TIMESTAMP
   j -> 'a' -> 'b' ->> 1; j -> 'a' -> 'b' ->> 2; j ->> 'n'; j ->> 0; j -> -1 ->> 'a'; JSON_TYPEOF(j); JSON_ARRAY_LENGTH(j -> 'a' -> 'b'); (j ->> 'n')::INT + 1; TO_JSON(s)::TEXT`;
