@@ -1,6 +1,8 @@
 /** What an aggregate holds, beyond one entry for each group. */
+
+import { type AggregateCall, argumentsOf } from '../logical/aggregate-calls.js';
 import { idsOf } from '../logical/expr.js';
-import { type AggregateCall, argumentsOf, type PlanOf } from '../logical/plan.js';
+import type { PlanOf } from '../logical/plan.js';
 import type { OperatorSpec, Volume } from '../physical/plan.js';
 import type { Estimator } from './estimator.js';
 import { distinctAmong, volumeOf } from './flows.js';

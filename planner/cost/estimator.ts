@@ -2,8 +2,9 @@
 import { isTimeless, type Source } from '../logical/catalog.js';
 import { type Column, type Expr, idsOf, isCall } from '../logical/expr.js';
 import { type JoinCondition, splitCondition } from '../logical/join-condition.js';
-import { columnsOf, nodesOf, type Plan, type PlanOf } from '../logical/plan.js';
-import { clocksOf, isEvents, linearForm, readsOnlyTimeless } from '../logical/properties.js';
+import { linearForm } from '../logical/linear-forms.js';
+import { columnsOf, definitionsOf, nodesOf, type Plan, type PlanOf } from '../logical/plan.js';
+import { clocksOf, isEvents, readsOnlyTimeless } from '../logical/properties.js';
 import { isText } from '../logical/types.js';
 import type { Volume } from '../physical/plan.js';
 import { type Amount, distinctAmong, joined, lasting, overlapOf, volumeOf } from './flows.js';
@@ -202,7 +203,7 @@ export class Estimator implements Surroundings {
   }
 
   private project(input: Estimate, { assignments }: PlanOf<'project'>): Estimate {
-    const exprs = new Map(assignments.map(({ column, expr }) => [column.id, expr]));
+    const exprs = definitionsOf(assignments);
     const samples = remembered(({ id }) => {
       const expr = exprs.get(id);
       return expr && evaluated(expr, input.samples, this.evaluateOver);

@@ -1,5 +1,5 @@
 /** What the structures of `runtime/state` take for each thing that they hold, in bytes. */
-import type { AggregateFn } from '../logical/plan.js';
+import type { AggregateFn } from '../logical/aggregate-calls.js';
 import { isText, type SqlType } from '../logical/types.js';
 import { type Amount, distinctAmong, volumeOf } from './flows.js';
 

@@ -6,6 +6,7 @@
  * is correlated. Each step holds at every instant, so the method needs nothing new for streams.
  */
 import { SqlError } from '../sql/sql-error.js';
+import type { AggregateCall } from './aggregate-calls.js';
 import type { Columns } from './columns.js';
 import {
   type Column,
@@ -20,9 +21,9 @@ import {
   usesOnly,
 } from './expr.js';
 import {
-  type AggregateCall,
   columnsOf,
   columnsRead,
+  definitionsOf,
   extend,
   filter,
   keep,
@@ -71,7 +72,7 @@ export function liftIntoCondition(join: Join): Join {
     return liftIntoCondition({ ...join, right: right.input, conditions: [...join.conditions, ...right.conditions] });
   }
   if (right.kind === 'project' && (join.type === 'semi' || join.type === 'anti')) {
-    const definitions = new Map(right.assignments.map(({ column, expr }) => [column.id, expr]));
+    const definitions = definitionsOf(right.assignments);
     return liftIntoCondition({
       ...join,
       right: right.input,

@@ -28,6 +28,11 @@ export interface Call {
 
 export type Expr = Column | Literal | Call;
 
+/** For a physical plan. */
+export function columnAt(position: number, type: SqlType): Column {
+  return { kind: 'column', id: position, name: '', type };
+}
+
 export function literal(value: Literal['value'], type: SqlType): Literal {
   return { kind: 'literal', value, type };
 }

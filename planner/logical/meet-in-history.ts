@@ -13,8 +13,9 @@
 import { formatDuration } from '../sql/durations.js';
 import { padded } from './columns.js';
 import { type Column, conjuncts, type Expr } from './expr.js';
+import { upperBounds } from './linear-forms.js';
 import { type Clock, columnsOf, type Plan, type PlanOf } from './plan.js';
-import { clocksOf, upperBounds } from './properties.js';
+import { clocksOf } from './properties.js';
 import { allHistory, latest, ROW_START, shifted } from './time-windows.js';
 
 type Join = PlanOf<'join'>;

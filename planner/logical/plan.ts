@@ -4,19 +4,15 @@
  * what it means in SQL, so the usual rewrites hold among them.
  */
 import type { Frame } from '../sql/syntax.js';
+import { type AggregateCall, argumentsOf } from './aggregate-calls.js';
 import type { Source, SourceField } from './catalog.js';
-import { type Column, columnsIn, distinctColumns, type Expr, idsOf, predicate } from './expr.js';
+import { type Column, columnsIn, distinctColumns, type Expr, idsOf } from './expr.js';
 import type { JoinStrategy } from './settings.js';
+import type { SortKey } from './sort-keys.js';
 
 export interface Assignment {
   readonly column: Column;
   readonly expr: Expr;
-}
-
-export interface SortKey {
-  readonly column: Column;
-  readonly descending: boolean;
-  readonly nullsFirst: boolean;
 }
 
 /** A column that follows event time: a row that is not late happens at most `lag` after it (just then, if `exact`). */
@@ -43,30 +39,6 @@ export interface Hop {
   readonly bounds: readonly [Column, Column];
   /** That of `time`, as a clock. */
   readonly lead: number;
-}
-
-export type AggregateFn =
-  | 'count'
-  | 'sum'
-  | 'min'
-  | 'max'
-  | 'var_pop'
-  | 'var_samp'
-  | 'percentile_cont'
-  | 'percentile_disc'
-  | 'first'
-  | 'string_agg'
-  | 'user';
-
-export interface AggregateCall {
-  readonly column: Column;
-  readonly fn: AggregateFn;
-  readonly args: readonly Column[];
-  readonly distinct: boolean;
-  readonly filter?: Column;
-  readonly orderBy: readonly SortKey[];
-  /** A percentile's fraction, STRING_AGG's separator, or a user function's name. */
-  readonly parameter?: number | string;
 }
 
 export interface PositionCall {
@@ -339,32 +311,6 @@ function addedColumns(plan: Plan): readonly Column[] {
   }
 }
 
-/** A sum of doubles is left out: rounding its parts would make the result depend on how rows were batched. */
-export function isDecomposable({ fn, distinct, column }: AggregateCall): boolean {
-  return (
-    !distinct && (fn === 'count' || fn === 'min' || fn === 'max' || (fn === 'sum' && column.type.kind !== 'double'))
-  );
-}
-
-/** What makes a decomposable aggregate of its partial results. If it `mayBeEmpty`, a count of no parts is 0. */
-export function mergingOf({ column, fn }: AggregateCall, partial: Column, mayBeEmpty = false): AggregateCall {
-  const merging = aggregateCall(column, fn === 'count' ? 'sum' : fn, partial);
-  return fn === 'count' && mayBeEmpty ? { ...merging, parameter: 0 } : merging;
-}
-
-/** What a row must meet to add to a count or a sum. */
-export function conditionsToCount({ args, filter }: AggregateCall): Expr[] {
-  return [...(filter ? [filter] : []), ...args.map((arg) => predicate('not', predicate('is_null', arg)))];
-}
-
-export function argumentsOf(aggregate: AggregateCall): Column[] {
-  return [
-    ...aggregate.args,
-    ...aggregate.orderBy.map(({ column }) => column),
-    ...(aggregate.filter ? [aggregate.filter] : []),
-  ];
-}
-
 /** The columns that this node itself reads. */
 export function columnsRead(plan: Plan): readonly Column[] {
   switch (plan.kind) {
@@ -418,6 +364,11 @@ export function filter(input: Plan, conditions: readonly Expr[]): Plan {
   return conditions.length === 0 ? input : { kind: 'filter', input, conditions };
 }
 
+/** By the ids of their columns, as `substitute` takes them. */
+export function definitionsOf(assignments: readonly Assignment[]): Map<number, Expr> {
+  return new Map(assignments.map(({ column, expr }) => [column.id, expr]));
+}
+
 export function keep(column: Column): Assignment {
   return { column, expr: column };
 }
@@ -429,12 +380,4 @@ export function project(input: Plan, assignments: readonly Assignment[]): Plan {
 /** Adds computed columns to those that `input` has. */
 export function extend(input: Plan, assignments: readonly Assignment[]): Plan {
   return assignments.length === 0 ? input : project(input, [...columnsOf(input).map(keep), ...assignments]);
-}
-
-export function aggregateCall(column: Column, fn: AggregateFn, ...args: Column[]): AggregateCall {
-  return { column, fn, args, distinct: false, orderBy: [] };
-}
-
-export function ascending(column: Column): SortKey {
-  return { column, descending: false, nullsFirst: false };
 }

@@ -1,3 +1,4 @@
+import { bySpelling } from '../sql/spellings.js';
 import { SqlError } from '../sql/sql-error.js';
 import { suggest } from '../sql/suggest.js';
 import type { TypeName } from '../sql/syntax.js';
@@ -33,22 +34,18 @@ export function decimal(scale: number): SqlType {
   return { kind: 'decimal', scale };
 }
 
-const NAMED_TYPES = new Map<string, SqlType>(
-  (
-    [
-      ['BOOLEAN BOOL', BOOLEAN],
-      ['INT INTEGER INT4 SMALLINT INT2 TINYINT', INT],
-      ['BIGINT INT8 LONG', BIGINT],
-      ['DOUBLE FLOAT FLOAT4 FLOAT8 REAL', DOUBLE],
-      ['TEXT VARCHAR CHAR CHARACTER STRING', TEXT],
-      ['DATE', DATE],
-      ['TIMESTAMP TIMESTAMPTZ TIMESTAMP_LTZ DATETIME', TIMESTAMP],
-      ['JSON JSONB', JSON_TYPE],
-      ['INTERVAL', INTERVAL],
-      ['DECIMAL NUMERIC DEC', decimal(QUOTIENT_SCALE)],
-    ] as const
-  ).flatMap(([names, type]) => names.split(' ').map((name) => [name, type] as const)),
-);
+const NAMED_TYPES = bySpelling([
+  ['BOOLEAN BOOL', BOOLEAN],
+  ['INT INTEGER INT4 SMALLINT INT2 TINYINT', INT],
+  ['BIGINT INT8 LONG', BIGINT],
+  ['DOUBLE FLOAT FLOAT4 FLOAT8 REAL', DOUBLE],
+  ['TEXT VARCHAR CHAR CHARACTER STRING', TEXT],
+  ['DATE', DATE],
+  ['TIMESTAMP TIMESTAMPTZ TIMESTAMP_LTZ DATETIME', TIMESTAMP],
+  ['JSON JSONB', JSON_TYPE],
+  ['INTERVAL', INTERVAL],
+  ['DECIMAL NUMERIC DEC', decimal(QUOTIENT_SCALE)],
+]);
 
 export function resolveType({ name, parameters, at }: TypeName): SqlType {
   const type = NAMED_TYPES.get(name);

@@ -10,6 +10,7 @@ import { formatCount } from '../cost/figures.js';
 import { NANOS } from '../cost/unit-costs.js';
 import { essenceOf } from '../physical/labels.js';
 import type { Component, PhysicalPlan } from '../physical/plan.js';
+import { sum } from '../sum.js';
 
 /** How much faster another plan must be, at two looks in a row, or at a single one. */
 const [CLEARLY, OBVIOUSLY] = [1.5, 3];
@@ -131,10 +132,10 @@ function lookBetween(
     if (feed?.kind === 'scan' && sources[feed.source].kind === 'stream' && millis > 0)
       streams.set(feed.source, { rows, rate: rows / millis });
   }
-  const [rows, rate] = (['rows', 'rate'] as const).map((name) => sum([...streams.values()].map((each) => each[name])));
+  const [rows, rate] = (['rows', 'rate'] as const).map((name) => sum([...streams.values()], (each) => each[name]));
   if (Math.min(rows, 2 * shortest * rate) < ROWS_PER_LOOK) return undefined;
-  const rowsStored = sum(after.map((each) => each.rowsStored));
-  return { rows, rowsStored, total: sum(rates) / rate, busiest: Math.max(0, ...rates) / rate };
+  const rowsStored = sum(after, (each) => each.rowsStored);
+  return { rows, rowsStored, total: sum(rates, Number) / rate, busiest: Math.max(0, ...rates) / rate };
 }
 
 function nanosOf({ operators }: Component, { rowsIn, matches, pairsTested = 0 }: TaskFigures): number {
@@ -154,11 +155,11 @@ function promiseOf({ components, sources, horizon }: PhysicalPlan): Load | undef
         : [],
     ),
   );
-  const rows = sum([...streams.values()]);
+  const rows = sum([...streams.values()], Number);
   if (horizon === undefined || rows === 0) return undefined;
   const joins = components.flatMap(({ estimate }) => estimate?.join ?? []);
   return {
-    total: (1e6 * sum(joins.map(({ millis }) => millis))) / rows,
+    total: (1e6 * sum(joins, ({ millis }) => millis)) / rows,
     busiest: (1e6 * Math.max(0, ...joins.map(({ millis, peak }) => millis * peak))) / rows,
   };
 }
@@ -172,8 +173,4 @@ function shapeOf({ components }: PhysicalPlan): string {
     )
     .sort()
     .join();
-}
-
-function sum(amounts: readonly number[]): number {
-  return amounts.reduce((total, amount) => total + amount, 0);
 }

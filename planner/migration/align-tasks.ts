@@ -1,6 +1,7 @@
 /** Numbers a new join's tasks so that each is where most of its rows already are (Vitorović, 2023, §6.3). */
+
+import { count } from '../count.js';
 import type { Component, ComponentInput, PhysicalPlan, Routing } from '../physical/plan.js';
-import { count } from '../physical/schemes/scheme.js';
 import { isStored } from './contents.js';
 
 /** A stretch of a line from 0 to 1, over which some rows are spread evenly, and the tasks that have them. */

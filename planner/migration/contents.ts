@@ -1,5 +1,5 @@
 /** The rows on the edges into joins: which are stored, and how one plan's columns are made of another's. */
-import { type Expr, keyOf } from '../logical/expr.js';
+import { columnAt, type Expr, keyOf } from '../logical/expr.js';
 import { essenceOf } from '../physical/labels.js';
 import type { Content } from '../physical/migration-plan.js';
 import type { Component, ComponentInput, OperatorSpec } from '../physical/plan.js';
@@ -24,7 +24,7 @@ export function derivation(from: Content, to: Content, also: readonly Expr[] = [
   let isWhole = true;
   const placed = (expr: Expr): Expr => {
     const id = positions.get(keyOf(expr));
-    if (id !== undefined) return { kind: 'column', id, name: '', type: expr.type };
+    if (id !== undefined) return columnAt(id, expr.type);
     if (expr.kind === 'column' || (expr.kind === 'call' && expr.fn === 'added')) isWhole = false;
     return expr.kind === 'call' ? { ...expr, args: expr.args.map(placed) } : expr;
   };

@@ -3,7 +3,7 @@
  * a set of inputs, and the old joins owe a result if its rows of some one entry are all old. So those inputs get one
  * more column, which says whether a row is old, and each join drops the rows that no entry can still claim.
  */
-import { allOf, anyOf, type Column, TRUE, transformExpr } from '../logical/expr.js';
+import { allOf, anyOf, type Column, columnAt, TRUE, transformExpr } from '../logical/expr.js';
 import { BOOLEAN, type SqlType } from '../logical/types.js';
 import type { OperatorSpec, SpecOf } from '../physical/plan.js';
 import { isLeaf } from './contents.js';
@@ -100,5 +100,5 @@ function marksAfter(types: readonly SqlType[], marks: number): Column[] {
 }
 
 function columnsOf(types: readonly SqlType[]): Column[] {
-  return types.map((type, id) => ({ kind: 'column', id, name: '', type }));
+  return types.map((type, id) => columnAt(id, type));
 }

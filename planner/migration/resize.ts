@@ -2,9 +2,10 @@
 import { formatBytes, formatCount } from '../cost/figures.js';
 import { cheapestGrid } from '../cost/join-cost.js';
 import { bytesOf } from '../cost/state-bytes.js';
+import { count } from '../count.js';
 import { MAX_PARALLELISM } from '../logical/settings.js';
 import type { Component, PhysicalPlan, Routing, SpecOf } from '../physical/plan.js';
-import { count, gridOf, singly } from '../physical/schemes/scheme.js';
+import { gridOf, singly } from '../physical/schemes/scheme.js';
 import { byEpochs, type Migration, movingState } from './methods.js';
 
 /** A grid is left alone until it has this many rows, and unless another would spare a task this share of them. */

@@ -11,18 +11,16 @@
  *
  *     joins ─▶ a copy for each set ─▶ subtotals ─▶ totals and each Y ─▶ with the step's p ─▶ estimates
  */
+
+import { type AggregateCall, aggregateCall, conditionsToCount, mergingOf } from '../logical/aggregate-calls.js';
 import type { Columns } from '../logical/columns.js';
 import { allOf, type Column, call, type Expr, literal, predicate } from '../logical/expr.js';
 import {
-  type AggregateCall,
   type Assignment,
-  aggregateCall,
   columnsOf,
-  conditionsToCount,
   extend,
   keep,
   mapInputs,
-  mergingOf,
   type Online,
   type Plan,
   type PlanOf,

@@ -1,9 +1,11 @@
 /** GROUP BY and window functions. */
 import { combinedVolume, EXTREMES, valuesKept } from '../cost/aggregate-state.js';
+import { type AggregateCall, conditionsToCount, mergingOf } from '../logical/aggregate-calls.js';
 import type { Columns } from '../logical/columns.js';
 import { allOf, call, type Expr, literal } from '../logical/expr.js';
-import { type AggregateCall, conditionsToCount, keep, mergingOf, type PlanOf, type SortKey } from '../logical/plan.js';
+import { keep, type PlanOf } from '../logical/plan.js';
 import { endsInOrder } from '../logical/properties.js';
+import type { SortKey } from '../logical/sort-keys.js';
 import { ROW_END } from '../logical/time-windows.js';
 import { BIGINT } from '../logical/types.js';
 import { SqlError } from '../sql/sql-error.js';

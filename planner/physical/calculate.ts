@@ -1,5 +1,5 @@
 /** Row-by-row operators. A projection is fused into the filter or join before it, so that less is copied. */
-import { allOf, type Expr, isCall, transformExpr } from '../logical/expr.js';
+import { allOf, columnAt, type Expr, isCall, transformExpr } from '../logical/expr.js';
 import { formatExpr } from '../logical/format-expr.js';
 import type { Assignment, PlanOf } from '../logical/plan.js';
 import { isText } from '../logical/types.js';
@@ -67,7 +67,7 @@ export function retimeFlow(given: Flow, node: PlanOf<'retime'>): Flow {
   const flow = knob === undefined ? given : inOrder(given);
   const placed = (expr: Expr): Expr =>
     transformExpr(positional(flow, expr), (part) =>
-      isCall(part, 'in_force') ? { kind: 'column', id: flow.columns.length, name: '', type: part.type } : part,
+      isCall(part, 'in_force') ? columnAt(flow.columns.length, part.type) : part,
     );
   const timing: Timing = {
     start: start && placed(start),

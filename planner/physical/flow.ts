@@ -1,6 +1,8 @@
 /** A component while it is being built, and the steps that every kind of operator builds it with. */
+
+import type { AggregateCall } from '../logical/aggregate-calls.js';
 import { type Column, type Expr, transformExpr } from '../logical/expr.js';
-import { type AggregateCall, ascending, type SortKey } from '../logical/plan.js';
+import { ascending, type SortKey } from '../logical/sort-keys.js';
 import { isText } from '../logical/types.js';
 import { labelsAfter, type Origin, originOf } from './labels.js';
 import type { AggregateSpec, Component, OperatorBody, Ordering, Routing, Volume } from './plan.js';

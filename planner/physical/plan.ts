@@ -6,10 +6,12 @@
  * known in advance it is infinite, and the row is taken back later by the same row with a negative weight. Rows of
  * that second form are called *changes*.
  */
+
+import type { AggregateFn } from '../logical/aggregate-calls.js';
 import type { Source, SourceField } from '../logical/catalog.js';
 import type { Expr } from '../logical/expr.js';
 import type { Knob } from '../logical/knobs.js';
-import type { AggregateFn, JoinType, PositionCall, Step } from '../logical/plan.js';
+import type { JoinType, PositionCall, Step } from '../logical/plan.js';
 import type { JoinStrategy } from '../logical/settings.js';
 import type { SqlType } from '../logical/types.js';
 import type { Frame } from '../sql/syntax.js';

@@ -2,7 +2,7 @@
  * Adds a query to a running plan (Krämer, 2007, §13). It is cut where it leaves the steps that run already. The operator
  * there lists the rows that it has given and not taken back, and what follows starts from those.
  */
-import { type Draft, draftsOf, forwardFrom, numbered } from '../migration/drafts.js';
+import { type Draft, draftsOf, following, numbered } from '../migration/drafts.js';
 import { NO_HANDOVER } from '../migration/handover.js';
 import type { Component, OperatorSpec, PhysicalPlan, Swap } from '../physical/plan.js';
 import { shiftBeside, stepsOf } from './steps.js';
@@ -42,7 +42,7 @@ export function grafted(running: PhysicalPlan, plan: PhysicalPlan, number: numbe
     const own = operators.slice(shared?.through);
     if (remembersMore(own) || own.some(({ kind }) => kind === 'store')) return undefined;
     if (shared) {
-      const seed = following(cutter.cutAfter(shared.key), own);
+      const seed = beside(cutter.cutAfter(shared.key), own);
       seeds.add(seed);
       return seed;
     }
@@ -86,8 +86,9 @@ function mixesEnds({ sources, components }: PhysicalPlan): boolean {
   );
 }
 
-function following(from: Draft, operators: readonly OperatorSpec[]): Draft {
-  return { parallelism: from.parallelism, inputs: [forwardFrom(from)], operators, shift: shiftBeside(from) };
+/** What follows a draft on its own workers. */
+function beside(from: Draft, operators: readonly OperatorSpec[]): Draft {
+  return { ...following(from, operators), shift: shiftBeside(from) };
 }
 
 /** Cuts the components of a running plan, so that others can read what a step in the middle of one gives. */
@@ -119,7 +120,7 @@ class Cutter {
     ) as [Draft, { first: number }];
     if (through === first + rest.operators.length) return rest;
     const head: Draft = { ...rest, inputs: rest.inputs.splice(0), operators: rest.operators.slice(0, through - first) };
-    const { inputs, ...tail } = following(head, rest.operators.slice(through - first));
+    const { inputs, ...tail } = beside(head, rest.operators.slice(through - first));
     Object.assign(rest, tail, { feed: undefined, strategy: undefined, reasons: undefined }).inputs.push(...inputs);
     this.origins.set(head, { from: component, first }).set(rest, { from: component, first: through });
     return head;

@@ -2,18 +2,11 @@
  * Windows with one SLIDE, whose lengths differ by whole steps, lose a row at times that are whole steps apart. So the rows
  * that come at one step and would go at one step are a *pane*, which is summed up once for all of those windows.
  */
+
+import { aggregateCall, isDecomposable, mergingOf } from '../logical/aggregate-calls.js';
 import type { Columns } from '../logical/columns.js';
 import type { Column } from '../logical/expr.js';
-import {
-  aggregateCall,
-  extend,
-  isDecomposable,
-  keep,
-  mergingOf,
-  type Plan,
-  type PlanOf,
-  project,
-} from '../logical/plan.js';
+import { extend, keep, type Plan, type PlanOf, project } from '../logical/plan.js';
 import { nextStep, ROW_START, shifted } from '../logical/time-windows.js';
 import { BIGINT } from '../logical/types.js';
 

@@ -1,4 +1,5 @@
 import type { Cursor } from './cursor.js';
+import { bySpelling } from './spellings.js';
 import { SqlError } from './sql-error.js';
 import { suggest } from './suggest.js';
 
@@ -11,20 +12,16 @@ const DAY = 86_400_000;
 /** A thousand years: far from where sums of times would stop being exact. */
 const LONGEST_DURATION = 365_250 * DAY;
 
-const UNITS = new Map<string, Interval>(
-  (
-    [
-      ['millisecond milliseconds ms msec', 1, 0],
-      ['second seconds s sec secs', 1000, 0],
-      ['minute minutes m min mins', 60_000, 0],
-      ['hour hours h hr hrs', 3_600_000, 0],
-      ['day days d', DAY, 0],
-      ['week weeks w', 7 * DAY, 0],
-      ['month months mon mons', 0, 1],
-      ['year years y', 0, 12],
-    ] as const
-  ).flatMap(([names, millis, months]) => names.split(' ').map((name) => [name, { millis, months }] as const)),
-);
+const UNITS = bySpelling<Interval>([
+  ['millisecond milliseconds ms msec', { millis: 1, months: 0 }],
+  ['second seconds s sec secs', { millis: 1000, months: 0 }],
+  ['minute minutes m min mins', { millis: 60_000, months: 0 }],
+  ['hour hours h hr hrs', { millis: 3_600_000, months: 0 }],
+  ['day days d', { millis: DAY, months: 0 }],
+  ['week weeks w', { millis: 7 * DAY, months: 0 }],
+  ['month months mon mons', { millis: 0, months: 1 }],
+  ['year years y', { millis: 0, months: 12 }],
+]);
 
 /** Reads `5 seconds`, `1 day 02:30:00` and the like. A bare number is milliseconds. */
 export function intervalFromText(text: string): Interval | undefined {

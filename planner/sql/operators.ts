@@ -2,6 +2,7 @@
 import type { Cursor } from './cursor.js';
 import { parsePrimary, parseTypeName, refuseForeignSyntax } from './primaries.js';
 import { parseQuery, seesQuery } from './queries.js';
+import { bySpelling } from './spellings.js';
 import type { Expression } from './syntax.js';
 
 const Level = {
@@ -20,22 +21,18 @@ const Level = {
   postfix: 13,
 } as const;
 
-const LEVELS = new Map<string, number>(
-  (
-    [
-      ['OR', Level.or],
-      ['AND', Level.and],
-      ['IS', Level.is],
-      ['= <> < <= > >=', Level.compare],
-      ['BETWEEN IN LIKE ILIKE', Level.pattern],
-      ['|| -> ->> ~ ~* !~ !~*', Level.other],
-      ['+ -', Level.add],
-      ['* / %', Level.multiply],
-      ['^', Level.power],
-      [':: [', Level.postfix],
-    ] as const
-  ).flatMap(([keys, level]) => keys.split(' ').map((key) => [key, level] as const)),
-);
+const LEVELS = bySpelling<number>([
+  ['OR', Level.or],
+  ['AND', Level.and],
+  ['IS', Level.is],
+  ['= <> < <= > >=', Level.compare],
+  ['BETWEEN IN LIKE ILIKE', Level.pattern],
+  ['|| -> ->> ~ ~* !~ !~*', Level.other],
+  ['+ -', Level.add],
+  ['* / %', Level.multiply],
+  ['^', Level.power],
+  [':: [', Level.postfix],
+]);
 
 const OPPOSITES: Readonly<Record<string, string>> = {
   '=': '<>',

@@ -1,4 +1,5 @@
 /** What people write who come from Flink SQL, ksqlDB or a warehouse, and what to write here instead. */
+import { bySpelling } from './spellings.js';
 import { SqlError } from './sql-error.js';
 import type { Token } from './tokens.js';
 
@@ -44,31 +45,31 @@ const PHRASES: readonly (readonly [tokens: string, what: string, instead: string
   ['LIST word', 'LIST', 'Write SHOW.'],
 ];
 
-const FUNCTIONS = bySpelling({
-  latest_by_offset: 'Write ARG_MAX(x, rowtime), or take the last row of each key by WINDOW(PARTITION BY k ROWS 1).',
-  earliest_by_offset: 'Write ARG_MIN(x, rowtime).',
-  'approx_count_distinct count_distinct': 'Write COUNT(DISTINCT x), which is exact.',
-  'array_agg collect collect_list collect_set group_concat': "Write STRING_AGG(x, ',').",
-  'mode topk': 'Group by the value, and end with ORDER BY COUNT(*) DESC LIMIT n.',
-  'corr covar_pop covar_samp':
-    'The covariance is AVG(x * y) - AVG(x) * AVG(y). Divided by both STDDEV_POPs, it is the correlation.',
-  'if iif': 'Write CASE WHEN … THEN … ELSE … END.',
-  'date_format format_timestamp strftime': "Write TO_CHAR(ts, 'YYYY-MM-DD').",
-  'age datediff date_diff timestampdiff': 'Subtract the two times. EXTRACT(EPOCH FROM b - a) gives the seconds.',
-  'dateadd date_add timestampadd': "Add an interval: ts + INTERVAL '1' HOUR.",
-});
+const FUNCTIONS = bySpelling(
+  Object.entries({
+    latest_by_offset: 'Write ARG_MAX(x, rowtime), or take the last row of each key by WINDOW(PARTITION BY k ROWS 1).',
+    earliest_by_offset: 'Write ARG_MIN(x, rowtime).',
+    'approx_count_distinct count_distinct': 'Write COUNT(DISTINCT x), which is exact.',
+    'array_agg collect collect_list collect_set group_concat': "Write STRING_AGG(x, ',').",
+    'mode topk': 'Group by the value, and end with ORDER BY COUNT(*) DESC LIMIT n.',
+    'corr covar_pop covar_samp':
+      'The covariance is AVG(x * y) - AVG(x) * AVG(y). Divided by both STDDEV_POPs, it is the correlation.',
+    'if iif': 'Write CASE WHEN … THEN … ELSE … END.',
+    'date_format format_timestamp strftime': "Write TO_CHAR(ts, 'YYYY-MM-DD').",
+    'age datediff date_diff timestampdiff': 'Subtract the two times. EXTRACT(EPOCH FROM b - a) gives the seconds.',
+    'dateadd date_add timestampadd': "Add an interval: ts + INTERVAL '1' HOUR.",
+  }),
+);
 
-const OPTIONS = bySpelling({
-  kafka_topic: 'Write topic.',
-  'value_format value.format': 'Write format.',
-  timestamp: 'Name the time column before WITH: ORDERED BY ts.',
-  'scan.startup.mode auto.offset.reset': "Write start = 'earliest' or 'latest'.",
-  'partitions replicas properties.group.id': 'Leave it out.',
-});
-
-function bySpelling(hints: Readonly<Record<string, string>>): ReadonlyMap<string, string> {
-  return new Map(Object.entries(hints).flatMap(([names, hint]) => names.split(' ').map((name) => [name, hint])));
-}
+const OPTIONS = bySpelling(
+  Object.entries({
+    kafka_topic: 'Write topic.',
+    'value_format value.format': 'Write format.',
+    timestamp: 'Name the time column before WITH: ORDERED BY ts.',
+    'scan.startup.mode auto.offset.reset': "Write start = 'earliest' or 'latest'.",
+    'partitions replicas properties.group.id': 'Leave it out.',
+  }),
+);
 
 export function insteadOfFunction(name: string): string | undefined {
   return FUNCTIONS.get(name);

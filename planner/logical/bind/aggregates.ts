@@ -1,10 +1,13 @@
 /** SQL's aggregate functions, in terms of the few that the runtime maintains. */
+
+import { bySpelling } from '../../sql/spellings.js';
 import { SqlError } from '../../sql/sql-error.js';
 import type { Call } from '../../sql/syntax.js';
+import type { AggregateCall, AggregateFn } from '../aggregate-calls.js';
 import type { UserFunction } from '../catalog.js';
 import type { Columns, Operands } from '../columns.js';
 import { allOf, type Column, call, type Expr, literal, predicate } from '../expr.js';
-import type { AggregateCall, AggregateFn, SortKey } from '../plan.js';
+import type { SortKey } from '../sort-keys.js';
 import { BIGINT, BOOLEAN, DOUBLE, decimal, INTERVAL, type SqlType, scaleOf, TEXT } from '../types.js';
 import { bindArithmetic } from './arithmetic.js';
 import type { ExpressionBinder } from './expressions.js';
@@ -35,53 +38,46 @@ interface Invocation {
 
 type Definition = readonly [least: number, most: number, bind: (invocation: Invocation) => Expr];
 
-const DEFINITIONS = new Map<string, Definition>(
-  (
+const DEFINITIONS = bySpelling<Definition>([
+  [
+    'count',
     [
-      [
-        'count',
-        [
-          0,
-          100,
-          ({ args, maintain }) =>
-            maintain(
-              'count',
-              BIGINT,
-              args.map(({ expr }) => expr),
-            ),
-        ],
-      ],
-      ['count_if', [1, 1, (each) => each.maintain('count', BIGINT, [], { where: [truth(each)] })]],
-      ['sum', [1, 1, sum]],
-      ['avg', [1, 1, mean]],
-      ['min any_value', [1, 1, (each) => extreme(each, 'min')]],
-      ['max', [1, 1, (each) => extreme(each, 'max')]],
-      ['bool_and every', [1, 1, (each) => each.maintain('min', BOOLEAN, [truth(each)])]],
-      ['bool_or', [1, 1, (each) => each.maintain('max', BOOLEAN, [truth(each)])]],
-      ['variance var_samp', [1, 1, (each) => spread(each, 'var_samp')]],
-      ['var_pop', [1, 1, (each) => spread(each, 'var_pop')]],
-      ['stddev stddev_samp', [1, 1, (each) => call('sqrt', DOUBLE, spread(each, 'var_samp'))]],
-      ['stddev_pop', [1, 1, (each) => call('sqrt', DOUBLE, spread(each, 'var_pop'))]],
-      [
-        'median',
-        [
-          1,
-          1,
-          (each) =>
-            percentile(
-              { ...each, args: [...each.args, { expr: literal(0.5, DOUBLE), at: each.at }] },
-              'percentile_cont',
-            ),
-        ],
-      ],
-      ['percentile_cont quantile_cont', [1, 2, (each) => percentile(each, 'percentile_cont')]],
-      ['percentile_disc quantile_disc', [1, 2, (each) => percentile(each, 'percentile_disc')]],
-      ['arg_min min_by', [2, 2, (each) => argumentOfExtreme(each, false)]],
-      ['arg_max max_by', [2, 2, (each) => argumentOfExtreme(each, true)]],
-      ['string_agg listagg', [1, 2, joinedText]],
-    ] satisfies [string, Definition][]
-  ).flatMap(([names, definition]) => names.split(' ').map((name) => [name, definition] as const)),
-);
+      0,
+      100,
+      ({ args, maintain }) =>
+        maintain(
+          'count',
+          BIGINT,
+          args.map(({ expr }) => expr),
+        ),
+    ],
+  ],
+  ['count_if', [1, 1, (each) => each.maintain('count', BIGINT, [], { where: [truth(each)] })]],
+  ['sum', [1, 1, sum]],
+  ['avg', [1, 1, mean]],
+  ['min any_value', [1, 1, (each) => extreme(each, 'min')]],
+  ['max', [1, 1, (each) => extreme(each, 'max')]],
+  ['bool_and every', [1, 1, (each) => each.maintain('min', BOOLEAN, [truth(each)])]],
+  ['bool_or', [1, 1, (each) => each.maintain('max', BOOLEAN, [truth(each)])]],
+  ['variance var_samp', [1, 1, (each) => spread(each, 'var_samp')]],
+  ['var_pop', [1, 1, (each) => spread(each, 'var_pop')]],
+  ['stddev stddev_samp', [1, 1, (each) => call('sqrt', DOUBLE, spread(each, 'var_samp'))]],
+  ['stddev_pop', [1, 1, (each) => call('sqrt', DOUBLE, spread(each, 'var_pop'))]],
+  [
+    'median',
+    [
+      1,
+      1,
+      (each) =>
+        percentile({ ...each, args: [...each.args, { expr: literal(0.5, DOUBLE), at: each.at }] }, 'percentile_cont'),
+    ],
+  ],
+  ['percentile_cont quantile_cont', [1, 2, (each) => percentile(each, 'percentile_cont')]],
+  ['percentile_disc quantile_disc', [1, 2, (each) => percentile(each, 'percentile_disc')]],
+  ['arg_min min_by', [2, 2, (each) => argumentOfExtreme(each, false)]],
+  ['arg_max max_by', [2, 2, (each) => argumentOfExtreme(each, true)]],
+  ['string_agg listagg', [1, 2, joinedText]],
+]);
 
 export const AGGREGATE_NAMES: readonly string[] = [...DEFINITIONS.keys()];
 

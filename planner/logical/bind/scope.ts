@@ -6,8 +6,9 @@ import { type Environment, matches } from '../catalog.js';
 import type { Columns } from '../columns.js';
 import type { Column } from '../expr.js';
 import type { Knobs } from '../knobs.js';
-import type { Plan, SortKey } from '../plan.js';
+import type { Plan } from '../plan.js';
 import type { Settings } from '../settings.js';
+import type { SortKey } from '../sort-keys.js';
 
 export interface Field {
   readonly name: string;

@@ -2,9 +2,10 @@
 
 import { SqlError } from '../../sql/sql-error.js';
 import type { Expression, OrderItem, Select } from '../../sql/syntax.js';
-import { type Column, columnsIn, conjuncts, distinctColumns, type Expr, idsOf, keyOf, substitute } from '../expr.js';
-import { type Assignment, columnsOf, filter, keep, type Plan, project, type SortKey } from '../plan.js';
+import { type Column, columnsIn, conjuncts, distinctColumns, idsOf, keyOf, substitute } from '../expr.js';
+import { type Assignment, columnsOf, definitionsOf, filter, keep, type Plan, project } from '../plan.js';
 import { clockOf } from '../properties.js';
+import type { SortKey } from '../sort-keys.js';
 import { BIGINT } from '../types.js';
 import { isAggregate } from './aggregates.js';
 import { type Clause, ExpressionBinder } from './expressions.js';
@@ -70,7 +71,7 @@ export function bindSelect(
   const orderBy = keys.slice(0, order.length);
 
   if (grouping) {
-    const conditions = having ? conjuncts(inlineAliases(having, shown)) : [];
+    const conditions = having ? conjuncts(substitute(having, definitionsOf(shown))) : [];
     const used = [...conditions, ...[...shown, ...unshown].map(({ expr }) => expr), ...windows.operandExprs].flatMap(
       columnsIn,
     );
@@ -147,10 +148,6 @@ function existsBeforeHaving({ value }: Item): boolean {
   return (
     value.kind === 'column' || !partsOf([value]).some((part) => 'query' in part || (part.kind === 'call' && part.over))
   );
-}
-
-function inlineAliases(expr: Expr, shown: readonly Assignment[]): Expr {
-  return substitute(expr, new Map(shown.map((each) => [each.column.id, each.expr])));
 }
 
 function outerFields(scope: Scope | undefined): Column[] {

@@ -1,8 +1,9 @@
 /** UNION, INTERSECT and EXCEPT, as a union whose rows are then counted. */
 import { SqlError } from '../../sql/sql-error.js';
 import type { QueryBody } from '../../sql/syntax.js';
+import { aggregateCall } from '../aggregate-calls.js';
 import { type Column, call, type Expr, literal, predicate } from '../expr.js';
-import { aggregateCall, columnsOf, extend, filter, keep, type Plan, project } from '../plan.js';
+import { columnsOf, extend, filter, keep, type Plan, project } from '../plan.js';
 import { BIGINT, INT, TIMESTAMP } from '../types.js';
 import { gathered } from './grouping.js';
 import { type BoundQuery, type Context, NO_ARRIVAL, visible } from './scope.js';

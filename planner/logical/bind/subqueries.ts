@@ -4,6 +4,7 @@
  */
 import { SqlError } from '../../sql/sql-error.js';
 import type { Expression, ExpressionOf } from '../../sql/syntax.js';
+import { type AggregateFn, aggregateCall } from '../aggregate-calls.js';
 import type { Columns } from '../columns.js';
 import { correlation, decorrelate, liftIntoCondition, valueWhenEmpty } from '../decorrelate.js';
 import {
@@ -19,7 +20,7 @@ import {
   TRUE,
 } from '../expr.js';
 import { meetInHistory } from '../meet-in-history.js';
-import { type AggregateFn, aggregateCall, filter, outerColumns, type Plan, type PlanOf, project } from '../plan.js';
+import { filter, outerColumns, type Plan, type PlanOf, project } from '../plan.js';
 import { isEvents } from '../properties.js';
 import { allHistory } from '../time-windows.js';
 import { BIGINT, BOOLEAN } from '../types.js';

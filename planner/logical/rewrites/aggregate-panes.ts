@@ -2,18 +2,11 @@
  * Aggregates a HOP in panes (Li and others, 2005): rows are summed up once for each slice of time that no window
  * cuts, and only those sums are copied to the windows.
  */
+
+import { aggregateCall, argumentsOf, isDecomposable, mergingOf } from '../aggregate-calls.js';
 import type { Columns } from '../columns.js';
 import { call, distinctColumns, type Expr, idsOf, substitute, usesAny } from '../expr.js';
-import {
-  aggregateCall,
-  argumentsOf,
-  isDecomposable,
-  mergingOf,
-  type Plan,
-  type PlanOf,
-  project,
-  transform,
-} from '../plan.js';
+import { definitionsOf, type Plan, type PlanOf, project, transform } from '../plan.js';
 import { hoppingWindow, nextStep, ROW_START, shifted } from '../time-windows.js';
 import { BIGINT } from '../types.js';
 
@@ -25,10 +18,7 @@ function inPanes(node: PlanOf<'aggregate'>, columns: Columns): Plan | undefined 
   let definitionOf = (expr: Expr): Expr => expr;
   let window = node.input;
   for (; window.kind === 'project'; window = window.input) {
-    const [above, definitions] = [
-      definitionOf,
-      new Map(window.assignments.map(({ column, expr }) => [column.id, expr])),
-    ];
+    const [above, definitions] = [definitionOf, definitionsOf(window.assignments)];
     definitionOf = (expr) => substitute(above(expr), definitions);
   }
   if (window.kind !== 'retime' || !window.hop || node.emptyRow || !node.aggregates.every(isDecomposable))

@@ -1,8 +1,7 @@
 /** A filter such as `rank <= 10` tells the ranking beneath it to look no further. */
+import { constantTestOf } from '../constant-tests.js';
 import type { Expr } from '../expr.js';
 import { filter, type Plan, transform } from '../plan.js';
-
-const MIRRORED: Readonly<Record<string, string>> = { ge: 'le', gt: 'lt', eq: 'eq' };
 
 export function limitRankings(plan: Plan): Plan {
   return transform(plan, (node) => {
@@ -21,13 +20,9 @@ export function limitRankings(plan: Plan): Plan {
 }
 
 function upperBound(condition: Expr, id: number): { limit: number; saysNoMore: boolean } | undefined {
-  if (condition.kind !== 'call' || condition.args.length !== 2) return undefined;
-  const mirrored = condition.args[0].kind === 'literal';
-  const [rank, bound] = mirrored ? condition.args.toReversed() : condition.args;
-  const comparison = mirrored ? MIRRORED[condition.fn] : condition.fn;
-  if (rank.kind !== 'column' || rank.id !== id || bound.kind !== 'literal' || typeof bound.value !== 'number')
-    return undefined;
-  if (comparison === 'eq') return { limit: bound.value, saysNoMore: bound.value === 1 };
-  if (comparison !== 'le' && comparison !== 'lt') return undefined;
-  return { limit: comparison === 'lt' ? bound.value - 1 : bound.value, saysNoMore: true };
+  const test = constantTestOf(condition);
+  if (test?.expr.kind !== 'column' || test.expr.id !== id || typeof test.value !== 'number') return undefined;
+  const { fn, value } = test;
+  if (fn === 'eq') return { limit: value, saysNoMore: value === 1 };
+  return fn === 'le' || fn === 'lt' ? { limit: fn === 'lt' ? value - 1 : value, saysNoMore: true } : undefined;
 }

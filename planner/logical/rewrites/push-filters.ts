@@ -14,7 +14,7 @@ import {
   substitute,
   usesOnly,
 } from '../expr.js';
-import { columnsOf, filter, mapInputs, type Plan, type PlanOf } from '../plan.js';
+import { columnsOf, definitionsOf, filter, mapInputs, type Plan, type PlanOf } from '../plan.js';
 
 /** A condition is not rewritten in terms of a projection's inputs if that would make it larger than this. */
 const LARGEST_INLINED = 200;
@@ -66,7 +66,7 @@ function past(plan: Plan, conditions: readonly Expr[], columns: readonly Column[
 }
 
 function pastProject(plan: PlanOf<'project'>, conditions: readonly Expr[]): Plan {
-  const definitions = new Map(plan.assignments.map(({ column, expr }) => [column.id, expr]));
+  const definitions = definitionsOf(plan.assignments);
   const ids = new Set(definitions.keys());
   const [moving, staying] = split(
     conditions,

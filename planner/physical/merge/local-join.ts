@@ -1,5 +1,5 @@
 /** Decides whether the tasks of a join keep indexes, or merge sorted runs. Any scheme that stores a row where it probes can do either. */
-import { type Column, type Expr, predicate } from '../../logical/expr.js';
+import { type Column, columnAt, type Expr, predicate } from '../../logical/expr.js';
 import type { BuildContext } from '../context.js';
 import type { Flow } from '../flow.js';
 import type { OperatorSpec, SpecOf } from '../plan.js';
@@ -73,12 +73,11 @@ function asMultiJoin(operator: OperatorSpec): MultiJoin | undefined {
 
 /** Keys that differ may have one hash. A NULL that matches nothing never gets as far as these. */
 function equalityTests({ inputs, ties }: MultiJoin): MultiJoin['ties']['tests'] {
-  const columnOf = (input: number, column: number): Expr => ({
-    kind: 'column',
-    id: inputs.slice(0, input).reduce((sum, { types }) => sum + types.length, column),
-    name: '',
-    type: inputs[input].types[column],
-  });
+  const columnOf = (input: number, column: number): Expr =>
+    columnAt(
+      inputs.slice(0, input).reduce((sum, { types }) => sum + types.length, column),
+      inputs[input].types[column],
+    );
   return ties.equalities.flatMap((columns) => {
     const members = columns.flatMap((column, input) =>
       column === null ? [] : { input, expr: columnOf(input, column) },

@@ -4,8 +4,8 @@
  * combinations that belong to others, which is why each must be tested for its owner.
  */
 import { volumeOf } from '../../cost/flows.js';
+import { count } from '../../count.js';
 import { membersOf } from '../../logical/input-sets.js';
-import { count } from '../schemes/scheme.js';
 import type { MultiScheme, OneHop } from './scheme.js';
 
 /** For one coordinate, and for a whole cell. */

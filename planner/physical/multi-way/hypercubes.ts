@@ -4,12 +4,12 @@
  */
 import { volumeOf } from '../../cost/flows.js';
 import { type MultiJoinModel, memberIn } from '../../cost/multi-join-model.js';
+import { count } from '../../count.js';
 import type { Expr } from '../../logical/expr.js';
 import { formatExpr } from '../../logical/format-expr.js';
 import { has, isSingle, isWithin, membersOf } from '../../logical/input-sets.js';
 import type { Equality } from '../../logical/ties.js';
 import type { Routing } from '../plan.js';
-import { count } from '../schemes/scheme.js';
 import type { MultiProblem, MultiScheme, OneHop } from './scheme.js';
 
 /** The search tries every shape, so it takes no more dimensions than this, those with the most rows first. */

@@ -2,6 +2,7 @@
 import { volumeOf } from '../../cost/flows.js';
 import { memberIn, type Range } from '../../cost/multi-join-model.js';
 import type { Hop } from '../../cost/probe-orders.js';
+import { count } from '../../count.js';
 import type { Expr } from '../../logical/expr.js';
 import { formatExpr } from '../../logical/format-expr.js';
 import { has, isSingle, isWithin, membersOf } from '../../logical/input-sets.js';
@@ -11,7 +12,7 @@ import type { BuildContext } from '../context.js';
 import { append, asChanges, EVENTS, type Flow, joinedShape, netted, positionOf } from '../flow.js';
 import { bucketsOf } from '../join-index.js';
 import { joinedOrigin } from '../labels.js';
-import { count, singly } from '../schemes/scheme.js';
+import { singly } from '../schemes/scheme.js';
 import { type MultiChoice, storeEstimate } from './choose.js';
 import type { Stores } from './scheme.js';
 import { copiesOf, nanosOf } from './stores.js';

@@ -1,4 +1,6 @@
 /** Rewrites an aggregate over a join as sums of products, with a factor from each input, which views can keep up. */
+
+import { type AggregateCall, isDecomposable, mergingOf } from '../../logical/aggregate-calls.js';
 import { type Columns, Operands } from '../../logical/columns.js';
 import {
   allOf,
@@ -16,12 +18,10 @@ import {
 } from '../../logical/expr.js';
 import { isSingle } from '../../logical/input-sets.js';
 import {
-  type AggregateCall,
   type Assignment,
   columnsOf,
-  isDecomposable,
+  definitionsOf,
   type Measure,
-  mergingOf,
   type Plan,
   type PlanOf,
   project,
@@ -49,7 +49,7 @@ export function joinBeneath({ input }: Aggregate): Summed | undefined {
   let node = input;
   for (; node.kind === 'project' || (node.kind === 'retime' && !node.start); node = node.input) {
     if (node.kind === 'retime') ends.push(node.end);
-    else layers.push(new Map(node.assignments.map(({ column, expr }) => [column.id, expr])));
+    else layers.push(definitionsOf(node.assignments));
   }
   const isHistory = ends.length === 2 && ends[0] === 'forever' && ends[1] === 'instant' && onlyGrows(node);
   if (!isInner(node) || isEvents(node) || (ends.length > 0 && !isHistory)) return undefined;

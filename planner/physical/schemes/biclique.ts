@@ -1,13 +1,14 @@
 /** Each side has tasks of its own. A row is stored on one of them, and probes all of the other side's (Lin and others, 2015). */
 import { LINKS_PROBED, type Load, outputOf } from '../../cost/join-cost.js';
-import { anyOf, count, type JoinProblem, type Scheme, singly } from './scheme.js';
+import { count } from '../../count.js';
+import { dealtAmong, type JoinProblem, type Scheme, singly } from './scheme.js';
 
 export const biclique: Scheme = {
   layout: (join) => {
     const units = unitsOf(join);
     return {
-      routes: units.toReversed().map((tasks) => anyOf([tasks])),
-      storeRoutes: units.map((tasks) => anyOf(singly(tasks))),
+      routes: units.toReversed().map((tasks) => dealtAmong([tasks])),
+      storeRoutes: units.map((tasks) => dealtAmong(singly(tasks))),
       isChained: true,
       load: storeLoad(join, units, 1, (rows, output) => rows[0] + rows[1] + output),
       text:

@@ -4,18 +4,10 @@
  */
 import { histogramOf, rankOf } from '../../cost/distribution.js';
 import { hashedPeak } from '../../cost/join-cost.js';
+import { count } from '../../count.js';
 import { biclique, storeLoad, unitsOf } from './biclique.js';
 import { roundingOf } from './regions/sample-matrix.js';
-import {
-  type Axis,
-  count,
-  type JoinProblem,
-  type Layout,
-  needsOrder,
-  type Route,
-  type Scheme,
-  singly,
-} from './scheme.js';
+import { type Axis, type JoinProblem, type Layout, needsOrder, type Route, type Scheme, singly } from './scheme.js';
 
 /** For each side, the tasks of each subgroup. */
 type Subgroups = readonly (readonly (readonly number[])[])[];

@@ -4,8 +4,9 @@
  */
 import { cheapestGrid, outputOf, replicated } from '../../cost/join-cost.js';
 import type { KeyShare } from '../../cost/selectivity.js';
+import { count } from '../../count.js';
 import type { Key } from '../plan.js';
-import { count, gridOf, needsEquality, type Scheme } from './scheme.js';
+import { gridOf, needsEquality, type Scheme } from './scheme.js';
 
 const PORTIONS_PER_TASK = 16;
 /** As shares of a task's fair load: the heaviest key that stays whole, and the cells that a heavier one is cut into. */

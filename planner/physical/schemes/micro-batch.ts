@@ -1,5 +1,6 @@
 import { hashedPeak, outputOf } from '../../cost/join-cost.js';
-import { anyOf, count, type Scheme, singly, TO_ALL } from './scheme.js';
+import { count } from '../../count.js';
+import { dealtAmong, type Scheme, singly, TO_ALL } from './scheme.js';
 
 /** Every task stores a share of both sides, by key if there is one. Each batch of new rows is shown to all of them. */
 export const microBatch: Scheme = {
@@ -12,7 +13,7 @@ export const microBatch: Scheme = {
       : (stored[0] + stored[1] + outputOf(work)) / tasks;
     return {
       routes: [TO_ALL, TO_ALL],
-      storeRoutes: keys.map((exprs) => (hasKeys ? { kind: 'hash', keys: exprs } : anyOf(singly(count(tasks))))),
+      storeRoutes: keys.map((exprs) => (hasKeys ? { kind: 'hash', keys: exprs } : dealtAmong(singly(count(tasks))))),
       load: {
         stores: [1, 1],
         probes: [tasks, tasks],

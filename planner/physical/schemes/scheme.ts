@@ -1,6 +1,8 @@
 /** A partitioning scheme says which tasks receive each row of a two-way join. Every pair that can match meets on just one. */
+
 import type { JoinWork, Load } from '../../cost/join-cost.js';
 import type { KeyModel } from '../../cost/selectivity.js';
+import { count } from '../../count.js';
 import type { Band } from '../../logical/bands.js';
 import type { Expr } from '../../logical/expr.js';
 import type { Routing } from '../plan.js';
@@ -66,12 +68,8 @@ export function needsOrder({ isMonotonic }: JoinProblem): string | undefined {
   return isMonotonic ? undefined : 'an equality, band or inequality';
 }
 
-export function count(length: number, first = 0): number[] {
-  return Array.from({ length }, (_, index) => first + index);
-}
-
 /** Each row takes one of the choices, whatever its values. */
-export function anyOf(choices: readonly (readonly number[])[]): Route {
+export function dealtAmong(choices: readonly (readonly number[])[]): Route {
   return { kind: 'table', keys: [], routing: { classes: [choices] } };
 }
 

@@ -1,4 +1,6 @@
 /** Builds one query's joins as a joint layout has them. Its stores and steps then equal those of the others, and merge. */
+
+import { count } from '../../count.js';
 import type { Column } from '../../logical/expr.js';
 import { keep, project } from '../../logical/plan.js';
 import { mergeProjections } from '../../logical/rewrites/merge-projections.js';
@@ -6,7 +8,7 @@ import { pruneColumns } from '../../logical/rewrites/prune-columns.js';
 import { filterFlow } from '../../physical/calculate.js';
 import type { BuildContext } from '../../physical/context.js';
 import { append, asChanges, type Flow, inOrder, joinedShape, positional, positionOf } from '../../physical/flow.js';
-import { count, singly } from '../../physical/schemes/scheme.js';
+import { singly } from '../../physical/schemes/scheme.js';
 import type { JointLayout, Order, Step } from './program.js';
 import type { JoinShape } from './shape.js';
 

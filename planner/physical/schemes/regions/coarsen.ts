@@ -2,7 +2,7 @@
  * The second stage (Vitorović, 2023, §4.3): merges buckets into an uneven grid whose heaviest cell is as light as can
  * be found. One side's cuts are held while the best are found for the other, and then they swap.
  */
-import { count } from '../scheme.js';
+import { count } from '../../../count.js';
 import { cellsOf, type SampleMatrix, type Staircase, transposed } from './sample-matrix.js';
 
 export interface CoarseMatrix {
