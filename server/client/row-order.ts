@@ -12,8 +12,16 @@ const decimals: Compare<Value> = (a, b) =>
     ? natural(BigInt(a.replace('.', '')), BigInt(b.replace('.', '')))
     : natural(a, b));
 
+/** As the server sorts text. JavaScript's `<` would put an emoji before a full-width letter. */
+function byCodePoint(a: string, b: string): number {
+  let at = 0;
+  while (at < a.length && a.charCodeAt(at) === b.charCodeAt(at)) at++;
+  return (a.codePointAt(at) ?? -1) - (b.codePointAt(at) ?? -1);
+}
+
 function comparing(type: string): Compare<Value> {
-  if (type === 'JSON') return (a, b) => natural(stringifyExact(a), stringifyExact(b));
+  if (type === 'TEXT') return (a, b) => byCodePoint(a as string, b as string);
+  if (type === 'JSON') return (a, b) => byCodePoint(stringifyExact(a), stringifyExact(b));
   return type.startsWith('DECIMAL') ? decimals : natural;
 }
 

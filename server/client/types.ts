@@ -124,6 +124,11 @@ export interface Settings {
   readonly task_memory?: number | string;
   readonly default_window?: 'history' | 'now';
   readonly on_error?: 'set_aside' | 'fail';
+  /** A share, like 0.99 or '99%'. */
+  readonly confidence?: number | string;
+  /** A share, or 'exact'. */
+  readonly precision?: number | string;
+  readonly seed?: number;
 }
 
 export interface Receipt {

@@ -32,6 +32,19 @@ async function newStream(name, columns = 'k INT, v INT') {
   };
 }
 
+test('live rows are in the order that the server gives text, which is by code point', async () => {
+  const send = await newStream('names', 'name TEXT');
+  const query = await client.query('SELECT name FROM names WINDOW(RANGE 20) ORDER BY name');
+  const live = query.live();
+  const names = ['', 'a', 'ab', 'é', 'Ａ', '😀', '😁'];
+  for (const [index, name] of names.toReversed().entries()) await send(index + 1, { name });
+  await until(() => live.time === names.length);
+  const expected = names.map((name) => ({ name }));
+  expect([live.rows, await query.result()]).toEqual([expected, expected]);
+  await query.stop();
+  await live.ended;
+});
+
 test('across kills, a loop gets each change once, and live rows follow ORDER BY', async () => {
   const [send, random] = [await newStream('s'), seededRandom(1)];
   const query = await client.query('SELECT k, SUM(v) AS total FROM s WINDOW(RANGE 20) GROUP BY k ORDER BY total DESC');
