@@ -33,6 +33,7 @@ import { jointFlow } from './sharing/joint/flow.js';
 import { type JoinShape, joinShapeOf } from './sharing/joint/shape.js';
 import { SqlError } from './sql/sql-error.js';
 import type { Query } from './sql/syntax.js';
+import { sum } from './sum.js';
 
 /** Each pair of tasks on an exchange has a channel, so their number is limited along with the tasks'. */
 const MAX_CHANNELS = 50_000;
@@ -108,7 +109,7 @@ function buildContext(
   const { functions, memoryLimit, evaluateOver } = environment;
   const workers = Math.min(environment.workers, MAX_PARALLELISM);
   const estimator = new Estimator(plan, statistics, evaluateOver);
-  const rowsRead = sourcesOf(plan).reduce((sum, source) => sum + estimator.rowsOf(source), 0);
+  const rowsRead = sum(sourcesOf(plan), (source) => estimator.rowsOf(source));
   const { parallelism } = settings;
   const context: BuildContext = {
     graph: new Graph(

@@ -1,4 +1,5 @@
 /** Estimates the rows of every node of a logical plan, from the sources up. */
+
 import { isTimeless, type Source } from '../logical/catalog.js';
 import { type Column, type Expr, idsOf, isCall } from '../logical/expr.js';
 import { type JoinCondition, splitCondition } from '../logical/join-condition.js';
@@ -7,6 +8,7 @@ import { columnsOf, definitionsOf, nodesOf, type Plan, type PlanOf } from '../lo
 import { clocksOf, isEvents, readsOnlyTimeless } from '../logical/properties.js';
 import { isText } from '../logical/types.js';
 import type { Volume } from '../physical/plan.js';
+import { sum } from '../sum.js';
 import { type Amount, distinctAmong, joined, lasting, overlapOf, volumeOf } from './flows.js';
 import { MultiJoinModel } from './multi-join-model.js';
 import { evaluated, filtered, NO_SAMPLES, remembered, type Samples } from './samples.js';
@@ -262,7 +264,7 @@ export class Estimator implements Surroundings {
     const rows = { ...model.amountOf(model.all), ...together(model.sides) };
     if (!plan.measures) return rows;
     const groups = this.groupsOf(rows, plan.outputs);
-    const arrivals = model.sides.reduce((sum, side) => sum + volumeOf(side).rows, 0);
+    const arrivals = sum(model.sides, (side) => volumeOf(side).rows);
     return holding(rows, Math.min(volumeOf(rows).rows, arrivals * groups), groups, readsOnlyTimeless(plan));
   }
 
@@ -295,7 +297,7 @@ function holding(input: Estimate, rows: number, held: number, isTable: boolean):
 
 /** Its values are taken to be like those of its largest input. */
 function unionOf(inputs: readonly Estimate[]): Estimate {
-  const total = (of: (input: Amount) => number): number => inputs.reduce((sum, input) => sum + of(input), 0);
+  const total = (of: (input: Amount) => number): number => sum(inputs, of);
   const rows = total((input) => input.rows);
   const [largest] = inputs.toSorted((a, b) => b.rows - a.rows);
   return {

@@ -6,6 +6,7 @@ import { type Column, callsUser, columnsIn, type Expr, keyOf } from '../logical/
 import { has, isSingle, isWithin, membersOf } from '../logical/input-sets.js';
 import { splitCondition } from '../logical/join-condition.js';
 import { type Equality, inputsRead, type Ties, tiesOf } from '../logical/ties.js';
+import { sum } from '../sum.js';
 import { type Amount, joined, volumeOf } from './flows.js';
 import { type Estimate, GUESSES, type KeyModel, keyDistribution, modelJoin, type Surroundings } from './selectivity.js';
 import { USER_TESTS } from './unit-costs.js';
@@ -97,7 +98,7 @@ export class MultiJoinModel {
     if (this.driver !== undefined || isSingle(set)) return rows;
     // The shorter a row holds, the likelier it is to be the last. A table's rows are there before all others.
     const lateness = (input: number): number => (this.sides[input].cover === 1 ? 1e-6 : 1 / this.sides[input].cover);
-    return (rows * lateness(first)) / membersOf(set).reduce((sum, input) => sum + lateness(input), 0);
+    return (rows * lateness(first)) / sum(membersOf(set), lateness);
   }
 
   step(set: number, input: number): StepModel {

@@ -1,4 +1,5 @@
 /** ALTER … SET STATISTICS: what a user says about a source, in place of its sample. */
+
 import type { Context } from '../logical/bind/scope.js';
 import { isTimeless, type Source, type SourceColumn } from '../logical/catalog.js';
 import { columnIndex } from '../logical/define-source.js';
@@ -6,6 +7,7 @@ import { DOUBLE, isText } from '../logical/types.js';
 import { constantFor } from '../logical/written-rows.js';
 import { SqlError } from '../sql/sql-error.js';
 import type { Expression, Figure, StatementOf } from '../sql/syntax.js';
+import { sum } from '../sum.js';
 import type { ColumnOverride, Overrides } from './statistics.js';
 
 const MOST_ITEMS = 256;
@@ -54,7 +56,7 @@ function ofColumn(figure: Figure, column: SourceColumn, context: Context): Colum
       const frequent = figure.items.map(
         ({ value, share }) => [valueIn(value), share ? numberOf(share, context) : 0] as const,
       );
-      const total = frequent.reduce((sum, [, share]) => sum + share, 0);
+      const total = sum(frequent, ([, share]) => share);
       if (frequent.every(([, share]) => share > 0) && total <= 1 + 1e-9) return { frequent };
       throw refusal(
         figure,

@@ -1,7 +1,9 @@
 /** How many of a join's pairs match, and on which keys. */
+
 import type { Band } from '../logical/bands.js';
 import { allOf, type Expr } from '../logical/expr.js';
 import type { JoinCondition } from '../logical/join-condition.js';
+import { sum } from '../sum.js';
 import { combined, type Distribution, distributionOf, type KeyValue, rankOf } from './distribution.js';
 import { type Amount, overlapOf } from './flows.js';
 import { evaluated, passing, type Sampled, type Samples, spread } from './samples.js';
@@ -134,7 +136,7 @@ function modelKeys({ keys, nullsMatch }: JoinCondition, sides: readonly Estimate
     const shares = found.map((each) => each?.shareOf(value, guess) ?? guess);
     return { value, shares, output: value === null && !nullsMatch[0] ? 0 : shares[0] * shares[1] };
   });
-  const shares = [0, 1].map((side) => Math.max(0, 1 - frequent.reduce((sum, key) => sum + key.shares[side], 0)));
+  const shares = [0, 1].map((side) => Math.max(0, 1 - sum(frequent, (key) => key.shares[side])));
   const distinct = Math.max(
     1,
     most - values.length,

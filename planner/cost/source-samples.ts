@@ -1,4 +1,5 @@
 /** A source's columns as samples. What a user has overridden is made into a sample too, so that it is treated like one. */
+import { sum } from '../sum.js';
 import { derived } from './derived.js';
 import { distributionOf } from './distribution.js';
 import { fractionOf, GOLDEN, type Sampled } from './samples.js';
@@ -34,7 +35,7 @@ function invented({ frequent = [], histogram }: ColumnOverride, taken: Values | 
     const [bucket, within] = [Math.floor(place * (histogram.length - 1)), fractionOf(place * (histogram.length - 1))];
     return histogram[bucket] + within * (histogram[bucket + 1] - histogram[bucket]);
   };
-  const covered = frequent.reduce((sum, [, share]) => sum + share, 0);
+  const covered = sum(frequent, ([, share]) => share);
   const values = Array.from({ length: INVENTED_ROWS }, (_, row) => {
     let place = fractionOf(row * GOLDEN);
     for (const [value, share] of frequent) {

@@ -11,10 +11,12 @@
  *
  * Every plan of a query gives the same changes, so it makes no difference to a replay when a swap was made, or whether.
  */
+
 import type { MigrationMethod, Settings } from '../logical/settings.js';
 import type { Guidance } from '../physical/context.js';
 import type { Pause, Swap, Transition } from '../physical/migration-plan.js';
 import type { PhysicalPlan } from '../physical/plan.js';
+import { sum } from '../sum.js';
 import { aligned } from './align-tasks.js';
 import { newEpoch, nextSlice } from './epochs.js';
 import { handoverOf } from './handover.js';
@@ -99,9 +101,9 @@ export function hasTwoTracks(method: Transition['method']): boolean {
 }
 
 function rowsRebuilt(running: PhysicalPlan, target: PhysicalPlan): number {
-  return handoverOf(running, target).rebuilding.reduce(
-    (sum, id) => sum + (target.components[id - 1].operators.findLast(({ volume }) => volume)?.volume?.held ?? 0),
-    0,
+  return sum(
+    handoverOf(running, target).rebuilding,
+    (id) => target.components[id - 1].operators.findLast(({ volume }) => volume)?.volume?.held ?? 0,
   );
 }
 
@@ -122,7 +124,7 @@ function prepared(method: MigrationMethod, running: PhysicalPlan, free: Physical
 }
 
 function millisOf({ components }: PhysicalPlan): number {
-  return components.reduce((sum, { estimate }) => sum + (estimate?.busyMillis ?? 0), 0);
+  return sum(components, ({ estimate }) => estimate?.busyMillis ?? 0);
 }
 
 /** The sources stay open, and decode just what they did. */

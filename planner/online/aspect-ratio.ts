@@ -4,7 +4,9 @@
  * Where a sampled row seldom meets another, equal numbers of rows are best. Otherwise the input that adds the most noise
  * should go faster. A *pilot* finds out which: it reads one step, and gives the error bars that each of a few ratios would.
  */
+
 import type { PhysicalPlan, Sampling } from '../physical/plan.js';
+import { sum } from '../sum.js';
 import { SHARES, type Shares, sharesAhead } from './sampling.js';
 
 /** The step at whose cost ratios are compared. */
@@ -47,7 +49,7 @@ export function pilotFor(plan: PhysicalPlan): Pilot | undefined {
   const { sampling, components } = plan;
   const inputs = sampledInputs(plan);
   const tilts = TILTS[inputs.length];
-  if (!sampling || !tilts || inputs.reduce((sum, { rows }) => sum + rows, 0) > MOST_ROWS) return undefined;
+  if (!sampling || !tilts || sum(inputs, ({ rows }) => rows) > MOST_ROWS) return undefined;
   const joined = components.flatMap(({ strategy, operators }) => (strategy ? (operators[0].volume?.rows ?? 0) : []));
   const matches = inputs.reduce((rows, { shares }) => rows * shares[MIDDLE], Math.max(0, ...joined));
   if (inputs.every(({ passing, shares }) => matches < passing * shares[MIDDLE])) return undefined;

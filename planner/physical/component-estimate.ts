@@ -3,6 +3,7 @@
 import { BYTES, bytesOf, bytesOfGroup, SPARE_ROOM } from '../cost/state-bytes.js';
 import { NANOS } from '../cost/unit-costs.js';
 import type { SqlType } from '../logical/types.js';
+import { sum } from '../sum.js';
 import type { Component, ComponentEstimate, ComponentInput, OperatorSpec, Volume } from './plan.js';
 
 /** Nanoseconds for each row in, and whether it keeps the rows of its input or those that it gives. A join brings its own. */
@@ -45,8 +46,8 @@ export function estimateOf(
 ): ComponentEstimate {
   const senders = inputs.map(({ from }) => earlier[from - 1]);
   let volume: Volume = feed?.volume ?? {
-    rows: senders.reduce((sum, { estimate }) => sum + (estimate?.rowsOut ?? 0), 0),
-    held: senders.reduce((sum, sender) => sum + heldBy(sender, earlier), 0),
+    rows: sum(senders, ({ estimate }) => estimate?.rowsOut ?? 0),
+    held: sum(senders, (sender) => heldBy(sender, earlier)),
   };
   const rowsIn = join?.rowsIn ?? volume.rows;
   let nanos = join ? 1e6 * join.busyMillis : feed ? 0 : rowsIn * NANOS.send;
@@ -107,7 +108,5 @@ function bytesKept(operator: OperatorSpec): number {
 
 function heldBy({ feed, inputs, operators }: Component, earlier: readonly Component[]): number {
   const volume = operators.findLast((operator) => operator.volume)?.volume ?? feed?.volume;
-  return (
-    volume?.held ?? inputs.filter(bringsRows).reduce((sum, { from }) => sum + heldBy(earlier[from - 1], earlier), 0)
-  );
+  return volume?.held ?? sum(inputs.filter(bringsRows), ({ from }) => heldBy(earlier[from - 1], earlier));
 }

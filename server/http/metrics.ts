@@ -1,6 +1,7 @@
 /** `/metrics`, made afresh from the queries' statuses at each request, so that nothing dropped lingers. */
 
 import { Counter, Gauge, Registry } from 'prom-client';
+import { sum } from '../../planner/sum.js';
 import { MAX_TIME } from '../../runtime/values/timestamps.js';
 import type { Governor } from '../adaptation/governor.js';
 import type { SourceEntry } from '../catalog/catalog.js';
@@ -34,18 +35,14 @@ const OF_QUERIES: readonly Metric<QueryStatus>[] = [
   [
     'state_bytes',
     'State that its operators hold, in memory and on disk.',
-    (query) => tasksOf(query).reduce((sum, task) => sum + task.stateBytes, 0),
+    (query) => sum(tasksOf(query), (task) => task.stateBytes),
   ],
   [
     'spilled_bytes',
     'The part of that which is on disk.',
-    (query) => tasksOf(query).reduce((sum, task) => sum + (task.spilledBytes ?? 0), 0),
+    (query) => sum(tasksOf(query), (task) => task.spilledBytes ?? 0),
   ],
-  [
-    'state_rows',
-    'Rows that its operators hold.',
-    (query) => tasksOf(query).reduce((sum, task) => sum + task.rowsStored, 0),
-  ],
+  ['state_rows', 'Rows that its operators hold.', (query) => sum(tasksOf(query), (task) => task.rowsStored)],
   ['set_aside_rows_total', 'Rows that could not be read or computed.', ({ setAside }) => setAside],
   ['missed_window_rows_total', 'Late rows whose window had closed.', ({ missedWindow }) => missedWindow],
   ['checkpoint_age_seconds', 'Time since its last checkpoint.', ({ checkpoint }) => secondsSince(checkpoint?.time)],

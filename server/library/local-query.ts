@@ -16,7 +16,7 @@ import type { LocalQuery } from './weir.js';
 
 const NOT_STARTED = { watermark: -Infinity, isOver: false, stats: async () => [] };
 
-export class PlannedQuery<Row = AnyRow> extends Query<Row> implements LocalQuery<Row> {
+export class InProcessQuery<Row = AnyRow> extends Query<Row> implements LocalQuery<Row> {
   readonly explanation: string;
   private latest?: QueryRun;
   private readonly stopping = new AbortController();

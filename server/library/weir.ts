@@ -18,7 +18,7 @@ import { Session } from '../statements/session.js';
 import { DiskStore } from '../storage/disk-store.js';
 import { MemoryStore } from '../storage/store.js';
 import { compilePlan } from './component-plan.js';
-import { PlannedQuery } from './local-query.js';
+import { InProcessQuery } from './local-query.js';
 import type { ComponentPlan, WeirOptions } from './options.js';
 import { publicly } from './public-errors.js';
 
@@ -95,7 +95,7 @@ export class Weir {
         const { settings } = this.sessionWith({ ...(written && { parallelism: 1 }), ...options.settings });
         const { plan } = await this.service.plan(statement.query, settings);
         const subject = written ? undefined : { syntax: statement.query, settings, revision: 0 };
-        return new PlannedQuery<Row>(this.service, plan, sql, signal, subject);
+        return new InProcessQuery<Row>(this.service, plan, sql, signal, subject);
       } catch (error) {
         if (!(error instanceof SqlError)) throw error;
         if (!written) throw error.locate(sql);

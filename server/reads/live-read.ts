@@ -5,6 +5,7 @@ import type { Settings } from '../../planner/logical/settings.js';
 import { type AccessPath, accessPathOf } from '../../planner/physical/access-path.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { Query } from '../../planner/sql/syntax.js';
+import { sum } from '../../planner/sum.js';
 import { inputsIn } from '../../runtime/workers/messages.js';
 import type { QueryEntry } from '../catalog/catalog.js';
 import type { LiveRead } from '../client/types.js';
@@ -154,7 +155,7 @@ async function isFitToRead(service: Service, { query, runner }: QueryEntry): Pro
   if (isAllLogs && query.watermark > -Infinity && query.watermark >= Math.max(present, lastRow)) return true;
   if (runner.isOver || logs.some(({ entries }) => entries.head.firstRow > 0)) return true;
   const inputs = inputsIn(await runner.stats());
-  const rows = inputs.reduce((sum, input) => sum + input.rows, 0);
+  const rows = sum(inputs, (input) => input.rows);
   return (
     query.watermark > -Infinity &&
     inputs.every(({ caughtUp }) => caughtUp) &&

@@ -1,5 +1,6 @@
 /** Finds the queries that hold the others of their graph up, or that are held up by streams which they do not read. */
 
+import { sum } from '../../planner/sum.js';
 import type { InputStats } from '../../runtime/workers/messages.js';
 import { inputsIn } from '../../runtime/workers/messages.js';
 import type { SharedGraph } from './graph.js';
@@ -36,7 +37,7 @@ export class Laggards {
     const output = [...now.busyMillis.keys()].find((each) => 2 * spent(each) > now.totalMillis - before.totalMillis);
     const variants = [...(graph.seats.wanted.get(output ?? -1)?.values() ?? [])].map((seats) => [...seats]);
     const gained = ([seat]: readonly Seat[]): number => (now.given.get(seat) ?? 0) - (before.given.get(seat) ?? 0);
-    const all = variants.reduce((sum, seats) => sum + gained(seats), 0);
+    const all = sum(variants, gained);
     const heavy = variants.find((seats) => variants.length > 1 && 2 * gained(seats) > all);
     return heavy ?? (graph.seats.wanted.size > 1 ? variants.flat() : []);
   }
@@ -60,7 +61,7 @@ async function lookAt(graph: SharedGraph): Promise<Look> {
   const isSettled = isMixed && inputs.every(({ caughtUp }) => caughtUp);
   return {
     plan,
-    lag: inputs.reduce((sum, { lag = 0 }) => sum + lag, 0),
+    lag: sum(inputs, ({ lag = 0 }) => lag),
     busyMillis,
     totalMillis,
     given: new Map(seats.map((seat) => [seat, seat.entry.query.given])),

@@ -1,4 +1,5 @@
 /** Chooses how a join of many inputs is spread, and over how many tasks. */
+
 import { type Estimator, sourcesOf } from '../../cost/estimator.js';
 import { formatNanos } from '../../cost/figures.js';
 import { volumeOf } from '../../cost/flows.js';
@@ -10,6 +11,7 @@ import { columnsIn, type Expr, idsOf } from '../../logical/expr.js';
 import { columnsOf, type PlanOf } from '../../logical/plan.js';
 import { isMultiWay, type MultiWayStrategy } from '../../logical/settings.js';
 import { SqlError } from '../../sql/sql-error.js';
+import { sum } from '../../sum.js';
 import { askedOf, type BuildContext, budgetOf } from '../context.js';
 import type { ComponentEstimate } from '../plan.js';
 import { betterOf, fitsIn, refusal } from '../preferences.js';
@@ -75,14 +77,18 @@ function workOf({ outputs, measures, hints }: Join, model: MultiJoinModel): Loca
   return measures ? viewWork(model, outputs, measures) : listingWork(model, outputs, hints?.ordered ?? false);
 }
 
-function sum(charges: readonly Charge[], of: 'nanos' | 'rows' | 'bytes', copies = (_: number): number => 1): number {
-  return charges.reduce((total, charge) => total + (charge[of] ?? 0) * copies(charge.set), 0);
+function charged(
+  charges: readonly Charge[],
+  of: 'nanos' | 'rows' | 'bytes',
+  copies = (_: number): number => 1,
+): number {
+  return sum(charges, (charge) => (charge[of] ?? 0) * copies(charge.set));
 }
 
 /** With no copies and no skew, so that no scheme can do better. */
 export function leastTime(join: Join, { estimator, budget }: MultiMeans): number {
   const { intake, matching } = workOf(join, estimator.multiModelOf(join));
-  return sum([...intake, ...matching], 'nanos') / budget.processors;
+  return charged([...intake, ...matching], 'nanos') / budget.processors;
 }
 
 export function chooseMultiScheme(
@@ -97,7 +103,7 @@ export function chooseMultiScheme(
   const problem = {
     model,
     names: namesOf(join),
-    output: sum(work.matching, 'nanos') / NANOS.store + rowsOut,
+    output: charged(work.matching, 'nanos') / NANOS.store + rowsOut,
     ordered: join.hints?.ordered ?? false,
     storeTasks: storeTasksOf(join, budget),
   };
@@ -157,14 +163,14 @@ function pricedHop(
   budget: Budget,
 ): Priced {
   const charges = [...intake, ...matching];
-  const total = sum(charges, 'nanos', copiesOf);
+  const total = charged(charges, 'nanos', copiesOf);
   const rowsIn = model.sides.reduce((rows, side, input) => rows + volumeOf(side).rows * copiesOf(1 << input), 0);
   return {
     nanos: timeOf(total, total * peak, tasks, budget),
     estimate: {
       rowsIn,
-      rowsStored: sum(charges, 'rows', copiesOf),
-      stateBytes: sum(charges, 'bytes', copiesOf),
+      rowsStored: charged(charges, 'rows', copiesOf),
+      stateBytes: charged(charges, 'bytes', copiesOf),
       busyMillis: total / 1e6,
     },
   };
@@ -207,8 +213,7 @@ function pricedStores(layout: Stores, join: Join, model: MultiJoinModel, budget:
       tasks: store.tasks * (1 + hops.length),
     };
   });
-  const total = (of: Exclude<keyof (typeof parts)[number], 'join'>): number =>
-    parts.reduce((all, part) => all + (part[of] ?? 0), 0);
+  const total = (of: Exclude<keyof (typeof parts)[number], 'join'>): number => sum(parts, (part) => part[of] ?? 0);
   return {
     nanos: timeOf(total('nanos'), Math.max(...parts.map(({ busiest }) => busiest)), total('tasks'), budget),
     estimate: {

@@ -2,6 +2,7 @@
  * The tasks form a cube. A row has a coordinate on some dimensions and is copied along the others, so that any
  * combination meets on one task (Vitorović, 2023, §5.1). A dimension is hashed by an equality, or random for one input.
  */
+
 import { volumeOf } from '../../cost/flows.js';
 import { type MultiJoinModel, memberIn } from '../../cost/multi-join-model.js';
 import { count } from '../../count.js';
@@ -9,6 +10,7 @@ import type { Expr } from '../../logical/expr.js';
 import { formatExpr } from '../../logical/format-expr.js';
 import { has, isSingle, isWithin, membersOf } from '../../logical/input-sets.js';
 import type { Equality } from '../../logical/ties.js';
+import { sum } from '../../sum.js';
 import type { Routing } from '../plan.js';
 import type { MultiProblem, MultiScheme, OneHop } from './scheme.js';
 
@@ -112,7 +114,7 @@ function worthTrying(
   loads: readonly number[],
   tasks: number,
 ): { dimension: Dimension; place: number }[] {
-  const rowsOf = ({ inputs }: Dimension): number => membersOf(inputs).reduce((sum, input) => sum + loads[input], 0);
+  const rowsOf = ({ inputs }: Dimension): number => sum(membersOf(inputs), (input) => loads[input]);
   const isEven = ({ heaviest }: Dimension): boolean => heaviest.every((share) => share * tasks < HEAVY / 10);
   const ranked = candidates
     .map((dimension, place) => ({ dimension, place }))

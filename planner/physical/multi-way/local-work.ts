@@ -1,4 +1,5 @@
 /** What the tasks of a one-hop join must do and keep, however its rows are copied to them. */
+
 import { distinctAmong, volumeOf } from '../../cost/flows.js';
 import type { MultiJoinModel } from '../../cost/multi-join-model.js';
 import { cheapestPaths, type Hop, type Path } from '../../cost/probe-orders.js';
@@ -8,6 +9,7 @@ import type { Column, Expr } from '../../logical/expr.js';
 import { membersOf } from '../../logical/input-sets.js';
 import type { Measure } from '../../logical/plan.js';
 import { BIGINT } from '../../logical/types.js';
+import { sum } from '../../sum.js';
 import { planViews } from './view-plan.js';
 
 /** So much of something for the combinations of a set of inputs, on each task where they meet. */
@@ -38,7 +40,7 @@ export function listingWork(model: MultiJoinModel, outputs: readonly Column[], o
     { set, nanos: probes * NANOS.step * (step.range ? 2 : 1) },
     { set: set | (1 << input), nanos: candidates * NANOS.test * Math.max(step.tests, 0.25) },
   ];
-  const paths = cheapestPaths(model, ordered, (hop) => chargesOf(hop).reduce((sum, { nanos = 0 }) => sum + nanos, 0));
+  const paths = cheapestPaths(model, ordered, (hop) => sum(chargesOf(hop), ({ nanos = 0 }) => nanos));
   const intake = model.sides.map((side, input): Charge => {
     const { rows, held } = volumeOf(side);
     const hops = paths.flat().filter((hop) => hop.input === input && hop.probes > 1e-3 * rows);

@@ -1,9 +1,11 @@
 /** The schemes in which each input has a store, and partial results travel from one store to the next. */
+
 import { volumeOf } from '../../cost/flows.js';
 import { cheapestPaths, type Hop, type Path } from '../../cost/probe-orders.js';
 import { NANOS } from '../../cost/unit-costs.js';
 import type { Expr } from '../../logical/expr.js';
 import { has } from '../../logical/input-sets.js';
+import { sum } from '../../sum.js';
 import type { MultiProblem, MultiScheme, StoreLayout, Stores } from './scheme.js';
 
 /** A store is not placed by a key whose commonest value is more than this many tasks' fair share. */
@@ -92,7 +94,7 @@ function keyedStores(problem: MultiProblem, paths: readonly Path[]): StoreLayout
       )
       .map((key) => {
         const missing = hops.filter(({ step }) => !step.equalities.includes(key));
-        return { key, missing: missing.length, broadcast: missing.reduce((sum, { probes }) => sum + probes, 0) };
+        return { key, missing: missing.length, broadcast: sum(missing, ({ probes }) => probes) };
       })
       .sort((a, b) => a.broadcast - b.broadcast);
     const key = best && best.missing < hops.length ? best.key : undefined;

@@ -5,9 +5,11 @@
  * in common, and a step is paid for once however many take it. It costs more unless its store is placed by one of the
  * attributes that it looks up, since its rows must then go to every task.
  */
+
 import { SPARE_ROOM } from '../../cost/state-bytes.js';
 import { NANOS } from '../../cost/unit-costs.js';
 import { has } from '../../logical/input-sets.js';
+import { sum } from '../../sum.js';
 import { type Attribute, bytesOfRow, type JoinShape, type Leaf } from './shape.js';
 
 /** Of the orders from one input, so many of the cheapest are offered. */
@@ -167,7 +169,7 @@ export class JointProgram {
 }
 
 function nanosOf({ steps }: Order): number {
-  return steps.reduce((sum, { nanos }) => sum + nanos, 0);
+  return sum(steps, ({ nanos }) => nanos);
 }
 
 /** Those without a cross join. */
