@@ -54,8 +54,10 @@ export interface WorkerSettings extends KafkaSettings {
 
 /** Without whatever else the object has, which might not pass to a thread. */
 export function forWorkers(given: WorkerSettings): WorkerSettings {
-  const { workers, brokers, tls, sasl, schemaRegistry, functionsPath, memoryLimit, spill, checkpointDirectory } = given;
-  return { workers, brokers, tls, sasl, schemaRegistry, functionsPath, memoryLimit, spill, checkpointDirectory };
+  const { brokers, tls, sasl, schemaRegistry, longBacklog } = given;
+  const { workers, functionsPath, memoryLimit, spill, checkpointDirectory } = given;
+  const kafka = { brokers, tls, sasl, schemaRegistry, longBacklog };
+  return { ...kafka, workers, functionsPath, memoryLimit, spill, checkpointDirectory };
 }
 
 export interface TaskStats {

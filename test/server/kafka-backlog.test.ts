@@ -24,7 +24,7 @@ describe.skipIf(!brokers)('a topic with a backlog of several fetches', () => {
           topic,
           Array.from({ length: STEP }, (_, at) => ({ partition, value: record(from + at) })),
         );
-    engine = await openEngine({ brokers: brokers.split(','), workers: 3 });
+    engine = await openEngine({ brokers: brokers.split(','), workers: 3, longBacklog: EACH });
     await engine.execute(`CREATE STREAM s (n BIGINT, rare INT, absent INT) ORDERED BY n WITH (topic = '${topic}')`);
   });
 
@@ -38,9 +38,10 @@ describe.skipIf(!brokers)('a topic with a backlog of several fetches', () => {
     expect(input).toMatchObject({ late: 0, setAside: PARTITIONS, notice: expect.stringContaining('for absent, so') });
   });
 
-  test('is read ahead by other workers, and whole even where one of them cannot reach the broker', async () => {
+  /** With two other workers, of which the second cannot reach the broker. */
+  async function readWithHelp(longBacklog) {
     const [source] = (await engine.plan('SELECT n FROM s')).sources;
-    const settings = { brokers: brokers.split(','), bounded: true };
+    const settings = { brokers: brokers.split(','), bounded: true, longBacklog };
     const fetchers = [settings, { brokers: [`127.0.0.1:${await freePort()}`] }].map(
       (own) => new Fetcher(source, topic, [0], own),
     );
@@ -62,6 +63,15 @@ describe.skipIf(!brokers)('a topic with a backlog of several fetches', () => {
     }
     const good = [...Array(EACH).keys()].filter((offset) => offset !== BAD).join();
     expect(offsets.map((own) => own.join() === good)).toEqual([true, true, true]);
+    return { orders, brought };
+  }
+
+  test('is read ahead by other workers, and whole even where one of them cannot reach the broker', async () => {
+    const { orders, brought } = await readWithHelp(EACH);
     expect([orders[1] > 0, brought[0] > 2, brought[1]]).toEqual([true, true, 0]);
+  });
+
+  test('is left to one worker if it is too short to repay starting the others', async () => {
+    expect((await readWithHelp(PARTITIONS * EACH)).orders).toEqual([0, 0]);
   });
 });

@@ -17,6 +17,8 @@ export interface KafkaSettings {
   };
   /** A URL, which may hold a user and a password. */
   readonly schemaRegistry?: string;
+  /** Once a query is this many records behind a topic, other workers read it ahead. */
+  readonly longBacklog?: number;
 }
 
 const require = createRequire(import.meta.url);

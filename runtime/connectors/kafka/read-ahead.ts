@@ -11,8 +11,10 @@ import { KafkaClient } from './client.js';
 import type { KafkaSettings } from './connection.js';
 import { type PackedPortion, type Portion, TopicDecoder, unpackPortion } from './topic-decoder.js';
 
+/** Another worker must first load Kafka's client and warm its decoder. The home would read this many records meanwhile. */
+const LONG_BACKLOG = 500_000;
 /** With fewer records than this left in a partition, the way to another worker and back costs more than it saves. */
-export const LEAST_BACKLOG = 2000;
+const LEAST_BACKLOG = 2000;
 
 export interface FetchOrder {
   readonly offsets: Offsets;
@@ -26,18 +28,28 @@ export type Fetchers = readonly ((order: FetchOrder) => Promise<readonly PackedP
 /** The home's side. */
 export class ReadAhead {
   private readonly asked = new Map<number, { from: number; answer: Promise<readonly PackedPortion[]> }>();
+  private hasBegun = false;
 
-  constructor(private readonly fetchers: Fetchers) {}
+  constructor(
+    private readonly fetchers: Fetchers,
+    private readonly longBacklog = LONG_BACKLOG,
+  ) {}
 
-  /** A partition stays with one fetcher, and has one order at a time. */
-  order({ offsets, limits }: FetchOrder): void {
+  /** Orders what follows these portions. A partition stays with one fetcher, and has one order at a time. */
+  orderAfter(portions: readonly Portion[], limitOf: (partition: number) => number): void {
+    const backlogOf = ({ partition, nextOffset, endOffset }: Portion): number =>
+      Math.min(limitOf(partition), endOffset) - nextOffset;
+    this.hasBegun ||= portions.reduce((sum, portion) => sum + backlogOf(portion), 0) >= this.longBacklog;
+    if (!this.hasBegun) return;
+    const due = portions.filter((portion) => backlogOf(portion) >= LEAST_BACKLOG && !this.asked.has(portion.partition));
     for (const [index, fetch] of this.fetchers.entries()) {
-      const own = [...offsets].filter(
-        ([partition]) => partition % this.fetchers.length === index && !this.asked.has(partition),
-      );
+      const own = due.filter(({ partition }) => partition % this.fetchers.length === index);
       if (own.length === 0) continue;
-      const answer = fetch({ offsets: new Map(own), limits });
-      for (const [partition, from] of own) this.asked.set(partition, { from, answer });
+      const answer = fetch({
+        offsets: new Map(own.map(({ partition, nextOffset }) => [partition, nextOffset])),
+        limits: new Map(own.map(({ partition }) => [partition, limitOf(partition)])),
+      });
+      for (const { partition, nextOffset } of own) this.asked.set(partition, { from: nextOffset, answer });
     }
   }
 

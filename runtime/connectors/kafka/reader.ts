@@ -8,7 +8,7 @@ import type { RunOptions } from '../../workers/messages.js';
 import { QueryFailure } from '../../workers/query-failure.js';
 import { type Delivery, NO_NEWS, type Offsets, type Past, type Position, type Reader } from '../reader.js';
 import { describeKafkaError, type KafkaSettings } from './connection.js';
-import { type Fetchers, LEAST_BACKLOG, ReadAhead } from './read-ahead.js';
+import { type Fetchers, ReadAhead } from './read-ahead.js';
 import { RegistryUnavailable } from './schema-registry.js';
 import { type Topic, TopicCursor } from './topic-cursor.js';
 import { DamagedRecords, type Portion, unpackPortion } from './topic-decoder.js';
@@ -44,7 +44,7 @@ export class KafkaReader implements Reader {
     fetchers: Fetchers,
     shares?: TopicShares,
   ) {
-    this.ahead = new ReadAhead(fetchers);
+    this.ahead = new ReadAhead(fetchers, settings.longBacklog);
     this.saved = past.position?.state as TopicState | undefined;
     this.cursor = new TopicCursor(topic, settings, past, this.saved?.lost ?? 0);
     this.clock = new StreamClock(source, this.saved?.clock);
@@ -127,20 +127,12 @@ export class KafkaReader implements Reader {
     for (const { partition } of portions) rest.delete(partition);
     const mayWait = portions.length === 0 && !this.settings.bounded;
     const fetched = rest.size > 0 ? await this.cursor.fetch(rest, mayWait) : [];
-    const decoded = await this.share.decoder.decode(fetched, (partition) => this.cursor.limitOf(partition));
+    const limitOf = (partition: number): number => this.cursor.limitOf(partition);
+    const decoded = await this.share.decoder.decode(fetched, limitOf);
     portions.push(...decoded.map(unpackPortion));
     // Whichever sharer comes first fetches for all, and would pass by what another had ordered.
-    if (!this.share.isShared) this.readAhead(portions);
+    if (!this.share.isShared) this.ahead.orderAfter(portions, limitOf);
     return portions;
-  }
-
-  private readAhead(portions: readonly Portion[]): void {
-    const limits = new Map(portions.map(({ partition }) => [partition, this.cursor.limitOf(partition)]));
-    const behind = portions.filter(
-      ({ partition, nextOffset, endOffset }) =>
-        Math.min(this.cursor.limitOf(partition), endOffset) - nextOffset >= LEAST_BACKLOG,
-    );
-    this.ahead.order({ offsets: new Map(behind.map(({ partition, nextOffset }) => [partition, nextOffset])), limits });
   }
 
   private take({ partition, from, nextOffset, endOffset, answeredAt, decoded }: Portion, now: number): Admitted[] {
