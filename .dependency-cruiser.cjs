@@ -9,9 +9,9 @@ module.exports = {
     rule('runtime-takes-only-the-plan', { path: '^runtime/' }, { path: '^planner/', pathNot: 'physical/plan\\.ts$' }),
     rule('one-importer-of-the-parser', { pathNot: '^planner/sql/skeleton\\.ts$' }, { path: 'node-sql-parser' }),
     rule(
-      'kafkajs-stays-behind-its-wrappers',
-      { pathNot: '^runtime/connectors/kafka/(admin|appender|client|connection|group|producer)\\.ts$' },
-      { path: 'kafkajs' },
+      'kafkajs-stays-behind-one-interface',
+      { pathNot: '^runtime/connectors/kafka/protocol/kafkajs\\.ts$' },
+      { path: 'node_modules/kafkajs' },
     ),
     rule('client-stands-alone', { path: '^server/client/' }, { pathNot: '^(server/client|node_modules/ws)/' }),
     rule(

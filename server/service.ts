@@ -22,6 +22,7 @@ import { loadFunctions } from './catalog/user-functions.js';
 import { EmbeddedLog } from './embedded/embedded-log.js';
 import { trimLogs } from './embedded/retention.js';
 import { FAULTS_ONLY, faultsUntil, type Log } from './log.js';
+import { ConsumerGroups } from './queries/consumer-groups.js';
 import { addQuery, dropQuery, type NewQuery, restoreQuery, startRestored } from './queries/lifecycle.js';
 import { afterPilot } from './queries/pilot.js';
 import { CHECKPOINT_INTERVAL } from './recovery/supervisor.js';
@@ -47,6 +48,7 @@ export class Service implements SharingHost {
   readonly log: Log;
   readonly governor: Governor;
   readonly sharer: Sharer;
+  readonly groups: ConsumerGroups;
   readonly reads = new ReadScheduler();
   /** Whether every query has been restored, and the service is not shutting down. */
   isReady = false;
@@ -61,6 +63,7 @@ export class Service implements SharingHost {
     // Writes that the close cuts off fail, which is no fault: the next start makes up for them.
     this.log = faultsUntil(() => this.isClosed, options.log ?? FAULTS_ONLY);
     this.sampler = new Sampler(options);
+    this.groups = new ConsumerGroups(options, catalog);
     this.governor = new Governor(this, options.limits);
     this.sharer = new Sharer(this, catalog);
   }
@@ -158,6 +161,7 @@ export class Service implements SharingHost {
     this.sampler.close();
     await this.stopSupervisors();
     await this.engine.close();
+    await this.groups.close();
     this.options.resultSpill?.close();
     await this.options.store.close();
   }

@@ -6,9 +6,18 @@ import { formatOfPath } from './define-format.js';
 import { columnIndex } from './define-source.js';
 import { invalid, Options } from './options.js';
 
+const COMPRESSIONS = ['none', 'gzip', 'snappy', 'lz4'] as const;
+const ON_ERROR = ['wait', 'set_aside', 'fail'] as const;
+
 export interface SinkDefinition {
   readonly target:
-    | { readonly kind: 'kafka'; readonly topic: string }
+    | {
+        readonly kind: 'kafka';
+        readonly topic: string;
+        readonly compression: (typeof COMPRESSIONS)[number];
+        /** For a row that is larger than the topic allows. */
+        readonly onError: (typeof ON_ERROR)[number];
+      }
     | { readonly kind: 'file'; readonly path: string; readonly format: 'json' | 'csv' };
   readonly mode: 'changes' | 'upserts' | 'rows';
   /** The columns of a record's key. */
@@ -42,7 +51,10 @@ export function defineSink(
 
 function defineTarget(options: Options, { sources }: PhysicalPlan): SinkDefinition['target'] {
   const kind = options.choice('connector', ['kafka', 'file']) ?? (options.get('path') ? 'file' : 'kafka');
-  options.allowOnly(['connector', 'format', 'mode', ...(kind === 'file' ? ['path'] : ['topic', 'key'])], kind);
+  options.allowOnly(
+    ['connector', 'format', 'mode', ...(kind === 'file' ? ['path'] : ['topic', 'key', 'compression', 'on_error'])],
+    kind,
+  );
   if (kind === 'file') {
     const path = options.required('path').value;
     const format = options.choice('format', ['json', 'csv']) ?? formatOfPath(path);
@@ -53,5 +65,6 @@ function defineTarget(options: Options, { sources }: PhysicalPlan): SinkDefiniti
   const topic = options.topic();
   if (sources.some(({ connector }) => connector.kind === 'kafka' && connector.topic === topic))
     throw invalid(options.required('topic'), 'The sink would read back what it writes. Choose another topic.');
-  return { kind, topic };
+  const compression = options.choice('compression', COMPRESSIONS) ?? 'none';
+  return { kind, topic, compression, onError: options.choice('on_error', ON_ERROR) ?? 'wait' };
 }

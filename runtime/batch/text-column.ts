@@ -1,11 +1,12 @@
 import { stretchOf } from '../spill/spill-file.js';
 import { grownInts, successorOf } from '../state/arrays.js';
+import { viewOf } from './bytes.js';
 import type { Column } from './column.js';
 import { NULL_HASH } from './hash.js';
 
 const SAVED = ['bytes', 'starts', 'lengths', 'used'];
 const NO_BYTES = Buffer.alloc(0);
-const NO_WORDS = wordsOf(NO_BYTES);
+const NO_WORDS = viewOf(NO_BYTES);
 const NO_ROWS = new Int32Array(0);
 const MAX_BYTES = 2 ** 31 - 1;
 /** Up to these many bytes, a loop is faster than a call into the runtime. */
@@ -60,7 +61,7 @@ export class TextColumn implements Column {
   /** The bytes, to read several at a time. */
   private get words(): DataView {
     if (this.viewed !== this.bytes) {
-      this.view = wordsOf(this.bytes);
+      this.view = viewOf(this.bytes);
       this.viewed = this.bytes;
     }
     return this.view;
@@ -205,7 +206,7 @@ export class TextColumn implements Column {
       for (let row = 0; row < rows; row++) moved[row] = lengths[row] > 0 ? starts[row] + offset - from : 0;
       return offset + length;
     }
-    const [source, destination] = [this.words, wordsOf(target)];
+    const [source, destination] = [this.words, viewOf(target)];
     let at = offset;
     for (let row = 0; row < rows; row++) {
       const bytes = lengths[row];
@@ -256,10 +257,6 @@ export class TextColumn implements Column {
     this.lastLength = 0;
     this.bytes = bytes;
   }
-}
-
-function wordsOf(bytes: Buffer): DataView {
-  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
 /** No eight bytes of UTF-8 spell a NaN, so they pass through a double unchanged. The last move may overlap. */

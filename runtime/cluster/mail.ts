@@ -5,8 +5,8 @@
  * records, and sends one again until the broker has it. The receiver drops those that it has had.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Appender } from '../connectors/kafka/appender.js';
 import type { KafkaRecord } from '../connectors/kafka/records.js';
+import { Appender } from '../connectors/kafka/write/appender.js';
 import { FrameReader, FrameWriter } from './frames.js';
 import type { Seat, View } from './seats.js';
 import { Tail } from './tail.js';

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { KafkaClient, OFFSET_OUT_OF_RANGE } from '../connectors/kafka/client.js';
-import type { KafkaSettings } from '../connectors/kafka/connection.js';
+import { recycle } from '../connectors/kafka/protocol/reply-socket.js';
 import { type KafkaRecord, KafkaRecords } from '../connectors/kafka/records.js';
-import { recycle } from '../connectors/kafka/reply-socket.js';
+import type { KafkaSettings } from '../connectors/kafka/settings.js';
+import { TopicCursor } from '../connectors/kafka/topic-cursor.js';
 
 const [WAIT_MILLIS, RETRY_MILLIS] = [500, 50];
 const MOST_RETRY_MILLIS = 500;
@@ -21,7 +21,7 @@ export interface Follower {
 export class Tail {
   /** Everything before this has been taken. */
   offset = 0;
-  private client?: KafkaClient;
+  private cursor: TopicCursor;
   private heardAt = Date.now();
   private isClosed = false;
   private waiting: (() => void)[] = [];
@@ -31,6 +31,7 @@ export class Tail {
     private readonly topic: string,
     private readonly follower: Follower,
   ) {
+    this.cursor = new TopicCursor(topic, settings, { start: 'earliest' });
     this.follow().catch((error) => follower.failed(error));
   }
 
@@ -42,7 +43,7 @@ export class Tail {
 
   close(): void {
     this.isClosed = true;
-    this.disconnect();
+    this.cursor.close();
   }
 
   private async follow(): Promise<void> {
@@ -53,37 +54,30 @@ export class Tail {
       if (fetched) {
         if (fetched.records.length > 0) await this.follower.take(fetched.records);
         this.offset = fetched.nextOffset;
-      } else {
-        this.disconnect();
-        await sleep(Math.min(MOST_RETRY_MILLIS, failures * RETRY_MILLIS));
-      }
+      } else await sleep(Math.min(MOST_RETRY_MILLIS, failures * RETRY_MILLIS));
       for (const wake of this.waiting.splice(0)) wake();
     }
-    this.disconnect();
     for (const wake of this.waiting.splice(0)) wake();
   }
 
   private async fetch(): Promise<{ records: KafkaRecord[]; nextOffset: number }> {
-    if (!this.client) {
-      this.client = new KafkaClient(this.settings, this.topic);
-      await this.client.partitions();
-    }
-    const { client } = this;
-    const [{ errorCode, recordSet, aborted }] = await client.fetch(new Map([[0, this.offset]]), WAIT_MILLIS);
-    const hasMissed = errorCode === OFFSET_OUT_OF_RANGE || Date.now() - this.heardAt > LONGEST_ABSENCE_MILLIS;
-    if (hasMissed) {
-      this.offset = (await client.offsets([0], 'earliest')).get(0) ?? 0;
+    const { cursor } = this;
+    await cursor.discover();
+    const [answer] = await cursor.fetch(cursor.offsets.keys(), WAIT_MILLIS);
+    const { lost, truncated, wasRemade } = cursor.history;
+    const wasAbsent = answer && Date.now() - this.heardAt > LONGEST_ABSENCE_MILLIS;
+    if (answer) this.heardAt = Date.now();
+    if (!this.isClosed && (lost > 0 || truncated > 0 || wasRemade || wasAbsent)) {
+      cursor.close();
+      this.cursor = new TopicCursor(this.topic, this.settings, { start: 'earliest' });
       this.follower.missed();
+      return { records: [], nextOffset: 0 };
     }
-    this.heardAt = Date.now();
-    const fetched = new KafkaRecords(hasMissed ? Buffer.alloc(0) : recordSet, this.offset, aborted);
+    if (!answer) return { records: [], nextOffset: this.offset };
+    const fetched = new KafkaRecords(answer.recordSet, answer.from, answer.aborted);
     const records = fetched.copies();
-    recycle(recordSet);
+    recycle(answer.recordSet);
+    cursor.move(0, fetched.nextOffset, answer.endOffset);
     return { records, nextOffset: fetched.nextOffset };
-  }
-
-  private disconnect(): void {
-    void this.client?.close().catch(() => undefined);
-    this.client = undefined;
   }
 }

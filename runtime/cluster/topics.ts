@@ -1,6 +1,6 @@
 /** The topics of one cluster. */
-import { TopicAdmin } from '../connectors/kafka/admin.js';
-import type { KafkaSettings } from '../connectors/kafka/connection.js';
+import { TopicAdmin, type TopicShape, USUAL_MESSAGE_BYTES } from '../connectors/kafka/admin.js';
+import type { KafkaSettings } from '../connectors/kafka/settings.js';
 import type { View } from './seats.js';
 import { LONGEST_ABSENCE_MILLIS } from './tail.js';
 
@@ -8,19 +8,24 @@ export const STORED = ['catalog', 'streams', 'state'] as const;
 export type Stored = (typeof STORED)[number];
 
 const MEGABYTE = 2 ** 20;
+/** Only segments that have been closed are compacted or freed. Some managed services refuse any under 50 MB. */
+const SEGMENT_BYTES = 64 * MEGABYTE;
+/** What a batch takes beside the value of its one record, at most. */
+const BATCH_OVERHEAD = 2048;
 
-/** Only segments that have been closed are compacted or freed. */
-const COMPACTED = {
-  'cleanup.policy': 'compact',
-  'segment.bytes': 64 * MEGABYTE,
-  'segment.ms': 3_600_000,
-  'delete.retention.ms': 2 * LONGEST_ABSENCE_MILLIS,
+const COMPACTED: TopicShape = {
+  partitions: 1,
+  settings: { 'cleanup.policy': 'compact' },
+  tuning: {
+    'segment.bytes': SEGMENT_BYTES,
+    'segment.ms': 4 * 3_600_000,
+    'delete.retention.ms': 2 * LONGEST_ABSENCE_MILLIS,
+  },
 };
-const PASSING = {
-  'cleanup.policy': 'delete',
-  'segment.bytes': 16 * MEGABYTE,
-  'retention.ms': 3_600_000,
-  'retention.bytes': -1,
+const PASSING: TopicShape = {
+  partitions: 1,
+  settings: { 'cleanup.policy': 'delete' },
+  tuning: { 'segment.bytes': SEGMENT_BYTES, 'retention.ms': 3_600_000, 'retention.bytes': -1 },
 };
 
 export class ClusterTopics {
@@ -51,7 +56,8 @@ export class ClusterTopics {
       STORED.map((kind) => this.stored(kind)),
       COMPACTED,
     );
-    this.pieceBytes = await this.admin.batchBytes(this.stored('state'));
+    const limit = await this.admin.messageLimit(this.stored('state'));
+    this.pieceBytes = Math.min(limit ?? Infinity, USUAL_MESSAGE_BYTES) - BATCH_OVERHEAD;
   }
 
   createExchange(seat: string): Promise<void> {

@@ -4,6 +4,7 @@ import type { Source } from '../../planner/physical/plan.js';
 import { Batch } from '../batch/batch.js';
 import { type Column, isNull, newColumn, nullOf, storageOf, type Value } from '../batch/column.js';
 import { packForTransfer, unpackBatch } from '../batch/packing.js';
+import { kafkaOffsetOf } from '../connectors/kafka/generations.js';
 import { grownFloats } from '../state/arrays.js';
 import { parserFor } from '../values/conversions.js';
 import { patternReader } from '../values/pattern-reader.js';
@@ -62,7 +63,7 @@ export function describeReject({ message, offset, partition, line, record }: Rej
     ? `line ${line}`
     : partition === undefined
       ? `record ${offset}`
-      : `partition ${partition}, offset ${offset}`;
+      : `partition ${partition}, offset ${kafkaOffsetOf(offset ?? 0)}`;
   return offset === undefined ? `${message}${record ? `, in ${record}` : ''}` : `${place}: ${message}`;
 }
 

@@ -1,7 +1,8 @@
 import type { Source } from '../../planner/physical/plan.js';
-import { describeKafkaError, type KafkaSettings } from '../connectors/kafka/connection.js';
-import { glance } from '../connectors/kafka/glance.js';
+import { describeKafkaError } from '../connectors/kafka/errors.js';
+import { firstLook, glance } from '../connectors/kafka/glance.js';
 import { RegistryUnavailable } from '../connectors/kafka/schema-registry.js';
+import type { KafkaSettings } from '../connectors/kafka/settings.js';
 import { type Topic, TopicCursor } from '../connectors/kafka/topic-cursor.js';
 import { TopicDecoder } from '../connectors/kafka/topic-decoder.js';
 import { FormatError } from '../formats/records.js';
@@ -13,9 +14,9 @@ const MOST_FETCHES = 20;
 export async function sampleTopic(source: Source, topic: Topic, settings: KafkaSettings): Promise<Sample> {
   const sampler = new JsonSampler(source);
   const decoder = new TopicDecoder(source, sampler.decoder, settings.schemaRegistry);
-  const cursor = new TopicCursor({ ...topic, start: 'earliest' }, { ...settings, bounded: true }, { decisions: [] }, 0);
+  const cursor = new TopicCursor(topic.topic, settings, { start: 'earliest', bounded: true });
   try {
-    await cursor.discover();
+    await firstLook(cursor);
     for await (const { records } of glance(cursor, decoder, (fetches) => fetches < MOST_FETCHES && !sampler.isFull))
       sampler.note(records);
   } catch (error) {
@@ -23,7 +24,7 @@ export async function sampleTopic(source: Source, topic: Topic, settings: KafkaS
       error instanceof RegistryUnavailable ? error.message : describeKafkaError(error, topic.topic, settings),
     );
   } finally {
-    await cursor.disconnect();
+    cursor.close();
   }
   return sampler.sample;
 }

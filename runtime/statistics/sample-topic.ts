@@ -4,8 +4,8 @@ import { Batch } from '../batch/batch.js';
 import type { NumberColumn } from '../batch/column.js';
 import { merge } from '../batch/merging.js';
 import { compacted } from '../batch/packing.js';
-import type { KafkaSettings } from '../connectors/kafka/connection.js';
-import { glance } from '../connectors/kafka/glance.js';
+import { firstLook, glance } from '../connectors/kafka/glance.js';
+import type { KafkaSettings } from '../connectors/kafka/settings.js';
 import { type Topic, TopicCursor } from '../connectors/kafka/topic-cursor.js';
 import { TopicDecoder } from '../connectors/kafka/topic-decoder.js';
 import { JsonDecoder } from '../formats/json-decoder.js';
@@ -24,11 +24,11 @@ export async function sampleTopic(
     new JsonDecoder(source, [...source.columns.keys()]),
     settings.schemaRegistry,
   );
-  const cursor = new TopicCursor({ ...topic, start: 'earliest' }, { ...settings, bounded: true }, { decisions: [] }, 0);
+  const cursor = new TopicCursor(topic.topic, settings, { start: 'earliest', bounded: true });
   const batches: Batch[] = [];
-  signal.addEventListener('abort', () => void cursor.disconnect());
+  signal.addEventListener('abort', () => cursor.close());
   try {
-    await cursor.discover();
+    await firstLook(cursor);
     const rows = cursor.lag;
     // The same share of each partition, so that they cover about the same time.
     const share = Math.min(1, SAMPLE_ROWS / Math.max(1, rows));
@@ -49,6 +49,6 @@ export async function sampleTopic(
     const taken = merge(batches);
     return sampleOf([taken], { rows, millis: (spanOf([taken]) * rows) / Math.max(1, taken.size), isFinite: false });
   } finally {
-    await cursor.disconnect();
+    cursor.close();
   }
 }

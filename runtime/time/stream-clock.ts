@@ -76,6 +76,10 @@ export class StreamClock {
       this.partitions.set(id, { latest, activeAt: this.lastRowAt === -Infinity ? now : this.lastRowAt });
   }
 
+  removePartition(id: number): void {
+    this.partitions.delete(id);
+  }
+
   /** Whether the stream's watermark is waiting for this partition. */
   isHolding(id: number): boolean {
     return this.promiseOf(this.partitions.get(id) as Partition) <= this.watermark;
@@ -105,6 +109,11 @@ export class StreamClock {
   /** The partition has been read to its end. */
   drained(id: number, now: number): void {
     (this.partitions.get(id) as Partition).drainedAt = now;
+  }
+
+  /** The partition cannot be read for now, so it holds the stream until it has been read to its end again. */
+  unheard(id: number): void {
+    (this.partitions.get(id) as Partition).drainedAt = undefined;
   }
 
   /** Someone has promised that nothing earlier than `time` will follow. */

@@ -1,3 +1,4 @@
+import { kafkaOffsetOf } from '../../runtime/connectors/kafka/generations.js';
 import type { Reject } from '../../runtime/formats/records.js';
 
 const MOST_KEPT = 100;
@@ -26,6 +27,6 @@ export class RejectList {
     const unseen = rejects.filter(({ partition = 0, offset = 0 }) => offset > (this.counted.get(partition) ?? -1));
     for (const { partition = 0, offset = 0 } of unseen)
       this.counted.set(partition, Math.max(offset, this.counted.get(partition) ?? -1));
-    this.add(unseen);
+    this.add(unseen.map((reject) => (reject.offset ? { ...reject, offset: kafkaOffsetOf(reject.offset) } : reject)));
   }
 }

@@ -4,7 +4,7 @@ import { availableParallelism, totalmem } from 'node:os';
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { bytesFromText, millisFromText } from '../../planner/logical/options.js';
-import type { KafkaSettings } from '../../runtime/connectors/kafka/connection.js';
+import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
 import type { WorkerSettings } from '../../runtime/workers/messages.js';
 import { spillSettings } from '../storage/spill-settings.js';
 

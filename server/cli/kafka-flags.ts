@@ -1,7 +1,7 @@
 /** How to reach Kafka. The password comes only from the environment, since other users can read a command line. */
 import { readFileSync } from 'node:fs';
 import { type Command, InvalidArgumentError } from 'commander';
-import { type KafkaSettings, SASL_MECHANISMS } from '../../runtime/connectors/kafka/connection.js';
+import { type KafkaSettings, SASL_MECHANISMS } from '../../runtime/connectors/kafka/settings.js';
 import { flag, list } from './flags.js';
 import { UsageError } from './scripts.js';
 

@@ -102,7 +102,7 @@ function gistOf(warning: string): string {
   return warning.replace(/ \d+ /g, ' ');
 }
 
-function summarize(what: string, { count, kept }: RejectList): void {
+export function summarize(what: string, { count, kept }: RejectList): void {
   if (count === 0) return;
   console.error(`${count} ${count === 1 ? 'row was' : 'rows were'} set aside ${what}:`);
   for (const reject of kept.slice(0, REJECTS_SHOWN)) console.error(`  ${printable(describeReject(reject))}`);

@@ -27,7 +27,7 @@ import { WeirError } from '../weir-error.js';
 import { type EngineFlags, workerSettings } from './flags.js';
 import { type KafkaFlags, kafkaSettings } from './kafka-flags.js';
 import { clearProgress } from './progress.js';
-import { isEndless, RunReport } from './run-report.js';
+import { isEndless, RunReport, summarize } from './run-report.js';
 import type { Script } from './scripts.js';
 
 const ROWS_ALIGNED = 1000;
@@ -129,19 +129,21 @@ async function print(service: Service, { sql, plan, subject }: Select, { format,
 
 async function fill(
   service: Service,
-  { name, sql, query: { plan, result }, runner: { subject } }: QueryEntry,
+  { name, sql, query: { plan, result, rejects }, runner: { subject } }: QueryEntry,
   sink: Sink,
   { at }: RunFlags,
 ): Promise<void> {
-  sink.start({ result });
   const query = new QueryRun(service, plan, optionsFor(plan, at), {
     rows: (batch) => sink.accept(shownChanges(plan, batch)),
   });
+  sink.start({ result, rejects }, (failure) => query.stop(failure));
   const { final, report } = await seeThrough(service, query, { sql, plan, subject }, at);
   await sink.flushed().catch(({ code, message }) => {
     throw new WeirError(500, code, printable(`${name}: ${message}`));
   });
   report.conclude(final);
+  for (const warning of sink.warnings) console.error(`Warning: ${printable(`${name}: ${warning}`)}`);
+  summarize(`by ${name}`, rejects);
   console.error(`Wrote ${sink.written} ${sink.written === 1 ? 'change' : 'changes'} to ${printable(name)}.`);
 }
 

@@ -6,7 +6,7 @@
  */
 import { serialize } from 'node:v8';
 import { type ClusterTopics, STORED } from '../../runtime/cluster/topics.js';
-import { Appender, type BinaryRecord } from '../../runtime/connectors/kafka/appender.js';
+import { Appender, type BinaryRecord } from '../../runtime/connectors/kafka/write/appender.js';
 import { migrate } from '../storage/migrations.js';
 import type { Key, Store, Writes } from '../storage/store.js';
 import { StoredFiles } from '../storage/stored-files.js';

@@ -17,7 +17,7 @@ import { hostname, tmpdir } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { assignSeats, type Claim, claimOf, type NodeFacts, type View } from '../../runtime/cluster/seats.js';
 import { ClusterTopics } from '../../runtime/cluster/topics.js';
-import { describeKafkaError } from '../../runtime/connectors/kafka/connection.js';
+import { describeKafkaError } from '../../runtime/connectors/kafka/errors.js';
 import { GroupMember } from '../../runtime/connectors/kafka/group.js';
 import { FAULTS_ONLY, type Log } from '../log.js';
 import type { ServiceOptions } from '../service-options.js';

@@ -107,6 +107,14 @@ export const OPENAPI = {
       ...ID,
       get: operation('getResult', 'The current rows, or the latest 1,000 events.', json('Result')),
     },
+    '/v1/queries/{id}/skip': {
+      ...ID,
+      post: operation(
+        'skipRow',
+        'Sets aside the row that a sink cannot write, so that it goes on.',
+        json('QueryStatus'),
+      ),
+    },
     '/v1/queries/{id}/rejects': {
       ...ID,
       get: operation('getQueryRejects', 'The rows that failed in an expression.', json('Rejects')),

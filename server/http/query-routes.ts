@@ -72,6 +72,13 @@ export function queryRoutes(app: FastifyInstance, service: Service): void {
     return { count: rejects.count, rejects: rejects.kept };
   });
 
+  app.post('/v1/queries/:id/skip', async (request) => {
+    const entry = findQuery(service, request);
+    if (entry.runner.sink?.skip()) return statusOf(entry);
+    const message = `${entry.name} is not a sink that waits at a row which it cannot write.`;
+    throw new WeirError(409, 'nothing_to_skip', message, 'Its status says what it waits for.');
+  });
+
   app.patch('/v1/queries/:id', async (request) => {
     await findQuery(service, request).query.restored;
     const { options } = jsonBody(request, changeRequest, '{"options": {"parallelism": 4}}');

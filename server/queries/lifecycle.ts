@@ -132,7 +132,7 @@ export async function startRestored({ catalog, governor, sharer, options: { stor
 }
 
 export async function dropQuery(
-  { catalog, governor, sharer, options: { store } }: Service,
+  { catalog, governor, sharer, groups, options: { store } }: Service,
   entry: QueryEntry,
 ): Promise<void> {
   const { id, runner } = entry;
@@ -144,6 +144,7 @@ export async function dropQuery(
   const stopped = runner.stop({ code: 'query_dropped', message: `The query ${entry.name} was dropped.` });
   sharer.forget(entry);
   await stopped;
+  groups.remove(entry);
   freeSoon(sizeOf(entry.query.result.arrays).spilledBytes);
   if (runner instanceof Supervisor) await runner.keeper.checkpoints.removeFiles();
   // The query ran on while it was being removed.

@@ -13,6 +13,7 @@ import type { PlanningHost, Subject } from '../adaptation/replanning.js';
 import { Tuner } from '../adaptation/tuner.js';
 import type { PartitionStatus, WindowSettings } from '../client/types.js';
 import { pause } from '../pause.js';
+import { groupOfQuery } from '../queries/consumer-groups.js';
 import { type Consumer, type Host, QueryRun } from '../queries/query-run.js';
 import type { Runner } from '../queries/runner.js';
 import type { RunningQuery } from '../queries/running-query.js';
@@ -207,7 +208,7 @@ export class Supervisor implements Runner {
     let journal = await recovering;
     void this.keepCheckpointing(this.query.finalStats !== undefined);
     if (isDone()) return;
-    this.sink?.start(this.query);
+    this.sink?.start(this.query, (failure) => this.run?.stop(failure));
     for (let isSpreading = false; ; ) {
       const options = {
         groups: this.groups,
@@ -234,7 +235,7 @@ export class Supervisor implements Runner {
   }
 
   private get groups(): string[] {
-    return this.names.map((name) => `weir-${name}`);
+    return this.names.map(groupOfQuery);
   }
 
   private consumer(): Consumer {

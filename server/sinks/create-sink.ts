@@ -14,7 +14,7 @@ export function createSink(id: string, definition: SinkDefinition, plan: Physica
   const { target, mode } = definition;
   const mostFailures = options.runsNamedQueries ? Infinity : MOST_FAILURES_OF_A_SCRIPT;
   if (target.kind === 'kafka')
-    return new Sink(definition, plan, new TopicDestination(target.topic, definition, plan, options, id), mostFailures);
+    return new Sink(definition, plan, new TopicDestination(target, definition, plan, options, id), mostFailures);
   const printerFor = (hasHeader: boolean): Printer =>
     createPrinter(target.format === 'csv' ? 'csv' : 'ndjson', plan.columns, mode === 'changes', hasHeader);
   return new Sink(

@@ -1,74 +1,111 @@
 import type { SinkDefinition } from '../../planner/logical/define-sink.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
-import { pick } from '../../runtime/batch/column.js';
-import { describeKafkaError, type KafkaSettings } from '../../runtime/connectors/kafka/connection.js';
-import { type OutgoingRecord, TransactionalProducer } from '../../runtime/connectors/kafka/producer.js';
-import { RowEncoder } from '../queries/row-encoder.js';
-import type { Destination } from './sink.js';
+import { describeKafkaError } from '../../runtime/connectors/kafka/errors.js';
+import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
+import type { Oversized } from '../../runtime/connectors/kafka/write/change-encoder.js';
+import { RecordTooLarge, TopicWriter } from '../../runtime/connectors/kafka/write/topic-writer.js';
+import { QueryFailure } from '../../runtime/workers/query-failure.js';
+import { groupOfSink } from '../queries/consumer-groups.js';
+import type { Destination, DestinationListener } from './sink.js';
 
-/** Each write is one Kafka transaction, whose note is the time of its last change. */
+/** A delay is reported once it has outlasted a leader's move. */
+const GRACE_MILLIS = 2000;
+const CHARACTERS_SHOWN = 120;
+
+/** Words what a topic's writer meets, and decides what becomes of a row that is too large for the topic. */
 export class TopicDestination implements Destination {
-  private producer?: TransactionalProducer;
-  private readonly rows: RowEncoder;
-  private readonly keys?: RowEncoder;
+  readonly isInterruptible = true;
+  private readonly writer: TopicWriter;
+  private listener?: DestinationListener;
+  private obstacle?: Oversized;
+  /** The records that someone has asked it to skip. */
+  private readonly waived = new Set<string>();
 
   constructor(
-    private readonly topic: string,
-    private readonly definition: SinkDefinition,
+    private readonly target: Extract<SinkDefinition['target'], { kind: 'kafka' }>,
+    { mode, key }: SinkDefinition,
     { columns }: PhysicalPlan,
     private readonly settings: KafkaSettings,
     private readonly id: string,
   ) {
-    this.rows = new RowEncoder(columns);
-    if (definition.key.length > 0) this.keys = new RowEncoder(definition.key.map((index) => columns[index]));
+    const { topic, compression, onError } = target;
+    this.writer = new TopicWriter(
+      settings,
+      topic,
+      groupOfSink(id),
+      { columns, mode, key, compression },
+      {
+        delayed: (error, millis) => millis > GRACE_MILLIS && this.listener?.delayed(this.describe(error)),
+        maySkip: (record) => onError === 'set_aside' || this.waived.has(placeOf(record)),
+        skipped: (record, limit) =>
+          this.listener?.setAside({ message: `the row ${this.excessOf(record, limit)}`, record: record.sample }),
+      },
+    );
   }
 
-  async open(): Promise<number> {
-    this.producer = new TransactionalProducer(this.settings, this.topic, `weir-sink-${this.id}`);
-    return Number((await this.explained(this.producer.open(this.definition.mode === 'upserts'))) ?? -Infinity);
+  get setAside(): number {
+    return this.writer.committed.skipped;
   }
 
-  write(batches: readonly Batch[]): Promise<void> {
-    const through = String(batches[batches.length - 1].lastStart);
-    return this.explained((this.producer as TransactionalProducer).write(this.recordsOf(batches), through));
+  get warnings(): string[] {
+    const { setAside, writer } = this;
+    const topic = `topic "${this.target.topic}"`;
+    const rows = setAside === 1 ? '1 row was' : `${setAside} rows were`;
+    return [
+      ...(setAside > 0 ? [`${rows} too large for ${topic}, and left out of it. The sink's rejects say which.`] : []),
+      ...(writer.wasRemade
+        ? [`The sink's ${topic} was deleted, and lacks what was written before. Create the sink again to fill it.`]
+        : []),
+    ];
   }
 
-  async close(): Promise<void> {
-    await this.producer?.close();
+  async open(listener: DestinationListener): Promise<number> {
+    this.listener = listener;
+    await this.explained(this.writer.open());
+    return this.writer.committed.through;
   }
 
-  private explained<Result>(work: Promise<Result>): Promise<Result> {
+  async write(batches: readonly Batch[]): Promise<void> {
+    await this.explained(this.writer.write(batches));
+    this.obstacle = undefined;
+    this.waived.clear();
+  }
+
+  skip(): boolean {
+    if (this.obstacle) this.waived.add(placeOf(this.obstacle));
+    return this.obstacle !== undefined;
+  }
+
+  close(): Promise<void> {
+    return this.writer.close();
+  }
+
+  private explained(work: Promise<void>): Promise<void> {
     return work.catch((error) => {
-      throw new Error(`The sink cannot write: ${describeKafkaError(error, this.topic, this.settings, 'written')}`);
+      if (!(error instanceof RecordTooLarge)) throw new Error(this.describe(error));
+      const { record, limit } = error;
+      // The first time, the instants before it have yet to be written.
+      const isFinal = this.target.onError === 'fail' && this.obstacle !== undefined;
+      this.obstacle = record;
+      const shown =
+        record.sample.length > CHARACTERS_SHOWN ? `${record.sample.slice(0, CHARACTERS_SHOWN)}…` : record.sample;
+      const cause = `The sink cannot write the row ${shown} of time ${record.time}: it ${this.excessOf(record, limit)}`;
+      const option = "create the sink with on_error = 'set_aside'";
+      if (isFinal) throw new QueryFailure('row_failed', `${cause}. Raise that limit, or ${option}.`);
+      throw new Error(`${cause}. Raise that limit, skip the row by POST /v1/queries/${this.id}/skip, or ${option}`);
     });
   }
 
-  private *recordsOf(batches: readonly Batch[]): Generator<OutgoingRecord> {
-    const { mode, key } = this.definition;
-    for (const batch of batches) {
-      const keyColumns = pick(batch.columns, key);
-      const keyOf = (row: number): string | null => this.keys?.row(keyColumns, row) ?? null;
-      if (mode === 'changes') yield* this.rows.changes(batch).map((value, row) => ({ key: keyOf(row), value }));
-      else yield* this.plainRows(batch, keyOf);
-    }
+  private excessOf({ bytes }: Oversized, limit: number): string {
+    return `takes ${bytes} bytes, and max.message.bytes of topic "${this.target.topic}" allows ${limit}`;
   }
 
-  /** A row that leaves is a tombstone, unless another with its key comes in the same instant. */
-  private *plainRows(batch: Batch, keyOf: (row: number) => string | null): Generator<OutgoingRecord> {
-    const { weight, columns } = batch;
-    for (let from = 0, to = 0; from < batch.size; from = to) {
-      to = batch.endOfInstant(from);
-      const headers = { time: String(batch.start[from]) };
-      const gone = new Set<string | null>();
-      for (let row = from; row < to; row++) if (weight[row] < 0) gone.add(keyOf(row));
-      for (let row = from; row < to; row++) {
-        if (weight[row] < 0) continue;
-        const record = { key: keyOf(row), value: this.rows.row(columns, row), headers };
-        gone.delete(record.key);
-        for (let copy = 0; copy < weight[row]; copy++) yield record;
-      }
-      for (const key of gone) yield { key, value: null, headers };
-    }
+  private describe(error: unknown): string {
+    return `The sink cannot write: ${describeKafkaError(error, this.target.topic, this.settings, 'written')}`;
   }
+}
+
+function placeOf({ time, index }: Oversized): string {
+  return `${time} ${index}`;
 }

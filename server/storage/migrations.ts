@@ -8,7 +8,7 @@ type Puts = [Key, unknown][];
 const unchanged = (): Puts => [];
 
 /** The first leads from format 1 to format 2. */
-const STEPS: readonly ((store: Store) => Puts)[] = [measureLogs, unchanged, unchanged, unchanged];
+const STEPS: readonly ((store: Store) => Puts)[] = [measureLogs, unchanged, unchanged, unchanged, unchanged];
 
 export const FORMAT_VERSION = STEPS.length + 1;
 

@@ -319,7 +319,8 @@ test('readers at the same offsets fetch once, and each gets its own columns', as
     const records = { decoded: [0, 1], columns: ['first', 'second'] };
     return [{ partition: 0, from: 0, nextOffset: 5, answeredAt: Date.now(), bytes: ++fetches, decoded: { records } }];
   };
-  const read = async (wanted) => (await share.read(new Map([[0, 0]]), wanted, fetch))[0].decoded.records.columns;
+  const read = async (wanted) =>
+    (await share.read(new Map([[0, 0]]), wanted, fetch, () => true))[0].decoded.records.columns;
   for (const wanted of [[0], [1], [0, 1]]) share.join(wanted);
   const together = await Promise.all([read([0]), read([1])]);
   expect([...together, await read([0, 1]), fetches]).toEqual([['first'], ['second'], ['first', 'second'], 1]);

@@ -1,12 +1,13 @@
 /** Starts one real Apache Kafka broker on loopback for the whole test run, unless KAFKA_BROKERS names one. */
-import { spawn } from 'node:child_process';
+import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { openSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { promisify } from 'node:util';
 import kafkajs from 'kafkajs';
 import { fetchJars } from './maven.js';
-import { freePort, hasProgram, missingTool, runProgram, temporaryDirectory } from './tools.js';
+import { freePort, hasProgram, missingTool, temporaryDirectory } from './tools.js';
 
 const VERSION = '4.1.0';
 /** A test's broker has little to do, and would spend most of its time compiling itself. */
@@ -19,19 +20,64 @@ export function kafkaClient(brokers) {
 
 export const kafkaJars = () => fetchJars(`kafka-${VERSION}`, [`org.apache.kafka:kafka_2.13:${VERSION}`]);
 
+/** One process of Kafka's, which can be halted and started again on its data. It is formatted, but not started. */
+export async function kafkaProcess(settings, { formatting = [], jvm = LIGHT_JVM, heap = '1g' } = {}) {
+  const classPath = kafkaJars();
+  const directory = temporaryDirectory();
+  const [config, output] = [join(directory, 'server.properties'), join(directory, 'output.txt')];
+  const all = {
+    'controller.listener.names': 'CONTROLLER',
+    'log.dirs': join(directory, 'logs'),
+    'log.retention.ms': -1,
+    'group.initial.rebalance.delay.ms': 0,
+    ...settings,
+  };
+  const lines = Object.entries(all).map(([name, value]) => `${name}=${value}\n`);
+  writeFileSync(config, lines.join(''));
+  const tool = ['kafka.tools.StorageTool', 'format', '-t', 'weirTestCluster0000000', '-c', config, ...formatting];
+  await promisify(execFile)('java', [...LIGHT_JVM, '-cp', classPath, ...tool]);
+  const log = openSync(output, 'w');
+  let [child, exited] = [null, null];
+  const halt = async (signal) => {
+    child?.kill(signal);
+    await exited;
+  };
+  const stop = async () => {
+    await halt('SIGKILL');
+    rmSync(directory, { recursive: true, force: true });
+  };
+  /** Waits until it is a broker at `address`, if one is given. */
+  const start = async (address) => {
+    child = spawn('java', [...jvm, `-Xmx${heap}`, '-cp', classPath, 'kafka.Kafka', config], {
+      stdio: ['ignore', log, log],
+    });
+    exited = once(child, 'exit');
+    for (let tries = 0; tries < 120 && child.exitCode === null; tries++) {
+      if (!address || (await brokersAt(address)).includes(address)) return;
+      await sleep(500);
+    }
+    const said = readFileSync(output, 'utf8');
+    await stop();
+    throw new Error(`Kafka did not start:\n${said}`);
+  };
+  return { start, halt, stop, pid: () => child.pid };
+}
+
+async function brokersAt(address) {
+  const admin = kafkaClient(address).admin({ retry: { retries: 0 } });
+  const cluster = await admin
+    .connect()
+    .then(() => admin.describeCluster())
+    .catch(() => undefined);
+  await admin.disconnect();
+  return cluster?.brokers.map(({ host, port }) => `${host}:${port}`) ?? [];
+}
+
 /**
  * `listeners` maps further protocols to their ports, and `advertised` to those that clients are sent to, if they differ.
  * `formatting` has more arguments for Kafka's storage tool.
  */
-export async function startBroker({
-  listeners = {},
-  advertised = {},
-  more = {},
-  formatting = [],
-  jvm = LIGHT_JVM,
-} = {}) {
-  const classPath = kafkaJars();
-  const directory = temporaryDirectory();
+export async function startBroker({ listeners = {}, advertised = {}, more = {}, formatting, jvm } = {}) {
   const [port, controller] = [await freePort(), await freePort()];
   const brokers = `127.0.0.1:${port}`;
   const addresses = (ports) =>
@@ -42,67 +88,16 @@ export async function startBroker({
     'controller.quorum.voters': `1@127.0.0.1:${controller}`,
     listeners: `${addresses(listeners)},CONTROLLER://127.0.0.1:${controller}`,
     'advertised.listeners': addresses({ ...listeners, ...advertised }),
-    'controller.listener.names': 'CONTROLLER',
-    'log.dirs': join(directory, 'logs'),
-    'log.retention.ms': -1,
     'offsets.topic.replication.factor': 1,
     'offsets.topic.num.partitions': 1,
     'transaction.state.log.replication.factor': 1,
     'transaction.state.log.min.isr': 1,
     'transaction.state.log.num.partitions': 1,
-    'group.initial.rebalance.delay.ms': 0,
     ...more,
   };
-  const [config, output] = [join(directory, 'server.properties'), join(directory, 'output.txt')];
-  writeFileSync(
-    config,
-    Object.entries(settings)
-      .map(([name, value]) => `${name}=${value}\n`)
-      .join(''),
-  );
-  runProgram('java', [
-    ...jvm,
-    '-cp',
-    classPath,
-    'kafka.tools.StorageTool',
-    'format',
-    '-t',
-    'weirTestCluster0000000',
-    '-c',
-    config,
-    ...formatting,
-  ]);
-  const log = openSync(output, 'w');
-  let [broker, exited] = [null, null];
-  const halt = async (signal) => {
-    broker.kill(signal);
-    await exited;
-  };
-  const stop = async () => {
-    await halt('SIGKILL');
-    rmSync(directory, { recursive: true, force: true });
-  };
-  const start = async () => {
-    broker = spawn('java', [...jvm, '-Xmx1g', '-cp', classPath, 'kafka.Kafka', config], {
-      stdio: ['ignore', log, log],
-    });
-    exited = once(broker, 'exit');
-    for (let tries = 0; tries < 40 && broker.exitCode === null; tries++) {
-      const admin = kafkaClient(brokers).admin();
-      const cluster = await admin
-        .connect()
-        .then(() => admin.describeCluster())
-        .catch(() => undefined);
-      await admin.disconnect();
-      if (cluster?.brokers.length > 0) return;
-      await sleep(500);
-    }
-    const said = readFileSync(output, 'utf8');
-    await stop();
-    throw new Error(`Kafka did not start:\n${said}`);
-  };
-  await start();
-  return { brokers, stop, halt, start, pid: () => broker.pid };
+  const broker = await kafkaProcess(settings, { formatting, jvm });
+  await broker.start(brokers);
+  return { ...broker, brokers, start: () => broker.start(brokers) };
 }
 
 export default async function setup({ provide }) {

@@ -1,74 +1,139 @@
-/** Creates and looks after topics. Each call has a connection of its own, since kafkajs trips over topics that have gone. */
-import type { Admin } from 'kafkajs';
-import { USUAL_BATCH_BYTES } from './batching.js';
-import { type KafkaSettings, openKafka } from './connection.js';
+/** Creates and looks after topics and consumer groups. Each call has connections of its own. */
+import { Brokers, retrying } from './brokers.js';
+import { KafkaError, typeOf } from './errors.js';
+import { check, errorOf, type NewTopic, request, type Status } from './protocol/kafkajs.js';
+import type { KafkaSettings } from './settings.js';
 
-const MOST_REPLICAS = 3;
-/** What a batch takes beside the value of its one record, at most. */
-const BATCH_OVERHEAD = 2048;
-/** In kafkajs's numbering of what can be configured. */
-const TOPIC = 2;
+const PATIENCE_MILLIS = 5000;
+const USUAL_REPLICAS = 3;
+/** For partitions or replicas. */
+const BROKERS_CHOICE = -1;
+const RESOURCES = { topic: 2, broker: 4 };
+const REFUSED_SETTINGS = ['POLICY_VIOLATION', 'INVALID_CONFIG', 'INVALID_REQUEST', 'INVALID_REPLICATION_FACTOR'];
+
+/** What a broker takes in one batch, unless it has been told otherwise. */
+export const USUAL_MESSAGE_BYTES = 2 ** 20;
+
+type TopicSettings = Readonly<Record<string, string | number>>;
+
+export interface TopicShape {
+  /** By default, as many as the broker chooses. */
+  readonly partitions?: number;
+  readonly settings: TopicSettings;
+  /** Left out where the cluster refuses them, as a managed service may. */
+  readonly tuning?: TopicSettings;
+}
 
 export class TopicAdmin {
   constructor(private readonly settings: KafkaSettings) {}
 
-  /** Leaves alone those that exist. The `usual` partitions and replicas are the broker's defaults. */
-  create(
-    names: readonly string[],
-    config: Readonly<Record<string, string | number>>,
-    partitions: 'one' | 'usual' = 'one',
-  ): Promise<void> {
-    return this.withAdmin(async (admin) => {
-      const existing = await admin.listTopics();
-      const shape = partitions === 'one' && {
-        numPartitions: 1,
-        replicationFactor: Math.min(MOST_REPLICAS, (await admin.describeCluster()).brokers.length),
+  /** Leaves alone those that exist. */
+  create(names: readonly string[], { partitions = BROKERS_CHOICE, settings, tuning }: TopicShape): Promise<void> {
+    return this.withBrokers(async (brokers) => {
+      const { topics, controller = brokers.known[0], brokers: up } = await brokers.metadata(names);
+      const missing = topics.filter(
+        (topic) => topic.errorCode !== 0 && errorOf(topic).type === 'UNKNOWN_TOPIC_OR_PARTITION',
+      );
+      if (missing.length === 0) return;
+      const attempt = async (replicationFactor: number, all: TopicSettings): Promise<void> => {
+        const configEntries = Object.entries(all).map(([name, value]) => ({ name, value: String(value) }));
+        const wanted = missing.map(
+          ({ name }): NewTopic => ({ topic: name, numPartitions: partitions, replicationFactor, configEntries }),
+        );
+        const creation = request('CreateTopics', { topics: wanted, timeout: PATIENCE_MILLIS }, PATIENCE_MILLIS);
+        checkExcept('TOPIC_ALREADY_EXISTS', (await brokers.send(controller, creation)).topicErrors);
       };
-      const configEntries = Object.entries(config).map(([name, value]) => ({ name, value: String(value) }));
-      const topics = names
-        .filter((name) => !existing.includes(name))
-        .map((topic) => ({ topic, configEntries, ...shape }));
-      if (topics.length > 0) await admin.createTopics({ topics, waitForLeaders: false });
+      const refused = (error: unknown): void => {
+        if (!REFUSED_SETTINGS.includes(typeOf(error))) throw error;
+      };
+      const replicas = await replicasWanted(brokers, up);
+      for (const factor of [replicas, Math.min(replicas, up.size)])
+        for (const all of [{ ...settings, ...tuning }, settings])
+          if (await attempt(factor, all).then(() => true, refused)) return;
+      await attempt(BROKERS_CHOICE, settings);
     });
   }
 
   list(): Promise<string[]> {
-    return this.withAdmin((admin) => admin.listTopics());
+    return this.withBrokers(async (brokers) => (await brokers.metadata('all')).topics.map(({ name }) => name));
   }
 
-  /** How many bytes of records to send to a topic at once. Not every user may ask what its limit is. */
-  async batchBytes(name: string): Promise<number> {
-    const limit = await this.withAdmin(async (admin) => {
-      const wanted = [{ type: TOPIC, name, configNames: ['max.message.bytes'] }];
-      const { resources } = await admin.describeConfigs({ resources: wanted, includeSynonyms: false });
-      return Number(resources[0].configEntries[0].configValue);
-    }).catch((error) => {
-      if (error.type === 'TOPIC_AUTHORIZATION_FAILED') return USUAL_BATCH_BYTES;
-      throw error;
+  /** The topic's `max.message.bytes`. Not every user may ask for it. */
+  messageLimit(name: string): Promise<number | undefined> {
+    return this.withBrokers(async (brokers) => {
+      const { address } = (await brokers.layout(name)).leaders.find((each) => each.address) ?? {};
+      const [limit] = await numbersOf(brokers, address ?? brokers.known[0], 'topic', name, ['max.message.bytes']);
+      return limit;
     });
-    return Math.min(limit, USUAL_BATCH_BYTES) - BATCH_OVERHEAD;
   }
 
-  /** Deletes the records before an offset. */
+  /** Deletes the first partition's records before an offset. */
   trim(topic: string, offset: number): Promise<void> {
-    return this.withAdmin(async (admin) => {
-      // Without this, kafkajs does not know the topic's leader.
-      await admin.fetchTopicOffsets(topic);
-      await admin.deleteTopicRecords({ topic, partitions: [{ partition: 0, offset: String(offset) }] });
+    return this.withBrokers(async (brokers) => {
+      const [{ address }] = (await brokers.layout(topic)).leaders;
+      if (!address) throw new KafkaError('LEADER_NOT_AVAILABLE', 'it has no leader', true);
+      const topics = [{ topic, partitions: [{ partition: 0, offset: String(offset) }] }];
+      const deletion = request('DeleteRecords', { topics, timeout: PATIENCE_MILLIS }, PATIENCE_MILLIS);
+      check(...(await brokers.send(address, deletion)).topics[0].partitions);
     });
   }
 
   remove(topics: readonly string[]): Promise<void> {
-    return this.withAdmin((admin) => admin.deleteTopics({ topics: [...topics] }));
+    return this.withBrokers(async (brokers) => {
+      const { controller = brokers.known[0] } = await brokers.metadata([]);
+      const deletion = request('DeleteTopics', { topics, timeout: PATIENCE_MILLIS }, PATIENCE_MILLIS);
+      checkExcept('UNKNOWN_TOPIC_OR_PARTITION', (await brokers.send(controller, deletion)).topicErrors);
+    });
   }
 
-  private async withAdmin<Result>(work: (admin: Admin) => Promise<Result>): Promise<Result> {
-    const admin = openKafka(this.settings, { retries: 4, initialRetryTime: 25 }).admin();
-    try {
-      await admin.connect();
-      return await work(admin);
-    } finally {
-      await admin.disconnect();
-    }
+  /** Gives those that are still there for a reason that may pass, such as a transaction that has yet to end. */
+  removeGroups(groups: readonly string[]): Promise<string[]> {
+    return this.withBrokers(async (brokers) => {
+      const left: string[] = [];
+      for (const group of groups) {
+        const { results } = await brokers.atCoordinator('group', group, (address) =>
+          brokers.send(address, request('DeleteGroups', [group])),
+        );
+        if (results.some((result) => result.errorCode !== 0 && errorOf(result).isRetriable)) left.push(group);
+      }
+      return left;
+    });
   }
+
+  private withBrokers<Result>(work: (brokers: Brokers) => Promise<Result>): Promise<Result> {
+    const brokers = new Brokers(this.settings);
+    return retrying(PATIENCE_MILLIS, () => work(brokers)).finally(() => brokers.close());
+  }
+}
+
+/**
+ * As many as Kafka gives its own topic of offsets, or new topics by default. The brokers that are up just now would be
+ * a poor guide, since a topic that is made during an outage keeps its replicas for good.
+ */
+async function replicasWanted(brokers: Brokers, up: ReadonlyMap<number, string>): Promise<number> {
+  const names = ['offsets.topic.replication.factor', 'default.replication.factor'];
+  const asked = [...up].map(([id, address]) => numbersOf(brokers, address, 'broker', String(id), names));
+  const [own = USUAL_REPLICAS, usual = 1] = await Promise.any(asked).catch(() => []);
+  return Math.max(Math.min(own, USUAL_REPLICAS), usual);
+}
+
+/** Nothing for a setting that the broker does not show, or not to this user. */
+async function numbersOf(
+  brokers: Brokers,
+  address: string,
+  kind: keyof typeof RESOURCES,
+  name: string,
+  configNames: readonly string[],
+): Promise<(number | undefined)[]> {
+  const resources = [{ type: RESOURCES[kind], name, configNames }];
+  const [found] = (await brokers.send(address, request('DescribeConfigs', { resources, includeSynonyms: false })))
+    .resources;
+  if (found.errorCode !== 0 && errorOf(found).isRetriable) throw errorOf(found);
+  return configNames.map(
+    (wanted) => Number(found.configEntries.find(({ configName }) => configName === wanted)?.configValue) || undefined,
+  );
+}
+
+function checkExcept(harmless: string, statuses: readonly Status[]): void {
+  check(...statuses.filter((status) => status.errorCode !== 0 && errorOf(status).type !== harmless));
 }

@@ -1,147 +1,134 @@
-/**
- * Reads one topic. Weir assigns itself every partition and decides when to fetch, which kafkajs's consumer groups do
- * not allow, so this uses the cluster object beneath them. The version is pinned for that reason.
- */
-import { createRequire } from 'node:module';
-import type { Cluster } from 'kafkajs';
-import { clusterOf, type KafkaSettings, openKafka, READ_COMMITTED } from './connection.js';
-import { decodeFetchReply, type FetchReply, type PartitionReply } from './fetch.js';
+/** Asks the leaders of one topic's partitions for their records and offsets. It keeps no place of its own. */
+import { Brokers } from './brokers.js';
+import { KafkaError } from './errors.js';
+import { fetchRequest, type PartitionReply } from './protocol/fetch.js';
+import { check, errorOf, request } from './protocol/kafkajs.js';
+import { type Leader, metadataRequest, type TopicLayout } from './protocol/metadata.js';
+import { epochEndRequest, listOffsetsRequest, type Place } from './protocol/offsets.js';
+import type { KafkaSettings } from './settings.js';
 
-export interface Fetched extends PartitionReply {
-  /** The offset that was asked for. */
-  readonly from: number;
-  readonly answeredAt: number;
-}
-
-interface ProtocolRequest {
-  readonly request: { readonly apiVersion: number };
-}
-
-/** What a kafkajs Broker has beneath its `fetch`, which would make an object of every record. */
-interface BrokerInternals {
-  lookupRequest(apiKey: number, definitions: unknown): (request: object) => ProtocolRequest;
-  readonly connectionPool: { send(request: ProtocolRequest & { response: object }): Promise<FetchReply> };
-}
-
-export const OFFSET_OUT_OF_RANGE = 1;
-
-const require = createRequire(import.meta.url);
-const FETCH = 1;
 const BYTES_PER_FETCH = 8 * 1024 * 1024;
 const BYTES_PER_PARTITION = { least: 256 * 1024, most: 4 * 1024 * 1024 };
 
-export class KafkaClient {
-  private readonly cluster: Cluster;
-  /** The request that each broker has yet to answer, or whose answer has yet to be taken. */
-  private readonly asked = new Map<string, { readonly answer: Promise<Fetched[]>; isSettled: boolean }>();
+/** Which records were asked for. An offset means something only in the log of one leader of one topic. */
+export interface Asked {
+  readonly partition: number;
+  readonly from: number;
+  /** As `logOf` gives it. */
+  readonly log: string;
+}
+
+export interface Fetched extends PartitionReply, Asked {
+  readonly answeredAt: number;
+}
+
+export interface Refused extends Asked {
+  readonly error: unknown;
+}
+
+export function logOf({ id, leaders }: TopicLayout, partition: number): string {
+  return `${id}/${leaders[partition]?.epoch}`;
+}
+
+export class TopicClient {
+  private readonly brokers: Brokers;
   private requests = 0;
 
   constructor(
     settings: KafkaSettings,
     private readonly topic: string,
   ) {
-    this.cluster = clusterOf(openKafka(settings, { retries: 0 }));
+    this.brokers = new Brokers(settings);
   }
 
-  /** Connects if need be, and asks anew. */
-  async partitions(): Promise<number[]> {
-    await this.cluster.connect();
-    await this.cluster.addTargetTopic(this.topic);
-    await this.cluster.refreshMetadata();
-    return this.cluster.findTopicPartitionMetadata(this.topic).map(({ partitionId }) => partitionId);
+  /** Whether a quota is keeping it waiting. */
+  get isThrottled(): boolean {
+    return this.brokers.throttledUntil > performance.now();
+  }
+
+  layout(): Promise<TopicLayout> {
+    return this.brokers.layout(this.topic);
+  }
+
+  /** Whether any broker that answers still knows the topic by this id. One may lag behind the others. */
+  async isKnownAs(id: string): Promise<boolean> {
+    const { brokers, topic } = this;
+    const answers = await Promise.allSettled(brokers.known.map((each) => brokers.send(each, metadataRequest([topic]))));
+    return answers.some((answer) => answer.status === 'fulfilled' && answer.value.topics[0].id === id);
   }
 
   /** For a time that no record has reached, a partition's offset is -1. */
-  async offsets(partitions: readonly number[], at: 'earliest' | 'latest' | number): Promise<Map<number, number>> {
-    const where = typeof at === 'number' ? { fromTimestamp: at } : { fromBeginning: at === 'earliest' };
-    const answer = await this.cluster.fetchTopicsOffset([
-      { topic: this.topic, partitions: partitions.map((partition) => ({ partition })), ...where },
-    ]);
-    const [found] = answer as unknown as { partitions: { partition: number; offset: string }[] }[];
-    return new Map(found.partitions.map(({ partition, offset }) => [partition, Number(offset)]));
+  async offsets(layout: TopicLayout, partitions: readonly number[], place: Place): Promise<Map<number, number>> {
+    const answers = [...byLeader(layout, partitions)].map(async ([address, own]) => {
+      const epochs = new Map(own.map((partition) => [partition, layout.leaders[partition].epoch]));
+      return this.brokers.send(address ?? noLeader(own[0]), listOffsetsRequest(this.topic, epochs, place));
+    });
+    return new Map((await Promise.all(answers)).flat());
   }
 
-  /** Gives what has come once any broker answers, so that one with idle partitions delays no other. */
-  async fetch(offsets: ReadonlyMap<number, number>, waitMillis: number): Promise<Fetched[]> {
-    const { asked } = this;
-    for (const [nodeId, wanted] of this.byLeader(offsets)) {
-      if (asked.has(nodeId)) continue;
-      const request = { answer: this.fetchFrom(nodeId, wanted, waitMillis), isSettled: false };
-      const settle = (): void => {
-        request.isSettled = true;
-      };
-      request.answer.then(settle, settle);
-      asked.set(nodeId, request);
+  /** Where, in the log of `leader`, the records end that the leader of an `earlier` epoch had. -1 if that is not known. */
+  async epochEnd(partition: number, { address, epoch }: Leader, earlier: number): Promise<number> {
+    return this.brokers.send(address ?? noLeader(partition), epochEndRequest(this.topic, partition, epoch, earlier));
+  }
+
+  /** The partitions have one leader. It never fails as a whole, and under a quota it may give nothing. */
+  async fetch(
+    layout: TopicLayout,
+    offsets: ReadonlyMap<number, number>,
+    waitMillis: number,
+  ): Promise<(Fetched | Refused)[]> {
+    const { least, most } = BYTES_PER_PARTITION;
+    const bytesEach = Math.max(least, Math.min(most, Math.floor(BYTES_PER_FETCH / offsets.size)));
+    const all = [...offsets].map(([partition, offset]) => ({
+      partition,
+      offset,
+      leaderEpoch: layout.leaders[partition].epoch,
+    }));
+    // A broker fills its answer in the order asked, so each partition gets its turn at the front.
+    const wanted = [...all.splice(this.requests++ % all.length), ...all];
+    const asked = (partition: number): Asked => ({
+      partition,
+      from: offsets.get(partition) ?? -1,
+      log: logOf(layout, partition),
+    });
+    try {
+      const address = layout.leaders[wanted[0].partition].address ?? noLeader(wanted[0].partition);
+      const message = fetchRequest(layout, wanted, { waitMillis, bytes: BYTES_PER_FETCH, bytesEach });
+      return (await this.brokers.send(address, message, 'records')).map((reply) =>
+        reply.errorCode === 0
+          ? { ...reply, ...asked(reply.partition), answeredAt: Date.now() }
+          : { ...asked(reply.partition), error: errorOf(reply) },
+      );
+    } catch (error) {
+      return wanted.map(({ partition }) => ({ ...asked(partition), error }));
     }
-    if (asked.size === 0) throw new Error('none of its partitions has a leader');
-    await Promise.race([...asked.values()].map(({ answer }) => answer));
-    const settled = [...asked].filter(([, { isSettled }]) => isSettled);
-    for (const [nodeId] of settled) asked.delete(nodeId);
-    return (await Promise.all(settled.map(([, { answer }]) => answer))).flat();
-  }
-
-  /** What all the leaders have now. */
-  async fetchNow(offsets: ReadonlyMap<number, number>): Promise<Fetched[]> {
-    return (await Promise.all(this.byLeader(offsets).map(([nodeId, own]) => this.fetchFrom(nodeId, own, 0)))).flat();
   }
 
   /** Sets a group's offsets from outside it, which Kafka allows while the group has no members. */
-  async commit(groupId: string, offsets: ReadonlyMap<number, number>): Promise<void> {
-    const coordinator = await this.cluster.findGroupCoordinator({ groupId });
+  commit(groupId: string, offsets: ReadonlyMap<number, number>): Promise<void> {
+    const { brokers, topic } = this;
     const partitions = [...offsets].map(([partition, offset]) => ({ partition, offset: String(offset) }));
-    await coordinator.offsetCommit({
-      groupId,
-      groupGenerationId: -1,
-      memberId: '',
-      topics: [{ topic: this.topic, partitions }],
-    });
-  }
-
-  async close(): Promise<void> {
-    await this.cluster.disconnect();
-  }
-
-  private byLeader(offsets: ReadonlyMap<number, number>): [nodeId: string, offsets: Map<number, number>][] {
-    return Object.entries(this.cluster.findLeaderForPartitions(this.topic, [...offsets.keys()])).map(
-      ([nodeId, partitions]) => [nodeId, new Map(partitions.map((each) => [each, offsets.get(each) ?? 0]))],
+    const given = { groupId, groupGenerationId: -1, memberId: '', topics: [{ topic, partitions }] };
+    return brokers.atCoordinator('group', groupId, async (address) =>
+      check(...(await brokers.send(address, request('OffsetCommit', given))).responses[0].partitions),
     );
   }
 
-  private async fetchFrom(
-    nodeId: string,
-    offsets: ReadonlyMap<number, number>,
-    waitMillis: number,
-  ): Promise<Fetched[]> {
-    const broker = (await this.cluster.findBroker({ nodeId })) as unknown as BrokerInternals;
-    const { least, most } = BYTES_PER_PARTITION;
-    const maxBytes = Math.max(least, Math.min(most, Math.floor(BYTES_PER_FETCH / offsets.size)));
-    const all = [...offsets].map(([partition, offset]) => ({ partition, fetchOffset: String(offset), maxBytes }));
-    // A broker fills its answer in the order asked, so each partition gets its turn at the front.
-    const partitions = [...all.splice(this.requests++ % all.length), ...all];
-    const request = broker.lookupRequest(
-      FETCH,
-      require('kafkajs/src/protocol/requests').requests.Fetch,
-    )({
-      replicaId: -1,
-      isolationLevel: READ_COMMITTED,
-      maxWaitTime: waitMillis,
-      minBytes: 1,
-      maxBytes: BYTES_PER_FETCH,
-      topics: [{ topic: this.topic, partitions }],
-    });
-    const decode = (bytes: Buffer): FetchReply => decodeFetchReply(bytes, request.request.apiVersion);
-    const reply = await broker.connectionPool.send({
-      ...request,
-      response: { decode, parse: (data: unknown) => data },
-    });
-    const failure = [reply, ...reply.partitions].find(
-      ({ errorCode }) => errorCode !== 0 && errorCode !== OFFSET_OUT_OF_RANGE,
-    );
-    if (failure) throw require('kafkajs/src/protocol/error').createErrorFromCode(failure.errorCode);
-    return reply.partitions.map((each) => ({
-      ...each,
-      from: offsets.get(each.partition) ?? 0,
-      answeredAt: Date.now(),
-    }));
+  close(): void {
+    this.brokers.close();
   }
+}
+
+/** Those that have no leader for now are under `undefined`. */
+export function byLeader({ leaders }: TopicLayout, partitions: Iterable<number>): Map<string | undefined, number[]> {
+  const groups = new Map<string | undefined, number[]>();
+  for (const partition of partitions) {
+    const { address } = leaders[partition];
+    if (!groups.get(address)?.push(partition)) groups.set(address, [partition]);
+  }
+  return groups;
+}
+
+export function noLeader(partition: number): never {
+  throw new KafkaError('LEADER_NOT_AVAILABLE', `partition ${partition} has no leader`, true);
 }

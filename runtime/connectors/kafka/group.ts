@@ -2,10 +2,11 @@
  * One member of a consumer group, with an assignor of the caller's. kafkajs's own consumer gives a member nothing but its
  * partitions, and does not say for how long those are sure to be its own, so this speaks the group protocol itself.
  */
-import { createRequire } from 'node:module';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Cluster } from 'kafkajs';
-import { clusterOf, type KafkaSettings, openKafka } from './connection.js';
+import { Brokers } from './brokers.js';
+import { typeOf } from './errors.js';
+import { check, consumerProtocol, errorOf, type Given, type Reply, request } from './protocol/kafkajs.js';
+import type { KafkaSettings } from './settings.js';
 
 const BEATS_PER_TIMEOUT = 20;
 /** The rest is for clocks that go at different speeds. */
@@ -15,26 +16,7 @@ const RETRY_MILLIS = 200;
 const FAILURES_IGNORED = 5;
 const ASSIGNOR = 'weir-sticky';
 
-interface Membership {
-  readonly groupId: string;
-  readonly memberId: string;
-}
-
-/** What a kafkajs Broker has for groups, and leaves out of its types. */
-interface Broker {
-  joinGroup(
-    request: Membership & {
-      sessionTimeout: number;
-      rebalanceTimeout: number;
-      groupProtocols: { name: string; metadata: Buffer }[];
-    },
-  ): Promise<{ generationId: number; memberId: string; members: { memberId: string; memberMetadata: Buffer }[] }>;
-  syncGroup(
-    request: Membership & { generationId: number; groupAssignment: { memberId: string; memberAssignment: Buffer }[] },
-  ): Promise<{ memberAssignment: Buffer }>;
-  heartbeat(request: Membership & { groupGenerationId: number }): Promise<unknown>;
-  leaveGroup(request: Membership): Promise<unknown>;
-}
+type GroupRequest = 'JoinGroup' | 'SyncGroup' | 'Heartbeat' | 'LeaveGroup';
 
 export interface Assignment<Share> {
   /** Of the group's topic. */
@@ -58,8 +40,7 @@ export class GroupMember<Claim, Share> {
   private memberId = '';
   private leasedUntil?: number;
   private wantsToRejoin = false;
-  private coordinator?: Broker;
-  private cluster?: Cluster;
+  private brokers: Brokers;
   private failures = 0;
   private isClosed = false;
   private readonly watch: NodeJS.Timeout;
@@ -72,6 +53,7 @@ export class GroupMember<Claim, Share> {
     private readonly timeout: number,
     private readonly protocol: GroupProtocol<Claim, Share>,
   ) {
+    this.brokers = new Brokers(settings);
     this.watch = setInterval(() => this.holdsLease(), timeout / BEATS_PER_TIMEOUT);
     void this.stayInGroup();
   }
@@ -93,9 +75,8 @@ export class GroupMember<Claim, Share> {
     const { groupId, memberId } = this;
     [this.isClosed, this.leasedUntil] = [true, undefined];
     clearInterval(this.watch);
-    const left = this.coordinator?.leaveGroup({ groupId, memberId });
-    await inTime(Promise.resolve(left), this.timeout / 5).catch(() => undefined);
-    void this.cluster?.disconnect().catch(() => undefined);
+    if (memberId) await this.ask('LeaveGroup', { groupId, memberId }, this.timeout / 5).catch(() => undefined);
+    this.brokers.close();
   }
 
   private lapse(): void {
@@ -107,42 +88,48 @@ export class GroupMember<Claim, Share> {
   private async stayInGroup(): Promise<void> {
     while (!this.isClosed) {
       try {
-        this.coordinator ??= await inTime(this.findCoordinator(), this.timeout);
-        await this.beat(this.coordinator, await this.join(this.coordinator));
+        await this.beat(await this.join());
       } catch (error) {
-        const { type = '' } = error as { type?: string };
+        const type = typeOf(error);
         if (type === 'UNKNOWN_MEMBER_ID') {
           this.memberId = '';
           this.lapse();
-        } else if (!['REBALANCE_IN_PROGRESS', 'ILLEGAL_GENERATION'].includes(type) && !this.isClosed) {
+        } else if (
+          !['REBALANCE_IN_PROGRESS', 'ILLEGAL_GENERATION', 'MEMBER_ID_REQUIRED'].includes(type) &&
+          !this.isClosed
+        ) {
           if (++this.failures > FAILURES_IGNORED) this.protocol.failed(error);
-          void this.cluster?.disconnect().catch(() => undefined);
-          this.coordinator = undefined;
+          this.brokers.close();
+          this.brokers = new Brokers(this.settings);
           await sleep(RETRY_MILLIS);
         }
       }
     }
   }
 
-  private async findCoordinator(): Promise<Broker> {
-    const cluster = clusterOf(openKafka(this.settings, { retries: 0 }));
-    this.cluster = cluster;
-    await cluster.connect();
-    await cluster.refreshMetadata();
-    return (await cluster.findGroupCoordinator({ groupId: this.groupId })) as unknown as Broker;
+  private ask<Name extends GroupRequest>(name: Name, given: Given<Name>, millis: number): Promise<Reply<Name>> {
+    const { brokers } = this;
+    const isHeld = name === 'JoinGroup' || name === 'SyncGroup';
+    const answer = brokers.atCoordinator('group', this.groupId, async (address) => {
+      const reply = await brokers.send(address, request(name, given, isHeld ? millis : 0));
+      // A newcomer is first only told its id, with which it must ask again.
+      if ('memberId' in reply && errorOf(reply).type === 'MEMBER_ID_REQUIRED') this.memberId = reply.memberId;
+      check(reply);
+      return reply;
+    });
+    return inTime(answer, millis);
   }
 
   /** Gives the generation. */
-  private async join(coordinator: Broker): Promise<number> {
+  private async join(): Promise<number> {
     const { groupId, topic, timeout, protocol } = this;
-    const { MemberMetadata, MemberAssignment } = (createRequire(import.meta.url)('kafkajs') as typeof import('kafkajs'))
-      .AssignerProtocol;
+    const { MemberMetadata, MemberAssignment } = consumerProtocol();
     const encoded = (value: unknown): Buffer => Buffer.from(JSON.stringify(value));
     this.wantsToRejoin = false;
     const metadata = MemberMetadata.encode({ version: 0, topics: [topic], userData: encoded(protocol.claim()) });
-    const request = { groupId, sessionTimeout: timeout, rebalanceTimeout: timeout, memberId: this.memberId };
-    const joining = coordinator.joinGroup({ ...request, groupProtocols: [{ name: ASSIGNOR, metadata }] });
-    const { generationId, memberId, members } = await inTime(joining, 2 * timeout);
+    const own = { groupId, sessionTimeout: timeout, rebalanceTimeout: timeout, memberId: this.memberId };
+    const offer = { protocolType: 'consumer', groupProtocols: [{ name: ASSIGNOR, metadata }] };
+    const { generationId, memberId, members } = await this.ask('JoinGroup', { ...own, ...offer }, 2 * timeout);
     this.memberId = memberId;
 
     // Only the group's leader is told of the members.
@@ -160,8 +147,9 @@ export class GroupMember<Claim, Share> {
       }),
     );
     const askedAt = performance.now();
-    const { memberAssignment } = await inTime(
-      coordinator.syncGroup({ groupId, generationId, memberId, groupAssignment }),
+    const { memberAssignment } = await this.ask(
+      'SyncGroup',
+      { groupId, generationId, memberId, groupAssignment },
       2 * timeout,
     );
     if (this.isClosed) return generationId;
@@ -170,11 +158,11 @@ export class GroupMember<Claim, Share> {
     return generationId;
   }
 
-  private async beat(coordinator: Broker, groupGenerationId: number): Promise<void> {
+  private async beat(groupGenerationId: number): Promise<void> {
     const { groupId, memberId, timeout } = this;
     while (!this.wantsToRejoin && !this.isClosed) {
       const askedAt = performance.now();
-      await inTime(coordinator.heartbeat({ groupId, groupGenerationId, memberId }), timeout);
+      await this.ask('Heartbeat', { groupId, groupGenerationId, memberId }, timeout);
       if (this.holdsLease()) this.renew(askedAt);
       await sleep(timeout / BEATS_PER_TIMEOUT, undefined, { ref: false });
     }
@@ -189,7 +177,7 @@ export class GroupMember<Claim, Share> {
 /** A connection that has been cut may never say so. */
 function inTime<Result>(work: Promise<Result>, millis: number): Promise<Result> {
   return new Promise((resolve, reject) => {
-    const timer = setTimeout(() => reject(Object.assign(new Error('no answer came'), { name: 'Timeout' })), millis);
+    const timer = setTimeout(() => reject(new Error("the group's coordinator does not answer")), millis);
     work.then(resolve, reject).finally(() => clearTimeout(timer));
   });
 }

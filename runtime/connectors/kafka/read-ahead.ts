@@ -7,11 +7,12 @@
 import type { Source } from '../../../planner/physical/plan.js';
 import { JsonDecoder } from '../../formats/json-decoder.js';
 import type { Offsets } from '../reader.js';
-import { KafkaClient } from './client.js';
-import type { KafkaSettings } from './connection.js';
+import { byLeader, type Fetched, TopicClient } from './client.js';
+import type { TopicLayout } from './protocol/metadata.js';
+import type { KafkaSettings } from './settings.js';
 import { type PackedPortion, type Portion, TopicDecoder, unpackPortion } from './topic-decoder.js';
 
-/** Another worker must first load Kafka's client and warm its decoder. The home would read this many records meanwhile. */
+/** Another worker must first connect and warm its decoder. The home would read this many records meanwhile. */
 const LONG_BACKLOG = 500_000;
 /** With fewer records than this left in a partition, the way to another worker and back costs more than it saves. */
 const LEAST_BACKLOG = 2000;
@@ -70,16 +71,13 @@ export class ReadAhead {
 /** Another worker's side. */
 export class Fetcher {
   private readonly decoder: TopicDecoder;
-  private client?: KafkaClient;
-  /** Orders take turns, so that none meets a connection that another is opening or closing. */
+  private readonly client: TopicClient;
+  private layout?: TopicLayout;
+  /** Orders take turns, since they share a decoder. */
   private last: Promise<unknown> = Promise.resolve();
 
-  constructor(
-    source: Source,
-    private readonly topic: string,
-    decoded: readonly number[],
-    private readonly settings: KafkaSettings,
-  ) {
+  constructor(source: Source, topic: string, decoded: readonly number[], settings: KafkaSettings) {
+    this.client = new TopicClient(settings, topic);
     this.decoder = new TopicDecoder(source, new JsonDecoder(source, decoded), settings.schemaRegistry);
   }
 
@@ -90,27 +88,24 @@ export class Fetcher {
   }
 
   close(): void {
-    void this.last.then(() => this.disconnect());
+    this.client.close();
   }
 
   private async fill({ offsets, limits }: FetchOrder): Promise<PackedPortion[]> {
+    const { client } = this;
     try {
-      if (!this.client) {
-        this.client = new KafkaClient(this.settings, this.topic);
-        await this.client.partitions();
-      }
-      const fetched = (await this.client.fetchNow(offsets)).filter(({ errorCode }) => errorCode === 0);
+      const layout = this.layout ?? (await client.layout());
+      const fetches = [...byLeader(layout, offsets.keys()).values()].map((own) =>
+        client.fetch(layout, new Map(own.map((partition) => [partition, offsets.get(partition) ?? 0])), 0),
+      );
+      const answers = (await Promise.all(fetches)).flat();
+      const fetched = answers.filter((answer): answer is Fetched => !('error' in answer));
+      // After any refusal, the next order finds the leaders anew.
+      this.layout = fetched.length === answers.length ? layout : undefined;
       return await this.decoder.decode(fetched, (partition) => limits.get(partition) ?? 0);
     } catch {
-      // The next order finds the leaders anew.
-      await this.disconnect();
+      this.layout = undefined;
       return [];
     }
-  }
-
-  private async disconnect(): Promise<void> {
-    const { client } = this;
-    this.client = undefined;
-    await client?.close().catch(() => undefined);
   }
 }

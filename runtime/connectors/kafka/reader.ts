@@ -2,25 +2,36 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Source } from '../../../planner/physical/plan.js';
 import { earlierClock } from '../../checkpoint/decisions.js';
 import { unseenByBoth, unseenNotice } from '../../formats/documents.js';
+import type { Records } from '../../formats/records.js';
 import { type Admitted, admit } from '../../time/admission.js';
 import { type ClockState, StreamClock } from '../../time/stream-clock.js';
 import type { RunOptions } from '../../workers/messages.js';
 import { QueryFailure } from '../../workers/query-failure.js';
-import { type Delivery, NO_NEWS, type Offsets, type Past, type Position, type Reader } from '../reader.js';
-import { describeKafkaError, type KafkaSettings } from './connection.js';
+import { type Delivery, NO_NEWS, type Offsets, type Past, POLL_MILLIS, type Position, type Reader } from '../reader.js';
+import { describeKafkaError, isRetriable, NoAnswer, typeOf } from './errors.js';
+import { firstOffsetOf, generationOf, LAST_GENERATION } from './generations.js';
+import { LagGroups } from './lag-groups.js';
 import { type Fetchers, ReadAhead } from './read-ahead.js';
 import { RegistryUnavailable } from './schema-registry.js';
-import { type Topic, TopicCursor } from './topic-cursor.js';
+import type { KafkaSettings } from './settings.js';
+import { type CursorState, type Topic, TopicCursor } from './topic-cursor.js';
 import { DamagedRecords, type Portion, unpackPortion } from './topic-decoder.js';
 import { TopicShare, type TopicShares } from './topic-share.js';
 
 const LONGEST_RETRY_MILLIS = 2000;
+/** A fetch from a quiet topic waits this long. It still ends as soon as a record comes. */
+const LONGEST_POLL_MILLIS = 1000;
+/** A partition's answer is overdue this long after the wait that it was given. */
+const OVERDUE_MILLIS = 500;
+/** A fault is reported once it has outlasted a leader's move or, where a report would end the run, a broker's death. */
+const GRACE_MILLIS = { endless: 1000, bounded: 30_000 };
 
-interface TopicState {
+/** Before format 6, the cursor's offsets were the position's own, and it had nothing else but `lost`. */
+type TopicState = Partial<CursorState> & {
   readonly clock: ClockState;
   readonly shown: ReadonlyMap<number, number>;
   readonly lost: number;
-}
+};
 
 /** Reads every partition of a topic. With `bounded`, it stops where they ended when it first looked. */
 export class KafkaReader implements Reader {
@@ -28,9 +39,18 @@ export class KafkaReader implements Reader {
   private readonly clock: StreamClock;
   private readonly share: TopicShare;
   private readonly ahead: ReadAhead;
+  private readonly groups: LagGroups;
   private readonly saved?: TopicState;
-  private watermark = -Infinity;
+  /** The partitions and generations that it has told of. */
+  private announced = '';
+  private lastProgress = NO_NEWS;
+  private lastRecordAt = performance.now();
+  /** For each partition that has yet to answer, since when it has been asked. */
+  private readonly askedAt = new Map<number, number>();
   private failures = 0;
+  private failingSince = Infinity;
+  /** For each partition, the latest generation that an earlier run reached. */
+  private readonly earlierGenerations = new Map<number, number>();
   /** From the first row on. */
   private unseenColumns?: readonly string[];
   private isClosed = false;
@@ -44,9 +64,19 @@ export class KafkaReader implements Reader {
     fetchers: Fetchers,
     shares?: TopicShares,
   ) {
+    const { position, decisions } = past;
     this.ahead = new ReadAhead(fetchers, settings.longBacklog);
-    this.saved = past.position?.state as TopicState | undefined;
-    this.cursor = new TopicCursor(topic, settings, past, this.saved?.lost ?? 0);
+    this.saved = position?.state as TopicState | undefined;
+    this.cursor = new TopicCursor(topic.topic, settings, {
+      start: topic.start,
+      bounded: settings.bounded,
+      saved: position && { offsets: position.offsets, lost: 0, ...this.saved },
+      mayAdd: (partition) => this.mayAdd(partition),
+    });
+    for (const [partition, offset] of decisions.flatMap((each) => ('offsets' in each ? [...each.offsets] : [])))
+      if (generationOf(offset) > generationOf(position?.offsets.get(partition) ?? 0))
+        this.earlierGenerations.set(partition, generationOf(offset));
+    this.groups = new LagGroups(this.cursor.client, settings.groups ?? []);
     this.clock = new StreamClock(source, this.saved?.clock);
     this.share = shares?.of(source, settings.schemaRegistry) ?? new TopicShare(source, settings.schemaRegistry);
     this.share.join(decoded);
@@ -58,30 +88,21 @@ export class KafkaReader implements Reader {
     if (this.isClosed) return NO_NEWS;
     let portions: Portion[] = [];
     try {
-      const added = await cursor.discover();
-      for (const partition of added) clock.addPartition(partition, Date.now(), this.saved?.shown.get(partition));
+      await cursor.discover();
       // Where a partition starts is told before any of its rows.
-      if (added.length === 0) portions = await this.next(onlyHolding);
-      this.failures = 0;
+      if (!this.followPartitions()) portions = await this.next(onlyHolding);
+      [this.failures, this.failingSince] = [0, Infinity];
     } catch (error) {
-      if (error instanceof DamagedRecords)
-        throw new QueryFailure(
-          'unreadable_source',
-          `${this.source.name}: in topic "${this.topic.topic}", ${error.message}.`,
-        );
-      this.failures++;
-      await cursor.disconnect();
-      const problem =
-        error instanceof RegistryUnavailable
-          ? error.message
-          : describeKafkaError(error, this.topic.topic, this.settings);
-      // Silence proves nothing while the topic cannot be read, so the watermark stays.
-      return { ...NO_NEWS, watermark: this.watermark, problem };
+      return this.failed(error);
     }
+    // A fetch has shown that the topic is another, whose partitions are not known yet.
+    if (cursor.offsets.size === 0) return { ...NO_NEWS, watermark: this.lastProgress.watermark };
     const now = Date.now();
-    const admitted = portions.flatMap((each) => this.take(each, now));
+    const admitted = portions.flatMap((each) => (cursor.expects(each) ? this.take(each, now) : []));
+    const unheard = this.unheard();
+    for (const partition of unheard) clock.unheard(partition);
     const progress = clock.progress(now);
-    this.watermark = progress.watermark;
+    this.lastProgress = { ...NO_NEWS, ...progress };
     return {
       ...progress,
       batches: admitted.map(({ batch }) => batch),
@@ -92,46 +113,142 @@ export class KafkaReader implements Reader {
       lag: cursor.lag,
       caughtUp: cursor.isCaughtUp,
       ended: cursor.isCaughtUp && this.settings.bounded === true,
+      problem: unheard.length > 0 ? (this.problem ?? this.share.problem) : undefined,
       notice: this.notice,
     };
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     if (!this.isClosed) this.share.leave();
     this.isClosed = true;
-    return this.cursor.disconnect();
+    this.cursor.close();
   }
 
   private get position(): Position<TopicState> {
     const { cursor, clock } = this;
-    return { offsets: new Map(cursor.offsets), state: { clock: clock.state, shown: clock.shown, lost: cursor.lost } };
+    const { state } = cursor;
+    const offsets = new Map(state.offsets);
+    for (const [partition, generation] of state.generations)
+      offsets.set(partition, firstOffsetOf(generation) + (offsets.get(partition) ?? 0));
+    return { offsets, state: { ...state, clock: clock.state, shown: clock.shown } };
   }
 
   private get notice(): string | undefined {
-    const { lost } = this.cursor;
-    if (lost > 0) return `${lost} offsets of topic "${this.topic.topic}" were deleted before they could be read`;
-    return unseenNotice(this.unseenColumns ?? []);
+    const { lost, truncated, wasRemade } = this.cursor.history;
+    const topic = `topic "${this.topic.topic}"`;
+    const kept = 'results keep the rows that were read before';
+    const notices = [
+      wasRemade && `${topic} was deleted and made again, so the new topic is read from its start, and ${kept}`,
+      truncated > 0 &&
+        `${topic} was truncated: its brokers lost ${truncated} or more offsets that had been read, and ${kept}`,
+      lost > 0 && `${lost} offsets of ${topic} were deleted before they could be read`,
+      unseenNotice(this.unseenColumns ?? []),
+    ];
+    return notices.filter(Boolean).join('; ') || undefined;
+  }
+
+  private get graceMillis(): number {
+    return this.settings.bounded ? GRACE_MILLIS.bounded : GRACE_MILLIS.endless;
+  }
+
+  private get problem(): string | undefined {
+    for (const [partition, { error, since }] of this.cursor.faults) {
+      const failingSince = Math.min(since, error instanceof NoAnswer ? (this.askedAt.get(partition) ?? since) : since);
+      if (!isRetriable(error) || performance.now() - failingSince > this.graceMillis)
+        return describeKafkaError(error, this.topic.topic, this.settings);
+    }
+    return undefined;
+  }
+
+  /** How long a fetch may wait for records. Only a clock that is about to move needs frequent answers. */
+  private get pollMillis(): number {
+    const { silent, live } = this.lastProgress;
+    const quietMillis = performance.now() - this.lastRecordAt;
+    const wanted = silent && !live && quietMillis > LONGEST_POLL_MILLIS ? Infinity : quietMillis / 8;
+    return Math.round(Math.max(POLL_MILLIS, Math.min(wanted, LONGEST_POLL_MILLIS)));
+  }
+
+  /** Silence proves nothing while the topic cannot be read, so the watermark stays. */
+  private failed(error: unknown): Delivery {
+    const { source, topic, settings } = this;
+    if (error instanceof DamagedRecords)
+      throw new QueryFailure('unreadable_source', `${source.name}: in topic "${topic.topic}", ${error.message}.`);
+    if (error instanceof QueryFailure) throw error;
+    this.failures++;
+    this.failingSince = Math.min(this.failingSince, performance.now());
+    const mayPass = isRetriable(error) && typeOf(error) !== 'UNKNOWN_TOPIC_OR_PARTITION';
+    const problem =
+      error instanceof RegistryUnavailable ? error.message : describeKafkaError(error, topic.topic, settings);
+    const isExcused = mayPass && performance.now() - this.failingSince < this.graceMillis;
+    const { watermark } = this.lastProgress;
+    return { ...NO_NEWS, watermark, notice: this.notice, problem: isExcused ? undefined : problem };
+  }
+
+  /** An earlier run gave results without the partitions that it never saw, so a replay must pass those results first. */
+  private mayAdd(partition: number): boolean {
+    const { cursor } = this;
+    const { position, decisions } = this.past;
+    if (!position || (cursor.offsets.size > 0 && cursor.isCaughtUp)) return true;
+    return decisions.some((each) => 'offsets' in each && each.offsets.has(partition));
+  }
+
+  /** Brings the clock's partitions into line with the cursor's, and gives whether anything has changed. */
+  private followPartitions(): boolean {
+    const { cursor, clock, earlierGenerations } = this;
+    // A replay from before a truncation does not meet it, but must reach the decisions that were made after it.
+    if (cursor.isCaughtUp) {
+      for (const [partition, generation] of earlierGenerations) cursor.skipTo(partition, generation);
+      earlierGenerations.clear();
+    }
+    const current = String([...cursor.offsets.keys(), '/', ...cursor.generations]);
+    if (current === this.announced) return false;
+    if (Math.max(...cursor.generations.values()) > LAST_GENERATION)
+      throw new QueryFailure(
+        'unreadable_source',
+        `${this.source.name}: its topic has been made anew or truncated over 2,000 times. Create the query again.`,
+      );
+    this.announced = current;
+    this.askedAt.clear();
+    for (const partition of clock.shown.keys()) if (!cursor.offsets.has(partition)) clock.removePartition(partition);
+    for (const partition of cursor.offsets.keys())
+      clock.addPartition(partition, Date.now(), this.saved?.shown.get(partition));
+    return true;
+  }
+
+  /** Partitions that may have records which cannot be had for now, so that their silence says nothing. */
+  private unheard(): number[] {
+    const { cursor, askedAt } = this;
+    const due = performance.now() - LONGEST_POLL_MILLIS - OVERDUE_MILLIS;
+    return [...cursor.offsets.keys()].filter((each) => cursor.faults.has(each) || (askedAt.get(each) ?? due) < due);
   }
 
   private next(onlyHolding: boolean): Promise<Portion[]> {
-    const { cursor, clock } = this;
+    const { cursor, clock, askedAt } = this;
     const holding = [...cursor.offsets].filter(([partition]) => !onlyHolding || clock.isHolding(partition));
     const offsets = new Map(holding.length > 0 ? holding : cursor.offsets);
-    cursor.commit();
-    return this.share.read(offsets, this.decoded, () => this.fetch(offsets));
+    for (const partition of askedAt.keys()) if (!offsets.has(partition)) askedAt.delete(partition);
+    for (const partition of offsets.keys()) if (!askedAt.has(partition)) askedAt.set(partition, performance.now());
+    this.groups.show(cursor.offsets);
+    return this.share.read(
+      offsets,
+      this.decoded,
+      () => this.fetch(offsets),
+      (portion) => cursor.expects(portion),
+    );
   }
 
   private async fetch(offsets: Offsets): Promise<Portion[]> {
-    const portions = await this.ahead.take(offsets);
-    const rest = new Map(offsets);
+    const { cursor, share, settings } = this;
+    const portions = (await this.ahead.take(offsets)).filter((portion) => cursor.expects(portion));
+    const rest = new Set(offsets.keys());
     for (const { partition } of portions) rest.delete(partition);
-    const mayWait = portions.length === 0 && !this.settings.bounded;
-    const fetched = rest.size > 0 ? await this.cursor.fetch(rest, mayWait) : [];
-    const limitOf = (partition: number): number => this.cursor.limitOf(partition);
-    const decoded = await this.share.decoder.decode(fetched, limitOf);
-    portions.push(...decoded.map(unpackPortion));
+    const waitMillis = portions.length === 0 && !settings.bounded ? this.pollMillis : 0;
+    const fetched = rest.size > 0 ? await cursor.fetch(rest, waitMillis, waitMillis + OVERDUE_MILLIS) : [];
+    share.problem = this.problem;
+    const limitOf = (partition: number): number => cursor.limitOf(partition);
+    portions.push(...(await share.decoder.decode(fetched, limitOf)).map(unpackPortion));
     // Whichever sharer comes first fetches for all, and would pass by what another had ordered.
-    if (!this.share.isShared) this.ahead.orderAfter(portions, limitOf);
+    if (!share.isShared) this.ahead.orderAfter(portions, limitOf);
     return portions;
   }
 
@@ -139,15 +256,26 @@ export class KafkaReader implements Reader {
     const { cursor, clock } = this;
     const admitted: Admitted[] = [];
     if (decoded) {
-      const { records, recordTimes, unseenColumns } = decoded;
-      const judgedAt = earlierClock(this.past.decisions, partition, from);
+      const { recordTimes, unseenColumns } = decoded;
+      const first = firstOffsetOf(cursor.generations.get(partition) ?? 0);
+      const records = renumbered(decoded.records, first);
+      const judgedAt = earlierClock(this.past.decisions, partition, first + from);
       const { rejects, ...rest } = admit(this.source, records, { partition, now, recordTimes, judgedAt }, clock);
       admitted.push({ ...rest, rejects: rejects.map((reject) => ({ ...reject, partition })) });
       if (records.size > 0) this.unseenColumns = unseenByBoth(unseenColumns, this.unseenColumns);
+      this.lastRecordAt = performance.now();
     }
     cursor.move(partition, nextOffset, endOffset);
+    this.askedAt.delete(partition);
     if (nextOffset >= Math.min(cursor.limitOf(partition), endOffset))
       clock.drained(partition, this.settings.bounded ? Infinity : answeredAt);
     return admitted;
   }
+}
+
+function renumbered(records: Records, first: number): Records {
+  if (first === 0) return records;
+  const offsets = records.offsets.subarray(0, records.size).map((offset) => first + offset);
+  const rejects = records.rejects.map((reject) => ({ ...reject, offset: first + (reject.offset ?? 0) }));
+  return { ...records, offsets, rejects };
 }

@@ -4,11 +4,12 @@
  */
 import { crc32c } from '@node-rs/crc32';
 import { decompress } from '../../formats/codecs.js';
+import { longAt } from './protocol/wire.js';
+import { BATCH_HEADER_BYTES } from './write/record-batch.js';
 
 const LENGTH_END = 12;
 const MAGIC = 16;
 const CHECKED_FROM = 21;
-const BATCH_HEADER_BYTES = 61;
 const [CODEC, APPEND_TIME, TRANSACTIONAL, CONTROL] = [0x07, 0x08, 0x10, 0x20];
 /** One fetch stops being unpacked past this size, and the rest is fetched again. */
 const MOST_UNPACKED_BYTES = 16 * 1024 * 1024;
@@ -215,8 +216,4 @@ function* entriesOf(set: Buffer): Generator<Buffer> {
     yield set.subarray(at, end);
     at = end;
   }
-}
-
-export function longAt(bytes: Buffer, at: number): number {
-  return bytes.readInt32BE(at) * 2 ** 32 + bytes.readUInt32BE(at + 4);
 }

@@ -1,33 +1,87 @@
+/**
+ * A place in each partition of a topic, kept true while leaders move. Whoever takes what was fetched moves it on.
+ *
+ * An offset means something only in the log of one leader of one topic. So each fetch names the topic's id and the
+ * leader's epoch, and a broker that has others refuses it. Before the cursor follows a new leader, it asks where the old
+ * leader's records end there, as Kafka's own consumer does. If that is before its place, or if the topic has another id,
+ * offsets that it has passed now hold other records. It then goes back, and starts a new *generation* of the partition.
+ */
 import type { Source } from '../../../planner/physical/plan.js';
-import type { RunOptions } from '../../workers/messages.js';
-import { type Offsets, type Past, POLL_MILLIS } from '../reader.js';
-import { type Fetched, KafkaClient, OFFSET_OUT_OF_RANGE } from './client.js';
-import type { KafkaSettings } from './connection.js';
+import type { Offsets } from '../reader.js';
+import { type Asked, byLeader, type Fetched, logOf, type Refused, TopicClient } from './client.js';
+import { KafkaError, typeOf } from './errors.js';
+import type { TopicLayout } from './protocol/metadata.js';
+import type { KafkaSettings } from './settings.js';
 
-const METADATA_MILLIS = 5000;
-const COMMIT_MILLIS = 2000;
-/** The groups of a run that serves more queries than this take turns. */
-const GROUPS_PER_COMMIT = 100;
+const METADATA_MILLIS = { usual: 5000, afterFault: 100 };
 
 export type Topic = Extract<Source['connector'], { kind: 'kafka' }>;
 
-/** A place in each partition of a topic. Whoever takes what was fetched moves it on. */
+/** What a cursor must remember across a restart. Before format 6 there were only `offsets` and `lost`. */
+export interface CursorState {
+  readonly offsets: Offsets;
+  /** How many offsets retention removed before they were read. */
+  readonly lost: number;
+  readonly topicId?: string;
+  /** For each partition, the epoch of the leader in whose log its offset is. */
+  readonly epochs?: Offsets;
+  readonly generations?: Offsets;
+  readonly wasRemade?: boolean;
+  /** At least how many offsets the brokers lost after they had been read. */
+  readonly truncated?: number;
+}
+
+export interface CursorOptions {
+  readonly start: Topic['start'];
+  /** It stops where the partitions ended when it first looked. */
+  readonly bounded?: boolean;
+  readonly saved?: CursorState;
+  /** Whether a partition that it does not have yet may be read now. */
+  mayAdd?(partition: number): boolean;
+}
+
+export interface Fault {
+  readonly error: unknown;
+  /** By `performance.now`. */
+  readonly since: number;
+}
+
 export class TopicCursor {
+  readonly client: TopicClient;
   readonly offsets = new Map<number, number>();
-  private client?: KafkaClient;
+  /** It keeps the partitions that a topic had before it was made anew. */
+  readonly generations: Map<number, number>;
+  /** Why some partitions cannot be read for now. */
+  readonly faults = new Map<number, Fault>();
+  private layout?: TopicLayout;
+  private topicId?: string;
+  private readonly epochs: Map<number, number>;
+  /** The saved offsets of partitions that have yet to be added. */
+  private readonly resumed: Map<number, number>;
   private readonly initialEnds = new Map<number, number>();
   private readonly ends = new Map<number, number>();
+  readonly history: { lost: number; truncated: number; wasRemade: boolean };
+  /** The fetch that each broker has yet to answer, or whose answer has yet to be taken. */
+  private readonly pending = new Map<string | undefined, { done: Promise<void>; answers?: (Fetched | Refused)[] }>();
   private metadataAt = -Infinity;
-  private commitAt = -Infinity;
-  private nextGroup = 0;
+  private hasStartedOver = false;
 
-  /** `lost` counts the offsets that retention removed before they were read. */
   constructor(
-    private readonly topic: Topic,
-    private readonly settings: KafkaSettings & RunOptions,
-    private readonly past: Past,
-    public lost: number,
-  ) {}
+    topic: string,
+    settings: KafkaSettings,
+    private readonly options: CursorOptions,
+  ) {
+    const { offsets, topicId, epochs, generations, lost = 0, truncated = 0, wasRemade = false } = options.saved ?? {};
+    this.client = new TopicClient(settings, topic);
+    [this.resumed, this.epochs, this.generations] = [new Map(offsets), new Map(epochs), new Map(generations)];
+    this.topicId = topicId;
+    this.history = { lost, truncated, wasRemade };
+  }
+
+  get state(): Required<Omit<CursorState, 'topicId'>> & CursorState {
+    const [offsets, epochs, generations] = [this.offsets, this.epochs, this.generations].map((each) => new Map(each));
+    return { offsets, epochs, generations, topicId: this.topicId, ...this.history };
+  }
 
   get isCaughtUp(): boolean {
     return [...this.initialEnds].every(([partition, end]) => (this.offsets.get(partition) ?? 0) >= end);
@@ -42,92 +96,186 @@ export class TopicCursor {
 
   /** The offset before which to stop. */
   limitOf(partition: number): number {
-    return this.settings.bounded ? (this.initialEnds.get(partition) ?? 0) : Infinity;
+    return this.options.bounded ? (this.initialEnds.get(partition) ?? 0) : Infinity;
   }
 
-  /** Gives the partitions that are new. Those that appear after the first look are read from their start. */
-  async discover(): Promise<number[]> {
-    if (Date.now() - this.metadataAt <= METADATA_MILLIS) return [];
-    const client = this.connected();
-    const isFirst = this.offsets.size === 0;
-    const added = (await client.partitions()).filter(
-      (partition) => !this.offsets.has(partition) && this.mayAdd(partition),
+  /** Whether these are the records that come next. Nothing else may be taken. */
+  expects({ partition, from, log }: Asked): boolean {
+    const { layout } = this;
+    return (
+      from === this.offsets.get(partition) && this.isVerified(partition) && log === (layout && logOf(layout, partition))
     );
-    if (added.length > 0) {
-      const { position } = this.past;
-      const ends = await client.offsets(added, 'latest');
-      for (const [partition, offset] of await client.offsets(
-        added,
-        isFirst && !position ? this.topic.start : 'earliest',
-      )) {
-        const end = ends.get(partition) ?? 0;
-        this.offsets.set(partition, position?.offsets.get(partition) ?? (offset < 0 ? end : offset));
-        this.ends.set(partition, end);
-        if (isFirst) this.initialEnds.set(partition, end);
-      }
-    }
-    this.metadataAt = Date.now();
-    return added;
+  }
+
+  /** Looks at the topic if that is due. Its partitions, and their generations, may then be others. */
+  async discover(): Promise<void> {
+    const age = performance.now() - this.metadataAt;
+    if (age < (this.faults.size > 0 ? METADATA_MILLIS.afterFault : METADATA_MILLIS.usual)) return;
+    const layout = await this.client.layout();
+    if (this.topicId && layout.id && layout.id !== this.topicId) {
+      if (await this.client.isKnownAs(this.topicId))
+        throw new KafkaError('INCONSISTENT_TOPIC_ID', 'the brokers disagree on whether it has been made anew', true);
+      this.startOver();
+    } else if (!this.topicId && [...this.offsets.keys(), ...this.resumed.keys()].some((each) => !layout.leaders[each]))
+      this.startOver();
+    this.layout = this.withoutStale(layout);
+    this.topicId = layout.id ?? this.topicId;
+    await this.addPartitions(this.layout);
+    await Promise.all(
+      [...this.offsets.keys()].map((each) => this.verify(each).catch((error) => this.fail(each, error))),
+    );
+    this.metadataAt = performance.now();
   }
 
   move(partition: number, offset: number, end: number): void {
     this.offsets.set(partition, offset);
     this.ends.set(partition, end);
+    this.faults.delete(partition);
   }
 
-  /** `wanted` are some of its own offsets. If it `mayWait`, it gives records a little time to come. */
-  async fetch(wanted: Offsets, mayWait = false): Promise<Fetched[]> {
-    const { offsets } = this;
-    const client = this.connected();
-    const answers = await client.fetch(wanted, mayWait ? POLL_MILLIS : 0);
-    // A partition that changed its leader may have been asked for twice.
-    const fresh = new Map(
-      answers.filter(({ partition, from }) => from === offsets.get(partition)).map((each) => [each.partition, each]),
-    );
-    for (const { partition, from, errorCode } of fresh.values()) {
-      if (errorCode !== OFFSET_OUT_OF_RANGE) continue;
-      fresh.delete(partition);
-      const earliest = (await client.offsets([partition], 'earliest')).get(partition) ?? 0;
-      if (earliest <= from)
-        throw new Error(
-          `partition ${partition} ends before offset ${from}, which was already reached; was the topic made anew?`,
-        );
-      this.lost += earliest - from;
-      offsets.set(partition, earliest);
+  /**
+   * Gives what has come once any broker answers, so that one with idle partitions delays no other. Records are given
+   * `waitMillis` to come. It gives nothing once `patience` is over, and what is still on its way comes with a later call.
+   */
+  async fetch(partitions: Iterable<number>, waitMillis = 0, patience = Infinity): Promise<Fetched[]> {
+    const { pending } = this;
+    const { layout } = this;
+    if (!layout) return [];
+    const ready = [...partitions].filter((partition) => this.isVerified(partition));
+    for (const [address, own] of byLeader(layout, ready)) {
+      if (pending.has(address)) continue;
+      const offsets = new Map(own.map((partition) => [partition, this.offsets.get(partition) ?? 0]));
+      const fetch: { done: Promise<void>; answers?: (Fetched | Refused)[] } = {
+        done: this.client.fetch(layout, offsets, waitMillis).then(async (answers) => {
+          // A refusal comes at once, and asking again at once would bring another.
+          if (answers.every((each) => 'error' in each)) await within(METADATA_MILLIS.afterFault, []);
+          fetch.answers = answers;
+        }),
+      };
+      pending.set(address, fetch);
     }
-    return [...fresh.values()];
+    await within(
+      pending.size === 0 ? METADATA_MILLIS.afterFault : patience,
+      [...pending.values()].map(({ done }) => done),
+    );
+    const answers = [...pending].flatMap(
+      ([address, fetch]) => (fetch.answers && pending.delete(address) && fetch.answers) || [],
+    );
+    const fetched = new Map<number, Fetched>();
+    for (const answer of answers) {
+      const { partition } = answer;
+      if (!this.expects(answer)) continue;
+      if (!('error' in answer)) fetched.set(partition, answer);
+      else if (typeOf(answer.error) !== 'OFFSET_OUT_OF_RANGE') this.fail(partition, answer.error);
+      else await this.findRange(layout, answer).catch((error) => this.fail(partition, error));
+    }
+    return [...fetched.values()].filter((each) => this.expects(each));
   }
 
-  async disconnect(): Promise<void> {
-    const { client } = this;
-    this.client = undefined;
-    this.metadataAt = -Infinity;
-    await client?.close().catch(() => undefined);
+  /** Follows an earlier run, which met a truncation that cannot be seen any more. */
+  skipTo(partition: number, generation: number): void {
+    if (generation <= (this.generations.get(partition) ?? 0)) return;
+    this.generations.set(partition, generation);
+    this.history.truncated ||= 1;
   }
 
-  private connected(): KafkaClient {
-    this.client ??= new KafkaClient(this.settings, this.topic.topic);
-    return this.client;
+  close(): void {
+    this.client.close();
   }
 
-  /** An earlier run gave results without the partitions that it never saw, so a replay must pass those results first. */
-  private mayAdd(partition: number): boolean {
-    const { position, decisions } = this.past;
-    if (!position || (this.offsets.size > 0 && this.isCaughtUp)) return true;
-    return [position, ...decisions].some((each) => 'offsets' in each && each.offsets.has(partition));
+  private isVerified(partition: number): boolean {
+    return this.offsets.has(partition) && this.epochs.get(partition) === this.layout?.leaders[partition]?.epoch;
   }
 
-  /** Only for lag tools: Weir never reads them back, so a commit that fails is simply made again later. */
-  commit(): void {
-    const { groups = [] } = this.settings;
-    if (groups.length === 0 || Date.now() < this.commitAt) return;
-    this.commitAt = Infinity;
-    const again = (): void => {
-      this.commitAt = Date.now() + COMMIT_MILLIS;
-    };
-    const offsets = new Map(this.offsets);
-    const due = groups.slice(this.nextGroup % groups.length).slice(0, GROUPS_PER_COMMIT);
-    this.nextGroup = (this.nextGroup % groups.length) + due.length;
-    void Promise.allSettled(due.map((group) => this.connected().commit(group, offsets))).then(again);
+  private fail(partition: number, error: unknown): void {
+    this.faults.set(partition, { error, since: this.faults.get(partition)?.since ?? performance.now() });
   }
+
+  /** A broker that has been cut off may still name an earlier leader, or lack a partition that has been added. */
+  private withoutStale(layout: TopicLayout): TopicLayout {
+    if (!layout.id) return layout;
+    const leaders = [...layout.leaders];
+    for (const [partition, epoch] of this.epochs)
+      if (epoch > (leaders[partition]?.epoch ?? -Infinity))
+        leaders[partition] = this.layout?.leaders[partition] ?? { epoch };
+    return { ...layout, leaders };
+  }
+
+  /** Those that appear after the first look are read from their start. */
+  private async addPartitions(layout: TopicLayout): Promise<void> {
+    const { client, options, offsets, resumed } = this;
+    const isFirst = this.initialEnds.size === 0;
+    const added = [...layout.leaders.keys()].filter(
+      (each) =>
+        !offsets.has(each) &&
+        (resumed.has(each) || (isFirst && this.hasStartedOver) || (options.mayAdd?.(each) ?? true)),
+    );
+    if (added.length === 0) return;
+    const start = isFirst && !options.saved && !this.hasStartedOver ? options.start : 'earliest';
+    const ends = await client.offsets(layout, added, 'latest');
+    for (const [partition, first] of await client.offsets(layout, added, start)) {
+      const end = ends.get(partition) ?? 0;
+      offsets.set(partition, resumed.get(partition) ?? (first < 0 ? end : first));
+      resumed.delete(partition);
+      if (!this.epochs.has(partition)) this.epochs.set(partition, layout.leaders[partition].epoch);
+      this.ends.set(partition, end);
+      if (isFirst) this.initialEnds.set(partition, end);
+    }
+  }
+
+  private async verify(partition: number): Promise<void> {
+    const leader = (this.layout as TopicLayout).leaders[partition];
+    const earlier = this.epochs.get(partition) ?? -1;
+    if (earlier >= 0 && leader.epoch > earlier) {
+      const end = await this.client.epochEnd(partition, leader, earlier);
+      if (end >= 0) this.rewind(partition, end);
+    }
+    this.epochs.set(partition, leader.epoch);
+  }
+
+  private async findRange(layout: TopicLayout, { partition, from }: Asked): Promise<void> {
+    const ask = async (place: 'earliest' | 'end'): Promise<number> =>
+      (await this.client.offsets(layout, [partition], place)).get(partition) ?? 0;
+    const earliest = await ask('earliest');
+    if (earliest > from) {
+      this.history.lost += earliest - from;
+      this.offsets.set(partition, earliest);
+      return;
+    }
+    const end = await ask('end');
+    const { saved } = this.options;
+    const isSameTopic = layout.id !== undefined && (!saved || saved.topicId !== undefined || this.hasStartedOver);
+    if (isSameTopic) this.rewind(partition, end);
+    else if (end < from) this.startOver();
+  }
+
+  /** If its place is beyond `end`. */
+  private rewind(partition: number, end: number): void {
+    const offset = this.offsets.get(partition) ?? 0;
+    const initialEnd = this.initialEnds.get(partition) ?? 0;
+    if (initialEnd > end && offset > end) this.initialEnds.set(partition, end);
+    if (offset <= end) return;
+    this.history.truncated += offset - end;
+    this.offsets.set(partition, end);
+    this.generations.set(partition, (this.generations.get(partition) ?? 0) + 1);
+  }
+
+  private startOver(): void {
+    const { offsets, resumed, generations, epochs, initialEnds, ends, faults } = this;
+    for (const partition of new Set([...offsets.keys(), ...resumed.keys(), ...generations.keys()]))
+      generations.set(partition, (generations.get(partition) ?? 0) + 1);
+    for (const each of [offsets, resumed, epochs, initialEnds, ends, faults]) each.clear();
+    [this.layout, this.metadataAt] = [undefined, -Infinity];
+    [this.history.wasRemade, this.hasStartedOver] = [true, true];
+  }
+}
+
+/** Resolves when any of the promises does, or the time is up. */
+async function within(millis: number, promises: readonly Promise<void>[]): Promise<void> {
+  let timer: NodeJS.Timeout | undefined;
+  const timeIsUp = new Promise((resolve) => {
+    if (millis < Infinity) timer = setTimeout(resolve, millis);
+  });
+  await Promise.race([...promises, timeIsUp]);
+  clearTimeout(timer);
 }

@@ -5,8 +5,8 @@ import { inputSpace } from '../../formats/json-fast-path.js';
 import { type PackedRecords, packRecords, type Records, unpackRecords } from '../../formats/records.js';
 import { decodeTexts } from '../../formats/text-records.js';
 import type { Fetched } from './client.js';
+import { recycle } from './protocol/reply-socket.js';
 import { type KafkaRecord, KafkaRecords } from './records.js';
-import { recycle } from './reply-socket.js';
 import { Rewriter } from './rewriter.js';
 import { RegistryUnavailable } from './schema-registry.js';
 

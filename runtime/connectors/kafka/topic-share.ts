@@ -26,6 +26,8 @@ export class TopicShares {
 export class TopicShare {
   /** For the columns that any of its readers needs. */
   decoder!: TopicDecoder;
+  /** Why the reader that last fetched could not have some partitions. */
+  problem?: string;
   private columns: readonly number[] = [];
   private readers = 0;
   private readonly recent = new Map<string, Portion>();
@@ -52,14 +54,19 @@ export class TopicShare {
     if (--this.readers === 0) this.onUnused?.();
   }
 
-  /** What follows these offsets, with just these columns. `fetch` is called unless another reader has it, or is getting it. */
+  /**
+   * What follows these offsets, with just these columns. `fetch` is called unless another reader has it, or is getting it.
+   * That reader's fetch may also bring late answers about other places, so only what this one `expects` is given.
+   */
   async read(
     offsets: ReadonlyMap<number, number>,
     columns: readonly number[],
     fetch: () => Promise<readonly Portion[]>,
+    expects: (portion: Portion) => boolean,
   ): Promise<Portion[]> {
     this.forgetOld();
-    const narrowed = (all: readonly Portion[]): Portion[] => all.flatMap((each) => withColumns(each, columns) ?? []);
+    const narrowed = (all: readonly Portion[]): Portion[] =>
+      all.filter(expects).flatMap((each) => withColumns(each, columns) ?? []);
     const known = narrowed([...offsets].flatMap((place) => this.recent.get(String(place)) ?? []));
     if (known.length > 0) return known;
     const key = String([...offsets].sort(([a], [b]) => a - b));
