@@ -72,6 +72,12 @@ public class KafkaOperator {
         admin.alterClientQuotas(List.of(new ClientQuotaAlteration(client, List.of(change)))).all().get();
       }
       case "produce" -> produce(topic, first);
+      case "open" -> {
+        var partitions = producer.partitionsFor(topic).stream().map(each -> new TopicPartition(topic, each.partition())).toList();
+        return admin.describeProducers(partitions).all().get().values().stream()
+            .flatMap(each -> each.activeProducers().stream())
+            .anyMatch(each -> each.currentTransactionStartOffset().isPresent());
+      }
       case "consume" -> {
         return consume(topic);
       }

@@ -57,7 +57,11 @@ export function kafkaOperator(brokers) {
     quota: (kind, bytesPerSecond) => call('quota', 'weir', `${kind}_byte_rate`, bytesPerSecond),
     produce: (topic, records) => call('produce', topic, records),
     /** Under `read_committed`, by partition. Each has its headers, and in `home` the partition that Java gives its key. */
-    consume: async (topic) => (await call('consume', topic)).sort((a, b) => a.partition - b.partition),
+    async consume(topic) {
+      // A commit reaches the partitions a moment after it is acknowledged.
+      await until(async () => !(await call('open', topic)), `the transactions of ${topic} to end`);
+      return (await call('consume', topic)).sort((a, b) => a.partition - b.partition);
+    },
     close: () => void child.kill('SIGKILL'),
   };
 }
