@@ -64,20 +64,21 @@ public class FlinkJob {
       tables.createTemporarySystemFunction("side_label", new SideLabel(job.get("side").asText()));
       for (JsonNode statement : job.get("statements")) tables.executeSql(statement.asText());
       Table query = tables.sqlQuery(job.get("query").asText());
-      answers.add(job.has("runs") ? measure(tables, query, job.get("runs").asInt()) : finalRows(query));
+      answers.add(job.has("sinks") ? measure(query, job.get("sinks")) : finalRows(query));
     }
     System.out.println(JSON.writeValueAsString(answers));
     System.exit(0);
   }
 
-  private static Map<String, Object> measure(TableEnvironment tables, Table query, int count) throws Exception {
+  private static Map<String, Object> measure(Table query, JsonNode sinks) throws Exception {
     Schema columns = Schema.newBuilder().fromRowDataType(query.getResolvedSchema().toSinkRowDataType()).build();
-    tables.createTable("discard", TableDescriptor.forConnector("blackhole").schema(columns).build());
     var system = (com.sun.management.OperatingSystemMXBean) ManagementFactory.getOperatingSystemMXBean();
     List<Object> runs = new ArrayList<>();
-    for (int run = 0; run < count; run++) {
+    for (JsonNode options : sinks) {
+      TableDescriptor.Builder sink = TableDescriptor.forConnector(options.get("connector").asText()).schema(columns);
+      options.fields().forEachRemaining(entry -> sink.option(entry.getKey(), entry.getValue().asText()));
       // This returns once the query is planned and the cluster has the job.
-      TableResult result = query.executeInsert("discard");
+      TableResult result = query.executeInsert(sink.build());
       long cpuBefore = system.getProcessCpuTime();
       long millis = result.getJobClient().get().getJobExecutionResult().get().getNetRuntime();
       runs.add(Map.of("seconds", millis / 1e3, "cpuSeconds", (system.getProcessCpuTime() - cpuBefore) / 1e9));

@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { comparable, inAnyOrder } from '../support/postgres.js';
 import { FLINK_VERSION, runFlink } from './flink.js';
-import { geometricMean, medianRun, megabytes, printHeader, printRow } from './report.js';
+import { medianRun, printHeader, printRatios, printRow, speedCells, speedHeadings } from './report.js';
 import { inKafka } from './topics.js';
 import { finalRowsOfWeir, timeWeir } from './weir.js';
 
@@ -35,16 +35,13 @@ export async function compare({ title, queries }, { events, runs, cores, brokers
   printHeader(
     `${title}: ${events.toLocaleString('en-US')} events, ${cores} cores, median of ${runs}.`,
     'Query',
-    ...engines.flatMap((engine) => [`${engine}, thousand events/s`, 'CPU s', 'Peak MB']),
+    ...engines.flatMap(speedHeadings),
     ...(rival ? ['Ratio'] : []),
   );
   const [ratios, memoryShares] = [[], []];
   for (const query of queries) {
     const input = await inputOf(query, events, false);
-    const cells = (result) => {
-      const { seconds, cpuSeconds } = medianRun(result);
-      return [(input.events / seconds / 1000).toFixed(0), cpuSeconds.toFixed(1), megabytes(result.peakBytes)];
-    };
+    const cells = (result) => speedCells(result, input.events);
     const own = timeWeir(query.sql, input, { runs, workers: cores });
     if (!rival || reasons.has(query.name)) {
       printRow(query.name, ...cells(own), ...(rival ? [reasons.get(query.name), '', '', ''] : []));
@@ -57,9 +54,5 @@ export async function compare({ title, queries }, { events, runs, cores, brokers
     memoryShares.push(own.peakBytes / theirs.peakBytes);
     printRow(query.name, ...cells(own), ...cells(theirs), ratios.at(-1).toFixed(2));
   }
-  if (ratios.length === 0) return;
-  console.log(
-    `\nGeometric mean of the ratios: ${geometricMean(ratios).toFixed(2)}. Least: ${Math.min(...ratios).toFixed(2)}.`,
-    `Peak memory: at most ${Math.max(...memoryShares).toFixed(2)} of the other's.`,
-  );
+  printRatios(ratios, memoryShares);
 }

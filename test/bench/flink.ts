@@ -84,7 +84,7 @@ async function tablesOf({ directory, streams, kafka }, cores) {
 
 /**
  * One JVM for all the `[query, input]` pairs. With `runs` it times each, and without it gives each one's final rows. With a
- * `memoryLimit`, its state is in RocksDB.
+ * `memoryLimit`, its state is in RocksDB. A query with `sinks`, each the options of a connector, is timed once into each.
  */
 export async function runFlink(pairs, cores, runs, memoryLimit = undefined) {
   const inRocks = { 'state.backend.type': 'rocksdb', 'taskmanager.memory.managed.size': `${memoryLimit} bytes` };
@@ -97,18 +97,19 @@ export async function runFlink(pairs, cores, runs, memoryLimit = undefined) {
   const classes = cacheDirectory('flink-job');
   runProgram('javac', ['-cp', jars, '-d', classes, join(import.meta.dirname, 'FlinkJob.java')]);
   const jobs = [];
-  for (const [{ sql, flink = sql, updating }, input] of pairs) {
+  for (const [{ sql, flink = sql, updating, settings, sinks }, input] of pairs) {
     jobs.push({
       settings: {
         ...SETTINGS,
         'parallelism.default': cores,
         ...(updating ? MINI_BATCH : {}),
         ...(memoryLimit && inRocks),
+        ...settings,
       },
       side: join(input.directory, 'side.json'),
       statements: await tablesOf(input, cores),
       query: inFlinkSql(flink),
-      runs,
+      sinks: sinks ?? (runs && Array(runs).fill({ connector: 'blackhole' })),
     });
   }
   const file = join(classes, 'jobs.json');

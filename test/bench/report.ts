@@ -11,3 +11,18 @@ export function printHeader(title, ...names) {
   printRow(...names);
   printRow(...names.map((_, index) => (index === 0 ? '---' : '--:')));
 }
+
+export const speedHeadings = (engine) => [`${engine}, thousand events/s`, 'CPU s', 'Peak MB'];
+
+export function speedCells(result, events) {
+  const { seconds, cpuSeconds } = medianRun(result);
+  return [(events / seconds / 1000).toFixed(0), cpuSeconds.toFixed(1), megabytes(result.peakBytes)];
+}
+
+export function printRatios(ratios, memoryShares) {
+  if (ratios.length === 0) return;
+  console.log(
+    `\nGeometric mean of the ratios: ${geometricMean(ratios).toFixed(2)}. Least: ${Math.min(...ratios).toFixed(2)}.`,
+    `Peak memory: at most ${Math.max(...memoryShares).toFixed(2)} of the other's.`,
+  );
+}

@@ -16,6 +16,7 @@ import { measureSharing } from './sharing.js';
 import { soak } from './soak.js';
 import { measureMerging, measureSpilling } from './spilling.js';
 import { SUITES } from './suites.js';
+import { measureTopics } from './topic-to-topic.js';
 import { measureUnitCosts } from './unit-costs.js';
 import { checkoutOf } from './weir.js';
 
@@ -23,6 +24,7 @@ const text = { type: 'string' };
 const { values: flags } = parseArgs({
   options: {
     quick: { type: 'boolean' },
+    'no-rival': { type: 'boolean' },
     against: text,
     parts: text,
     only: text,
@@ -40,13 +42,13 @@ const options = {
   cores: availableParallelism(),
   rival: flags.against
     ? { commit: flags.against, root: checkoutOf(flags.against) }
-    : flags.quick
+    : flags.quick || flags['no-rival']
       ? undefined
       : { isFlink: true },
 };
 
 async function withBroker(work) {
-  const { brokers, stop } = await startBroker({ jvm: [] });
+  const { brokers, stop } = await startBroker({ jvm: [], more: { 'log.segment.delete.delay.ms': 0 } });
   await work({ ...options, brokers }).finally(stop);
 }
 
@@ -58,6 +60,7 @@ async function runSuite(suite) {
 
 const PARTS = {
   ...Object.fromEntries(Object.entries(SUITES).map(([name, suite]) => [name, () => runSuite(suite)])),
+  topics: () => withBroker(measureTopics),
   scaling: () => measureScaling(options),
   joins: () => measureJoins(options),
   gains: () => measureGains(options),

@@ -23,7 +23,7 @@ const NEXMARK_ON_FLINK = {
   q17: { updating: true },
   q18: { updating: true },
 };
-const nexmark = (names) =>
+export const nexmark = (names) =>
   names.map((name) => ({ name, sql: NEXMARK[name], input: nexmarkInput, ...NEXMARK_ON_FLINK[name] }));
 
 export const sliding = (range) =>

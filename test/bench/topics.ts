@@ -1,9 +1,9 @@
-import { join } from 'node:path';
+import { basename, delimiter, join } from 'node:path';
 import { until } from '../support/engine.js';
-import { kafkaClient } from '../support/kafka-broker.js';
-import { linesOf } from './inputs.js';
+import { kafkaClient, kafkaJars } from '../support/kafka-broker.js';
+import { cacheDirectory, runProgram } from '../support/tools.js';
 
-const BATCH_BYTES = 512 * 1024;
+let isCompiled = false;
 
 export async function createTopic(brokers, topic, numPartitions) {
   const admin = kafkaClient(brokers).admin();
@@ -13,24 +13,33 @@ export async function createTopic(brokers, topic, numPartitions) {
   await admin.disconnect();
 }
 
-/** Deals each stream's lines out to the partitions of a new topic, uncompressed. Gives the input as read from there. */
-export async function inKafka(input, brokers, partitions) {
-  const prefix = `bench-${input.events}-`;
-  const producer = kafkaClient(brokers).producer();
-  await producer.connect();
+export async function deleteTopics(brokers, topics) {
+  const admin = kafkaClient(brokers).admin();
+  await admin.connect();
+  await admin.deleteTopics({ topics });
+  await admin.disconnect();
+}
+
+/** Runs a command of TopicTool.java, and gives what it prints. */
+export function topicTool(command, brokers, ...args) {
+  const classes = cacheDirectory('topic-tool');
+  if (!isCompiled)
+    runProgram('javac', ['-cp', kafkaJars(), '-d', classes, join(import.meta.dirname, 'TopicTool.java')]);
+  isCompiled = true;
+  const jvm = ['-XX:+UseParallelGC', '-cp', kafkaJars() + delimiter + classes];
+  return runProgram('java', [...jvm, 'TopicTool', command, brokers, ...args]);
+}
+
+/**
+ * Deals each stream's lines out to the partitions of a new topic, uncompressed. If `lastEvents` has one for the stream,
+ * every partition ends with it. Gives the input as read from there.
+ */
+export async function inKafka(input, brokers, partitions, lastEvents = {}) {
+  const prefix = `bench-${basename(input.directory)}-`;
   for (const name of Object.keys(input.streams)) {
-    const topic = prefix + name;
-    await createTopic(brokers, topic, partitions);
-    let [messages, bytes, count] = [[], 0, 0];
-    for await (const value of linesOf(join(input.directory, `${name}.json`))) {
-      messages.push({ value, partition: count++ % partitions });
-      bytes += value.length;
-      if (bytes < BATCH_BYTES) continue;
-      await producer.send({ topic, messages });
-      [messages, bytes] = [[], 0];
-    }
-    await producer.send({ topic, messages });
+    await createTopic(brokers, prefix + name, partitions);
+    const last = lastEvents[name] ? [JSON.stringify(lastEvents[name])] : [];
+    topicTool('load', brokers, prefix + name, join(input.directory, `${name}.json`), ...last);
   }
-  await producer.disconnect();
   return { ...input, kafka: { brokers, prefix } };
 }

@@ -4,13 +4,17 @@ import { join } from 'node:path';
 import { FUNCTIONS, openEngine, ROOT } from '../support/engine.js';
 import { cacheDirectory, runProgram } from '../support/tools.js';
 
-function sourcesOf({ directory, streams, kafka }) {
+export function streamsOf({ streams, kafka }) {
   const declared = Object.entries(streams).map(([name, columns]) => {
     const connector = kafka ? `topic = '${kafka.prefix}${name}'` : `path = '${name}.json'`;
     return `CREATE STREAM ${name} (${columns}) ORDERED BY dateTime WITH (${connector}, lateness = '4 seconds');`;
   });
+  return declared.join('\n');
+}
+
+function sourcesOf(input) {
   const side = "CREATE TABLE side (slot BIGINT, label TEXT) WITH (path = 'side.json');";
-  return [...declared, ...(existsSync(join(directory, 'side.json')) ? [side] : [])].join('\n');
+  return streamsOf(input) + (existsSync(join(input.directory, 'side.json')) ? side : '');
 }
 
 const settingsFor = ({ directory, kafka }) => ({

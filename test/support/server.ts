@@ -6,8 +6,11 @@ import { text } from 'node:stream/consumers';
 import WebSocket from 'ws';
 import { ROOT, until } from './engine.js';
 
-export function start(args, { env = {}, cwd = ROOT, bin = join(ROOT, 'bin/weir.js') } = {}) {
-  return spawn(process.execPath, [bin, ...args], { cwd, env: { ...process.env, ...env } });
+export function start(
+  args,
+  { env = {}, cwd = ROOT, bin = join(ROOT, 'bin/weir.js'), node = process.execPath, nodeFlags = [] } = {},
+) {
+  return spawn(node, [...nodeFlags, bin, ...args], { cwd, env: { ...process.env, ...env } });
 }
 
 export async function weir(args, options = {}) {
