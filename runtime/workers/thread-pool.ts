@@ -1,6 +1,5 @@
 import { close, ftruncate } from 'node:fs';
 import { createRequire } from 'node:module';
-import { setFlagsFromString } from 'node:v8';
 import { MessageChannel, Worker } from 'node:worker_threads';
 import { openNameless } from '../spill/spill-file.js';
 import { Mailer } from './mailer.js';
@@ -29,13 +28,6 @@ export interface Abroad {
 }
 
 export type CreatePool = (settings: WorkerSettings, listener: PoolListener) => Pool;
-
-/**
- * V8 collects a whole heap each time some 64 MB of buffers have been made, which here is many times a second. State is
- * not on the heap, so one short pause costs a quarter of what marking in steps does. The larger budget spares compiling
- * code that runs only once for each batch.
- */
-const ENGINE_FLAGS = ['--no-incremental-marking', '--interrupt-budget=500000'];
 
 /** A program that was given to Node.js as text has arguments with which no worker can start. */
 function inheritedArguments(): string[] | undefined {
@@ -70,7 +62,6 @@ export class ThreadPool implements Pool {
     private readonly abroad?: Abroad,
   ) {
     this.roster = Array.from({ length: settings.workers }, (_, worker) => (abroad?.first ?? 0) + worker);
-    for (const flag of ENGINE_FLAGS) setFlagsFromString(flag);
     this.spawn();
   }
 

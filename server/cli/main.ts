@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { Command, CommanderError, InvalidArgumentError } from 'commander';
 import type { Settings } from '../../planner/logical/settings.js';
 import { DAY, parseTimestamp } from '../../runtime/values/timestamps.js';
+import { tuneV8 } from '../../runtime/workers/v8-flags.js';
 import { LOG_LEVELS } from '../log.js';
 import { FORMATS } from '../queries/printers.js';
 import { settingsFrom } from '../statements/options.js';
@@ -93,6 +94,7 @@ async function serve(
   whileServing?: (server: Server, signal: AbortSignal) => Promise<void>,
 ): Promise<void> {
   const { startServer, untilInterrupted } = await import('./serve.js');
+  tuneV8();
   const interrupted = untilInterrupted();
   const server = await startServer(script, flags, {
     token: process.env.WEIR_TOKEN || undefined,
@@ -154,6 +156,7 @@ withKafkaFlags(
     const settings = usable(flags.set);
     script = await readScript(path);
     const { run } = await import('./run.js');
+    tuneV8();
     await run(script, settings, flags);
   });
 

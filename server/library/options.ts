@@ -23,6 +23,8 @@ export interface WeirOptions {
   /** Where the rest goes, and how many bytes of it one query may have. With 0, nothing spills. */
   readonly spillDir?: string;
   readonly spillLimit?: number;
+  /** Sets V8's flags as the `weir` command does. They hold for the whole process, also after `close`. */
+  readonly tuneV8?: boolean;
 }
 
 /** Its conditions and outputs are SQL expressions, in which an input's columns are `id.column`, or just `column`. */

@@ -3,6 +3,7 @@ import { setMaxListeners } from 'node:events';
 import { resolve } from 'node:path';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { parseScript } from '../../planner/sql/statements.js';
+import { tuneV8 } from '../../runtime/workers/v8-flags.js';
 import { workerSettings } from '../cli/flags.js';
 import { type Statement, textOf } from '../client/client.js';
 import { WeirError } from '../client/error.js';
@@ -52,6 +53,7 @@ export class Weir {
     return publicly(undefined, async () => {
       if (!Number.isInteger(workers) || workers < 1)
         throw new WeirError({ code: 'invalid_option', message: 'workers must be a whole number, 1 or more.' });
+      if (options.tuneV8) tuneV8();
       const settings = { ...workerSettings(options), brokers, tls, sasl, schemaRegistry };
       const store = dataDir === undefined ? new MemoryStore() : await DiskStore.open(resolve(dataDir));
       const service = await Service.open({ ...settings, store, runsNamedQueries: true }).catch(async (error) => {

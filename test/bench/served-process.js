@@ -3,11 +3,14 @@ import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { tuneV8 } from '../../dist/runtime/workers/v8-flags.js';
 import { runStatements } from '../../dist/server/cli/run.js';
 import { FAULTS_ONLY } from '../../dist/server/log.js';
 import { Service } from '../../dist/server/service.js';
 import { settingsFrom } from '../../dist/server/statements/options.js';
 import { DiskStore } from '../../dist/server/storage/disk-store.js';
+
+tuneV8();
 
 const { sql, query, base, runs, intervals, ...settings } = JSON.parse(readFileSync(process.argv[2], 'utf8'));
 

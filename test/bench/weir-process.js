@@ -11,6 +11,9 @@ const [{ Service }, { MemoryStore }, { runStatements }, { QueryRun }, { settings
 
 // Older commits have none.
 const { Adapter } = await load('adaptation/adapter.js').catch(() => ({}));
+// Older commits set the flags when their workers start.
+const { tuneV8 } = await load('../runtime/workers/v8-flags.js').catch(() => ({}));
+tuneV8?.();
 
 const service = await Service.open({
   brokers: [],

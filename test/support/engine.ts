@@ -2,6 +2,7 @@
 
 import { resolve } from 'node:path';
 import { parseScript } from '../../planner/sql/statements.js';
+import { tuneV8 } from '../../runtime/workers/v8-flags.js';
 import { Adapter } from '../../server/adaptation/adapter.js';
 import { optionsFor } from '../../server/cli/run.js';
 import { CurrentResult } from '../../server/queries/current-result.js';
@@ -14,6 +15,9 @@ import { settingsFrom } from '../../server/statements/options.js';
 import { Session } from '../../server/statements/session.js';
 import { MemoryStore } from '../../server/storage/store.js';
 import { locatingErrors } from '../../server/weir-error.js';
+
+// Tests and benchmarks run the engine as the command does.
+tuneV8();
 
 export const ROOT = resolve(import.meta.dirname, '../..');
 export const SHARED_DATA = resolve(ROOT, '../shared/data');
