@@ -4,12 +4,13 @@ import { defineConfig } from 'vitest/config';
 
 const built = fileURLToPath(new URL('dist', import.meta.url));
 
-export default defineConfig({
+export default defineConfig(({ mode }) => ({
   // Tests load the build, as the worker threads do. Under Vite's module loader the engine runs much more slowly.
   resolve: { alias: [{ find: /^(?:\.\.\/)+(?=(?:planner|runtime|server)\/)/, replacement: `${built}/` }] },
   test: {
     server: { deps: { external: [/\/dist\//] } },
-    include: ['test/**/*.test.ts'],
+    include: [mode === 'long' ? 'test/**/*.{long,sampled}.test.ts' : 'test/**/*.test.ts'],
+    exclude: mode === 'long' ? [] : ['test/**/*.long.test.ts'],
     setupFiles: ['test/support/wake-file-threads.ts'],
     globalSetup: ['test/support/kafka-broker.ts'],
     // Many tests wait for a server, so three can run even on two cores.
@@ -17,4 +18,4 @@ export default defineConfig({
     testTimeout: 120_000,
     hookTimeout: 120_000,
   },
-});
+}));

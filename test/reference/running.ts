@@ -9,7 +9,7 @@ import { HORIZON, INSTANTS, valuesOf } from './evaluator.js';
 import { insertStatement } from './random-data.js';
 
 /** One shuffled run in so many has all its state on disk. */
-const SPILLS_EVERY = Number(process.env.SPILLS_EVERY ?? 6);
+const SPILLS_EVERY = Number(process.env.SPILLS_EVERY ?? 4);
 export const ALWAYS_SPILLING = { memoryLimit: 1, spill: spillSettings({}) };
 
 export const sorted = (rows) => rows.map((row) => JSON.stringify(valuesOf(row))).sort();

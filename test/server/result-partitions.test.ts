@@ -1,11 +1,11 @@
 /** Results in a doubly partitioned index, on a real server, with the checks of Golab, Prahladka and Özsu (2005). */
 import { describe, expect, test } from 'vitest';
-import { CAN_SPILL } from '../../runtime/spill/system.js';
 import { sizeOf } from '../../runtime/state/durable.js';
 import { spillSettings } from '../../server/storage/spill-settings.js';
 import { total } from '../support/joins.js';
 import { seededRandom } from '../support/random.js';
 import { sharingServer } from '../support/sharing.js';
+import { CAN_SPILL } from '../support/spilling.js';
 
 const numbers = (count, first = 0) => Array.from({ length: count }, (_, index) => first + index);
 const streamOf = (name) =>
@@ -50,7 +50,7 @@ describe.skipIf(!CAN_SPILL)('on disk', () => {
   test('a refresh leaves over half of a result alone, and a look-up reads a hundredth', async () => {
     const server = await refreshing(['auto'], 36, { memoryLimit: 2 ** 22, spill: spillSettings({}) });
     const { result } = server.entry('q0').query;
-    const [keys, note] = [numbers(100), 'x'.repeat(Number(process.env.RESULT_ROW_BYTES ?? 100))];
+    const [keys, note] = [numbers(100), 'x'.repeat(1000)];
     await server.sql('CREATE INDEX ON q0 (k)');
     await server.refresh(40, keys, note);
     const [grid] = await server.refresh(1, keys, note);

@@ -4,11 +4,11 @@ import { existsSync, readdirSync, readFileSync, readlinkSync, rmSync, statSync, 
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { collectGarbage } from '../../runtime/spill/collect.js';
-import { CAN_SPILL } from '../../runtime/spill/system.js';
 import { openEngine, until } from '../support/engine.js';
 import { engineWith } from '../support/generated-streams.js';
 import { total } from '../support/joins.js';
 import { startWeir } from '../support/server.js';
+import { CAN_SPILL } from '../support/spilling.js';
 import { temporaryDirectory } from '../support/tools.js';
 
 const STREAM = "CREATE STREAM s (ts BIGINT, k INT, note TEXT) ORDERED BY ts WITH (idle_timeout = '1 hour');";

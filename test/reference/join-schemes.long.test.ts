@@ -6,7 +6,7 @@ import { chooser, randomData } from './random-data.js';
 import { randomJoin, serves } from './random-joins.js';
 import { runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
-const CASES = Number(process.env.JOIN_CASES ?? 24);
+const CASES = Number(process.env.JOIN_CASES ?? 80);
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
 const TASKS = [1, 2, 7, 16];
 const FEATURES = [

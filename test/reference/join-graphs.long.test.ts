@@ -10,7 +10,9 @@ import { serves } from './random-joins.js';
 import { runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
-const TASKS = [1, 2, 3, 7, process.env.ALL_GRAPHS ? 12 : 4];
+const TASKS = [1, 2, 3, 7, 12];
+/** Every fifth graph still has each shape, size, condition and window. */
+const STRIDE = 5;
 const MOST_ROWS = 3000;
 const functions = await loadUserModule(FUNCTIONS);
 
@@ -45,13 +47,11 @@ test.for(WAYS)(
   { timeout: 600_000 },
   async ({ strategy, hint }) => {
     const seen = { features: new Set(), restores: 0, runs: 0 };
-    // These few still have each shape, size, condition and window. A strategy that cannot serve all needs more.
-    const stride = serves(strategy, { kind: 'opaque' }) ? 11 : 5;
     // So few rows often end before a checkpoint does, so it goes round again until some have not.
     for (let turn = 0; turn < (seen.restores < 2 ? 6 : 1) * GRAPHS.length; turn++) {
       const number = turn % GRAPHS.length;
       const graph = GRAPHS[number];
-      if (number % stride !== SEED % stride && !process.env.ALL_GRAPHS) continue;
+      if (number % STRIDE !== SEED % STRIDE && !process.env.ALL_GRAPHS) continue;
       const { data, query: written, expected } = await caseFor(number, hint === 'views');
       if (!serves(strategy, written)) continue;
       const seed = SEED + turn;
@@ -93,5 +93,6 @@ test.for(WAYS)(
       expect.arrayContaining(['chain', 'star', 'cycle', 'clique', 3, 4, 5, 6, 'equality', 'time', 'count']),
     );
     expect(seen.restores).toBeGreaterThanOrEqual(2);
+    expect(seen.restores).toBeGreaterThan(0.15 * seen.runs);
   },
 );

@@ -15,7 +15,7 @@ import { chooser, randomData } from './random-data.js';
 import { randomQuery } from './random-queries.js';
 import { declarations, runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
-const CASES = Number(process.env.SHARED_CASES ?? 33);
+const CASES = Number(process.env.SHARED_CASES ?? 90);
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
 const COUNT = 'CAST(COUNT(*) AS INT)';
 const BODIES = [

@@ -7,7 +7,7 @@ import { durableServer } from '../support/durable-server.js';
 import { FUNCTIONS, until } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
 import { resumingClient, startWeir, weir } from '../support/server.js';
-import { hasProgram } from '../support/tools.js';
+import { hasProgram, missingTool } from '../support/tools.js';
 import { openTopics } from '../support/topics.js';
 
 const ROUNDS = Number(process.env.CLUSTER_ROUNDS ?? 1);
@@ -46,7 +46,10 @@ const SOURCES = `CREATE STREAM orders (ts BIGINT, id INT, customer INT, amount I
 
 const inOrder = (changes) => changes.map((change) => JSON.stringify([change.time, change.diff, change.row])).sort();
 
-describe.skipIf(!inject('brokers') || !hasProgram('mvn', '--version'))('a cluster', () => {
+const hasMaven = hasProgram('mvn', '--version');
+if (!hasMaven) missingTool('cluster', 'they need Maven, to fetch a broker of their own.');
+
+describe.skipIf(!inject('brokers') || !hasMaven)('a cluster', () => {
   let [broker, topics, cluster, farNode] = [null, null, null, null];
   const random = seededRandom(SEED);
   const anyOf = (nodes) => nodes[random(nodes.length)];

@@ -7,7 +7,7 @@ import { fold } from '../support/server.js';
 import { sharingServer } from '../support/sharing.js';
 import { chooser } from './random-data.js';
 
-const CASES = Number(process.env.SHARING_CASES ?? 2);
+const CASES = Number(process.env.SHARING_CASES ?? 6);
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
 const STREAMS = ['a', 'b', 'c', 'd'];
 /** Joins are planned together only if something is known of their streams. */

@@ -11,7 +11,7 @@ import { temporaryDirectory } from '../support/tools.js';
 import { openTopics } from '../support/topics.js';
 
 const brokers = inject('brokers');
-const KILLS = Number(process.env.FAULT_KILLS ?? 6);
+const KILLS = Number(process.env.FAULT_KILLS ?? 10);
 const SEED = Number(process.env.FAULT_SEED ?? 1);
 const [TICK, ROWS_PER_TICK, PARTITIONS] = [100, 6, 2];
 

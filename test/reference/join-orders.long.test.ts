@@ -5,7 +5,7 @@ import { chooser, randomData, randomStatistics } from './random-data.js';
 import { randomManyWayJoin } from './random-joins.js';
 import { runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
-const CASES = Number(process.env.JOIN_CASES ?? 44);
+const CASES = Number(process.env.JOIN_CASES ?? 120);
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
 
 test('joins of three to five inputs agree with PostgreSQL under any statistics', {

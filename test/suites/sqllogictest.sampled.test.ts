@@ -1,12 +1,16 @@
-/** SQLite's sqllogictest files, by D. Richard Hipp and others, read in place from ../shared/data. ALL_QUERIES=1 leaves none out. */
+/** SQLite's sqllogictest files, by D. Richard Hipp and others, read in place from ../shared/data. */
+
 import { createHash } from 'node:crypto';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { openEngine, SHARED_DATA } from '../support/engine.js';
+import { IS_LONG } from '../support/sampling.js';
+import { missingTool } from '../support/tools.js';
 
+const STRIDE = IS_LONG ? 1 : 19;
 const DIRECTORY = join(SHARED_DATA, 'sqllogictest');
-if (!existsSync(DIRECTORY)) console.warn(`Skipping the sqllogictest files: there is no ${DIRECTORY}.`);
+if (!existsSync(DIRECTORY)) missingTool('sqllogictest', `there is no ${DIRECTORY}.`);
 
 function written(value, type) {
   if (value === null) return 'NULL';
@@ -26,11 +30,10 @@ function outcome(rows, types, order, isHashed) {
 
 describe.skipIf(!existsSync(DIRECTORY))('sqllogictest', () => {
   test.each([
-    ['select1.test', 1000, 3],
-    ['select2.test', 1000, 3],
-    // It has each query several times over, with the tables and conditions in other orders.
-    ['select4.test', 2832, 5],
-  ])('the queries of %s give their expected answers', { timeout: 600_000 }, async (file, count, stride) => {
+    ['select1.test', 1000],
+    ['select2.test', 1000],
+    ['select4.test', 2832],
+  ])('the queries of %s give their expected answers', { timeout: 600_000 }, async (file, count) => {
     const engine = await openEngine();
     const differing = [];
     let queries = 0;
@@ -39,8 +42,8 @@ describe.skipIf(!existsSync(DIRECTORY))('sqllogictest', () => {
       const [kind, types, order] = head.split(' ');
       const [sql, expected = ''] = lines.join('\n').split(/\n----\n?/);
       if (kind === 'statement' && !sql.startsWith('CREATE INDEX')) await engine.execute(sql);
-      if (kind !== 'query' || queries++ % (process.env.ALL_QUERIES ? 1 : stride) > 0) continue;
-      const rows = engine.rows(sql, { settings: { parallelism: 1 + (Math.floor(queries / stride) % 2) } });
+      if (kind !== 'query' || queries++ % STRIDE > 0) continue;
+      const rows = engine.rows(sql, { settings: { parallelism: 1 + (Math.floor(queries / STRIDE) % 2) } });
       const actual = await rows.then((found) => outcome(found, types, order, expected.includes('hashing')), String);
       if (actual !== expected) differing.push({ sql, expected, actual });
     }

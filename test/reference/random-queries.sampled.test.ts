@@ -1,16 +1,17 @@
 /** RANDOM_CASES and RANDOM_SEED choose a longer or another run. */
+
 import fc from 'fast-check';
 import { afterAll, expect, test } from 'vitest';
 import { JOIN_STRATEGIES } from '../../planner/logical/settings.js';
 import { loadUserModule } from '../../runtime/expr/user-functions.js';
 import { FUNCTIONS, openEngine } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
+import { caseCount, SEED } from '../support/sampling.js';
 import { chooser, randomData, randomStatistics } from './random-data.js';
 import { randomQuery } from './random-queries.js';
 import { runCase, runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
-const CASES = Number(process.env.RANDOM_CASES ?? 150);
-const SEED = Number(process.env.RANDOM_SEED ?? 1);
+const CASES = caseCount('RANDOM_CASES', 150, 400);
 const SHAPES = [1, 2, 7].flatMap((parallelism) => [1, 4096].map((batch_size) => ({ parallelism, batch_size })));
 
 const seen = { features: new Set(), restored: new Set(), restores: 0, nonEmpty: 0 };
@@ -69,7 +70,7 @@ test(`${CASES} random queries agree with PostgreSQL at every instant, however th
   await fc.assert(fc.asyncProperty(fc.noShrink(fc.noBias(fc.nat())), checkCase), { seed: SEED, numRuns: CASES });
   // The cases must have been worth running.
   expect(seen.nonEmpty).toBeGreaterThan(0.6 * CASES);
-  expect(seen.restores).toBeGreaterThan(0.4 * CASES);
+  expect(seen.restores).toBeGreaterThan(0.5 * CASES);
   expect(seen.features.size).toBeGreaterThan(65);
   // It goes on until every operator has been restored.
   for (let more = 0; more < 500 && !STATEFUL.every((kind) => seen.restored.has(kind)); more++)

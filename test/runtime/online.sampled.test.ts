@@ -6,7 +6,6 @@ import { expect, test } from 'vitest';
 import { explain } from '../../planner/physical/explain.js';
 import { bindWholeQuery } from '../../planner/plan-query.js';
 import { parseScript } from '../../planner/sql/statements.js';
-import { CAN_SPILL } from '../../runtime/spill/system.js';
 import { settingsFrom } from '../../server/statements/options.js';
 import { spillSettings } from '../../server/storage/spill-settings.js';
 import { uniform } from '../bench/join-data.js';
@@ -15,11 +14,13 @@ import { until } from '../support/engine.js';
 import { engineWith } from '../support/generated-streams.js';
 import { total } from '../support/joins.js';
 import { seededRandom } from '../support/random.js';
+import { caseCount } from '../support/sampling.js';
 import { fold } from '../support/server.js';
 import { changesIn } from '../support/sharing.js';
 import { simulatedPool } from '../support/simulated-pool.js';
+import { CAN_SPILL } from '../support/spilling.js';
 
-const SHUFFLES = Number(process.env.ONLINE_SHUFFLES ?? 32);
+const SHUFFLES = caseCount('ONLINE_SHUFFLES', 32, 500);
 
 /** Both large files are sorted, and their values rise along them, so any stretch of either would mislead. */
 const SHOP = {

@@ -1,11 +1,11 @@
 /** The merge join on the real workers, with the checks of Cammert and others (2005). */
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { explain } from '../../planner/physical/explain.js';
-import { CAN_SPILL } from '../../runtime/spill/system.js';
 import { spillSettings } from '../../server/storage/spill-settings.js';
 import { openEngine, until } from '../support/engine.js';
 import { engineWith } from '../support/generated-streams.js';
 import { seededRandom } from '../support/random.js';
+import { CAN_SPILL } from '../support/spilling.js';
 
 const MERGE = { local_join: 'merge' };
 const digestOf = (names) => `COUNT(*) AS n, SUM(${names.map((name) => `${name}.ts`).join(' + ')}) AS total`;

@@ -3,6 +3,7 @@ import { afterAll, expect, test } from 'vitest';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import { openEngine } from '../support/engine.js';
+import { caseCount, SEED } from '../support/sampling.js';
 
 /** PostgreSQL's operators, from the loosest to the tightest. `_` stands for an operand. */
 const LEVELS = [
@@ -98,7 +99,7 @@ test('any edit to a query gives a plan, or an error with a place and a hint', as
           (each) => each instanceof SqlError && each.line > 0 && each.column > 0 && each.hint.length > 0,
         );
     }),
-    { seed: 1, numRuns: Number(process.env.RANDOM_CASES ?? 2000) },
+    { seed: SEED, numRuns: caseCount('RANDOM_CASES', 2000, 6000) },
   );
   expect(planned).toBeGreaterThan(100);
 });

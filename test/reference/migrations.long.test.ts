@@ -1,4 +1,5 @@
 /** The conformance suite for changes of plan. MIGRATION_CASES and RANDOM_SEED choose a longer or another run. */
+
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { JOIN_STRATEGIES, MIGRATIONS } from '../../planner/logical/settings.js';
@@ -16,7 +17,7 @@ import { randomJoin } from './random-joins.js';
 import { randomQuery } from './random-queries.js';
 import { runShuffled, scriptOf, sorted, timelineFrom } from './running.js';
 
-const CASES = Number(process.env.MIGRATION_CASES ?? 48);
+const CASES = Number(process.env.MIGRATION_CASES ?? 180);
 const SEED = Number(process.env.RANDOM_SEED ?? 1);
 const functions = await loadUserModule(FUNCTIONS);
 
