@@ -153,12 +153,22 @@ function parseIndex(cursor: Cursor, ifNotExists: boolean): StatementBody {
 
 function parseSink(cursor: Cursor, name: Name, ifNotExists: boolean): StatementBody {
   cursor.expect('FROM');
-  const source = cursor.peek();
-  const from = cursor.name('a stream, table or named query');
-  const query = parseQuery(new Cursor([...tokenize('SELECT * FROM').slice(0, -1), source, ...tokenize('')]));
+  const { from, query } = parseSinkInput(cursor);
   cursor.expect('WITH');
   const options = cursor.parenthesized(() => cursor.list(() => parseOption(cursor)));
   return { kind: 'createSink', name, ifNotExists, from, query, options };
+}
+
+/** A query in parentheses has no name, so messages call it "the query". */
+function parseSinkInput(cursor: Cursor): { from: Name; query: Query } {
+  const source = cursor.peek();
+  if (cursor.sees('('))
+    return {
+      from: { text: 'the query', quoted: false, at: source.at },
+      query: cursor.parenthesized(() => parseQuery(cursor)),
+    };
+  const from = cursor.name('a stream, table or named query');
+  return { from, query: parseQuery(new Cursor([...tokenize('SELECT * FROM').slice(0, -1), source, ...tokenize('')])) };
 }
 
 function parseMetadata(cursor: Cursor, column: Name): Name {

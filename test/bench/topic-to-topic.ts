@@ -114,11 +114,10 @@ async function onWeir({ sql, key }, input, topics, { changes }, { brokers, cores
     const runs = [];
     for (const topic of topics) {
       const [began, cpuBefore] = [performance.now(), cpuSecondsOf(server.pid)];
-      await server.sql(`CREATE STREAM results AS ${sql};
-        CREATE SINK results_out FROM results WITH (topic = '${topic}', mode = 'rows', key = '${key}')`);
+      await server.sql(`CREATE SINK results_out FROM (${sql}) WITH (topic = '${topic}', mode = 'rows', key = '${key}')`);
       await untilWritten(server, changes);
       runs.push({ seconds: (performance.now() - began) / 1000, cpuSeconds: cpuSecondsOf(server.pid) - cpuBefore });
-      await server.sql('DROP SINK results_out; DROP STREAM results');
+      await server.sql('DROP SINK results_out');
     }
     return { runs, peakBytes: peakBytesOf(server.pid) };
   } finally {

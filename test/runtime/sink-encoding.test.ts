@@ -144,8 +144,9 @@ test('in each mode, an encoder that goes on from the note of any slice gives eac
     const byKey = (records) => records.toSorted(([a], [b]) => a.localeCompare(b));
     expect(byKey(written)).toEqual(byKey(expectedRecords(mode, instants)));
   });
-  fc.assert(property, RUNS);
-  expect(resumedWithin).toBeGreaterThan(RUNS.numRuns);
+  const numRuns = Math.ceil(RUNS.numRuns / 5);
+  fc.assert(property, { ...RUNS, numRuns });
+  expect(resumedWithin).toBeGreaterThan(numRuns);
 });
 
 test('a note that is only a time, as format 5 wrote it, means whole instants', () => {

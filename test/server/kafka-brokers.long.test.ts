@@ -197,10 +197,10 @@ describe.skipIf(!inject('brokers') || !hasProgram('mvn', '--version'))('on three
     const server = await serve();
     await server.sql(`CREATE STREAM flights (date TIMESTAMP, delay INT, origin TEXT, destination TEXT) ORDERED BY date
         WITH (topic = 'flights', idle_timeout = '1 hour');
-      CREATE STREAM connections AS
+      CREATE SINK out FROM (
         SELECT a.origin, a.destination AS via, b.destination, a.date AS first, b.date AS second, b.delay - a.delay AS added
-        FROM flights a WINDOW(RANGE 6 HOURS) JOIN flights b WINDOW(RANGE 6 HOURS) ON a.destination = b.origin AND b.delay > a.delay;
-      CREATE SINK out FROM connections WITH (topic = 'connections', key = 'via')`);
+        FROM flights a WINDOW(RANGE 6 HOURS) JOIN flights b WINDOW(RANGE 6 HOURS) ON a.destination = b.origin AND b.delay > a.delay
+      ) WITH (topic = 'connections', key = 'via')`);
     const victim = kafka.nodes[(await kafka.describe('connections'))[0].leader - 1];
     for (let from = 0; from < flights.length; from += 500) {
       await kafka.produce(

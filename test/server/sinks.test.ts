@@ -54,6 +54,16 @@ test('a file sink writes each change once, and cuts off what a crash left half w
   await server.sql('DROP SINK logged');
 });
 
+test('a sink may have a query of its own, which it keeps across a restart', async () => {
+  await server.sql("CREATE SINK doubled FROM (SELECT 2 * v AS w FROM s WHERE k = 'a') WITH (path = 'own.csv', mode = 'rows')");
+  await until(async () => (await status('doubled')).sink.written === 2);
+  await server.stop();
+  server = await startWeir(args);
+  expect([(await status('doubled')).status, contents('own.csv')]).toEqual(['running', 'w\n2\n6\n']);
+  await expect(server.sql('DROP STREAM s')).rejects.toThrow('doubled');
+  await server.sql('DROP SINK doubled');
+});
+
 test.each([
   ["FROM totals WITH (path = '../escape.csv')", 'only under --allow-writes'],
   ["FROM totals WITH (path = 'up/escape.csv')", 'only under --allow-writes'],
@@ -63,6 +73,8 @@ test.each([
   ["FROM totals WITH (path = 'x.csv', mode = 'rows')", 'come and go'],
   ["FROM totals WITH (topic = 't', mode = 'upserts')", 'Upserts need a key'],
   ["FROM totals WITH (topic = 't', key = 'totl')", 'Did you mean \\"total\\"'],
+  ["FROM (SELECT k FROM totals) WITH (topic = 't', key = 'total')", 'the query has no column'],
+  ["FROM totals WITH (topic = 't', compression = 'zip')", 'lz4'],
   ["FROM totls WITH (topic = 't')", '"column":20'],
   ["FROM totals WITH (topic = 't', brokers = 'far:9092')", '--brokers'],
 ])('CREATE SINK x %s is refused', async (rest, message) => {
