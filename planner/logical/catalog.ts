@@ -26,6 +26,10 @@ export interface FormatOptions {
   readonly encoding?: string;
   readonly decimalSeparator?: '.' | ',';
   readonly timestampFormat?: string;
+  /** How Debezium writes decimals, for events that have no schema to say. */
+  readonly decimalFormat?: 'base64' | 'string';
+  /** Debezium's JSON, where no declaration says what its values mean either. */
+  readonly isInferred?: true;
 }
 
 /** How old and how large a log may grow. Without either, it is kept whole. */

@@ -38,14 +38,18 @@ export function defineFormat(options: Options, connector: Connector): FormatOpti
   if (delimiter && !/^[^"\r\n]$/u.test(separator ?? ''))
     throw invalid(delimiter, "Use one character, such as ';' or '\\t'.");
   const format = written.replace('debezium-', '') as FormatOptions['format'];
+  const envelope = options.choice('envelope', ['debezium']) ?? (format === written ? undefined : 'debezium');
+  const decimals = options.get('decimal_format');
+  if (decimals && !(envelope && format === 'json')) throw invalid(decimals, "It is for format = 'debezium-json'.");
   return {
     format,
-    envelope: options.choice('envelope', ['debezium']) ?? (format === written ? undefined : 'debezium'),
+    envelope,
     keyFormat: options.choice('key_format', ['text', 'avro', 'integer']),
     delimiter: separator,
     encoding: options.get('encoding')?.value,
     decimalSeparator: options.choice('decimal_separator', ['.', ',']),
     timestampFormat: options.get('timestamp_format')?.value,
+    decimalFormat: options.choice('decimal_format', ['base64', 'string']),
   };
 }
 

@@ -30,7 +30,7 @@ const COMMON_OPTIONS = [
 const CONNECTOR_OPTIONS = {
   embedded: ['retention', 'retention_size'],
   file: ['path'],
-  kafka: ['topic', 'start', 'envelope', 'key_format'],
+  kafka: ['topic', 'start', 'envelope', 'key_format', 'decimal_format'],
 } as const;
 
 export function defineSource(statement: CreateSource, evaluate: Evaluate): Source {
@@ -68,6 +68,8 @@ export function defineSource(statement: CreateSource, evaluate: Evaluate): Sourc
   if (deleteWhen && (primaryKey.length === 0 || columns[deleteColumn ?? 0].type.kind !== 'boolean')) {
     throw invalid(deleteWhen, 'It names a BOOLEAN column of a table that has a PRIMARY KEY.');
   }
+  // Inferred columns have no place of their own in the statement.
+  const isInferred = format.envelope && format.format === 'json' && statement.columns[0]?.name.at === name.at;
   return {
     kind,
     name: name.text,
@@ -81,7 +83,7 @@ export function defineSource(statement: CreateSource, evaluate: Evaluate): Sourc
     validUntil: untilColumn,
     deleteWhen: deleteColumn,
     connector,
-    format,
+    format: isInferred ? { ...format, isInferred } : format,
     lateness: options.duration('lateness') ?? 0,
     idleTimeout: options.duration('idle_timeout') ?? 1000,
     maxFuture: options.duration('max_future') ?? DAY,

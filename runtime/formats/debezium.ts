@@ -1,26 +1,28 @@
 /** Debezium's change events, as JSON, with or without Kafka Connect's `{schema, payload}` around them. */
-import type { Source } from '../../planner/physical/plan.js';
+import type { FormatOptions, Source } from '../../planner/physical/plan.js';
 import { checkJson, jsonMember, jsonToText, partsOfJson } from '../values/json.js';
-import { fail, quoted } from '../values/row-error.js';
-import { CONNECT_DECIMAL, decimalText, TIME_TYPES, VARIABLE_DECIMAL } from './logical-types.js';
+import { fail, quoted, reasonOf } from '../values/row-error.js';
+import { type Column, type ConnectSchema, describedValue, hasPlaceholder, isSpelled } from './connect-values.js';
+import type { Warn } from './findings.js';
+import { decimalFormatOf, Guesser, KEEP_SCHEMAS } from './guessed-values.js';
+import { TIME_TYPES } from './logical-types.js';
 import { isTime } from './records.js';
+import { isPlaceholder, REPEAT_VALUES, type Unchanged } from './unchanged.js';
 
-/** Without a schema, a timestamp past the year 9999 as milliseconds is taken for the next finer unit. */
-const MOST_MILLIS = 2.6e14;
+const NOT_FINITE = /^"(?:[+-]?infinity|nan|(?:positive|negative)_infinity)"$/i;
+/** Java writes a year outside 0 to 9999 with a sign and as few digits as it needs. */
+const SIGNED_YEAR = /^"([+-])(\d{4,5})(?=-\d\d-\d\dT)/;
 
 export interface ChangeEvent {
   /** JSON objects: the row that is now there, and one with the key that no longer is. */
   readonly after?: string;
   readonly deleted?: string;
   readonly source?: string;
+  /** What `after` leaves out. */
+  readonly unchanged?: readonly Unchanged[];
 }
 
-interface ConnectSchema {
-  readonly field?: string;
-  readonly name?: string;
-  readonly parameters?: { readonly scale?: string };
-  readonly fields?: readonly ConnectSchema[];
-}
+type Members = ReadonlyMap<string, string>;
 
 function membersOf(json: string, withNulls = false): Map<string, string> {
   const parts = json[0] === '{' ? partsOfJson(json) : [];
@@ -33,88 +35,149 @@ function membersOf(json: string, withNulls = false): Map<string, string> {
 /** A schema comes with the data, so its shape cannot be trusted. Only an event's rows and their fields matter. */
 function tidied(schema: ConnectSchema | null, depth = 0): ConnectSchema {
   const fields = depth < 2 && Array.isArray(schema?.fields) ? schema.fields : [];
-  return { ...schema, fields: fields.map((field) => tidied(field, depth + 1)) };
+  const items = depth < 8 && schema?.items ? tidied(schema.items, depth + 1) : undefined;
+  return { ...schema, items, fields: fields.map((field) => tidied(field, depth + 1)) };
 }
 
-/** While a source's columns are being inferred, every field is kept. */
-function impliedColumn(name: string, schema: ConnectSchema | undefined): Source['columns'][number] {
-  return { name, type: { kind: TIME_TYPES.has(schema?.name ?? '') ? 'timestamp' : 'text' }, notNull: false };
+const fieldOf = (schema: ConnectSchema | undefined, name: string): ConnectSchema | undefined =>
+  schema?.fields?.find(({ field }) => field === name);
+
+export function nullWarning(column: string, value: string, reason: string): string {
+  return `${column} is NULL where its value was ${value.length > 40 ? `${value.slice(0, 40)}…` : value}: ${reason}`;
 }
 
 export class Debezium {
-  private readonly columns: ReadonlyMap<string, Source['columns'][number]>;
-  /** Each event repeats its schema, so the last is kept. */
-  private schema: { readonly text: string; readonly parsed: ConnectSchema } = { text: '', parsed: {} };
+  private readonly columns: ReadonlyMap<string, Column>;
+  private readonly guesser: Guesser;
+  /** Each record repeats its schemas, so the last of each is kept. */
+  private readonly schemas = new Map<'key' | 'value', { readonly text: string; readonly parsed: ConnectSchema }>();
 
-  constructor(private readonly source: Source) {
+  constructor(
+    private readonly source: Source,
+    private readonly warn: Warn,
+  ) {
     this.columns = new Map(source.columns.map((column) => [column.name.toLowerCase(), column]));
+    this.guesser = new Guesser(source.format, warn);
   }
 
   event(json: string): ChangeEvent {
     checkJson(json);
-    const { payload, schema } = this.unwrapped(json.trim());
+    const { payload, schema } = this.unwrapped(json.trim(), 'value');
     const members = membersOf(payload);
     const op =
       jsonToText(members.get('op') ?? 'null') ?? fail('it has no "op", so it is not a change event from Debezium');
     if (op === 't') fail('the table was truncated, which Weir does not follow; create the table and its queries anew');
     if (!['c', 'r', 'u', 'd'].includes(op)) fail(`its "op", ${quoted(op)}, is not c, r, u or d`);
-    const [before, after] = ['before', 'after'].map((name) => {
-      const row = members.get(name);
-      return (
-        row &&
-        this.row(
-          row,
-          schema?.fields?.find(({ field }) => field === name),
-        )
+    if (!schema && this.source.format.isInferred)
+      this.warn(
+        'inferred',
+        `its events have no schema, so any dates, times and decimals among its inferred columns are Debezium's numbers and base64; declare the columns, or ${KEEP_SCHEMAS}`,
       );
-    });
+    const earlier = membersOf(members.get('before') ?? '');
+    const before = this.row(this.keyPart(earlier), fieldOf(schema, 'before'));
     const source = members.get('source');
-    if (op === 'd') return { deleted: before ?? fail('a deletion has no "before"'), source };
-    if (!after) return fail('the event has no "after"');
-    return { after, deleted: before && this.movesKey(before, after) ? before : undefined, source };
+    if (op === 'd') return { deleted: before, source };
+    const fields = membersOf(members.get('after') ?? fail('the event has no "after"'), true);
+    const described = fieldOf(schema, 'after');
+    const unchanged = this.takeUnchanged(fields, earlier, op === 'u', described);
+    const after = this.row(fields, described, unchanged);
+    return { after, deleted: this.movesKey(before, after) ? before : undefined, source, unchanged };
   }
 
   key(json: string): string {
     checkJson(json);
-    const { payload, schema } = this.unwrapped(json.trim());
-    return this.row(payload, schema);
+    const { payload, schema } = this.unwrapped(json.trim(), 'key');
+    return this.row(membersOf(payload, true), schema);
+  }
+
+  /** While columns are being inferred, that is every field. */
+  private keyPart(fields: Members): Members {
+    const { primaryKey, columns } = this.source;
+    const isKey = (name: string): boolean =>
+      primaryKey.some((index) => columns[index] === this.columns.get(name.toLowerCase()));
+    return new Map([...fields].filter(([name, json]) => (columns.length === 0 || isKey(name)) && !isPlaceholder(json)));
   }
 
   private movesKey(before: string, after: string): boolean {
+    if (before === '{}') return false;
     const names = this.source.primaryKey.map((column) => this.source.columns[column].name);
-    const [old, present] = [before, after].map((row) => names.map((name) => jsonMember(row, name, true)));
-    return !old.includes(null) && !old.includes('null') && old.some((value, index) => value !== present[index]);
+    const [old, present] = [before, after].map((row) => names.map((name) => jsonMember(row, name, true) ?? 'null'));
+    return ![...old, ...present].includes('null') && old.some((value, index) => value !== present[index]);
   }
 
-  private unwrapped(json: string): { payload: string; schema?: ConnectSchema } {
+  private unwrapped(json: string, part: 'key' | 'value'): { payload: string; schema?: ConnectSchema } {
     const members = json.includes('"payload"') ? membersOf(json) : undefined;
     const [payload, text] = [members?.get('payload'), members?.get('schema')];
     if (!payload || members?.has('op')) return { payload: json };
-    if (text && text !== this.schema.text) this.schema = { text, parsed: tidied(JSON.parse(text)) };
-    return { payload, schema: text ? this.schema.parsed : undefined };
+    if (!text) return { payload };
+    if (text !== this.schemas.get(part)?.text) this.schemas.set(part, { text, parsed: tidied(JSON.parse(text)) });
+    return { payload, schema: this.schemas.get(part)?.parsed };
   }
 
-  /** Keeps the declared fields, and spells out their dates, timestamps and decimals. */
-  private row(json: string, schema: ConnectSchema | undefined): string {
-    const fields = [...membersOf(json, true)].flatMap(([name, value]) => {
-      const described = schema?.fields?.find(({ field }) => field === name);
-      const column = this.columns.size === 0 ? impliedColumn(name, described) : this.columns.get(name.toLowerCase());
-      if (!column) return [];
-      return `${JSON.stringify(name)}:${value === 'null' ? value : this.value(value, column, described)}`;
+  /** Replaces each placeholder with the value in `earlier`, or else with null. Gives those that only the table knows. */
+  private takeUnchanged(
+    fields: Map<string, string>,
+    earlier: Members,
+    isUpdate: boolean,
+    schema: ConnectSchema | undefined,
+  ): Unchanged[] {
+    const { columns, primaryKey } = this.source;
+    const unchanged: Unchanged[] = [];
+    for (const [name, json] of fields) {
+      const mayBeNull = json === 'null';
+      if (mayBeNull ? !isUpdate || earlier.has(name) : !isPlaceholder(json)) continue;
+      const before = earlier.get(name);
+      const isKnown = before !== undefined && !isPlaceholder(before);
+      fields.set(name, isKnown ? before : 'null');
+      const column = this.columns.get(name.toLowerCase());
+      if (isKnown || !column || column.metadata || primaryKey.includes(columns.indexOf(column))) continue;
+      const described = fieldOf(schema, name);
+      if (mayBeNull && (column.notNull || (described ? hasPlaceholder(described) : column.type.kind !== 'json')))
+        continue;
+      if (isSpelled(column.type)) unchanged.push({ column: columns.indexOf(column), mayBeNull });
+      else if (!mayBeNull)
+        this.warn(`${name} left out`, `${name} is NULL where an update left it out; ${REPEAT_VALUES}`);
+    }
+    return unchanged;
+  }
+
+  /** Keeps the declared fields, or all while there are none, and spells out their values. */
+  private row(fields: Members, schema: ConnectSchema | undefined, unchanged: readonly Unchanged[] = []): string {
+    const shown = (): FormatOptions['decimalFormat'] =>
+      [...fields].flatMap(([name, json]) => {
+        const column = this.columns.get(name.toLowerCase());
+        return (column && decimalFormatOf(json, column.type)) ?? [];
+      })[0];
+    const members = [...fields].flatMap(([name, json]) => {
+      const column = this.columns.get(name.toLowerCase());
+      if (!column && this.columns.size > 0) return [];
+      // Something must stand in for it until it is marked, in case it is NOT NULL.
+      const absent = unchanged.some((each) => this.source.columns[each.column] === column) ? '0' : 'null';
+      return `${JSON.stringify(name)}:${json === 'null' ? absent : this.value(json, column, fieldOf(schema, name), shown)}`;
     });
-    return `{${fields}}`;
+    return `{${members}}`;
   }
 
-  private value(json: string, column: Source['columns'][number], schema: ConnectSchema | undefined): string {
-    const digits = (text: string | null): Buffer => Buffer.from(jsonToText(text ?? 'null') ?? '', 'base64');
-    if (schema?.name === CONNECT_DECIMAL && json[0] === '"')
-      return decimalText(digits(json), Number(schema.parameters?.scale));
-    if (schema?.name === VARIABLE_DECIMAL)
-      return decimalText(digits(jsonMember(json, 'value')), Number(jsonMember(json, 'scale')));
-    if (!isTime(column) || !/^-?\d+$/.test(json) || this.source.format.timestampFormat !== undefined) return json;
-    const size = Math.abs(Number(json));
-    const unit = size < MOST_MILLIS ? 'millis' : size < 1000 * MOST_MILLIS ? 'micros' : 'nanos';
-    const guessed = column.type.kind === 'date' && size < 10_000_000 ? 'date' : `timestamp-${unit}`;
-    return (TIME_TYPES.get(schema?.name ?? '') ?? TIME_TYPES.get(guessed))?.(BigInt(json)) ?? json;
+  /** A value that cannot be held is NULL, since setting its row aside would leave the old one in the table. */
+  private value(
+    json: string,
+    column: Column | undefined,
+    schema: ConnectSchema | undefined,
+    shown: () => FormatOptions['decimalFormat'],
+  ): string {
+    const isOfTime = column ? isTime(column) : schema?.name === 'io.debezium.time.ZonedTimestamp';
+    try {
+      const isNumeric = column ? !isSpelled(column.type) : schema?.type === 'float' || schema?.type === 'double';
+      if ((isNumeric || isOfTime) && NOT_FINITE.test(json)) fail('Weir holds no infinity or NaN');
+      if (isOfTime && json[0] === '"')
+        return json.replace(SIGNED_YEAR, (_, sign: string, year: string) => `"${sign}${year.padStart(6, '0')}`);
+      // Without a name, the schema of a number does not say what kind of time it is.
+      const isDescribed = schema && (!isOfTime || TIME_TYPES.has(schema.name ?? ''));
+      return isDescribed ? describedValue(json, schema, column?.type) : this.guesser.value(json, column, shown);
+    } catch (error) {
+      const reason = reasonOf(error);
+      if (column) this.warn(`${column.name} null`, nullWarning(column.name, json, reason));
+      return 'null';
+    }
   }
 }

@@ -22,6 +22,11 @@ export const LOOKS_LIKE_AVRO =
 
 const UNDECLARED = -1;
 
+/** Gives a JSON object with the columns that the record's key has, if it has a key. */
+export type KeyOf = () => string | undefined;
+
+type Fields = (column: number) => string | null;
+
 /** From `open` to `close` or `pack`, no other decoder may run. */
 export class JsonDecoder {
   private readonly fastPath: FastPath;
@@ -39,7 +44,7 @@ export class JsonDecoder {
 
   /** With `sampler`, which is for a source without columns, each object's keys and values are given to that in turn. */
   constructor(
-    private readonly source: Source,
+    readonly source: Source,
     private readonly decoded: readonly number[],
     private readonly sampler?: (parts: readonly string[]) => void,
   ) {
@@ -51,6 +56,11 @@ export class JsonDecoder {
   /** The declared columns that no record has had a field for. */
   get unseenColumns(): string[] {
     return this.source.columns.filter((_, index) => !this.seen.has(index)).map(({ name }) => name);
+  }
+
+  /** Since `open`. */
+  get rowCount(): number {
+    return this.size;
   }
 
   /**
@@ -70,10 +80,10 @@ export class JsonDecoder {
     return this.bytes;
   }
 
-  /** Gives whether it could be read. */
-  record(from: number, to: number, offset: number, line: number): boolean {
+  /** Gives whether it could be read. `keyOf` is asked for any of the primary key that it lacks. */
+  record(from: number, to: number, offset: number, line: number, keyOf?: KeyOf): boolean {
     if (to - from > MAX_RECORD_BYTES || !this.fastPath.record(from, to, this.size))
-      return this.complete(from, to, offset, line);
+      return this.complete(from, to, offset, line, keyOf);
     this.commit(offset, line);
     return true;
   }
@@ -95,17 +105,27 @@ export class JsonDecoder {
   }
 
   /** A row that deletes a key. `key` is a JSON object with the key's columns. */
-  deletion(key: string, time: number, offset: number): boolean {
+  deletion(key: string, time: number, offset: number, keyOf?: KeyOf): void {
     try {
-      this.deferred.push([this.size, this.rows.readKey(this.fieldsOf(key), time)]);
+      this.addDeletion(this.rows.readKey(this.withKey(this.fieldsOf(key), keyOf), time), offset);
     } catch (error) {
-      this.reject(`the key of a tombstone cannot be read: ${reasonOf(error)}`, offset);
-      return false;
+      this.reject(`the key of a deletion cannot be read: ${reasonOf(error)}`, offset);
     }
-    this.deleted ??= new Float64Array(this.offsets.length);
-    this.deleted[this.size] = 1;
-    this.commit(offset, 0);
-    return true;
+  }
+
+  /** Like `deletion`, but if `key` is not a primary key, that is left NULL for whoever knows what came under it. */
+  tombstone(key: string, time: number, offset: number): void {
+    this.addDeletion(this.keyValues(key, time) ?? this.rows.unknownKey(time), offset);
+  }
+
+  /** A row with just the primary key that this JSON object has, if it has one. It may be called at any time. */
+  keyValues(key: string, time: number): Value[] | undefined {
+    try {
+      return this.rows.readKey(this.fieldsOf(key, false), time);
+    } catch (error) {
+      reasonOf(error);
+      return undefined;
+    }
   }
 
   reject(message: string, offset: number, line = 0, record?: string): void {
@@ -124,8 +144,24 @@ export class JsonDecoder {
     return unpackRecords(this.pack());
   }
 
-  /** The text of each declared column's field in a JSON object. */
-  private fieldsOf(text: string): (column: number) => string | null {
+  private addDeletion(values: readonly Value[], offset: number): void {
+    this.deferred.push([this.size, values]);
+    this.deleted ??= new Float64Array(this.offsets.length);
+    this.deleted[this.size] = 1;
+    this.commit(offset, 0);
+  }
+
+  private withKey(fields: Fields, keyOf?: KeyOf): Fields {
+    const lacking = keyOf ? this.source.primaryKey.filter((column) => fields(column) === null) : [];
+    const key = lacking.length > 0 ? keyOf?.() : undefined;
+    if (key === undefined) return fields;
+    const ofKey = this.fieldsOf(key, false);
+    for (const column of lacking) if (ofKey(column) !== null) this.seen.add(column);
+    return (column) => (lacking.includes(column) ? ofKey : fields)(column);
+  }
+
+  /** The text of each declared column's field in a JSON object. Only a record's value says which fields to expect. */
+  private fieldsOf(text: string, isValue = true): Fields {
     checkJson(text);
     if (text[0] !== '{') fail(`a record must be a JSON object, but this is a JSON ${jsonType(text)}`);
     const parts = partsOfJson(text);
@@ -133,7 +169,7 @@ export class JsonDecoder {
     this.sampler?.(parts);
     // The fast path must not learn these keys, or it would take the next records for itself.
     for (let at = 0; at < parts.length && !this.sampler; at += 2) {
-      const column = this.columnOf(parts[at]);
+      const column = this.columnOf(parts[at], isValue);
       if (column !== UNDECLARED) fields[column] = parts[at + 1];
     }
     return (column) => {
@@ -142,9 +178,10 @@ export class JsonDecoder {
     };
   }
 
-  private columnOf(key: string): number {
+  private columnOf(key: string, isValue: boolean): number {
     const name = (jsonToText(key) ?? '').toLowerCase();
     const column = this.columns.get(name) ?? this.columns.get(name.trim()) ?? UNDECLARED;
+    if (!isValue) return column;
     this.seen.add(column);
     this.fastPath.learn(key, column);
     return column;
@@ -155,14 +192,14 @@ export class JsonDecoder {
     this.lineNumbers[this.size++] = line;
   }
 
-  private complete(from: number, to: number, offset: number, line: number): boolean {
+  private complete(from: number, to: number, offset: number, line: number, keyOf?: KeyOf): boolean {
     const text = this.bytes.toString('utf8', from, Math.min(to, from + MAX_RECORD_BYTES)).trim();
     try {
       if (to - from > MAX_RECORD_BYTES) fail('the record is larger than 16 MB');
       if (this.bytes[from] === 0 && to > from && this.source.connector.kind === 'kafka') fail(LOOKS_LIKE_AVRO);
       if (!isUtf8(this.bytes.subarray(from, to)))
         fail("the record is not UTF-8 text; if it has another encoding, name that, as in encoding = 'windows-1252'");
-      this.deferred.push([this.size, this.rows.read(this.fieldsOf(text))]);
+      this.deferred.push([this.size, this.rows.read(this.withKey(this.fieldsOf(text), keyOf))]);
     } catch (error) {
       this.reject(reasonOf(error), offset, line, text);
       return false;

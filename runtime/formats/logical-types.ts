@@ -2,20 +2,24 @@
 import { isUtf8 } from 'node:buffer';
 import { formatDecimal, narrowed } from '../values/exact.js';
 import { fail } from '../values/row-error.js';
-import { checkTime, DAY, formatDate, formatTimestamp } from '../values/timestamps.js';
+import { DAY, formatDate, formatTimestamp, MAX_TIME } from '../values/timestamps.js';
 
 const LONGEST_DECIMAL_BYTES = 64;
 const LARGEST_SCALE = 150;
+
+function held(time: number): number {
+  return Math.abs(time) <= MAX_TIME ? time : fail('it is infinite, or out of range for a time');
+}
 
 function timestampIn(perMillisecond: bigint): (count: number | bigint) => string {
   return (count) => {
     const exact = BigInt(count);
     const millis = exact / perMillisecond - (exact % perMillisecond < 0n ? 1n : 0n);
-    return `"${formatTimestamp(checkTime(Number(millis)))}"`;
+    return `"${formatTimestamp(held(Number(millis)))}"`;
   };
 }
 
-const date = (days: number | bigint): string => `"${formatDate(checkTime(Number(days) * DAY))}"`;
+const date = (days: number | bigint): string => `"${formatDate(held(Number(days) * DAY))}"`;
 const [millis, micros, nanos] = [1n, 1000n, 1_000_000n].map(timestampIn);
 
 /** Each gives JSON. */
@@ -36,6 +40,7 @@ export const TIME_TYPES: ReadonlyMap<string, (count: number | bigint) => string>
 ]);
 
 export const CONNECT_DECIMAL = 'org.apache.kafka.connect.data.Decimal';
+export const CONNECT_JSON = 'io.debezium.data.Json';
 export const VARIABLE_DECIMAL = 'io.debezium.data.VariableScaleDecimal';
 
 /** `bytes` are the digits, as a big-endian integer in two's complement. */

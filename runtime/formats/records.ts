@@ -2,16 +2,18 @@
 
 import type { Source } from '../../planner/physical/plan.js';
 import { Batch } from '../batch/batch.js';
-import { type Column, isNull, newColumn, nullOf, storageOf, type Value } from '../batch/column.js';
+import { type Column, isNull, newColumn, nullOf, storageOf, type TextColumn, type Value } from '../batch/column.js';
 import { packForTransfer, unpackBatch } from '../batch/packing.js';
 import { grownFloats } from '../state/arrays.js';
 import { parserFor } from '../values/conversions.js';
 import { patternReader } from '../values/pattern-reader.js';
 import { fail, reasonOf } from '../values/row-error.js';
 import { checkTime, DAY, floorTo } from '../values/timestamps.js';
+import type { Findings } from './findings.js';
 
 export const MAX_RECORD_BYTES = 16 * 1024 * 1024;
 const LONGEST_SAMPLE = 500;
+const ISO_TIME = /^[+-]?\d{4,6}-\d\d-\d\d(?:T.*Z)?$/;
 
 export interface Reject {
   readonly message: string;
@@ -33,21 +35,28 @@ export interface Records {
   readonly lines: Float64Array;
   readonly deleted?: Float64Array;
   readonly rejects: readonly Reject[];
+  /** For a keyed table's topic: the record key of each tombstone, and of each row whose primary key it does not spell. */
+  readonly keys?: TextColumn;
+  readonly findings?: Findings;
 }
 
 /** Records in a buffer of their own, which can be transferred. */
-export interface PackedRecords extends Pick<Records, 'decoded' | 'rejects'> {
+export interface PackedRecords extends Pick<Records, 'decoded' | 'rejects' | 'findings'> {
   readonly buffer: ArrayBuffer;
 }
 
-/** They travel as a batch that has their offsets, lines and deletions in place of its times and weights. */
-export function packRecords({ size, decoded, columns, offsets, lines, deleted, rejects }: Records): PackedRecords {
-  return { buffer: packForTransfer(new Batch(size, offsets, lines, deleted ?? 'once', columns)), decoded, rejects };
+/** They travel as a batch that has their offsets, lines and deletions in place of its times and weights, and any keys last. */
+export function packRecords(records: Records): PackedRecords {
+  const { size, decoded, columns, offsets, lines, deleted, rejects, keys, findings } = records;
+  const batch = new Batch(size, offsets, lines, deleted ?? 'once', keys ? [...columns, keys] : columns);
+  return { buffer: packForTransfer(batch), decoded, rejects, findings };
 }
 
-export function unpackRecords({ buffer, decoded, rejects }: PackedRecords): Records {
-  const { size, start: offsets, end: lines, weights, columns } = unpackBatch(buffer);
-  return { size, decoded, columns, offsets, lines, deleted: weights === 'once' ? undefined : weights, rejects };
+export function unpackRecords({ buffer, decoded, rejects, findings }: PackedRecords): Records {
+  const { size, start: offsets, end: lines, weights, columns: all } = unpackBatch(buffer);
+  const [columns, keys] = [all.slice(0, decoded.length), all[decoded.length] as TextColumn | undefined];
+  const deleted = weights === 'once' ? undefined : weights;
+  return { size, decoded, columns, offsets, lines, deleted, rejects, keys, findings };
 }
 
 /** The input as a whole cannot be read. */
@@ -79,14 +88,16 @@ export class RowReader {
   private readonly parsers: readonly ((text: string) => Value)[];
 
   constructor(private readonly source: Source) {
-    const { timestampFormat } = source.format;
+    const { timestampFormat, envelope } = source.format;
     this.parsers = source.columns.map((column, index) => {
       const parse = parserFor(column.type);
       if (timestampFormat === undefined || !isTime(column) || column.metadata?.part === 'timestamp') {
         return index === source.timeColumn ? (text) => checkTime(parse(text) as number) : parse;
       }
       const read = patternReader(timestampFormat);
-      return (text) => floorTo(read(text.trim()), column.type.kind === 'date' ? DAY : 1);
+      // One table of Debezium's has times both as numbers and as ISO 8601.
+      const isOwn = (text: string): boolean => envelope === undefined || !ISO_TIME.test(text);
+      return (text) => (isOwn(text) ? floorTo(read(text.trim()), column.type.kind === 'date' ? DAY : 1) : parse(text));
     });
   }
 
@@ -103,6 +114,11 @@ export class RowReader {
     const values = this.parse((column) => (primaryKey.includes(column) ? textOf(column) : null));
     if (timeColumn !== undefined && isNull(values[timeColumn])) values[timeColumn] = time;
     return this.checked(values, true);
+  }
+
+  /** Like `readKey`, where only the record's key can say which row is meant. */
+  unknownKey(time: number): Value[] {
+    return this.source.columns.map(({ type }, index) => (index === this.source.timeColumn ? time : nullOf(type)));
   }
 
   private parse(textOf: (column: number) => string | null): Value[] {

@@ -1,18 +1,20 @@
 import type { SpecOf } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
-import { layoutOf, pick } from '../batch/column.js';
+import { layoutOf, pick, type TextColumn } from '../batch/column.js';
 import { ascending } from '../batch/row-code.js';
 import { orderWithinInstants, type Sorting, sorting } from '../batch/sorting.js';
 import { KeyedQueues } from '../state/keyed-queues.js';
 import { type Entries, entriesOf, type Movable } from '../state/movable.js';
-import { Ints } from '../state/vectors.js';
+import { Ints, NONE } from '../state/vectors.js';
+import { keepEarlier, markedColumns } from './earlier-values.js';
 import type { OperatorContext } from './operator.js';
 import { InstantOperator } from './whole-instants.js';
 
 /** A ROWS window, and a table with a key: a row holds until enough later ones of its key have come. */
 export class LastRows extends InstantOperator implements Movable {
-  readonly saved = ['instants', 'queues', 'waiting', 'firstWaiting'];
+  readonly saved = ['instants', 'queues', 'waiting', 'firstWaiting', 'notices'];
+  notices?: Set<string>;
   private readonly queues: KeyedQueues;
   /** With SLIDE, the rows at the end of each queue that are not in the window yet. */
   private readonly waiting = new Ints();
@@ -50,6 +52,7 @@ export class LastRows extends InstantOperator implements Movable {
   }
 
   adopt(from: this, ids: Int32Array): void {
+    for (const notice of from.notices ?? []) this.note(notice);
     for (const theirs of ids) {
       const own = this.queues.adopt(from.queues, theirs, (slot, row, queue) => {
         if (row === from.firstWaiting.values[theirs]) this.firstWaiting.set(queue, slot);
@@ -62,6 +65,7 @@ export class LastRows extends InstantOperator implements Movable {
     const { queues, spec } = this;
     const keys = pick(batch.columns, spec.partitionBy);
     const deleted = spec.deleted === undefined ? undefined : batch.columns[spec.deleted];
+    const marked = deleted ? markedColumns(batch.columns, batch.size) : [];
     for (const row of orderWithinInstants(batch, this.order)) {
       const queue = queues.open(keys, row);
       if (queues.keys.added) this.waiting.set(queue, 0);
@@ -72,12 +76,28 @@ export class LastRows extends InstantOperator implements Movable {
       }
       for (let copy = 0; copy < batch.weight[row]; copy++) {
         const slot = queues.push(queue, batch.columns, row);
+        if (marked.length > 0) this.fillIn(marked, queue, slot);
         if (this.waiting.values[queue]++ === 0) this.firstWaiting.set(queue, slot);
         if (this.waiting.values[queue] === spec.slide)
           this.slide(queue, this.sizeAt(batch.start[row]), batch.start[row]);
       }
     }
     return [this.output.flush()];
+  }
+
+  /** A table's queue has at most one row before the new one. */
+  private fillIn(columns: readonly number[], queue: number, slot: number): void {
+    const { queues } = this;
+    const earlier = queues.size(queue) > 1 ? queues.first(queue) : NONE;
+    for (const column of columns) {
+      const notice = keepEarlier(queues.rows.columns[column] as TextColumn, slot, earlier);
+      if (notice) this.note(notice);
+    }
+  }
+
+  private note(notice: string): void {
+    this.notices ??= new Set();
+    this.notices.add(notice);
   }
 
   private sizeAt(time: number): number {

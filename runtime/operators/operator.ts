@@ -19,6 +19,8 @@ export interface Operator extends Durable {
   readonly takesAllDue?: boolean;
   /** For a join that chooses them, the order in which each input's rows now probe the others. */
   readonly probeOrders?: readonly string[];
+  /** What the query's user should know of its output. */
+  readonly notices?: ReadonlySet<string>;
   /** For a store, what the tasks beside it read. */
   readonly shared?: SharedRows;
   /** For a join of two, the rows of each side. */

@@ -73,6 +73,15 @@ function readHeader(input: AvroInput, source: Source): Header {
   return { read: compileAvro([meta.get('avro.schema') ?? ''], source), unpack, marker };
 }
 
+function recordOf(json: string, input: AvroInput, offset: number): TextRecord {
+  try {
+    input.checkFit();
+    return { offset, json };
+  } catch (error) {
+    return { offset, problem: reasonOf(error), sample: json };
+  }
+}
+
 /** Records have no marks between them, so one that cannot be read spoils those after it, and stops the file. */
 function readBlock(input: AvroInput, { read, unpack, marker }: Header, first: number): TextRecord[] {
   const [count, packed] = [Number(input.long()), input.counted()];
@@ -80,7 +89,7 @@ function readBlock(input: AvroInput, { read, unpack, marker }: Header, first: nu
     fail('a block has the wrong length');
   const block = new AvroInput(unpack(packed));
   try {
-    const records = Array.from({ length: count }, (_, index) => ({ offset: first + index, json: read(block) }));
+    const records = Array.from({ length: count }, (_, index) => recordOf(read(block), block, first + index));
     return block.isAtEnd ? records : fail('it has bytes left over');
   } catch (error) {
     return fail(`in its next block, ${reasonOf(error)}`);

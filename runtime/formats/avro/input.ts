@@ -8,10 +8,21 @@ const LONGEST_LONG = 10;
 
 export const CUT_SHORT = 'the Avro data is cut short, or does not fit its schema';
 
+/** A declared column's value that was read to its end, and that no column can hold. */
+export interface Unfit {
+  readonly column: string;
+  readonly value: string;
+  readonly reason: string;
+}
+
 export class AvroInput {
   /** How many values of the present datum have been read, and how deeply it is nested here. */
   values = 0;
   depth = 0;
+  /** The declared column that the value being read belongs to. */
+  column?: string;
+  /** Those of the present datum. Each was given as null. */
+  unfit: Unfit[] = [];
 
   constructor(
     private readonly bytes: Buffer,
@@ -50,6 +61,11 @@ export class AvroInput {
   string(): string {
     const bytes = this.counted();
     return isUtf8(bytes) ? bytes.toString() : fail('an Avro string is not UTF-8');
+  }
+
+  /** Fails if the present datum is not whole. */
+  checkFit(): void {
+    for (const { column, value, reason } of this.unfit) fail(`${column} cannot hold ${value}: ${reason}`);
   }
 
   /** Calls `readItem` for each item of an array or a map. */

@@ -2,9 +2,18 @@
  * Turns an Avro schema into a function that gives each datum as JSON, which then binds to columns by name like any
  * other. Avro libraries give objects instead, round longs to doubles, and trust the counts in the data.
  */
+import { isUtf8 } from 'node:buffer';
 import type { Source } from '../../../planner/physical/plan.js';
-import { fail } from '../../values/row-error.js';
-import { bytesAsText, CONNECT_DECIMAL, decimalText, TIME_TYPES, VARIABLE_DECIMAL } from '../logical-types.js';
+import { fail, reasonOf } from '../../values/row-error.js';
+import { type Column, embeddedJson } from '../connect-values.js';
+import {
+  bytesAsText,
+  CONNECT_DECIMAL,
+  CONNECT_JSON,
+  decimalText,
+  TIME_TYPES,
+  VARIABLE_DECIMAL,
+} from '../logical-types.js';
 import { isTime, MAX_RECORD_BYTES } from '../records.js';
 import { type AvroInput, CUT_SHORT } from './input.js';
 
@@ -40,6 +49,21 @@ function shortest(value: number): number {
   return rounded.find((each) => Math.fround(each) === value) ?? Number(value.toPrecision(9));
 }
 
+const text = (bytes: Buffer): string =>
+  isUtf8(bytes) ? JSON.stringify(bytes.toString()) : fail('an Avro string is not UTF-8');
+
+/** A value that cannot be held spoils neither the data after it nor, unless its field is declared, its record. */
+function held<Raw extends Buffer | number | bigint>(input: AvroInput, raw: Raw, toJson: (raw: Raw) => string): string {
+  try {
+    return toJson(raw);
+  } catch (error) {
+    const [{ column }, reason] = [input, reasonOf(error)];
+    const value = Buffer.isBuffer(raw) ? `\\x${raw.toString('hex', 0, 16)}${raw.length > 16 ? '…' : ''}` : String(raw);
+    if (column !== undefined) input.unfit.push({ column, value, reason });
+    return 'null';
+  }
+}
+
 const PRIMITIVES = new Map<string, AvroToJson>([
   ['null', () => 'null'],
   ['boolean', (input) => ['false', 'true'][input.take(1)[0]] ?? fail(CUT_SHORT)],
@@ -47,7 +71,7 @@ const PRIMITIVES = new Map<string, AvroToJson>([
   ['long', (input) => String(input.long())],
   ['float', (input) => floating(shortest(input.take(4).readFloatLE()))],
   ['double', (input) => floating(input.take(8).readDoubleLE())],
-  ['string', (input) => JSON.stringify(input.string())],
+  ['string', (input) => held(input, input.counted(), text)],
 ]);
 
 /** The data is of the last schema, and those before it define the names that it uses. */
@@ -55,35 +79,47 @@ export function compileAvro(schemas: readonly string[], source: Source): AvroToJ
   const compiler = new Compiler(source);
   let read: AvroToJson;
   try {
-    read = schemas.map((text) => compiler.compile(JSON.parse(text), '', false))[schemas.length - 1];
+    read = schemas.map((text) => compiler.compile(JSON.parse(text), ''))[schemas.length - 1];
   } catch (error) {
     return fail(`it is not a valid Avro schema (${(error as Error).message.slice(0, 120)})`);
   }
   return (input) => {
-    [input.values, input.depth] = [0, 0];
+    [input.values, input.depth, input.unfit] = [0, 0, []];
     return read(input);
   };
 }
 
 class Compiler {
   private readonly named = new Map<string, AvroToJson>();
-  private readonly columns: ReadonlyMap<string, Source['columns'][number]>;
+  private readonly columns: ReadonlyMap<string, Column>;
+  /** How deep a row's own fields lie. */
+  private readonly rowDepth: number;
 
-  constructor(source: Source) {
+  constructor(private readonly source: Source) {
+    this.rowDepth = source.format.envelope ? 1 : 0;
     this.columns = new Map(source.columns.map((column) => [column.name.toLowerCase(), column]));
   }
 
-  /** With `isNumeric`, a time is left as the number that was written. */
-  compile(schema: Schema, namespace: string, isNumeric: boolean): AvroToJson {
+  /** For a `column` of numbers, a time is left as the number that was written. */
+  compile(schema: Schema, namespace: string, column?: Column): AvroToJson {
     if (Array.isArray(schema)) {
-      const branches = schema.map((branch) => this.compile(branch, namespace, isNumeric));
+      const branches = schema.map((branch) => this.compile(branch, namespace, column));
       return (input) => (branches[Number(input.long())] ?? fail(CUT_SHORT))(input);
     }
     const described = (typeof schema === 'string' ? { type: schema } : schema) as Described;
     const { type, logicalType = described['connect.name'] } = described;
-    if (typeof type !== 'string') return this.compile(type, namespace, isNumeric);
+    if (typeof type !== 'string') return this.compile(type, namespace, column);
+    const isNumeric = column !== undefined && !isTime(column) && !['text', 'json'].includes(column.type.kind);
     const time = !isNumeric && ['int', 'long'].includes(type) && TIME_TYPES.get(logicalType ?? '');
-    if (time) return (input) => time(input.long());
+    if (time) return (input) => held(input, input.long(), time);
+    // Under an envelope, its reader does this for every format.
+    if (
+      type === 'string' &&
+      logicalType === CONNECT_JSON &&
+      column?.type.kind === 'json' &&
+      !this.source.format.envelope
+    )
+      return (input) => embeddedJson(held(input, input.counted(), text));
     if (type === 'bytes') return bytesReader(described, (input) => input.counted());
     if (type === 'array' || type === 'map') return this.collection(described, namespace);
     if (['record', 'error', 'enum', 'fixed'].includes(type)) return this.define(described, namespace);
@@ -117,21 +153,24 @@ class Compiler {
     const members = fields.map(({ name, aliases = [], type }, index) => {
       const shown = [name, ...aliases].find((each) => this.columns.has(each.toLowerCase())) ?? name;
       const column = this.columns.get(shown.toLowerCase());
-      const isNumeric = column !== undefined && !isTime(column) && !['text', 'json'].includes(column.type.kind);
       return {
         key: `${index === 0 ? '' : ','}${JSON.stringify(shown)}:`,
-        read: this.compile(type, namespace, isNumeric),
+        read: this.compile(type, namespace, column),
+        column: column?.name,
       };
     });
     return (input) => {
       let json = '{';
-      for (const { key, read } of members) json = within(input, json + key, read);
+      for (const { key, read, column } of members) {
+        if (input.depth <= this.rowDepth) input.column = column;
+        json = within(input, json + key, read);
+      }
       return `${json}}`;
     };
   }
 
   private collection({ type, items, values }: Described, namespace: string): AvroToJson {
-    const read = this.compile(type === 'map' ? values : items, namespace, false);
+    const read = this.compile(type === 'map' ? values : items, namespace);
     return (input) => {
       let json = '';
       input.blocks(() => {
@@ -159,10 +198,10 @@ function bytesReader(schema: Described, take: (input: AvroInput) => Buffer): Avr
   if (schema.logicalType !== 'decimal' && schema['connect.name'] !== CONNECT_DECIMAL)
     return (input) => JSON.stringify(bytesAsText(take(input)));
   const scale = Number(schema.scale ?? schema['connect.parameters']?.scale ?? 0);
-  return (input) => decimalText(take(input), scale);
+  return (input) => held(input, take(input), (bytes) => decimalText(bytes, scale));
 }
 
 function variableDecimal(input: AvroInput): string {
   const scale = Number(input.long());
-  return decimalText(input.counted(), scale);
+  return held(input, input.counted(), (bytes) => decimalText(bytes, scale));
 }
