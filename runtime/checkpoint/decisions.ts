@@ -3,7 +3,7 @@
  *
  * Operators have no clock, so a query's changes follow from its rows and the time at which each takes effect. Mostly
  * that time follows from the rows too. Where the wall clock has a part in it (silence, a table's changes, `max_future`,
- * `start = 'latest'`), the intake records a *decision*, and lets the watermark pass only once that is on disk. A busy
+ * `start = 'latest'`, a record without a timestamp), or a schema registry has, the intake records a *decision*, and lets the watermark pass only once that is on disk. A busy
  * stream needs none, so its results never wait for the disk.
  */
 import type { Offsets, Position } from '../connectors/reader.js';
@@ -14,6 +14,17 @@ export type Decision = { readonly source: number } & (
   | { readonly kind: 'floor'; readonly offsets: Offsets; readonly time: number }
   /** Rows before these offsets met `max_future` when the wall clock showed `now` or less, and some failed it. */
   | { readonly kind: 'refused'; readonly offsets: Offsets; readonly now: number }
+  /** Records before these offsets that have no timestamp, and no earlier such decision, arrived at `now`. */
+  | { readonly kind: 'arrived'; readonly offsets: Offsets; readonly now: number }
+  /** Records before these offsets were read by these schemas, so no later lack of one may set a record aside. */
+  | { readonly kind: 'schemas'; readonly offsets: Offsets; readonly ids: readonly number[] }
+  /** These `records` of a partition were set aside, each for lack of the schema that has the id beside its offset. */
+  | {
+      readonly kind: 'unread';
+      readonly offsets: Offsets;
+      readonly partition: number;
+      readonly records: ReadonlyMap<number, number>;
+    }
 );
 
 type Floor = Extract<Decision, { kind: 'floor' }>;
@@ -87,16 +98,24 @@ export function isAhead(decision: Decision, offsets: Offsets): boolean {
   return [...decision.offsets].some(([partition, offset]) => offset > (offsets.get(partition) ?? -1));
 }
 
-/** For a partition's rows, the wall clock that first judged them, where that turned some away. */
+/** The records of a partition that earlier runs set aside for lack of a schema, with the id of that. */
+export function earlierUnread(decisions: readonly Decision[], partition: number): Map<number, number> {
+  return new Map(
+    decisions.flatMap((each) => (each.kind === 'unread' && each.partition === partition ? [...each.records] : [])),
+  );
+}
+
+/** For a partition's rows, the wall clock that first judged them, where that turned some away or gave them their time. */
 export function earlierClock(
   decisions: readonly Decision[],
   partition: number,
   from: number,
+  kind: 'refused' | 'arrived' = 'refused',
 ): ((offset: number) => number) | undefined {
-  const refusals = decisions.flatMap((decision) => {
-    const end = decision.kind === 'refused' ? (decision.offsets.get(partition) ?? 0) : 0;
-    return decision.kind === 'refused' && end > from ? [{ end, now: decision.now }] : [];
+  const clocks = decisions.flatMap((decision) => {
+    const end = decision.kind === kind ? (decision.offsets.get(partition) ?? 0) : 0;
+    return decision.kind === kind && end > from ? [{ end, now: decision.now }] : [];
   });
-  if (refusals.length === 0) return undefined;
-  return (offset) => refusals.find(({ end }) => offset < end)?.now ?? Infinity;
+  if (clocks.length === 0) return undefined;
+  return (offset) => clocks.find(({ end }) => offset < end)?.now ?? Infinity;
 }

@@ -2,11 +2,14 @@
 import type { Source, SourceField } from '../../planner/physical/plan.js';
 import { Batch, constant, filled } from '../batch/batch.js';
 import { NumberColumn } from '../batch/column.js';
+import { type Decision, earlierClock, earlierUnread } from '../checkpoint/decisions.js';
+import { type Findings, missingSchemaMessage } from '../formats/findings.js';
 import { type Records, type Reject, rejectAt } from '../formats/records.js';
 import { formatTimestamp } from '../values/timestamps.js';
+import { withArrivalTimes } from './arrival-times.js';
 import type { StreamClock } from './stream-clock.js';
 
-/** An admitted batch has the columns that were decoded, and then these. */
+/** An admitted batch has the columns that were decoded, its records' `keys` if they have any, and then these. */
 export const FACTS = ['time', 'partition', 'offset', 'deleted'] as const satisfies readonly SourceField[];
 
 /** The declared columns that must be decoded to serve these fields. */
@@ -22,6 +25,15 @@ export interface Arrival {
   readonly recordTimes?: Float64Array;
   /** For records that are read again, the wall clock that judged them before. */
   readonly judgedAt?: (offset: number) => number;
+  /** Those of earlier runs. */
+  readonly decisions?: readonly Decision[];
+}
+
+/** What a query must journal or tell its user about some records of a partition. */
+export interface Remarks extends Partial<Findings> {
+  readonly partition: number;
+  /** The wall clock, if that gave some of them their timestamp. */
+  readonly arrivedAt?: number;
 }
 
 export interface Admitted {
@@ -30,16 +42,52 @@ export interface Admitted {
   readonly rejects: readonly Reject[];
   /** Whether any were too far in the future. */
   readonly refused?: boolean;
+  readonly remarks?: Remarks;
 }
 
 /** Without a clock, every row takes effect at its own time. */
-export function admit(
+export function admit(source: Source, records: Records, arrival: Arrival, clock?: StreamClock): Admitted {
+  const { partition, now, recordTimes, decisions = [] } = arrival;
+  const earlier = earlierClock(decisions, partition, records.offsets[0], 'arrived');
+  let arrivedAt: number | undefined;
+  const arrivalOf = (offset: number): number => {
+    const before = earlier?.(offset) ?? Infinity;
+    if (before < Infinity) return before;
+    arrivedAt = now;
+    return now;
+  };
+  const timed = recordTimes && withArrivalTimes(source, records, recordTimes, arrivalOf);
+  const admitted = judge(
+    source,
+    timed?.records ?? records,
+    timed ? { ...arrival, recordTimes: timed.recordTimes } : arrival,
+    clock,
+  );
+  const { findings } = records;
+  return findings || arrivedAt !== undefined
+    ? { ...admitted, remarks: { ...findings, partition, arrivedAt } }
+    : admitted;
+}
+
+/** What an earlier run set aside for lack of a schema stays aside, though the registry may have that by now. */
+function withoutUnread(batch: Batch, unread: ReadonlyMap<number, number>, rejects: Reject[]): Batch {
+  if (unread.size === 0) return batch;
+  const offsets = factOf(batch, 'offset');
+  return batch.filter((row) => {
+    const id = unread.get(offsets[row]);
+    if (id !== undefined && offsets[row] !== offsets[row - 1])
+      rejects.push({ message: missingSchemaMessage(id), offset: offsets[row] });
+    return id === undefined;
+  });
+}
+
+function judge(
   source: Source,
   records: Records,
-  { partition, now, recordTimes, judgedAt }: Arrival,
+  { partition, now, recordTimes, judgedAt, decisions }: Arrival,
   clock?: StreamClock,
 ): Admitted {
-  const { size, columns, decoded } = records;
+  const { size, columns, decoded, keys } = records;
   const valuesOf = (column?: number): Float64Array | undefined =>
     column === undefined ? undefined : (columns[decoded.indexOf(column)] as NumberColumn).values;
   const times = valuesOf(source.timeColumn) ?? recordTimes ?? filled(size, now);
@@ -48,10 +96,12 @@ export function admit(
     ? flags.map((flag, row) => Number(flag === 1 || records.deleted?.[row] === 1))
     : (records.deleted ?? constant(size, 0));
   const facts = [times, constant(size, partition), records.offsets, deleted].map((values) => new NumberColumn(values));
-  let batch = new Batch(size, times, 'instant', 'once', [...columns, ...facts]);
-  if (source.kind === 'table' && source.timeColumn === undefined) return { batch, rejects: records.rejects };
-
+  let batch = new Batch(size, times, 'instant', 'once', [...columns, ...(keys ? [keys] : []), ...facts]);
   const rejects = [...records.rejects];
+  if (decisions) batch = withoutUnread(batch, earlierUnread(decisions, partition), rejects);
+  if (source.kind === 'table' && source.timeColumn === undefined) return { batch, rejects };
+
+  const [readable, { start: ownTimes }] = [batch.size, batch];
   let rowsByOffset: Map<number, number> | undefined;
   const turnAway = (row: number, message: string): false => {
     rowsByOffset ??= new Map(Array.from({ length: size }, (_, each) => [records.offsets[each], each]));
@@ -60,15 +110,16 @@ export function admit(
   };
   const horizon = now + source.maxFuture;
   let punctual = 0;
-  while (punctual < size && times[punctual] <= horizon) punctual++;
-  if (punctual < size || judgedAt) {
+  while (punctual < readable && ownTimes[punctual] <= horizon) punctual++;
+  if (punctual < readable || judgedAt) {
+    const offsets = factOf(batch, 'offset');
     batch = batch.filter(
       (row) =>
-        times[row] <= Math.min(now, judgedAt?.(records.offsets[row]) ?? now) + source.maxFuture ||
-        turnAway(row, `its time, ${formatTimestamp(times[row])}, is further ahead than max_future allows`),
+        ownTimes[row] <= Math.min(now, judgedAt?.(offsets[row]) ?? now) + source.maxFuture ||
+        turnAway(row, `its time, ${formatTimestamp(ownTimes[row])}, is further ahead than max_future allows`),
     );
   }
-  const refused = batch.size < size;
+  const refused = batch.size < readable;
   if (!clock) return { batch, rejects, refused };
   const own = batch.start;
   const start = clock.stamp(partition, own, batch.size, now);

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Source, SourceField } from '../../planner/physical/plan.js';
 import { type Batch, filled } from '../batch/batch.js';
 import { pick } from '../batch/column.js';
@@ -7,12 +8,16 @@ import { type Decision, Floors, isAhead } from '../checkpoint/decisions.js';
 import { type Delivery, NO_NEWS, type Offsets, type Past, type Position, type Reader } from '../connectors/reader.js';
 import { TimeBuffer } from '../exchange/time-buffer.js';
 import type { Reject } from '../formats/records.js';
+import { restoreState, saveState, sizeOf } from '../state/durable.js';
 import { type Recent, RecentRows } from '../statistics/recent-rows.js';
 import { columnsToDecode, FACTS, factOf, lateMessage } from '../time/admission.js';
 import type { InputStats } from './messages.js';
+import { RemarkLog, type SavedRemarks } from './remark-log.js';
+import { RowsByKey } from './rows-by-key.js';
 import type { Task } from './task.js';
 
 const NO_OFFSETS: Offsets = new Map();
+const REREAD_MILLIS = 500;
 
 interface Scan {
   readonly task: Task;
@@ -38,6 +43,9 @@ export interface SavedInput extends Past {
   readonly held: readonly Uint8Array[];
   readonly ended: boolean;
   readonly notice?: string;
+  /** Neither is there before format 6. */
+  readonly remarks?: SavedRemarks;
+  readonly rowsByKey?: unknown;
   /** Before format 3, rows waited in the tasks that scan them. */
   readonly rows?: {
     readonly fields: readonly SourceField[];
@@ -50,7 +58,8 @@ export interface SavedInput extends Past {
 export class Input {
   readonly counts = { rows: 0, late: 0, setAside: 0 };
   readonly isTimeless: boolean;
-  readonly reader: Reader;
+  readonly remarks: RemarkLog;
+  reader: Reader;
   news: Delivery = NO_NEWS;
   position?: Position;
   isReading = false;
@@ -67,6 +76,11 @@ export class Input {
   private readonly isStepped: boolean;
   private readonly positions: readonly number[];
   private readonly latest: RecentRows;
+  private readonly rowsByKey?: RowsByKey;
+  private readonly open: () => Reader;
+  /** Why its reader was opened again, until that gets further than the last. */
+  private setback?: string;
+  private mustRest = false;
   private scans: readonly Scan[] = [];
   private notice?: string;
   private decisions: readonly Decision[];
@@ -101,7 +115,12 @@ export class Input {
       this.isLoaded = saved.ended;
       this.notice = saved.notice;
     }
-    this.reader = open(decoded, { position: this.position, decisions: this.decisions });
+    this.remarks = new RemarkLog(index, this.decisions, saved?.remarks);
+    if (source.connector.kind === 'kafka' && source.primaryKey.length > 0)
+      this.rowsByKey = new RowsByKey(source, decoded, (subject, warning) => this.remarks.warn(subject, warning));
+    if (this.rowsByKey && saved?.rowsByKey) restoreState(this.rowsByKey, saved.rowsByKey);
+    this.open = () => open(decoded, { position: this.position, decisions: this.decisions });
+    this.reader = this.open();
     this.raiseFloor();
   }
 
@@ -145,9 +164,35 @@ export class Input {
       },
       lag: news.lag,
       share: news.share,
-      problem: news.problem,
-      notice,
+      problem: news.problem ?? this.setback,
+      notice: [...(notice ? [notice] : []), ...this.remarks.warnings].join(`. ${source.name}: `) || undefined,
     };
+  }
+
+  /** What it keeps itself counts for the first task that scans it. */
+  bytesFor(task: Task): number {
+    return this.rowsByKey && this.scans[0]?.task === task ? sizeOf(this.rowsByKey).stateBytes : 0;
+  }
+
+  read(onlyHolding: boolean): Promise<Delivery> {
+    if (!this.mustRest) return this.reader.read(onlyHolding);
+    this.mustRest = false;
+    return sleep(REREAD_MILLIS).then(() => this.reader.read(onlyHolding));
+  }
+
+  /** In place of `update`: forgets the delivery, and reads the same again. */
+  reread(problem: string): void {
+    this.reader.close().catch(() => undefined);
+    this.reader = this.open();
+    this.setback = problem;
+    this.mustRest = true;
+    this.isReading = false;
+  }
+
+  /** A delivery's rows, with each tombstone turned into the rows that it deletes. */
+  resolve(batches: readonly Batch[], rejects: Reject[]): readonly Batch[] {
+    const { rowsByKey } = this;
+    return rowsByKey ? batches.map((batch) => rowsByKey.resolve(batch, rejects)) : batches;
   }
 
   save(): SavedInput {
@@ -158,7 +203,8 @@ export class Input {
     const { fields, pending, latest } = this;
     const retained = latest.retains > 0 ? { from: latest.from, runs: latest.buffer.runs.map(packedBytes) } : undefined;
     const rows = { fields, pending: pending.runs.map(packedBytes), retained };
-    return { position, decisions, counts, held: this.held.map(packedBytes), ended: news.ended, notice, rows };
+    const [held, remarks, rowsByKey] = [this.held.map(packedBytes), this.remarks.save(), saveState(this.rowsByKey)];
+    return { position, decisions, counts, held, ended: news.ended, notice, remarks, rowsByKey, rows };
   }
 
   recent(time: number): Recent | undefined {
@@ -189,6 +235,7 @@ export class Input {
   /** After the delivery's rows have been placed. */
   update(delivery: Delivery): void {
     this.news = { ...delivery, batches: [], rejects: [] };
+    if (delivery.batches.length > 0) this.setback = undefined;
     for (const [partition, offset] of this.position ? [] : (delivery.position?.offsets ?? []))
       if (offset > 0 && this.source.connector.kind !== 'file') this.trimmed.add(partition);
     this.position = delivery.position ?? this.position;

@@ -107,6 +107,11 @@ export class Intake {
     return this.inputs.map((input) => input.recent(this.gate.announced));
   }
 
+  /** The state that the inputs keep for a task that scans them. */
+  bytesFor(task: Task): number {
+    return this.inputs.reduce((sum, input) => sum + input.bytesFor(task), 0);
+  }
+
   /** Lets in what was held back, and starts to read from every input that has room. */
   pump(): void {
     if (this.gate.announced < this.watermark) this.openGate();
@@ -116,7 +121,7 @@ export class Intake {
       const isCrowded = input.waiting >= MOST_WAITING;
       if (isCrowded && (isGated || !this.isHolding(input) || input.isBeingScanned)) continue;
       input.isReading = true;
-      input.reader.read(isCrowded).then(
+      input.read(isCrowded).then(
         (delivery) => this.host.resume(() => this.receive(input, delivery)),
         (error) =>
           this.host.resume(() => {
@@ -185,18 +190,24 @@ export class Intake {
   private receive(input: Input, delivery: Delivery): void {
     if (this.isOver) return;
     const { index: source, offsets: before } = input;
-    const { position, refusedAt: now } = delivery;
+    const { position, refusedAt: now, remarks = [] } = delivery;
+    const lost = this.recorder && position && input.remarks.lostSchema(remarks, position.offsets);
+    if (lost !== undefined) {
+      input.reread(`the schema registry no longer has schema ${lost}, by which earlier records were read`);
+      return;
+    }
     if (position && !input.position) this.record({ kind: 'opened', source, position });
     else if (position && position.offsets.size > before.size) {
       const withNew = new Map([...position.offsets.keys()].map((partition) => [partition, before.get(partition) ?? 0]));
       this.recordFloor(input, this.floorOf(input), withNew);
     }
     if (position && now !== undefined) this.record({ kind: 'refused', source, offsets: position.offsets, now });
+    for (const decision of position ? input.remarks.take(remarks, position.offsets) : []) this.record(decision);
     const rejects = [...delivery.rejects];
-    if (input.isTimeless) this.takeChanges(input, delivery.batches);
-    else
-      for (const batch of delivery.batches) this.takeEvents(input, input.placeEvents(batch, this.watermark, rejects));
-    for (const { size } of delivery.batches) input.counts.rows += size;
+    const batches = input.resolve(delivery.batches, rejects);
+    if (input.isTimeless) this.takeChanges(input, batches);
+    else for (const batch of batches) this.takeEvents(input, input.placeEvents(batch, this.watermark, rejects));
+    for (const { size } of batches) input.counts.rows += size;
     input.counts.setAside += rejects.length;
     input.update(delivery);
     if (rejects.length > 0) this.host.rejected(source, rejects);

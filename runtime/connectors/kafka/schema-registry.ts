@@ -1,13 +1,19 @@
 /** Avro as Confluent's serializers frame it: a zero byte, the id of a schema in the registry, and the datum. */
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Source } from '../../../planner/physical/plan.js';
 import { AvroInput } from '../../formats/avro/input.js';
 import { type AvroToJson, compileAvro } from '../../formats/avro/schema.js';
-import { fail, reasonOf } from '../../values/row-error.js';
+import { missingSchemaMessage } from '../../formats/findings.js';
+import { fail, RowError, reasonOf } from '../../values/row-error.js';
 
 const HEADER_BYTES = 5;
 const TIMEOUT_MILLIS = 5000;
 const MOST_SCHEMAS = 10_000;
 const MOST_REFERENCES = 100;
+/** A registry's replica may lag behind the one that a writer has registered with. */
+const [WAIT_MILLIS, ASK_AGAIN_MILLIS] = [3000, 250];
+/** After a wait in vain there is no other for this long, so that junk with ever new ids takes little of the time. */
+const REST_MILLIS = 10_000;
 
 interface Registered {
   readonly schema: string;
@@ -18,6 +24,19 @@ interface Registered {
 /** The registry cannot be asked for now. That is no fault of any record. */
 export class RegistryUnavailable extends Error {}
 
+/** The registry lacks it for now, so the same record may be readable later. */
+export class MissingSchema extends RowError {
+  constructor(readonly id: number) {
+    super(missingSchemaMessage(id));
+  }
+}
+
+class NotFound extends Error {}
+
+export function schemaIdOf(bytes: Buffer): number {
+  return bytes.readUInt32BE(1);
+}
+
 export function isFramed(bytes: Buffer): boolean {
   return bytes.length >= HEADER_BYTES && bytes[0] === 0;
 }
@@ -25,37 +44,60 @@ export function isFramed(bytes: Buffer): boolean {
 export class SchemaRegistry {
   /** For each id, how to read it, or why it cannot be read. */
   private readonly schemas = new Map<number, AvroToJson | string>();
+  /** These are asked for whenever they come, but not waited for again. */
+  private readonly waitedFor = new Set<number>();
+  private restsUntil = 0;
 
   constructor(
     private readonly url: string | undefined,
     private readonly source: Source,
   ) {}
 
-  /** Fetches the schemas that `toJson` will need for these. */
-  async prepare(data: readonly Buffer[]): Promise<void> {
+  /** Fetches the schemas that `read` will need for `data`, and might for `optional`. It waits a little for the first. */
+  async prepare(data: readonly Buffer[], optional: readonly Buffer[] = []): Promise<void> {
     if (this.schemas.size > MOST_SCHEMAS) this.schemas.clear();
-    for (const id of new Set(data.filter(isFramed).map((bytes) => bytes.readUInt32BE(1))))
-      if (!this.schemas.has(id)) this.schemas.set(id, await this.compile(id));
-  }
-
-  toJson(bytes: Buffer): string {
-    if (!isFramed(bytes)) fail('it does not start with the id of a schema, so it is not Avro from a schema registry');
-    const read = this.schemas.get(bytes.readUInt32BE(1)) as AvroToJson | string;
-    if (typeof read === 'string') return fail(read);
-    const input = new AvroInput(bytes, HEADER_BYTES);
-    const json = read(input);
-    return input.isAtEnd ? json : fail('it has more bytes than its Avro schema describes');
-  }
-
-  private async compile(id: number): Promise<AvroToJson | string> {
-    try {
-      return compileAvro(await this.withReferences(`schemas/ids/${id}`, new Set()), this.source);
-    } catch (error) {
-      return `its schema, ${id}, cannot be used: ${reasonOf(error)}`;
+    if (this.waitedFor.size > MOST_SCHEMAS) this.waitedFor.clear();
+    const idsOf = (all: readonly Buffer[]): number[] => [...new Set(all.filter(isFramed).map(schemaIdOf))];
+    const needed = idsOf(data);
+    await this.fetchAll([...new Set([...needed, ...idsOf(optional)])]);
+    const awaited = (): number[] => needed.filter((id) => !this.schemas.has(id) && !this.waitedFor.has(id));
+    if (Date.now() < this.restsUntil) return;
+    for (const end = Date.now() + WAIT_MILLIS; awaited().length > 0 && Date.now() < end; ) {
+      await sleep(ASK_AGAIN_MILLIS);
+      await this.fetchAll(awaited());
+    }
+    for (const id of awaited()) {
+      this.waitedFor.add(id);
+      this.restsUntil = Date.now() + REST_MILLIS;
     }
   }
 
-  /** Each schema comes after those that it refers to. */
+  has(framed: Buffer): boolean {
+    return this.schemas.has(schemaIdOf(framed));
+  }
+
+  /** The input says which of its values could not be held. */
+  read(bytes: Buffer): { json: string; input: AvroInput } {
+    if (!isFramed(bytes)) fail('it does not start with the id of a schema, so it is not Avro from a schema registry');
+    const read = this.schemas.get(schemaIdOf(bytes));
+    if (read === undefined) throw new MissingSchema(schemaIdOf(bytes));
+    if (typeof read === 'string') return fail(read);
+    const input = new AvroInput(bytes, HEADER_BYTES);
+    const json = read(input);
+    return input.isAtEnd ? { json, input } : fail('it has more bytes than its Avro schema describes');
+  }
+
+  private async fetchAll(ids: readonly number[]): Promise<void> {
+    for (const id of ids.filter((each) => !this.schemas.has(each))) {
+      try {
+        this.schemas.set(id, compileAvro(await this.withReferences(`schemas/ids/${id}`, new Set()), this.source));
+      } catch (error) {
+        if (!(error instanceof NotFound)) this.schemas.set(id, `its schema, ${id}, cannot be used: ${reasonOf(error)}`);
+      }
+    }
+  }
+
+  /** Each schema comes after those that it refers to. Records still need one that has since been soft-deleted. */
   private async withReferences(path: string, seen: Set<string>): Promise<string[]> {
     if (seen.has(path)) return [];
     if (seen.add(path).size > MOST_REFERENCES) fail(`it refers to more than ${MOST_REFERENCES} others`);
@@ -64,7 +106,10 @@ export class SchemaRegistry {
     const schemas: string[] = [];
     for (const { subject, version } of references)
       schemas.push(
-        ...(await this.withReferences(`subjects/${encodeURIComponent(subject)}/versions/${Number(version)}`, seen)),
+        ...(await this.withReferences(
+          `subjects/${encodeURIComponent(subject)}/versions/${Number(version)}?deleted=true`,
+          seen,
+        )),
       );
     return [...schemas, schema];
   }
@@ -85,7 +130,7 @@ export class SchemaRegistry {
     const body = (await reply.json().catch(() => undefined)) as (Registered & { error_code?: number }) | undefined;
     if (reply.ok && typeof body?.schema === 'string') return body;
     // 40401 to 40403 are the registry's own codes. A bare 404 is more likely a wrong URL.
-    if (Math.floor((body?.error_code ?? 0) / 100) === 404) fail('the registry does not have it');
+    if (Math.floor((body?.error_code ?? 0) / 100) === 404) throw new NotFound();
     throw unavailable(`answers with status ${reply.status}, and no schema`);
   }
 }

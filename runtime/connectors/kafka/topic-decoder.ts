@@ -1,5 +1,6 @@
 /** From a partition's fetched records to columns. Plain JSON is decoded where it lies. */
 import type { Source } from '../../../planner/physical/plan.js';
+import type { Value } from '../../batch/column.js';
 import type { JsonDecoder } from '../../formats/json-decoder.js';
 import { inputSpace } from '../../formats/json-fast-path.js';
 import { type PackedRecords, packRecords, type Records, unpackRecords } from '../../formats/records.js';
@@ -9,6 +10,7 @@ import { type KafkaRecord, KafkaRecords } from './records.js';
 import { recycle } from './reply-socket.js';
 import { Rewriter } from './rewriter.js';
 import { RegistryUnavailable } from './schema-registry.js';
+import { UnspelledKeys } from './unspelled-keys.js';
 
 export interface Decoded<Rows = Records> {
   readonly records: Rows;
@@ -39,10 +41,14 @@ export class DamagedRecords extends Error {
   }
 }
 
+const NO_KEY = Buffer.alloc(0);
+
 type Rows = Omit<Decoded<PackedRecords>, 'unseenColumns'>;
 
 export class TopicDecoder {
   private readonly rewriter: Rewriter;
+  /** Only a table with a primary key has them. */
+  private readonly keys?: UnspelledKeys;
 
   constructor(
     source: Source,
@@ -50,6 +56,7 @@ export class TopicDecoder {
     registryUrl: string | undefined,
   ) {
     this.rewriter = new Rewriter(source, registryUrl);
+    if (source.primaryKey.length > 0) this.keys = new UnspelledKeys(source);
   }
 
   /** Takes each partition's records before its limit, and uses up the replies. */
@@ -75,7 +82,9 @@ export class TopicDecoder {
     if (records.count === 0) return portion;
     const rows = this.rewriter.takesAll
       ? await this.rewritten(records, partition, end)
-      : this.inPlace(records, partition, end);
+      : this.keys
+        ? this.keyedInPlace(records, partition, end, this.keys)
+        : this.inPlace(records, partition, end);
     return { ...portion, decoded: { ...rows, unseenColumns: this.decoder.unseenColumns } };
   }
 
@@ -97,22 +106,57 @@ export class TopicDecoder {
     return { records: decoder.pack(), recordTimes };
   }
 
+  private keyedInPlace(fetched: KafkaRecords, partition: number, end: number, keys: UnspelledKeys): Rows {
+    const { decoder, rewriter } = this;
+    const space = inputSpace(fetched.byteLength);
+    fetched.copyTo(space);
+    const bytes = decoder.open(space, fetched.count);
+    const recordTimes = new Float64Array(fetched.count);
+    const keyOf = (): string | undefined => rewriter.keyColumns(fetched.current());
+    keys.clear();
+    for (fetched.open(bytes); fetched.next() && fetched.offset < end; ) {
+      const { valueAt, valueLength, offset } = fetched;
+      const isRead =
+        valueLength >= 0
+          ? decoder.record(valueAt, valueAt + valueLength, offset, 0, keyOf)
+          : this.tombstone(fetched.current(), partition);
+      if (!isRead) continue;
+      recordTimes[decoder.rowCount - 1] = fetched.timestamp;
+      keys.add(bytes, fetched.keyAt, fetched.keyLength, valueLength < 0);
+    }
+    const packed = decoder.pack();
+    const records = unpackRecords(packed);
+    const unspelled = keys.column(records, (key) =>
+      this.spelledBy({ key, value: null, headers: [], offset: 0, timestamp: 0 }, partition),
+    );
+    return { records: unspelled ? packRecords({ ...records, keys: unspelled }) : packed, recordTimes };
+  }
+
   private tombstone(record: KafkaRecord, partition: number): boolean {
     const [text] = this.rewriter.rewrite(record, partition);
-    if ('json' in text) return this.decoder.deletion(text.json, record.timestamp, record.offset);
-    this.decoder.reject(text.problem, record.offset);
-    return false;
+    if ('json' in text) this.decoder.tombstone(text.json, record.timestamp, record.offset);
+    else this.decoder.reject(text.problem, record.offset);
+    return 'json' in text;
+  }
+
+  private spelledBy(record: KafkaRecord, partition: number): Value[] | undefined {
+    return this.decoder.keyValues(this.rewriter.spelledKey(record, partition), record.timestamp);
   }
 
   private async rewritten(fetched: KafkaRecords, partition: number, end: number): Promise<Rows> {
+    const { rewriter } = this;
     const all = fetched.copies(end);
-    await this.rewriter.prepare(all);
-    const timestamps = new Map(all.map(({ offset, timestamp }) => [offset, timestamp]));
+    await rewriter.prepare(all);
+    const byOffset = new Map(all.map((record) => [record.offset, record]));
     const records = decodeTexts(
       this.decoder,
-      all.flatMap((record) => this.rewriter.rewrite(record, partition)),
+      all.flatMap((record) => rewriter.rewrite(record, partition)),
     );
-    const recordTimes = records.offsets.map((offset) => timestamps.get(offset) as number);
-    return { records: packRecords(records), recordTimes };
+    const ofRows = Array.from(records.offsets, (offset) => byOffset.get(offset) as KafkaRecord);
+    this.keys?.clear();
+    for (const { key, value } of ofRows) this.keys?.add(key ?? NO_KEY, 0, key?.length ?? -1, value === null);
+    const keys = this.keys?.column(records, (_, row) => this.spelledBy(ofRows[row], partition));
+    const recordTimes = Float64Array.from(ofRows, ({ timestamp }) => timestamp);
+    return { records: packRecords({ ...records, keys, findings: rewriter.takeFindings() }), recordTimes };
   }
 }
