@@ -1,6 +1,7 @@
 import type { Batch } from '../batch/batch.js';
 import type { Decision } from '../checkpoint/decisions.js';
 import type { Reject } from '../formats/records.js';
+import type { Remarks } from '../time/admission.js';
 import type { Progress } from '../time/stream-clock.js';
 
 /** For each partition, the offset of its next record. */
@@ -29,6 +30,8 @@ export interface Delivery extends Progress {
   readonly certain?: number;
   /** The wall clock, if by it some of the rejects were too far in the future. */
   readonly refusedAt?: number;
+  /** As `admit` gives them. */
+  readonly remarks?: readonly Remarks[];
   /** How many records the source has beyond these, if that is known. */
   readonly lag?: number;
   /** How much of a file has been read, from 0 to 1. */

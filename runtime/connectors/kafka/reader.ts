@@ -89,6 +89,7 @@ export class KafkaReader implements Reader {
       position: this.position,
       certain: clock.certain,
       refusedAt: admitted.some(({ refused }) => refused) ? now : undefined,
+      remarks: admitted.flatMap(({ remarks }) => remarks ?? []),
       lag: cursor.lag,
       caughtUp: cursor.isCaughtUp,
       ended: cursor.isCaughtUp && this.settings.bounded === true,
@@ -141,7 +142,8 @@ export class KafkaReader implements Reader {
     if (decoded) {
       const { records, recordTimes, unseenColumns } = decoded;
       const judgedAt = earlierClock(this.past.decisions, partition, from);
-      const { rejects, ...rest } = admit(this.source, records, { partition, now, recordTimes, judgedAt }, clock);
+      const arrival = { partition, now, recordTimes, judgedAt, decisions: this.past.decisions };
+      const { rejects, ...rest } = admit(this.source, records, arrival, clock);
       admitted.push({ ...rest, rejects: rejects.map((reject) => ({ ...reject, partition })) });
       if (records.size > 0) this.unseenColumns = unseenByBoth(unseenColumns, this.unseenColumns);
     }
