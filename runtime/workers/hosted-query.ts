@@ -9,6 +9,7 @@ import { workerOf } from '../exchange/wiring.js';
 import type { UserModule } from '../expr/user-functions.js';
 import { describeReject, type Reject, sample } from '../formats/records.js';
 import { latestEnds, Successor } from '../handover/successor.js';
+import { noticesOf } from '../operators/notices.js';
 import { Tuning } from '../time/tuning.js';
 import { reasonOf } from '../values/row-error.js';
 import { Intake } from './intake.js';
@@ -83,14 +84,19 @@ export class HostedQuery {
   }
 
   get stats(): WorkerStats {
-    const tasks = this.tasks.map(({ component, index, stats, reached, settled, operators }) => ({
-      component: component.id,
-      task: index,
-      reached,
-      settled,
-      sidesStored: operators[0]?.sidesStored,
-      ...stats,
-    }));
+    const tasks = this.tasks.map((task) => {
+      const { component, index, stats, reached, settled, operators } = task;
+      return {
+        component: component.id,
+        task: index,
+        reached,
+        settled,
+        sidesStored: operators[0]?.sidesStored,
+        notices: noticesOf(operators),
+        ...stats,
+        stateBytes: stats.stateBytes + (this.intake?.bytesFor(task) ?? 0),
+      };
+    });
     const total = (name: keyof Counts): number =>
       this.tasks.reduce((sum, { chain }) => sum + chain.counts[name], this.intake?.retired[name] ?? 0);
     const { epoch } = this.network;

@@ -1,5 +1,6 @@
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { type Batch, bytesOf } from '../../runtime/batch/batch.js';
+import { warningsOfTasks } from '../../runtime/operators/notices.js';
 import type { WorkerStats } from '../../runtime/workers/messages.js';
 import { inputsIn } from '../../runtime/workers/messages.js';
 import { QueryFailure } from '../../runtime/workers/query-failure.js';
@@ -59,7 +60,8 @@ export async function readOnce(
     budget.bytes -= result.bytes;
   });
 
-  const unread = inputsIn(await run.stats()).flatMap(({ name, setAside, notice }) => [
+  const workers = await run.stats();
+  const unread = inputsIn(workers).flatMap(({ name, setAside, notice }) => [
     ...(setAside > 0 ? [`${name}: ${setAside} of its records were set aside; its rejects say why.`] : []),
     ...(notice ? [`${name}: ${notice}.`] : []),
   ]);
@@ -67,7 +69,7 @@ export async function readOnce(
     run.rejects.count > 0
       ? [`${run.rejects.count} of the rows were set aside. The first: ${run.rejects.kept[0].message}.`]
       : [];
-  return { rows: result.rows(), time: run.time, warnings: [...unread, ...failed] };
+  return { rows: result.rows(), time: run.time, warnings: [...unread, ...warningsOfTasks(workers), ...failed] };
 }
 
 /** Runs a query over what its sources hold now, only to see what each task does. */

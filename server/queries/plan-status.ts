@@ -4,6 +4,7 @@ import { bringsRows } from '../../planner/physical/component-estimate.js';
 import { operatorLines } from '../../planner/physical/explain.js';
 import type { ComponentInput, PhysicalPlan } from '../../planner/physical/plan.js';
 import { sum } from '../../planner/sum.js';
+import type { Noticing } from '../../runtime/operators/notices.js';
 import type { Passage, TaskStats, WorkerStats } from '../../runtime/workers/messages.js';
 import type { ComponentStatus, PlanStatus } from '../client/types.js';
 
@@ -64,13 +65,14 @@ export function planStatus({ components }: PhysicalPlan, workers: readonly Worke
 }
 
 /** Without what only the server has a use for. */
-function figuresIn(report: WorkerStats['tasks'][number]): TaskStats {
+function figuresIn(report: WorkerStats['tasks'][number] & Noticing): TaskStats {
   const {
     component: _component,
     task: _task,
     reached: _reached,
     settled: _settled,
     sidesStored: _sides,
+    notices: _notices,
     ...figures
   } = report;
   return figures;

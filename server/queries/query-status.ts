@@ -2,6 +2,7 @@
 
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { sum } from '../../planner/sum.js';
+import { warningsOfTasks } from '../../runtime/operators/notices.js';
 import type { InputStats, WorkerStats } from '../../runtime/workers/messages.js';
 import { inputsIn } from '../../runtime/workers/messages.js';
 import type { Failure } from '../../runtime/workers/query-failure.js';
@@ -68,6 +69,7 @@ export async function queryStatus(
     warnings: [
       ...plan.warnings,
       ...inputs.flatMap(warningsOf),
+      ...warningsOfTasks(workers),
       ...(keeper?.damage ?? []),
       ...(checkpoint?.problem ? [`The last checkpoint failed. ${checkpoint.problem}`] : []),
     ],
