@@ -1,49 +1,13 @@
 import { once } from 'node:events';
 import { rmSync } from 'node:fs';
-import { createServer } from 'node:http';
-import avro from 'avsc';
 import { afterAll, beforeAll, describe, expect, inject, test } from 'vitest';
 import { until } from '../support/engine.js';
+import { record, SECRET, schemaRegistry } from '../support/schema-registry.js';
 import { fold, startWeir } from '../support/server.js';
 import { temporaryDirectory } from '../support/tools.js';
 import { openTopics } from '../support/topics.js';
 
 const brokers = inject('brokers');
-const SECRET = 'a-registry-secret';
-
-/** The two routes of Confluent's registry that a reader needs. */
-function schemaRegistry() {
-  const [answers, named] = [new Map(), {}];
-  const state = { isDown: false };
-  const http = createServer(({ url, headers }, response) => {
-    const isKnown = headers.authorization === `Basic ${btoa(`weir:${SECRET}`)}`;
-    response.statusCode = state.isDown ? 503 : !isKnown ? 401 : answers.has(url) ? 200 : 404;
-    response.end(
-      JSON.stringify(response.statusCode === 200 ? answers.get(url) : { error_code: response.statusCode * 100 + 3 }),
-    );
-  });
-  /** Gives a function that writes a value as a serializer would. */
-  function register(schema, references = []) {
-    const id = answers.size + 1;
-    const answer = {
-      schema: JSON.stringify(schema),
-      references: references.map((subject) => ({ name: subject, subject, version: 1 })),
-    };
-    answers.set(`/schemas/ids/${id}`, answer).set(`/subjects/${schema.name}/versions/1`, answer);
-    const type = avro.Type.forSchema(schema, {
-      registry: Object.fromEntries(references.map((name) => [name, named[name]])),
-    });
-    named[schema.name] = type;
-    return (value) => Buffer.concat([Buffer.from([0, 0, 0, 0, id]), type.toBuffer(value)]);
-  }
-  return { http, state, register };
-}
-
-const record = (name, fields) => ({
-  type: 'record',
-  name,
-  fields: Object.entries(fields).map(([field, type]) => ({ name: field, ...(type.aliases ? type : { type }) })),
-});
 
 describe.skipIf(!brokers)('what Kafka records hold', () => {
   const directory = temporaryDirectory();
