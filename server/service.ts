@@ -235,9 +235,13 @@ export class Service implements SharingHost {
   }
 
   private registerSource(definition: SourceDefinition, declared: Source): void {
-    const { sequence, sql, path } = definition;
-    const { connector } = declared;
-    const source = connector.kind === 'file' && path ? { ...declared, connector: { ...connector, path } } : declared;
+    const { sequence, sql, path, keepsEncoding } = definition;
+    const { connector, format } = declared;
+    const source: Source = {
+      ...declared,
+      connector: connector.kind === 'file' && path ? { ...connector, path } : connector,
+      format: keepsEncoding ? { ...format, keepsEncoding } : format,
+    };
     const log =
       connector.kind === 'embedded' ? new EmbeddedLog(source, this.options.store, ['log', sequence]) : undefined;
     const entry: SourceEntry = {

@@ -28,6 +28,8 @@ export const definitionSchema = z.discriminatedUnion('kind', [
     path: z.string().optional(),
     inferred: z.array(inferredColumn).readonly().optional(),
     overrides: overrides.optional(),
+    /** It was created before format 6. See FormatOptions. */
+    keepsEncoding: z.literal(true).optional(),
   }),
   z.object({
     kind: z.literal('query'),

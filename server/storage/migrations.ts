@@ -8,7 +8,7 @@ type Puts = [Key, unknown][];
 const unchanged = (): Puts => [];
 
 /** The first leads from format 1 to format 2. */
-const STEPS: readonly ((store: Store) => Puts)[] = [measureLogs, unchanged, unchanged, unchanged, unchanged];
+const STEPS: readonly ((store: Store) => Puts)[] = [measureLogs, unchanged, unchanged, unchanged, keepEncodings];
 
 export const FORMAT_VERSION = STEPS.length + 1;
 
@@ -34,4 +34,11 @@ function measureLogs(store: Store): Puts {
       bytes += (store.get(['log', sequence, 'entry', entry]) as { batch?: Uint8Array }).batch?.length ?? 0;
     return [[['log', sequence, 'head'], { ...head, firstEntry: 0, firstRow: 0, bytes, datedFrom: Date.now() }]];
   });
+}
+
+/** Format 6 spells out Debezium's bytes and times in TEXT columns. A table that had both spellings would double its keys. */
+function keepEncodings(store: Store): Puts {
+  return (store.list(['definition']) as { kind: string; sequence: number; sql: string }[])
+    .filter(({ kind, sql }) => kind === 'source' && /debezium/i.test(sql))
+    .map((definition) => [['definition', definition.sequence], { ...definition, keepsEncoding: true }]);
 }

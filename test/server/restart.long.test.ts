@@ -105,7 +105,7 @@ test('a data directory written in format 1 opens whole', async () => {
   expect([repeated.accepted, stream]).toMatchObject([1, { rows: 4, late: 1, watermark: 30 }]);
 });
 
-test.for([2, 3, 4, 5])(
+test.for([2, 3, 4, 5, 6])(
   'queries that were checkpointed in format %i go on as if they had never stopped, and can be rescaled',
   async (format) => {
     const stored = join(directory, `format-${format}`);

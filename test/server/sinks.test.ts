@@ -55,7 +55,9 @@ test('a file sink writes each change once, and cuts off what a crash left half w
 });
 
 test('a sink may have a query of its own, which it keeps across a restart', async () => {
-  await server.sql("CREATE SINK doubled FROM (SELECT 2 * v AS w FROM s WHERE k = 'a') WITH (path = 'own.csv', mode = 'rows')");
+  await server.sql(
+    "CREATE SINK doubled FROM (SELECT 2 * v AS w FROM s WHERE k = 'a') WITH (path = 'own.csv', mode = 'rows')",
+  );
   await until(async () => (await status('doubled')).sink.written === 2);
   await server.stop();
   server = await startWeir(args);

@@ -110,6 +110,7 @@ export class KafkaReader implements Reader {
       position: this.position,
       certain: clock.certain,
       refusedAt: admitted.some(({ refused }) => refused) ? now : undefined,
+      remarks: admitted.flatMap(({ remarks }) => remarks ?? []),
       lag: cursor.lag,
       caughtUp: cursor.isCaughtUp,
       ended: cursor.isCaughtUp && this.settings.bounded === true,
@@ -257,10 +258,17 @@ export class KafkaReader implements Reader {
     const admitted: Admitted[] = [];
     if (decoded) {
       const { recordTimes, unseenColumns } = decoded;
+      const { decisions } = this.past;
       const first = firstOffsetOf(cursor.generations.get(partition) ?? 0);
       const records = renumbered(decoded.records, first);
-      const judgedAt = earlierClock(this.past.decisions, partition, first + from);
-      const { rejects, ...rest } = admit(this.source, records, { partition, now, recordTimes, judgedAt }, clock);
+      const arrival = {
+        partition,
+        now,
+        recordTimes,
+        judgedAt: earlierClock(decisions, partition, first + from),
+        decisions,
+      };
+      const { rejects, ...rest } = admit(this.source, records, arrival, clock);
       admitted.push({ ...rest, rejects: rejects.map((reject) => ({ ...reject, partition })) });
       if (records.size > 0) this.unseenColumns = unseenByBoth(unseenColumns, this.unseenColumns);
       this.lastRecordAt = performance.now();
