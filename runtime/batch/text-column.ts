@@ -1,6 +1,6 @@
 import { stretchOf } from '../spill/spill-file.js';
 import { grownInts, successorOf } from '../state/arrays.js';
-import { viewOf } from './bytes.js';
+import { moveText, viewOf } from './bytes.js';
 import type { Column } from './column.js';
 import { NULL_HASH } from './hash.js';
 
@@ -9,9 +9,8 @@ const NO_BYTES = Buffer.alloc(0);
 const NO_WORDS = viewOf(NO_BYTES);
 const NO_ROWS = new Int32Array(0);
 const MAX_BYTES = 2 ** 31 - 1;
-/** Up to these many bytes, a loop is faster than a call into the runtime. */
+/** Up to this many characters, a loop is faster than a call into the runtime. */
 const SHORT_STRING = 48;
-const SHORT_COPY = 256;
 /** One move of a stretch of bytes is much faster than a move for each value, and is worth this much waste. */
 const MOST_WASTE = 0.25;
 
@@ -210,7 +209,7 @@ export class TextColumn implements Column {
     let at = offset;
     for (let row = 0; row < rows; row++) {
       const bytes = lengths[row];
-      if (bytes > 0) copyBytes(source, starts[row], destination, at, bytes);
+      if (bytes > 0) moveText(destination, at, source, starts[row], bytes);
       moved[row] = at;
       if (bytes > 0) at += bytes;
     }
@@ -236,7 +235,7 @@ export class TextColumn implements Column {
   private append(row: number, from: TextColumn, fromRow: number): number {
     const length = from.lengths[fromRow];
     this.makeRoom(row, length);
-    copyBytes(from.words, from.starts[fromRow], this.words, this.used, length);
+    moveText(this.words, this.used, from.words, from.starts[fromRow], length);
     this.used += length;
     return this.used - length;
   }
@@ -256,21 +255,5 @@ export class TextColumn implements Column {
     this.lastIn = NO_BYTES;
     this.lastLength = 0;
     this.bytes = bytes;
-  }
-}
-
-/** No eight bytes of UTF-8 spell a NaN, so they pass through a double unchanged. The last move may overlap. */
-function copyBytes(source: DataView, from: number, target: DataView, at: number, length: number): void {
-  if (length > SHORT_COPY) {
-    new Uint8Array(target.buffer, target.byteOffset + at, length).set(
-      new Uint8Array(source.buffer, source.byteOffset + from, length),
-    );
-  } else if (length >= 8) {
-    const last = length - 8;
-    for (let index = 0; index < last; index += 8)
-      target.setFloat64(at + index, source.getFloat64(from + index, true), true);
-    target.setFloat64(at + last, source.getFloat64(from + last, true), true);
-  } else {
-    for (let index = 0; index < length; index++) target.setUint8(at + index, source.getUint8(from + index));
   }
 }

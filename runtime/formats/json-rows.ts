@@ -1,7 +1,7 @@
 /** Rows as JSON objects, written from their columns into one reused buffer, with no string or object for a row. */
 import type { ResultColumn, SqlType } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
-import { grownView, moveBytes, viewOf } from '../batch/bytes.js';
+import { grownView, moveText, viewOf } from '../batch/bytes.js';
 import { storageOf } from '../batch/column.js';
 import { Program } from '../expr/program.js';
 import { jsonWriterFor, scaleOf } from '../values/conversions.js';
@@ -56,10 +56,10 @@ function compile(columns: readonly ResultColumn[], asChanges: boolean): Encode {
     `return ({ start, weight, columns }, from, to, mostBytes, out) => {
       ${arrays.join('\n')}
       const { bounds } = out;
-      let { view } = out, at = 0, row = from;
+      let { view } = out, capacity = view.byteLength, at = 0, row = from;
       for (; row < to && at < mostBytes; row++) {
         const room = ${fixed} + ${MOST_BYTES_PER_BYTE} * (${texts.join(' + ') || 0});
-        if (at + room > view.byteLength) view = ${call(grownView)}(view, at, at + room);
+        if (at + room > capacity) capacity = (view = ${call(grownView)}(view, at, at + room)).byteLength;
         ${asChanges ? opening : ''}
         ${columns.map(({ type }, index) => `${literal(members[index])}\n${valueCode(type, index, call)}`).join('\n')}
         ${literal(asChanges ? '}}' : '}')}
@@ -71,18 +71,18 @@ function compile(columns: readonly ResultColumn[], asChanges: boolean): Encode {
   );
 }
 
-/** The code has the text only as numbers, four bytes in each. */
+/** The code has the text only as numbers, eight bytes in each. UTF-8 never spells a NaN or an infinity. */
 function literal(text: string): string {
   const length = Buffer.byteLength(text);
-  const padded = Buffer.from(`${text}   `);
+  const padded = Buffer.from(text + ' '.repeat(7));
   const stores: string[] = [];
-  for (let at = 0; at < length; at += 4) stores.push(`view.setInt32(at + ${at}, ${padded.readInt32LE(at)}, true);`);
+  for (let at = 0; at < length; at += 8) stores.push(`view.setFloat64(at + ${at}, ${padded.readDoubleLE(at)}, true);`);
   return `${stores.join(' ')} at += ${length};`;
 }
 
 function valueCode(type: SqlType, index: number, call: (helper: unknown) => string): string {
   if (storageOf(type) === 'text') {
-    const write = call(type.kind === 'json' ? moveBytes : writeText);
+    const write = call(type.kind === 'json' ? moveText : writeText);
     return `if (lengths${index}[row] < 0) { ${literal('null')} }
       else at = ${write}(view, at, text${index}, starts${index}[row], lengths${index}[row]);`;
   }
@@ -93,7 +93,7 @@ function valueCode(type: SqlType, index: number, call: (helper: unknown) => stri
     ${quick ? `else if (Number.isSafeInteger(value)) { ${quick} }` : ''}
     else {
       const json = ${call(jsonWriterFor(type))}(columns[${index}].get(row));
-      view = ${call(grownView)}(view, at, at + json.length + room);
+      if (at + json.length + room > capacity) capacity = (view = ${call(grownView)}(view, at, at + json.length + room)).byteLength;
       at = ${call(writeAscii)}(view, at, json);
     }
   }`;

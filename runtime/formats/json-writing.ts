@@ -1,8 +1,14 @@
 /** Values as JSON, written straight into bytes. Each function gives the place after what it wrote, and assumes room. */
+import { moveText } from '../batch/bytes.js';
 import { formatTimestamp } from '../values/timestamps.js';
 
-const [ZERO, MINUS, POINT, QUOTE, BACKSLASH, LETTER_Z] = Buffer.from('0-."\\Z');
+const ZERO = 0x30;
+const MINUS = 0x2d;
+const POINT = 0x2e;
+const QUOTE = 0x22;
+const BACKSLASH = 0x5c;
 const BILLION = 1e9;
+const DIGIT_PAIRS = Uint16Array.from({ length: 100 }, (_, pair) => Buffer.from(String(100 + pair)).readUInt16BE(1));
 
 /** What JSON.stringify makes of each byte that it escapes. */
 const ESCAPES = Array.from({ length: 256 }, (_, byte) =>
@@ -17,11 +23,14 @@ export function writeAscii(view: DataView, at: number, text: string): number {
 
 /** `value` is below a billion, and is padded with zeros. */
 function writeDigits(view: DataView, at: number, value: number, count: number): number {
-  for (let place = at + count - 1, rest = value | 0; place >= at; place--) {
-    const tens = (rest / 10) | 0;
-    view.setUint8(place, ZERO + rest - 10 * tens);
-    rest = tens;
+  let rest = value | 0;
+  let place = at + count;
+  for (; place - 2 >= at; place -= 2) {
+    const hundreds = (rest / 100) | 0;
+    view.setUint16(place - 2, DIGIT_PAIRS[rest - 100 * hundreds]);
+    rest = hundreds;
   }
+  if (place > at) view.setUint8(at, ZERO + rest);
   return at + count;
 }
 
@@ -55,49 +64,44 @@ export function writeDecimal(view: DataView, from: number, digits: number, scale
   return writeDigits(view, at + 1, fraction, scale);
 }
 
-/** The times of one column mostly share their minute with the row before, so that part is kept. */
+/** The times of one column mostly share their minute with the row before, so only what follows it is written anew. */
 export class TimestampWriter {
-  private readonly prefix = new DataView(new ArrayBuffer(24));
+  private readonly last = new DataView(new ArrayBuffer(32));
   private length = 0;
   private minute = Number.NaN;
 
-  /** It may write a few bytes beyond the place that it gives. */
   write(view: DataView, from: number, time: number): number {
-    const { prefix } = this;
+    const { last } = this;
     if (!(time >= this.minute && time < this.minute + 60_000)) {
       this.minute = time - (((time % 60_000) + 60_000) % 60_000);
-      this.length = writeAscii(prefix, 0, `"${formatTimestamp(this.minute).slice(0, -'00.000Z'.length)}`);
+      this.length = writeAscii(last, 0, `"${formatTimestamp(this.minute)}"`);
     }
-    for (let index = 0; index < this.length; index += 4)
-      view.setInt32(from + index, prefix.getInt32(index, true), true);
+    const end = moveText(view, from, last, 0, this.length);
     const millis = (time - this.minute) | 0;
     const seconds = (millis / 1000) | 0;
-    const at = writeDigits(view, from + this.length, seconds, 2);
-    view.setUint8(at, POINT);
-    writeDigits(view, at + 1, millis - 1000 * seconds, 3);
-    view.setUint8(at + 4, LETTER_Z);
-    view.setUint8(at + 5, QUOTE);
-    return at + 6;
+    writeDigits(view, end - '00.000Z"'.length, seconds, 2);
+    writeDigits(view, end - '000Z"'.length, millis - 1000 * seconds, 3);
+    return end;
   }
 }
 
-/** UTF-8 text, in quotes. Four bytes that need no escape are moved as one word. */
+/** Not 0 if a byte needs an escape. One borrows if it is a control character, or equals a quote or a backslash. */
+function escapesIn(word: number): number {
+  const borrows = (word - 0x20202020) | ((word ^ 0x22222222) - 0x01010101) | ((word ^ 0x5c5c5c5c) - 0x01010101);
+  return borrows & ~word & 0x80808080;
+}
+
+/** UTF-8 text, in quotes. Eight bytes that need no escape are moved at once. */
 export function writeText(view: DataView, start: number, source: DataView, from: number, length: number): number {
   const end = from + length;
   let at = start;
   view.setUint8(at++, QUOTE);
   for (let index = from; index < end; ) {
-    if (index + 4 <= end) {
-      const word = source.getInt32(index, true);
-      // A byte borrows if it is a control character, or is zero once a quote or a backslash is taken out of it.
-      const borrows = (word - 0x20202020) | ((word ^ 0x22222222) - 0x01010101) | ((word ^ 0x5c5c5c5c) - 0x01010101);
-      if ((borrows & ~word & 0x80808080) === 0) {
-        view.setInt32(at, word, true);
-        at += 4;
-        index += 4;
-        continue;
-      }
+    for (; index + 8 <= end; index += 8, at += 8) {
+      if ((escapesIn(source.getInt32(index, true)) | escapesIn(source.getInt32(index + 4, true))) !== 0) break;
+      view.setFloat64(at, source.getFloat64(index, true), true);
     }
+    if (index === end) break;
     const byte = source.getUint8(index++);
     if (byte >= 0x20 && byte !== QUOTE && byte !== BACKSLASH) view.setUint8(at++, byte);
     else at = writeAscii(view, at, ESCAPES[byte]);

@@ -15,12 +15,12 @@ import type { RunningQuery } from '../queries/running-query.js';
 import { UniqueKeys } from './unique-keys.js';
 
 const LONGEST_RETRY_MILLIS = 2000;
-/** The query runs on while its changes are written, until this much of them waits. */
-const MOST_WAITING_BYTES = 16 * 1024 * 1024;
+/** The query runs on while its changes are written, until this much is uncommitted. Its change log has the same memory. */
+const MOST_WAITING_BYTES = 64 * 1024 * 1024;
 /** What a batch holds on to beside its rows. */
 const BATCH_OVERHEAD = 2048;
 /** Each commit has a fixed cost. So after a large write, more is given a moment to gather, unless there is `enough`. */
-const GATHERING = { afterBytes: 256 * 1024, millis: 100, enough: MOST_WAITING_BYTES / 2 };
+const GATHERING = { afterBytes: 256 * 1024, millis: 100, enough: MOST_WAITING_BYTES / 4 };
 
 export interface DestinationListener {
   /** It is still trying, but has been held up for a while. */
@@ -46,6 +46,7 @@ export interface Destination {
 
 interface Waiting {
   readonly batch?: Batch;
+  readonly committed: Promise<void>;
   readonly resolve: () => void;
   readonly reject: (error: unknown) => void;
 }
@@ -98,9 +99,11 @@ export class Sink {
     this.waitingBytes += bytesOf(batch) + BATCH_OVERHEAD;
     const committed = this.enqueue(batch);
     if (this.waitingBytes > GATHERING.enough) this.hurry?.();
-    if (this.waitingBytes > MOST_WAITING_BYTES || this.closure) return committed;
     committed.catch(() => undefined);
-    return undefined;
+    // There is room again once the oldest has been committed.
+    return this.closure || this.waitingBytes > MOST_WAITING_BYTES
+      ? (this.waiting[0]?.committed ?? committed)
+      : undefined;
   }
 
   /** Resolves when all that it has accepted is committed. */
@@ -122,11 +125,14 @@ export class Sink {
   }
 
   private enqueue(batch: Batch | undefined): Promise<void> {
-    return new Promise((resolve, reject) => {
-      if (this.closure) return reject(this.closure);
-      this.waiting.push({ batch, resolve, reject });
-      if (!this.isWriting) void this.drain();
+    if (this.closure) return Promise.reject(this.closure);
+    let settle: Pick<Waiting, 'resolve' | 'reject'> | undefined;
+    const committed = new Promise<void>((resolve, reject) => {
+      settle = { resolve, reject };
     });
+    this.waiting.push({ batch, committed, ...settle } as Waiting);
+    if (!this.isWriting) void this.drain();
+    return committed;
   }
 
   /** What gathers during one write goes into the next. */

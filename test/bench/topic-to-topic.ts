@@ -32,7 +32,8 @@ const QUERIES = nexmark(['q0', 'q1', 'q2', 'q3', 'q5', 'q7', 'q8', 'q14', 'q21',
 }));
 
 const CHECKED_EVENTS = 20_000;
-const POLL_MILLIS = 25;
+/** Asking for the status costs the server, so the pauses grow with the run. They add at most this share to its time. */
+const POLL_SHARE = 0.02;
 const LONGEST_STALL_MILLIS = 60_000;
 const TICKS_PER_SECOND = 100;
 
@@ -95,7 +96,8 @@ function cpuSecondsOf(pid) {
 const peakBytesOf = (pid) => 1024 * Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]);
 
 async function untilWritten(server, count) {
-  for (let [written, changedAt] = [0, performance.now()]; ; await sleep(POLL_MILLIS)) {
+  const began = performance.now();
+  for (let [written, changedAt] = [0, began]; ; await sleep(Math.max(20, POLL_SHARE * (performance.now() - began)))) {
     const { status, message, sink } = await server.get('/v1/queries/results_out');
     if (sink.written >= count) return;
     if (sink.written > written) [written, changedAt] = [sink.written, performance.now()];

@@ -1,6 +1,6 @@
 /** Writes one partition's record batches, as "Message Format" in Kafka's documentation lays them out, into reused buffers. */
 import { crc32c } from '@node-rs/crc32';
-import { bytesIn, grownView, moveBytes, viewOf } from '../../../batch/bytes.js';
+import { bytesIn, grownView, moveBytes, moveText, viewOf } from '../../../batch/bytes.js';
 import type { Codec } from './compression.js';
 
 export const BATCH_HEADER_BYTES = 61;
@@ -14,9 +14,11 @@ export class Span {
   view = viewOf(Buffer.alloc(0));
   from = 0;
   length = -1;
+  /** Text is moved faster. Keys and headers must be text. */
+  isText = true;
 
   static of(bytes: Uint8Array | null): Span {
-    return Object.assign(new Span(), bytes && { view: viewOf(bytes), length: bytes.length });
+    return Object.assign(new Span(), bytes && { view: viewOf(bytes), length: bytes.length, isText: false });
   }
 }
 
@@ -36,6 +38,8 @@ export class RecordBatchWriter {
   /** Of the batch so far, with its header. */
   length = BATCH_HEADER_BYTES;
   private view = NO_HEADERS.view;
+  /** The view's own length is slow to read. */
+  private capacity = 0;
   private readonly spares: DataView[] = [];
 
   constructor(private readonly partition: number) {}
@@ -45,16 +49,17 @@ export class RecordBatchWriter {
     const body = bodyBytes(this.count, key, value, headers);
     const end = this.length + varintBytes(body) + body;
     if (end > mostBytes && this.count > 0) return false;
-    if (end > this.view.byteLength) this.view = grownView(this.view, this.count > 0 ? this.length : 0, end);
+    if (end > this.capacity) this.use(grownView(this.view, this.count > 0 ? this.length : 0, end));
     const { view } = this;
     let at = writeVarint(view, this.length, body);
     // It has no attributes, and the time of its batch.
     view.setInt16(at, 0);
     at = writeVarint(view, writeVarint(view, at + 2, this.count++), key.length);
-    if (key.length > 0) at = moveBytes(view, at, key.view, key.from, key.length);
+    if (key.length > 0) at = moveText(view, at, key.view, key.from, key.length);
     at = writeVarint(view, at, value.length);
-    if (value.length > 0) at = moveBytes(view, at, value.view, value.from, value.length);
-    this.length = moveBytes(view, at, headers.view, headers.from, headers.length);
+    if (value.length > 0 && value.isText) at = moveText(view, at, value.view, value.from, value.length);
+    else if (value.length > 0) at = moveBytes(view, at, value.view, value.from, value.length);
+    this.length = moveText(view, at, headers.view, headers.from, headers.length);
     return true;
   }
 
@@ -74,8 +79,13 @@ export class RecordBatchWriter {
     const now = BigInt(Date.now());
     for (const at of [FIRST_TIME, LAST_TIME]) view.setBigInt64(at, now);
     view.setInt32(COUNT, count);
-    [this.view, this.length, this.count] = [spares.pop() ?? NO_HEADERS.view, BATCH_HEADER_BYTES, 0];
+    [this.length, this.count] = [BATCH_HEADER_BYTES, 0];
+    this.use(spares.pop() ?? NO_HEADERS.view);
     return { partition, count, bytes, release: () => void spares.push(view) };
+  }
+
+  private use(view: DataView): void {
+    [this.view, this.capacity] = [view, view.byteLength];
   }
 }
 
