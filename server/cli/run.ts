@@ -127,12 +127,13 @@ async function print(service: Service, { sql, plan, subject }: Select, { format,
     );
 }
 
-async function fill(
-  service: Service,
-  { name, sql, query: { plan, result, rejects }, runner: { subject } }: QueryEntry,
-  sink: Sink,
-  { at }: RunFlags,
-): Promise<void> {
+async function fill(service: Service, entry: QueryEntry, sink: Sink, { at }: RunFlags): Promise<void> {
+  const {
+    name,
+    sql,
+    query: { plan, result, rejects },
+    runner: { subject },
+  } = entry;
   const query = new QueryRun(service, plan, optionsFor(plan, at), {
     rows: (batch) => sink.accept(shownChanges(plan, batch)),
   });
@@ -141,6 +142,8 @@ async function fill(
   await sink.flushed().catch(({ code, message }) => {
     throw new WeirError(500, code, printable(`${name}: ${message}`));
   });
+  // No later run goes on from this one's progress.
+  service.groups.remove(entry);
   report.conclude(final);
   for (const warning of sink.warnings) console.error(`Warning: ${printable(`${name}: ${warning}`)}`);
   summarize(`by ${name}`, rejects);

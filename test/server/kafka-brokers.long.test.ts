@@ -104,6 +104,23 @@ describe.skipIf(!inject('brokers') || !hasProgram('mvn', '--version'))('on three
     }
   });
 
+  test('50 silent topics are each asked only once a second, and a record that then comes is read', async () => {
+    const names = numbers(50).map((each) => `silent_${each}`);
+    await Promise.all(names.map((topic, at) => kafka.create(topic, [SPREAD[at % 3]])));
+    const server = await serve();
+    for (const name of names)
+      await server.sql(`CREATE STREAM ${name}_in (v INT) WITH (topic = '${name}');
+        CREATE STREAM ${name} AS SELECT COUNT(*) AS n FROM ${name}_in`);
+    for (const name of names) await server.status(name, ({ inputs }) => inputs[0]?.caughtUp);
+    await sleep(2000);
+    const [began, before] = [performance.now(), kafka.fetches()];
+    await sleep(4000);
+    const most = names.length * (1 + Math.ceil((performance.now() - began) / 1000));
+    expect(kafka.fetches() - before).toBeLessThanOrEqual(most);
+    await kafka.produce(names[7], [{ value: '{"v":1}' }]);
+    await server.counts(names[7], 1);
+  });
+
   test('a frozen broker is named in the status of a query and of a sink, and nothing is lost or late', async () => {
     // Its partition has no other replica, so nothing can take its place.
     await Promise.all(

@@ -1,4 +1,5 @@
 import { afterAll, beforeAll, describe, expect, inject, test } from 'vitest';
+import { DiskStore } from '../../server/storage/disk-store.js';
 import { until } from '../support/engine.js';
 import { fold } from '../support/server.js';
 import { replayingServer, topicServer } from '../support/topic-server.js';
@@ -116,6 +117,20 @@ describe.skipIf(!brokers)('the values in Debezium’s events', () => {
     const { values, warnings } = await columnOf('TIMESTAMP', [written]);
     expect(values).toEqual([time]);
     expect(warnings.includes('timestamp_format')).toBe(isDoubtful);
+  });
+
+  test('a table from format 5 keeps the spelling of its keys, and one created since has PostgreSQL’s', async () => {
+    const own = await replayingServer(topics, brokers);
+    const row = described([{ field: 'id', type: 'bytes' }], 'c', { id: 'AP8=' });
+    await own.declare('TABLE earlier (id TEXT PRIMARY KEY)', [DEBEZIUM], [row]);
+    await own.restart('SIGTERM', async () => {
+      const store = await DiskStore.open(own.directory);
+      await store.write({ put: [[['format'], 5]] });
+      await store.close();
+    });
+    await own.declare('TABLE later (id TEXT PRIMARY KEY)', [DEBEZIUM], [row]);
+    expect((await own.select('SELECT * FROM earlier')).rows).toEqual([{ id: 'AP8=' }]);
+    expect((await own.select('SELECT * FROM later')).rows).toEqual([{ id: '\\x00ff' }]);
   });
 
   test('timestamp_format names the unit, and leaves dates and ISO times as they are', async () => {

@@ -13,10 +13,11 @@ import {
   listOffsetsRequest,
 } from '../../runtime/connectors/kafka/protocol/offsets.js';
 import { produceRequest } from '../../runtime/connectors/kafka/protocol/produce.js';
+import { KafkaReader } from '../../runtime/connectors/kafka/reader.js';
 import { KafkaRecords } from '../../runtime/connectors/kafka/records.js';
 import { NO_HEADERS, RecordBatchWriter, Span, sign } from '../../runtime/connectors/kafka/write/record-batch.js';
 import { durableServer } from '../support/durable-server.js';
-import { ROOT, until } from '../support/engine.js';
+import { openEngine, ROOT, until } from '../support/engine.js';
 import { kafkaOperator } from '../support/kafka-operator.js';
 import { weir } from '../support/server.js';
 import { openTopics } from '../support/topics.js';
@@ -77,6 +78,34 @@ describe.skipIf(!brokers)('Kafka topics', () => {
       );
     },
   );
+
+  test('a position from format 5, which has no topic id, is gone on from, unless the topic is now shorter', async () => {
+    const topic = await java.create(topics.name('earlier'), [[1]]);
+    await java.produce(
+      topic,
+      numbers(5).map((v) => ({ value: `{"v":${v}}` })),
+    );
+    const engine = await openEngine({ brokers: brokers.split(',') });
+    onTestFinished(() => engine.close());
+    await engine.execute(`CREATE STREAM s (v INT) WITH (topic = '${topic}')`);
+    const [source] = (await engine.plan('SELECT v FROM s')).sources;
+    const readFrom = async (offset) => {
+      const position = { offsets: new Map([[0, offset]]), state: { clock: {}, shown: new Map(), lost: 0 } };
+      const reader = new KafkaReader(
+        source,
+        source.connector,
+        [0],
+        { brokers: brokers.split(',') },
+        { position, decisions: [] },
+        [],
+      );
+      onTestFinished(() => reader.close());
+      const { batches, notice } = await until(() => reader.read(false).then((each) => each.batches.length > 0 && each));
+      return [[...batches[0].columns[0].values.subarray(0, batches[0].size)], notice];
+    };
+    expect(await readFrom(3)).toEqual([[3, 4], undefined]);
+    expect(await readFrom(9)).toEqual([numbers(5), expect.stringContaining('made again')]);
+  });
 
   test('a sink whose topic is deleted makes it again, and warns', async () => {
     const { server } = await durableServer(['--brokers', brokers]);
@@ -201,7 +230,7 @@ describe.skipIf(!brokers)('Kafka topics', () => {
     expect(await inVersions([3, 7, 8], produceRequest(null, name, [batch]))).toMatchObject(
       [0, 1, 2].map((baseOffset) => [{ errorCode: 0, baseOffset }]),
     );
-    const layouts = (await inVersions([4, 7, 10, 12], metadataRequest([name]))).map(({ topics: [layout] }) => layout);
+    const layouts = (await inVersions([4, 9, 10, 12], metadataRequest([name]))).map(({ topics: [layout] }) => layout);
     expect(layouts.map(({ id, leaders }) => [id?.length, leaders[0].epoch, leaders[0].address])).toEqual(
       [
         [undefined, -1],

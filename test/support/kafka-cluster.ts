@@ -55,6 +55,7 @@ function faultyLine(port, to, faults) {
       while (!isCut && unsent.length >= 4 && unsent.length >= 4 + unsent.readInt32BE()) {
         const request = unsent.subarray(0, 4 + unsent.readInt32BE());
         unsent = unsent.subarray(request.length);
+        if (request.readInt16BE(4) === API_KEYS.fetch) faults.fetches++;
         const { armed } = faults;
         isCut = armed?.key === request.readInt16BE(4);
         if (!isCut) far.write(request);
@@ -90,7 +91,7 @@ export async function startKafkaCluster(more = {}) {
     'log.cleaner.enable': false,
     ...more,
   };
-  const faults = {};
+  const faults = { fetches: 0 };
   const startOne = async (id) => {
     const [own, near, far] = [await freePort(), await freePort(), await freePort()];
     const settings = {
@@ -133,6 +134,8 @@ export async function startKafkaCluster(more = {}) {
       faults.armed = undefined;
       return !isUnused;
     },
+    /** How many Weir has sent so far. */
+    fetches: () => faults.fetches,
     healed: (...topics) =>
       until(async () => {
         const partitions = (await Promise.all(topics.map(operator.describe))).flat();

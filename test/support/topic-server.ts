@@ -9,6 +9,7 @@ export async function topicServer(topics, brokers, { flags = [], env = {} } = {}
   const directory = temporaryDirectory();
   const start = () => startWeir(['serve', '--data-dir', directory, '--brokers', brokers, ...flags], { env });
   const own = {
+    directory,
     server: await start(),
     /** Gives a function that sends more. */
     async declare(declaration, options, messages) {

@@ -129,7 +129,7 @@ export class KafkaReader implements Reader {
     const { cursor, clock } = this;
     const { state } = cursor;
     const offsets = new Map(state.offsets);
-    for (const [partition, generation] of state.generations)
+    for (const [partition, generation] of cursor.generations)
       offsets.set(partition, firstOffsetOf(generation) + (offsets.get(partition) ?? 0));
     return { offsets, state: { ...state, clock: clock.state, shown: clock.shown } };
   }

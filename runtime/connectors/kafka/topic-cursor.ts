@@ -46,6 +46,11 @@ export interface Fault {
   readonly since: number;
 }
 
+interface PendingFetch {
+  readonly done: Promise<void>;
+  answers?: (Fetched | Refused)[];
+}
+
 export class TopicCursor {
   readonly client: TopicClient;
   readonly offsets = new Map<number, number>();
@@ -53,6 +58,7 @@ export class TopicCursor {
   readonly generations: Map<number, number>;
   /** Why some partitions cannot be read for now. */
   readonly faults = new Map<number, Fault>();
+  readonly history: { lost: number; truncated: number; wasRemade: boolean };
   private layout?: TopicLayout;
   private topicId?: string;
   private readonly epochs: Map<number, number>;
@@ -60,9 +66,8 @@ export class TopicCursor {
   private readonly resumed: Map<number, number>;
   private readonly initialEnds = new Map<number, number>();
   private readonly ends = new Map<number, number>();
-  readonly history: { lost: number; truncated: number; wasRemade: boolean };
   /** The fetch that each broker has yet to answer, or whose answer has yet to be taken. */
-  private readonly pending = new Map<string | undefined, { done: Promise<void>; answers?: (Fetched | Refused)[] }>();
+  private readonly pending = new Map<string | undefined, PendingFetch>();
   private metadataAt = -Infinity;
   private hasStartedOver = false;
 
@@ -78,7 +83,7 @@ export class TopicCursor {
     this.history = { lost, truncated, wasRemade };
   }
 
-  get state(): Required<Omit<CursorState, 'topicId'>> & CursorState {
+  get state(): CursorState {
     const [offsets, epochs, generations] = [this.offsets, this.epochs, this.generations].map((each) => new Map(each));
     return { offsets, epochs, generations, topicId: this.topicId, ...this.history };
   }
@@ -138,14 +143,13 @@ export class TopicCursor {
    * `waitMillis` to come. It gives nothing once `patience` is over, and what is still on its way comes with a later call.
    */
   async fetch(partitions: Iterable<number>, waitMillis = 0, patience = Infinity): Promise<Fetched[]> {
-    const { pending } = this;
-    const { layout } = this;
+    const { pending, layout } = this;
     if (!layout) return [];
     const ready = [...partitions].filter((partition) => this.isVerified(partition));
     for (const [address, own] of byLeader(layout, ready)) {
       if (pending.has(address)) continue;
       const offsets = new Map(own.map((partition) => [partition, this.offsets.get(partition) ?? 0]));
-      const fetch: { done: Promise<void>; answers?: (Fetched | Refused)[] } = {
+      const fetch: PendingFetch = {
         done: this.client.fetch(layout, offsets, waitMillis).then(async (answers) => {
           // A refusal comes at once, and asking again at once would bring another.
           if (answers.every((each) => 'error' in each)) await within(METADATA_MILLIS.afterFault, []);

@@ -31,13 +31,14 @@ export interface Metadata {
 
 export function metadataRequest(topics: readonly string[] | 'all'): Request<Metadata> {
   return (versions) => {
-    const version = chooseVersion(versions, METADATA, [4, 7, 10, 12]);
-    const isFlexible = version >= 10;
+    // Versions 7 and 8 have leader epochs too, but brokers of that age can give stale ones.
+    const version = chooseVersion(versions, METADATA, [4, 9, 10, 12]);
+    const isFlexible = version >= 9;
     const out = new WireWriter(isFlexible);
     if (topics === 'all') out.count(-1);
-    else out.structs(topics, (name) => (isFlexible ? out.uuid() : out).string(name));
+    else out.structs(topics, (name) => (version >= 10 ? out.uuid() : out).string(name));
     // It creates no topic, and asks for nobody's rights.
-    for (let flags = version === 10 ? 3 : isFlexible ? 2 : 1; flags > 0; flags--) out.int8(0);
+    for (let flags = version === 12 ? 2 : isFlexible ? 3 : 1; flags > 0; flags--) out.int8(0);
     const decode = (bytes: Buffer, throttled: (millis: number) => void): Metadata => {
       const input = new WireReader(bytes, isFlexible);
       throttled(input.int32());

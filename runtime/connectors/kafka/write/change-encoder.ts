@@ -20,6 +20,7 @@ import {
   type RecordBatch,
   RecordBatchWriter,
   Span,
+  SpareBuffers,
   writeVarint,
 } from './record-batch.js';
 import { upsertsOf } from './upserts.js';
@@ -65,6 +66,7 @@ export class ChangeEncoder {
   private readonly keys?: JsonRows;
   private readonly keyLayout: Layout;
   private readonly writers: RecordBatchWriter[] = [];
+  private readonly spares = new SpareBuffers();
   private readonly key = new Span();
   private readonly value = new Span();
   private readonly headers: Span;
@@ -102,7 +104,7 @@ export class ChangeEncoder {
   /** The batches are whole instants after `from.through`, and none is empty. */
   start(batches: readonly Batch[], from: Progress, partitions: number): void {
     const { writers } = this;
-    while (writers.length < partitions) writers.push(new RecordBatchWriter(writers.length));
+    while (writers.length < partitions) writers.push(new RecordBatchWriter(writers.length, this.spares));
     [this.coming, this.passed, this.time] = [batches.toReversed(), from, from.through];
     this.nextBatch();
   }

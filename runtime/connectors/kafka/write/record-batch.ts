@@ -8,10 +8,12 @@ const [LENGTH, LEADER_EPOCH, MAGIC, CHECKSUM, ATTRIBUTES, LAST_DELTA] = [8, 12, 
 const [FIRST_TIME, LAST_TIME, PRODUCER, PRODUCER_EPOCH, SEQUENCE, COUNT] = [27, 35, 43, 51, 53, 57];
 const TRANSACTIONAL = 0x10;
 const LONGEST_VARINT = 5;
+const MOST_SPARE_BYTES = 16 * 1024 * 1024;
+const NO_ROOM = viewOf(Buffer.alloc(0));
 
 /** Some bytes that lie elsewhere. One object serves row after row. A length of -1 is null. */
 export class Span {
-  view = viewOf(Buffer.alloc(0));
+  view = NO_ROOM;
   from = 0;
   length = -1;
   /** Text is moved faster. Keys and headers must be text. */
@@ -33,23 +35,44 @@ export interface RecordBatch {
   release(): void;
 }
 
+/** The buffers of batches that have been acknowledged, for any partition's next. */
+export class SpareBuffers {
+  private readonly views: DataView[] = [];
+  private bytes = 0;
+
+  take(): DataView {
+    const view = this.views.pop();
+    this.bytes -= view?.byteLength ?? 0;
+    return view ?? NO_ROOM;
+  }
+
+  give(view: DataView): void {
+    if (this.bytes + view.byteLength > MOST_SPARE_BYTES) return;
+    this.views.push(view);
+    this.bytes += view.byteLength;
+  }
+}
+
 export class RecordBatchWriter {
   count = 0;
   /** Of the batch so far, with its header. */
   length = BATCH_HEADER_BYTES;
-  private view = NO_HEADERS.view;
+  private view = NO_ROOM;
   /** The view's own length is slow to read. */
   private capacity = 0;
-  private readonly spares: DataView[] = [];
 
-  constructor(private readonly partition: number) {}
+  constructor(
+    private readonly partition: number,
+    private readonly spares = new SpareBuffers(),
+  ) {}
 
   /** Adds nothing, and gives false, if the batch has records already and would grow beyond `mostBytes`. */
   add(key: Span, value: Span, headers: Span, mostBytes: number): boolean {
     const body = bodyBytes(this.count, key, value, headers);
     const end = this.length + varintBytes(body) + body;
     if (end > mostBytes && this.count > 0) return false;
-    if (end > this.capacity) this.use(grownView(this.view, this.count > 0 ? this.length : 0, end));
+    if (end > this.capacity)
+      this.use(this.count > 0 ? grownView(this.view, this.length, end) : grownView(this.spares.take(), 0, end));
     const { view } = this;
     let at = writeVarint(view, this.length, body);
     // It has no attributes, and the time of its batch.
@@ -80,8 +103,8 @@ export class RecordBatchWriter {
     for (const at of [FIRST_TIME, LAST_TIME]) view.setBigInt64(at, now);
     view.setInt32(COUNT, count);
     [this.length, this.count] = [BATCH_HEADER_BYTES, 0];
-    this.use(spares.pop() ?? NO_HEADERS.view);
-    return { partition, count, bytes, release: () => void spares.push(view) };
+    this.use(NO_ROOM);
+    return { partition, count, bytes, release: () => spares.give(view) };
   }
 
   private use(view: DataView): void {
