@@ -1,7 +1,7 @@
 import type { SpecOf } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
-import { layoutOf, pick, type TextColumn } from '../batch/column.js';
+import { layoutOf, type NumberColumn, pick, type TextColumn } from '../batch/column.js';
 import { ascending } from '../batch/row-code.js';
 import { orderWithinInstants, type Sorting, sorting } from '../batch/sorting.js';
 import { KeyedQueues } from '../state/keyed-queues.js';
@@ -9,6 +9,7 @@ import { type Entries, entriesOf, type Movable } from '../state/movable.js';
 import { Ints, NONE } from '../state/vectors.js';
 import { keepEarlier, markedColumns } from './earlier-values.js';
 import type { OperatorContext } from './operator.js';
+import { SPLIT_KEY, SplitKeys, severalIn } from './split-keys.js';
 import { InstantOperator } from './whole-instants.js';
 
 /** A ROWS window, and a table with a key: a row holds until enough later ones of its key have come. */
@@ -19,6 +20,7 @@ export class LastRows extends InstantOperator implements Movable {
   /** With SLIDE, the rows at the end of each queue that are not in the window yet. */
   private readonly waiting = new Ints();
   private readonly firstWaiting = new Ints();
+  private readonly split?: SplitKeys;
   private readonly order: Sorting;
   private readonly output: BatchBuilder;
 
@@ -31,6 +33,8 @@ export class LastRows extends InstantOperator implements Movable {
     this.queues = new KeyedQueues(layout, spec.partitionBy);
     this.order = sorting(layout, ascending(spec.ties));
     this.output = new BatchBuilder(layout);
+    // Only a topic's rows have a partition before their offset.
+    if (spec.deleted !== undefined && spec.ties.length > 1) this.split = new SplitKeys(pick(layout, spec.partitionBy));
   }
 
   override get rowsStored(): number {
@@ -66,10 +70,17 @@ export class LastRows extends InstantOperator implements Movable {
     const keys = pick(batch.columns, spec.partitionBy);
     const deleted = spec.deleted === undefined ? undefined : batch.columns[spec.deleted];
     const marked = deleted ? markedColumns(batch.columns, batch.size) : [];
+    const partitions = this.split && severalIn(batch.columns[spec.ties[0]] as NumberColumn, batch.size);
     for (const row of orderWithinInstants(batch, this.order)) {
       const queue = queues.open(keys, row);
       if (queues.keys.added) this.waiting.set(queue, 0);
-      if (deleted?.get(row) === 1) {
+      const deletes = deleted?.get(row) === 1;
+      if (
+        partitions &&
+        this.split?.isSplit(keys, row, queue, queues.keys.added, deletes, batch.start[row], partitions[row])
+      )
+        this.note(SPLIT_KEY);
+      if (deletes) {
         this.slide(queue, 0, batch.start[row]);
         queues.keys.remove(queue);
         continue;

@@ -14,7 +14,7 @@ import { Ints, NONE } from '../state/vectors.js';
 import { FACTS, factOf } from '../time/admission.js';
 
 const UNKNOWN_KEY =
-  'the key of a tombstone cannot be read: it does not spell a primary key, and no row has come under it';
+  'the key of a tombstone cannot be read: it does not spell a primary key, and no row has come under it in its partition';
 const OTHER_KEY = 'a tombstone deleted nothing, since the row that its key spells came under another key';
 
 export class RowsByKey implements Durable {

@@ -137,13 +137,13 @@ async function fill(service: Service, entry: QueryEntry, sink: Sink, { at }: Run
   const query = new QueryRun(service, plan, optionsFor(plan, at), {
     rows: (batch) => sink.accept(shownChanges(plan, batch)),
   });
-  sink.start({ result, rejects }, (failure) => query.stop(failure));
+  sink.start({ result, rejects, given: 0 }, (failure) => query.stop(failure));
   const { final, report } = await seeThrough(service, query, { sql, plan, subject }, at);
   await sink.flushed().catch(({ code, message }) => {
     throw new WeirError(500, code, printable(`${name}: ${message}`));
   });
   // No later run goes on from this one's progress.
-  service.groups.remove(entry);
+  await service.groups.remove(entry);
   report.conclude(final);
   for (const warning of sink.warnings) console.error(`Warning: ${printable(`${name}: ${warning}`)}`);
   summarize(`by ${name}`, rejects);

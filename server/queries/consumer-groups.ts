@@ -3,12 +3,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { TopicAdmin } from '../../runtime/connectors/kafka/admin.js';
 import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
 import type { Catalog, QueryEntry } from '../catalog/catalog.js';
+import type { Store } from '../storage/store.js';
 
 /** A reader may have a commit on its way when it stops, which would bring its group back. So each is removed twice. */
 const ROUND_MILLIS = { first: 500, later: 5000 };
 const REMOVALS = 2;
-/** While Kafka cannot be reached. It forgets an idle group by itself in the end. */
-const MOST_ROUNDS = 100;
+const DROPPED_GROUP = 'dropped group';
 const FAREWELL_MILLIS = 2000;
 
 /** Where lag tools see a query read. */
@@ -22,23 +22,27 @@ export function groupOfSink(id: string): string {
 }
 
 export class ConsumerGroups {
-  private readonly doomed = new Map<string, { removals: number; rounds: number }>();
+  /** For each group that is to go, how often it has been removed. */
+  private readonly removals = new Map<string, { count: number }>();
   private timer?: NodeJS.Timeout;
   private isClosed = false;
 
   constructor(
-    private readonly settings: KafkaSettings,
+    private readonly settings: KafkaSettings & { readonly store: Store },
     private readonly catalog: Catalog,
-  ) {}
+  ) {
+    this.doom(settings.store.list([DROPPED_GROUP]) as string[]);
+  }
 
-  /** It does not wait for Kafka. */
-  remove({ id, name, query, runner }: QueryEntry): void {
+  /** It does not wait for Kafka, and what is left of it at a stop is done after the next start. */
+  async remove({ id, name, query, runner }: QueryEntry): Promise<void> {
     const groups = [
       ...(query.plan.sources.some(({ connector }) => connector.kind === 'kafka') ? [groupOfQuery(name)] : []),
       ...(runner.sink?.definition.target.kind === 'kafka' ? [groupOfSink(id)] : []),
     ];
-    for (const group of groups) this.doomed.set(group, { removals: 0, rounds: 0 });
-    this.schedule(ROUND_MILLIS.first);
+    if (groups.length === 0) return;
+    await this.settings.store.write({ put: groups.map((group) => [[DROPPED_GROUP, group], group]) });
+    this.doom(groups);
   }
 
   async close(): Promise<void> {
@@ -47,8 +51,13 @@ export class ConsumerGroups {
     await Promise.race([this.round(), sleep(FAREWELL_MILLIS, undefined, { ref: false })]);
   }
 
+  private doom(groups: readonly string[]): void {
+    for (const group of groups) this.removals.set(group, { count: 0 });
+    this.schedule(ROUND_MILLIS.first);
+  }
+
   private schedule(millis: number): void {
-    if (this.doomed.size === 0 || this.isClosed) return;
+    if (this.removals.size === 0 || this.isClosed) return;
     this.timer ??= setTimeout(async () => {
       await this.round();
       this.timer = undefined;
@@ -57,16 +66,18 @@ export class ConsumerGroups {
   }
 
   private async round(): Promise<void> {
-    const { doomed } = this;
-    if (doomed.size === 0) return;
-    for (const { name } of this.catalog.queries) doomed.delete(groupOfQuery(name));
-    const due = [...doomed];
-    const groups = due.map(([group]) => group);
-    const left = new Set(await new TopicAdmin(this.settings).removeGroups(groups).catch(() => groups));
-    for (const [group, tries] of due) {
-      if (!left.has(group)) tries.removals++;
-      if (doomed.get(group) === tries && (tries.removals >= REMOVALS || ++tries.rounds >= MOST_ROUNDS))
-        doomed.delete(group);
-    }
+    const { removals, settings } = this;
+    if (removals.size === 0 || settings.brokers.length === 0) return;
+    const due = [...removals];
+    const inUse = new Set(this.catalog.queries.map(({ name }) => groupOfQuery(name)));
+    const groups = due.flatMap(([group]) => (inUse.has(group) ? [] : [group]));
+    const left = new Set(await new TopicAdmin(settings).removeGroups(groups).catch(() => groups));
+    const done = due.filter(
+      ([group, own]) => !left.has(group) && ++own.count >= REMOVALS && removals.get(group) === own,
+    );
+    for (const [group] of done) removals.delete(group);
+    if (done.length === 0 || this.isClosed) return;
+    // If this fails, they are merely removed once more.
+    await settings.store.write({ erase: done.map(([group]) => [DROPPED_GROUP, group]) }).catch(() => undefined);
   }
 }

@@ -144,7 +144,7 @@ export async function dropQuery(
   const stopped = runner.stop({ code: 'query_dropped', message: `The query ${entry.name} was dropped.` });
   sharer.forget(entry);
   await stopped;
-  groups.remove(entry);
+  await groups.remove(entry);
   freeSoon(sizeOf(entry.query.result.arrays).spilledBytes);
   if (runner instanceof Supervisor) await runner.keeper.checkpoints.removeFiles();
   // The query ran on while it was being removed.

@@ -30,8 +30,11 @@ export interface DestinationListener {
 
 /** Its errors say, as a sentence without its full stop, what cannot be written and why. A QueryFailure is final. */
 export interface Destination {
-  /** Gives the time through which it has every change. It is called again after a failure and a `close`. */
-  open(listener: DestinationListener): Promise<number>;
+  /**
+   * Gives the time through which it has every change. It is called again after a failure and a `close`. `hasWritten`
+   * if an earlier run is known to have committed some.
+   */
+  open(listener: DestinationListener, hasWritten: boolean): Promise<number>;
   /** The batches follow one another in time, and none is empty. */
   write(batches: readonly Batch[]): Promise<void>;
   close(): Promise<void>;
@@ -63,6 +66,7 @@ export class Sink {
   private failed?: (failure: QueryFailure) => void;
   /** Ends the gathering early. */
   private hurry?: () => void;
+  private hasWritten = false;
   private isOpen = false;
   private isWriting = false;
   private closure?: QueryFailure;
@@ -87,8 +91,11 @@ export class Sink {
   }
 
   /** Opens the destination now, so that a mistake shows before the first row does. `failed` is told if it gives up. */
-  start({ result, rejects }: Pick<RunningQuery, 'result' | 'rejects'>, failed: (failure: QueryFailure) => void): void {
-    [this.rejects, this.failed] = [rejects, failed];
+  start(
+    { result, rejects, given }: Pick<RunningQuery, 'result' | 'rejects' | 'given'>,
+    failed: (failure: QueryFailure) => void,
+  ): void {
+    [this.rejects, this.failed, this.hasWritten] = [rejects, failed, given > 0];
     this.keys?.add(result.rows());
     this.flushed().catch(() => undefined);
   }
@@ -185,12 +192,15 @@ export class Sink {
   }
 
   private async open(): Promise<void> {
-    const through = await this.destination.open({
-      delayed: (problem) => {
-        this.problem = problem;
+    const through = await this.destination.open(
+      {
+        delayed: (problem) => {
+          this.problem = problem;
+        },
+        setAside: (reject) => this.rejects?.add([reject]),
       },
-      setAside: (reject) => this.rejects?.add([reject]),
-    });
+      this.hasWritten,
+    );
     // A write that failed may have been committed all the same, in whole or in part.
     if (this.through !== undefined) for (const batch of this.unwritten()) this.written += batch.countThrough(through);
     // A topic that was made anew has forgotten how far it was, but what went to the old one is not written again.

@@ -1,7 +1,7 @@
 import type { SinkDefinition } from '../../planner/logical/define-sink.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
-import { describeKafkaError } from '../../runtime/connectors/kafka/errors.js';
+import { describeKafkaError, NoAnswer } from '../../runtime/connectors/kafka/errors.js';
 import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
 import type { Oversized } from '../../runtime/connectors/kafka/write/change-encoder.js';
 import { RecordTooLarge, TopicWriter } from '../../runtime/connectors/kafka/write/topic-writer.js';
@@ -54,15 +54,17 @@ export class TopicDestination implements Destination {
     const rows = setAside === 1 ? '1 row was' : `${setAside} rows were`;
     return [
       ...(setAside > 0 ? [`${rows} too large for ${topic}, and left out of it. The sink's rejects say which.`] : []),
-      ...(writer.wasRemade
-        ? [`The sink's ${topic} was deleted, and lacks what was written before. Create the sink again to fill it.`]
+      ...(writer.committed.wasRemade
+        ? [
+            `The sink's ${topic} seems to have been deleted, and then lacks what was written before. To fill it, drop the sink, delete the topic, and create the sink again.`,
+          ]
         : []),
     ];
   }
 
-  async open(listener: DestinationListener): Promise<number> {
+  async open(listener: DestinationListener, hasWritten: boolean): Promise<number> {
     this.listener = listener;
-    await this.explained(this.writer.open());
+    await this.explained(this.writer.open(hasWritten));
     return this.writer.committed.through;
   }
 
@@ -102,7 +104,12 @@ export class TopicDestination implements Destination {
   }
 
   private describe(error: unknown): string {
-    return `The sink cannot write: ${describeKafkaError(error, this.target.topic, this.settings, 'written')}`;
+    // A broker answers a write only once its followers and the transaction's coordinator have answered it.
+    const aside =
+      error instanceof NoAnswer && error.wasSent && /silent/.test(error.reason)
+        ? '; it may be waiting for another broker'
+        : '';
+    return `The sink cannot write: ${describeKafkaError(error, this.target.topic, this.settings, 'written')}${aside}`;
   }
 }
 

@@ -2,7 +2,7 @@
  * Keeps a second server out of a data directory. On one machine the owner's process id tells whether it still runs.
  * From another container that says nothing, so the owner also touches the file every second.
  */
-import { readFileSync, rmSync, statSync, utimes, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync, statSync, utimes, writeFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { WeirError } from '../weir-error.js';
@@ -47,8 +47,14 @@ function refuseIfHeld(path: string, directory: string): void {
 function isRunning(pid: number): boolean {
   try {
     // Signal 0 only asks.
-    return pid > 0 && process.kill(pid, 0);
+    return pid > 0 && process.kill(pid, 0) && !isZombie(pid);
   } catch (error) {
     return (error as NodeJS.ErrnoException).code === 'EPERM';
   }
+}
+
+/** It has ended, but its parent has yet to collect it. Only Linux says so, and its other threads may be the last to go. */
+function isZombie(pid: number): boolean {
+  const path = `/proc/${pid}/status`;
+  return existsSync(path) && /^State:\s+Z.*^Threads:\s+1$/ms.test(readFileSync(path, 'utf8'));
 }

@@ -151,8 +151,13 @@ describe.skipIf(!inject('brokers') || !hasProgram('mvn', '--version'))('on three
     } finally {
       frozen.thaw();
     }
-    await server.counts('counted', 3);
     await server.status('out', ({ sink, status }) => sink.written === 2 && status === 'running');
+    // Its producer comes back later than Weir does.
+    await server.status('counted', ({ status }) => status === 'running');
+    await sleep(3000);
+    await kafka.produce('frozen', [{ partition: 0, value: '{"ts":5}' }]);
+    await server.counts('counted', 4);
+    expect((await server.status('counted')).late).toBe(0);
     await kafka.healed('__transaction_state', '__consumer_offsets');
   });
 

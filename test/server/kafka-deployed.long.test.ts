@@ -250,7 +250,7 @@ describe.skipIf(!inject('brokers') || !hasProgram('mvn', '--version'))('Kafka as
     await broker.start();
     await topics.close();
     topics = await openTopics(broker.brokers);
-    await topics.send(topic, numbers(0, 2));
+    await topics.send(topic, [{ value: '{"v":2}' }]);
     await reach(3);
     await until(async () => (await status('posted_out')).sink.written === 2);
     expect((await topics.committed(`${topic}-out`))[0].map(({ value }) => value.v)).toEqual([1, 2]);

@@ -37,9 +37,9 @@ describe.skipIf(!hasKafka)('a broker with limits', () => {
       (await topics.admin.fetchOffsets({ groupId, topics: ['slow'] }))[0].partitions.find(({ metadata }) => metadata);
     const groupId = `weir-sink-${(await handle.server.get('/v1/queries/out')).id}`;
     const part = await until(note, 'the first part').catch(() => until(note, 'the first part'));
-    expect(part.metadata).toMatch(/^-1 \d+ 0$/);
+    expect(JSON.parse(part.metadata).through).toBe(-1);
     await handle.crash();
-    const isWritten = async () => (await note()).metadata === '0';
+    const isWritten = async () => JSON.parse((await note()).metadata).through === 0;
     await until(isWritten).catch(() => until(isWritten).catch(() => until(isWritten, 'the rest')));
     const read = (await java.consume('slow')).map(({ value }) => JSON.parse(value));
     expect(read.sort((a, b) => a.id - b.id)).toEqual(rows);

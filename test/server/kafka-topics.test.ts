@@ -49,9 +49,10 @@ describe.skipIf(!brokers)('Kafka topics', () => {
       const handle = await durableServer(['--brokers', brokers]);
       const topic = topics.name('remade');
       const fill = async (partitions, values) => {
-        await java.create(topic, Array(partitions).fill([1]));
+        // Java's producer would create the topic again by itself, and remembers the old one's partitions.
+        await topics.create(topic, partitions);
         const records = values.map((v, at) => ({ partition: at % partitions, value: JSON.stringify({ v }) }));
-        await java.produce(topic, [{ partition: 0, value: 'junk' }, ...records]);
+        await topics.send(topic, [{ partition: 0, value: 'junk' }, ...records]);
       };
       const reach = (n, total) =>
         until(async () => {
@@ -62,6 +63,11 @@ describe.skipIf(!brokers)('Kafka topics', () => {
       await handle.server.sql(`CREATE STREAM s (v INT) WITH (topic = '${topic}', idle_timeout = '100 milliseconds');
       CREATE STREAM counted AS SELECT COUNT(*) AS n, SUM(v) AS total FROM s`);
       await reach(100, 100);
+      // Rows that no checkpoint has would go with their topic at the crash below.
+      for (let checkpoints = 0; checkpoints < 2; checkpoints++) {
+        const now = Date.now();
+        await until(async () => (await handle.server.get('/v1/queries/counted')).checkpoint.time > now, 'a checkpoint');
+      }
       if (stops) await handle.server.stop();
       await remove(topic);
       await fill(after, Array(130).fill(1000));
@@ -71,7 +77,7 @@ describe.skipIf(!brokers)('Kafka topics', () => {
       expect(rejects.map(({ offset }) => offset)).toEqual(stops ? [0] : [0, 0]);
 
       await handle.crash();
-      await java.produce(topic, [{ value: '{"v":1}' }]);
+      await topics.send(topic, [{ partition: 0, value: '{"v":1}' }]);
       await reach(231, 130_101);
       expect((await handle.server.get('/v1/queries/counted')).warnings).toContainEqual(
         expect.stringContaining(`topic "${topic}" was deleted and made again`),
@@ -107,20 +113,48 @@ describe.skipIf(!brokers)('Kafka topics', () => {
     expect(await readFrom(9)).toEqual([numbers(5), expect.stringContaining('made again')]);
   });
 
-  test('a sink whose topic is deleted makes it again, and warns', async () => {
-    const { server } = await durableServer(['--brokers', brokers]);
-    const topic = topics.name('deleted');
-    const reach = (count) => until(async () => (await server.get('/v1/queries/out')).sink.written === count);
-    await server.sql(`CREATE STREAM s (v INT); CREATE SINK out FROM s WITH (topic = '${topic}', mode = 'rows');
+  test.each([false, true])(
+    'a sink whose topic is deleted makes it again, and warns (while stopped: %s)',
+    async (stops) => {
+      const [handle, topic] = [await durableServer(['--brokers', brokers]), topics.name('deleted')];
+      const status = () => handle.server.get('/v1/queries/out');
+      const reach = (count) => until(async () => (await status()).sink.written === count);
+      await handle.server.sql(`CREATE STREAM s (v INT); CREATE SINK out FROM s WITH (topic = '${topic}', mode = 'rows', key = 'v');
       INSERT INTO s VALUES (1)`);
-    await reach(1);
-    await remove(topic);
-    await server.sql('INSERT INTO s VALUES (2)');
-    await reach(2);
-    expect((await java.consume(topic)).map(({ value }) => value)).toEqual(['{"v":2}']);
-    expect((await server.get('/v1/queries/out')).warnings).toEqual([
-      expect.stringContaining('lacks what was written before'),
-    ]);
+      await reach(1);
+      if (stops) await handle.server.stop();
+      await remove(topic);
+      if (stops) await handle.crash();
+      await handle.server.sql('INSERT INTO s VALUES (2)');
+      await reach(stops ? 1 : 2);
+      expect((await java.consume(topic)).map(({ value }) => value)).toEqual(['{"v":2}']);
+      await handle.crash();
+      await until(async () => (await status()).warnings.some((each) => each.includes('lacks what was written before')));
+    },
+  );
+
+  test('when its topic gets more partitions, a sink of upserts keeps to its own, and a table that meets moved keys warns', async () => {
+    const [handle, topic] = [await durableServer(['--brokers', brokers]), await topics.create(topics.name('grown'), 2)];
+    const reach = (count) => until(async () => (await handle.server.get('/v1/queries/out')).sink.written === count);
+    const readBack = async () => (await handle.server.sql('SELECT COUNT(*) AS n FROM back'))[0];
+    await handle.server.sql(`CREATE TABLE t (id INT PRIMARY KEY); INSERT INTO t VALUES ${numbers(40).map((id) => `(${id})`)};
+      CREATE SINK out FROM t WITH (topic = '${topic}', mode = 'upserts', key = 'id');
+      CREATE TABLE back (id INT PRIMARY KEY) WITH (topic = '${topic}')`);
+    await reach(40);
+    await topics.admin.createPartitions({ topicPartitions: [{ topic, count: 5 }] });
+    await handle.crash();
+    await handle.server.sql(
+      numbers(30)
+        .map((id) => `DELETE FROM t WHERE id = ${id}`)
+        .join(';'),
+    );
+    await reach(30);
+    const records = await java.consume(topic);
+    expect([records.length, [...new Set(records.map(({ partition }) => partition))]]).toEqual([70, [0, 1]]);
+    const { rows, warnings = [] } = await readBack();
+    expect([rows, warnings]).toEqual([[{ n: 10 }], []]);
+    await java.produce(topic, [{ partition: 4, key: '{"id":1}', value: '{"id":1}' }]);
+    expect((await readBack()).warnings).toEqual([expect.stringContaining('one key in several partitions')]);
   });
 
   describe('a row that is larger than the topic allows', () => {

@@ -9,8 +9,9 @@ import type { RunOptions } from '../../workers/messages.js';
 import { QueryFailure } from '../../workers/query-failure.js';
 import { type Delivery, NO_NEWS, type Offsets, type Past, POLL_MILLIS, type Position, type Reader } from '../reader.js';
 import { describeKafkaError, isRetriable, NoAnswer, typeOf } from './errors.js';
-import { firstOffsetOf, generationOf, LAST_GENERATION } from './generations.js';
+import { firstOffsetOf, generationOf, kafkaOffsetOf, LAST_GENERATION } from './generations.js';
 import { LagGroups } from './lag-groups.js';
+import { Outages } from './outages.js';
 import { type Fetchers, ReadAhead } from './read-ahead.js';
 import { RegistryUnavailable } from './schema-registry.js';
 import type { KafkaSettings } from './settings.js';
@@ -40,6 +41,7 @@ export class KafkaReader implements Reader {
   private readonly share: TopicShare;
   private readonly ahead: ReadAhead;
   private readonly groups: LagGroups;
+  private readonly outages = new Outages();
   private readonly saved?: TopicState;
   /** The partitions and generations that it has told of. */
   private announced = '';
@@ -67,15 +69,19 @@ export class KafkaReader implements Reader {
     const { position, decisions } = past;
     this.ahead = new ReadAhead(fetchers, settings.longBacklog);
     this.saved = position?.state as TopicState | undefined;
+    const reached = new Map<number, number>();
+    for (const [partition, offset] of decisions.flatMap((each) => ('offsets' in each ? [...each.offsets] : []))) {
+      const generation = generationOf(position?.offsets.get(partition) ?? 0);
+      if (generationOf(offset) > generation) this.earlierGenerations.set(partition, generationOf(offset));
+      if (generationOf(offset) === generation) reached.set(partition, kafkaOffsetOf(offset));
+    }
     this.cursor = new TopicCursor(topic.topic, settings, {
       start: topic.start,
       bounded: settings.bounded,
       saved: position && { offsets: position.offsets, lost: 0, ...this.saved },
+      reached,
       mayAdd: (partition) => this.mayAdd(partition),
     });
-    for (const [partition, offset] of decisions.flatMap((each) => ('offsets' in each ? [...each.offsets] : [])))
-      if (generationOf(offset) > generationOf(position?.offsets.get(partition) ?? 0))
-        this.earlierGenerations.set(partition, generationOf(offset));
     this.groups = new LagGroups(this.cursor.client, settings.groups ?? []);
     this.clock = new StreamClock(source, this.saved?.clock);
     this.share = shares?.of(source, settings.schemaRegistry) ?? new TopicShare(source, settings.schemaRegistry);
@@ -100,7 +106,8 @@ export class KafkaReader implements Reader {
     const now = Date.now();
     const admitted = portions.flatMap((each) => (cursor.expects(each) ? this.take(each, now) : []));
     const unheard = this.unheard();
-    for (const partition of unheard) clock.unheard(partition);
+    const problem = unheard.length > 0 ? (this.problem ?? this.share.problem) : undefined;
+    this.hold(unheard, problem);
     const progress = clock.progress(now);
     this.lastProgress = { ...NO_NEWS, ...progress };
     return {
@@ -114,7 +121,7 @@ export class KafkaReader implements Reader {
       lag: cursor.lag,
       caughtUp: cursor.isCaughtUp,
       ended: cursor.isCaughtUp && this.settings.bounded === true,
-      problem: unheard.length > 0 ? (this.problem ?? this.share.problem) : undefined,
+      problem,
       notice: this.notice,
     };
   }
@@ -166,7 +173,9 @@ export class KafkaReader implements Reader {
     const { silent, live } = this.lastProgress;
     const quietMillis = performance.now() - this.lastRecordAt;
     const wanted = silent && !live && quietMillis > LONGEST_POLL_MILLIS ? Infinity : quietMillis / 8;
-    return Math.round(Math.max(POLL_MILLIS, Math.min(wanted, LONGEST_POLL_MILLIS)));
+    if (wanted < LONGEST_POLL_MILLIS) return Math.round(Math.max(POLL_MILLIS, wanted));
+    // All quiet topics answer on the same beat, so that they share their wake-ups and their writes to disk.
+    return POLL_MILLIS + LONGEST_POLL_MILLIS - ((Date.now() + POLL_MILLIS) % LONGEST_POLL_MILLIS);
   }
 
   /** Silence proves nothing while the topic cannot be read, so the watermark stays. */
@@ -182,6 +191,9 @@ export class KafkaReader implements Reader {
       error instanceof RegistryUnavailable ? error.message : describeKafkaError(error, topic.topic, settings);
     const isExcused = mayPass && performance.now() - this.failingSince < this.graceMillis;
     const { watermark } = this.lastProgress;
+    const isOutage =
+      !isExcused && !(error instanceof RegistryUnavailable) && typeOf(error) !== 'UNKNOWN_TOPIC_OR_PARTITION';
+    if (isOutage) this.hold([...this.clock.shown.keys()], problem);
     return { ...NO_NEWS, watermark, notice: this.notice, problem: isExcused ? undefined : problem };
   }
 
@@ -210,6 +222,7 @@ export class KafkaReader implements Reader {
       );
     this.announced = current;
     this.askedAt.clear();
+    if (cursor.history.wasRemade) this.outages.forget();
     for (const partition of clock.shown.keys()) if (!cursor.offsets.has(partition)) clock.removePartition(partition);
     for (const partition of cursor.offsets.keys())
       clock.addPartition(partition, Date.now(), this.saved?.shown.get(partition));
@@ -221,6 +234,13 @@ export class KafkaReader implements Reader {
     const { cursor, askedAt } = this;
     const due = performance.now() - LONGEST_POLL_MILLIS - OVERDUE_MILLIS;
     return [...cursor.offsets.keys()].filter((each) => cursor.faults.has(each) || (askedAt.get(each) ?? due) < due);
+  }
+
+  private hold(partitions: readonly number[], problem: string | undefined): void {
+    for (const partition of partitions) {
+      this.clock.unheard(partition);
+      if (problem && !this.settings.bounded) this.outages.note(partition, Date.now());
+    }
   }
 
   private next(onlyHolding: boolean): Promise<Portion[]> {
@@ -270,12 +290,15 @@ export class KafkaReader implements Reader {
       };
       const { rejects, ...rest } = admit(this.source, records, arrival, clock);
       admitted.push({ ...rest, rejects: rejects.map((reject) => ({ ...reject, partition })) });
-      if (records.size > 0) this.unseenColumns = unseenByBoth(unseenColumns, this.unseenColumns);
+      // A tombstone has no fields.
+      const hasFields = records.deleted?.subarray(0, records.size).includes(0) ?? records.size > 0;
+      if (hasFields) this.unseenColumns = unseenByBoth(unseenColumns, this.unseenColumns);
       this.lastRecordAt = performance.now();
+      this.outages.read(partition, recordTimes[records.size - 1], now);
     }
     cursor.move(partition, nextOffset, endOffset);
     this.askedAt.delete(partition);
-    if (nextOffset >= Math.min(cursor.limitOf(partition), endOffset))
+    if (nextOffset >= Math.min(cursor.limitOf(partition), endOffset) && this.outages.drained(partition, now))
       clock.drained(partition, this.settings.bounded ? Infinity : answeredAt);
     return admitted;
   }

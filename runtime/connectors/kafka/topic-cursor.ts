@@ -36,6 +36,8 @@ export interface CursorOptions {
   /** It stops where the partitions ended when it first looked. */
   readonly bounded?: boolean;
   readonly saved?: CursorState;
+  /** How far an earlier run is known to have read beyond `saved`. */
+  readonly reached?: Offsets;
   /** Whether a partition that it does not have yet may be read now. */
   mayAdd?(partition: number): boolean;
 }
@@ -266,6 +268,8 @@ export class TopicCursor {
 
   private startOver(): void {
     const { offsets, resumed, generations, epochs, initialEnds, ends, faults } = this;
+    for (const [partition, offset] of resumed)
+      this.history.lost += Math.max(0, (this.options.reached?.get(partition) ?? 0) - offset);
     for (const partition of new Set([...offsets.keys(), ...resumed.keys(), ...generations.keys()]))
       generations.set(partition, (generations.get(partition) ?? 0) + 1);
     for (const each of [offsets, resumed, epochs, initialEnds, ends, faults]) each.clear();

@@ -5,7 +5,7 @@ import { chooseVersion, type Request, WireReader, WireWriter } from './wire.js';
 const PRODUCE = 0;
 const ALL_REPLICAS = -1;
 /** For how long a leader waits for its followers. It is asked again after that. */
-const REPLICATION_MILLIS = 3000;
+const REPLICATION_MILLIS = 2000;
 
 export interface Outgoing {
   readonly partition: number;

@@ -48,6 +48,11 @@ export function mayRepeat(error: unknown): boolean {
   return isRetriable(error) && !(error instanceof NoAnswer && error.wasSent);
 }
 
+/** `millis` is how long the error has lasted. */
+export function isTopicGone(error: unknown, millis: number): boolean {
+  return typeOf(error) === 'UNKNOWN_TOPIC_OR_PARTITION' && millis > NEW_TOPIC_MILLIS;
+}
+
 /** For one topic. After any failure it must be dropped. */
 export class Producer {
   private readonly partitions = new Map<number, Partition>();
@@ -157,8 +162,7 @@ export class Producer {
       this.onDelay?.(own.refusal, millis);
       await sleep(Math.min(RETRY_MILLIS.longest, RETRY_MILLIS.first + millis));
       await this.refresh().catch((error) => {
-        const isGone = typeOf(error) === 'UNKNOWN_TOPIC_OR_PARTITION' && millis > NEW_TOPIC_MILLIS;
-        if (isGone || !isRetriable(error)) throw error;
+        if (isTopicGone(error, millis) || !isRetriable(error)) throw error;
       });
       [own.refusal, own.sent] = [undefined, 0];
       this.pump();

@@ -1,18 +1,23 @@
-/** What a sink commits with each transaction: numbers with spaces between. Before format 6 there was only the first. */
+/** What a sink commits with each transaction: JSON or, if that has nothing else to say, just the time. */
 import type { Progress } from './change-encoder.js';
 
 export interface Committed extends Progress {
   /** How many records it has left out for their size, in all. */
   readonly skipped: number;
+  /** For upserts, how many partitions its keys are dealt to. */
+  readonly partitions?: number;
+  /** Whether the topic has been deleted, and made again, since the sink first wrote to it. */
+  readonly wasRemade?: boolean;
 }
 
-export function noteOf({ through, records, skipped }: Committed): string {
-  return records + skipped === 0 ? String(through) : `${through} ${records} ${skipped}`;
+export function noteOf(committed: Committed): string {
+  const { through, ...rest } = committed;
+  return Object.values(rest).some(Boolean) ? JSON.stringify(committed) : String(through);
 }
 
 export function committedIn(note: string): Committed {
-  const [through = -Infinity, records = 0, skipped = 0] = note === '' ? [] : note.split(' ').map(Number);
-  if ([through, records, skipped].some(Number.isNaN))
+  const given = note.startsWith('{"') ? JSON.parse(note) : { through: note === '' ? -Infinity : Number(note) };
+  if (typeof given.through !== 'number' || Number.isNaN(given.through))
     throw new Error(`its consumer group has the metadata "${note.slice(0, 50)}", which Weir did not write`);
-  return { through, records, skipped };
+  return { records: 0, skipped: 0, ...given };
 }

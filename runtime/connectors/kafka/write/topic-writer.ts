@@ -53,8 +53,6 @@ interface Session {
 
 export class TopicWriter {
   committed: Committed = committedIn('');
-  /** Whether the topic has been deleted, and made again, since it was first opened. */
-  wasRemade = false;
   private brokers?: Brokers;
   private session?: Session;
   private topicId?: string;
@@ -73,7 +71,7 @@ export class TopicWriter {
   ) {}
 
   /** Creates the topic if it is missing, fences any earlier writer, and finds what has been committed. */
-  async open(): Promise<void> {
+  async open(hasWritten = false): Promise<void> {
     const { settings, topic, id, format } = this;
     const [admin, brokers] = [new TopicAdmin(settings), new Brokers(settings)];
     this.brokers = brokers;
@@ -84,11 +82,17 @@ export class TopicWriter {
       admin.messageLimit(topic),
     ]);
     if (limit !== undefined) [this.recordBytes, this.batchBytes] = [limit, Math.min(limit, this.batchBytes)];
-    this.wasRemade ||= this.topicId !== undefined && this.topicId !== layout.id;
-    this.topicId = layout.id;
     const [producer, encoder] = [transactions.producerFor(layout), new ChangeEncoder(format)];
     this.session = { transactions, producer, encoder, layoutAt: performance.now() };
-    this.committed = committedIn(await transactions.readNote(id, topic));
+    const note = await transactions.readNote(id, topic);
+    // Kafka deletes the note with the topic.
+    const isAnother = this.topicId === undefined ? hasWritten && note === '' : this.topicId !== layout.id;
+    const found = committedIn(note);
+    const begunWith = isAnother ? undefined : (found.partitions ?? this.committed.partitions);
+    // If a key moved to another partition, its last value in the old one would never be deleted.
+    const partitions = format.mode === 'upserts' ? (begunWith ?? layout.leaders.length) : undefined;
+    this.committed = { ...found, partitions, wasRemade: isAnother || found.wasRemade || this.committed.wasRemade };
+    this.topicId = layout.id;
   }
 
   /** The batches are whole instants after `committed.through`, and none is empty. After a failure it must be closed. */
@@ -134,7 +138,11 @@ export class TopicWriter {
     }
     const skipped: Oversized[] = [];
     const limits = this.limitsFor(skipped);
-    encoder.start(batches, this.committed, producer.layout.leaders.length);
+    encoder.start(
+      batches,
+      this.committed,
+      Math.min(this.committed.partitions ?? Infinity, producer.layout.leaders.length),
+    );
     while (!encoder.isDone) {
       if (transactions.begunAt === undefined) await this.outlastQuota();
       await transactions.send(producer, encoder.nextSlice(limits, this.ageOf(transactions) > AGE_MILLIS.long));
@@ -170,7 +178,7 @@ export class TopicWriter {
   }
 
   private async commit({ transactions, encoder }: Session, skipped: Oversized[]): Promise<void> {
-    const committed = { ...encoder.progress, skipped: this.committed.skipped + skipped.length };
+    const committed = { ...this.committed, ...encoder.progress, skipped: this.committed.skipped + skipped.length };
     await transactions.commit({ group: this.id, topic: this.topic, text: noteOf(committed) });
     this.committed = committed;
     for (const record of skipped.splice(0)) this.listener.skipped(record, this.recordBytes);

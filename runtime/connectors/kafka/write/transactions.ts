@@ -9,7 +9,7 @@ import { check, type ProducerIdentity, type Reply, request } from '../protocol/k
 import type { TopicLayout } from '../protocol/metadata.js';
 import { committedNoteRequest } from '../protocol/offsets.js';
 import type { Request } from '../protocol/wire.js';
-import { mayRepeat, type OnDelay, PATIENCE_MILLIS, Producer } from './producer.js';
+import { isTopicGone, mayRepeat, type OnDelay, PATIENCE_MILLIS, Producer } from './producer.js';
 import type { RecordBatch } from './record-batch.js';
 
 /** Kafka aborts a transaction after this long. Until then, one that a crash left open holds its topic's readers back. */
@@ -142,7 +142,7 @@ export class Transactions {
     const attempt = (): Promise<Result> =>
       this.isAbandoned ? Promise.reject(new KafkaError('CLOSED', 'its transaction has been given up')) : work();
     return retrying(PATIENCE_MILLIS, attempt, (error, millis) => {
-      if (!mayRepeat(error)) throw error;
+      if (!mayRepeat(error) || isTopicGone(error, millis)) throw error;
       this.onDelay?.(error, millis);
     });
   }
