@@ -1,5 +1,5 @@
 /** Up to this many bytes, a loop is faster than a call into the runtime. */
-const SHORT_COPY = 512;
+const SHORT_COPY = 256;
 
 export function viewOf(bytes: Uint8Array): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
