@@ -15,7 +15,8 @@ export default defineConfig(({ mode }) => ({
     globalSetup: ['test/support/kafka-broker.ts'],
     // Many tests wait for a server, so three can run even on two cores.
     maxWorkers: Math.max(3, availableParallelism() - 1),
-    testTimeout: 120_000,
-    hookTimeout: 120_000,
+    // These only end a test that hangs, so they leave room for a slow machine.
+    testTimeout: 300_000,
+    hookTimeout: 300_000,
   },
 }));

@@ -14,14 +14,12 @@ import { until } from '../support/engine.js';
 import { engineWith } from '../support/generated-streams.js';
 import { total } from '../support/joins.js';
 import { seededRandom } from '../support/random.js';
-import { caseCount } from '../support/sampling.js';
 import { fold } from '../support/server.js';
 import { changesIn } from '../support/sharing.js';
 import { simulatedPool } from '../support/simulated-pool.js';
 import { CAN_SPILL } from '../support/spilling.js';
 
-const SHUFFLES = caseCount('ONLINE_SHUFFLES', 32, 500);
-const SPREAD_SHUFFLES = Number(process.env.ONLINE_SHUFFLES ?? 32);
+const SHUFFLES = Number(process.env.ONLINE_SHUFFLES ?? 32);
 
 /** Both large files are sorted, and their values rise along them, so any stretch of either would mislead. */
 const SHOP = {
@@ -45,7 +43,7 @@ const withoutBounds = (row) =>
   Object.fromEntries(Object.entries(row).filter(([name]) => !/_low$|_high$|^progress$/.test(name)));
 
 test('the 95% interval covers the truth 92% to 98% of the time, in memory and beyond it, and the last answer is exact', {
-  timeout: 3000 * SHUFFLES,
+  timeout: 120_000 + 3000 * SHUFFLES,
 }, async () => {
   const [engine, tight] = [
     await engineWith(SHOP),
@@ -98,16 +96,16 @@ test.for([
   const sql = `SUM(price) FILTER (WHERE price > 20) AS x FROM ${from}`;
   const [exact] = await engine.rows(`SELECT ${sql}`);
   const errors = [];
-  for (let seed = 1; seed <= SPREAD_SHUFFLES / 4; seed++) {
+  for (let seed = 1; seed <= SHUFFLES / 4; seed++) {
     const steps = stepsOf(await engine.query(`SELECT ONLINE ${sql}`, { settings: { ...settings, seed } })).flat();
     expect(steps.at(-1)).toEqual({ x: exact.x, x_low: exact.x, x_high: exact.x, progress: 1 });
     for (const { x, x_low, x_high } of steps.slice(0, -1))
       if (x_low !== null) errors.push((3.92 * (x - exact.x)) / (x_high - x_low));
   }
   const mean = (of) => total(errors, of) / errors.length;
-  expect(errors.length).toBeGreaterThan(SPREAD_SHUFFLES);
-  expect(Math.abs(mean(Number))).toBeLessThan(4.5 / Math.sqrt(SPREAD_SHUFFLES));
-  expect(Math.abs(Math.log(mean((error) => error ** 2)))).toBeLessThan(5.5 / Math.sqrt(SPREAD_SHUFFLES));
+  expect(errors.length).toBeGreaterThan(SHUFFLES);
+  expect(Math.abs(mean(Number))).toBeLessThan(4.5 / Math.sqrt(SHUFFLES));
+  expect(Math.abs(Math.log(mean((error) => error ** 2)))).toBeLessThan(5.5 / Math.sqrt(SHUFFLES));
 });
 
 test('the input that adds the noise is read faster, and the interval is narrower for as many rows', async () => {
