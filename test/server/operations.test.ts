@@ -49,7 +49,8 @@ test('real replies and frames have the shapes that /openapi.json gives', async (
     if (method === 'GET') client ??= await server.subscribe('q', '?after=start');
     await client?.reach(9);
     const { status, body } = await server.request(method, path, bodies[route]);
-    expect([route, status in responses]).toEqual([route, !/subscribe/.test(route)]);
+    // Those two give an error here: the one needs a WebSocket, and the other a sink that is stuck.
+    expect([route, status in responses]).toEqual([route, !/subscribe|skip/.test(route)]);
     const name = (responses[status] ?? responses.default).content['application/json'].schema.$ref.split('/').at(-1);
     expect([route, REPLIES[name].safeParse(body).error]).toEqual([route, undefined]);
     expect(document.components.schemas).toHaveProperty(name);
