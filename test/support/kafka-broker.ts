@@ -6,6 +6,8 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import kafkajs from 'kafkajs';
+import { Connection } from '../../runtime/connectors/kafka/protocol/connection.js';
+import { metadataRequest } from '../../runtime/connectors/kafka/protocol/metadata.js';
 import { fetchJars } from './maven.js';
 import { freePort, hasProgram, missingTool, temporaryDirectory } from './tools.js';
 
@@ -63,14 +65,12 @@ export async function kafkaProcess(settings, { formatting = [], jvm = LIGHT_JVM,
   return { start, halt, stop, pid: () => child.pid };
 }
 
+/** kafkajs would not say while any topic has a partition without a leader. */
 async function brokersAt(address) {
-  const admin = kafkaClient(address).admin({ retry: { retries: 0 } });
-  const cluster = await admin
-    .connect()
-    .then(() => admin.describeCluster())
-    .catch(() => undefined);
-  await admin.disconnect();
-  return cluster?.brokers.map(({ host, port }) => `${host}:${port}`) ?? [];
+  const connection = new Connection(address, {});
+  const metadata = await connection.send(metadataRequest([])).catch(() => undefined);
+  connection.close();
+  return [...(metadata?.brokers.values() ?? [])];
 }
 
 /**
