@@ -33,13 +33,17 @@ describe.skipIf(!hasKafka)('a broker with limits', () => {
     await handle.server.sql('CREATE TABLE big (id INT PRIMARY KEY, pad TEXT)');
     await handle.server.post('/v1/streams/big/events', rows);
     await handle.server.sql("CREATE SINK out FROM big WITH (topic = 'slow', mode = 'upserts', key = 'id')");
-    const note = async () =>
-      (await topics.admin.fetchOffsets({ groupId, topics: ['slow'] }))[0].partitions.find(({ metadata }) => metadata);
+    // A new broker's coordinator refuses while it is loading.
+    const note = () =>
+      topics.admin.fetchOffsets({ groupId, topics: ['slow'] }).then(
+        ([{ partitions }]) => partitions.find(({ metadata }) => metadata),
+        () => undefined,
+      );
     const groupId = `weir-sink-${(await handle.server.get('/v1/queries/out')).id}`;
     const part = await until(note, 'the first part').catch(() => until(note, 'the first part'));
     expect(JSON.parse(part.metadata).through).toBe(-1);
     await handle.crash();
-    const isWritten = async () => JSON.parse((await note()).metadata).through === 0;
+    const isWritten = async () => JSON.parse((await note())?.metadata ?? '{}').through === 0;
     await until(isWritten).catch(() => until(isWritten).catch(() => until(isWritten, 'the rest')));
     const read = (await java.consume('slow')).map(({ value }) => JSON.parse(value));
     expect(read.sort((a, b) => a.id - b.id)).toEqual(rows);
