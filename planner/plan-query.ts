@@ -5,14 +5,13 @@ import { fixedBudget, sizedBudget } from './cost/join-cost.js';
 import { searchOrders } from './cost/join-order.js';
 import type { Statistics } from './cost/statistics.js';
 import { bindQuery } from './logical/bind/query.js';
-import { type Context, visible } from './logical/bind/scope.js';
+import type { Context } from './logical/bind/scope.js';
 import type { Environment, Source } from './logical/catalog.js';
 import { Columns } from './logical/columns.js';
-import type { Column } from './logical/expr.js';
-import { distinctColumns, idsOf } from './logical/expr.js';
 import { Knobs, type Quality } from './logical/knobs.js';
 import { columnsOf, inputsOf, keep, nodesOf, type Plan, project } from './logical/plan.js';
-import { isEvents } from './logical/properties.js';
+import { closesWindows, isEvents, keyOfRows } from './logical/properties.js';
+import { resultAsSource, resultOf } from './logical/result.js';
 import { optimize } from './logical/rewrites/index.js';
 import { isInner } from './logical/rewrites/order-joins.js';
 import { MAX_PARALLELISM, type Settings } from './logical/settings.js';
@@ -29,7 +28,7 @@ import type { PhysicalPlan } from './physical/plan.js';
 import { partitionsFor } from './physical/result-partitions.js';
 import type { Constants, FamilyKind } from './physical/sharing-plan.js';
 import { type Lifted, liftConstants } from './sharing/family.js';
-import { jointFlow } from './sharing/joint/flow.js';
+import { type Joint, jointFlow } from './sharing/joint/flow.js';
 import { type JoinShape, joinShapeOf } from './sharing/joint/shape.js';
 import { SqlError } from './sql/sql-error.js';
 import type { Query } from './sql/syntax.js';
@@ -38,6 +37,11 @@ import { sum } from './sum.js';
 /** Each pair of tasks on an exchange has a channel, so their number is limited along with the tasks'. */
 const MAX_CHANNELS = 50_000;
 const NOT_OF_THE_SHAPE = new Set(['at', 'source']);
+
+export interface PlanGuidance extends Guidance {
+  /** Its joins are to be built together with those of other queries. */
+  readonly joint?: Joint;
+}
 
 export interface PlannedQuery {
   readonly plan: PhysicalPlan;
@@ -67,8 +71,10 @@ export interface BoundQuery {
   /** Only the plan of a query with a join depends on statistics. */
   readonly hasJoins: boolean;
   readonly uses: PlannedQuery['uses'];
+  /** Its result, for others to read under this name. */
+  asSource(name: string): Source;
   /** Only once. */
-  plan(statistics: Statistics, guidance?: Guidance): PlannedQuery;
+  plan(statistics: Statistics, guidance?: PlanGuidance): PlannedQuery;
 }
 
 /** Its estimates will be for elastic windows of this `quality`. */
@@ -85,15 +91,9 @@ export function bindWholeQuery(
     sources: sourcesOf(bound.plan),
     hasJoins: countJoins(bound.plan) > 0,
     uses: [...context.uses],
+    asSource: (name) => resultAsSource(name, bound, environment.isRead === true),
     plan: (statistics, guidance = {}) => planQuery(bound, context, statistics, guidance, query.at),
   };
-}
-
-/** The columns that users see, and those that only ORDER BY needs. */
-function resultOf({ fields, orderBy }: ReturnType<typeof bindQuery>): { shown: Column[]; unshown: Column[] } {
-  const shown = visible(fields).map(({ column }) => column);
-  const shownIds = idsOf(shown);
-  return { shown, unshown: distinctColumns(orderBy.map(({ column }) => column).filter(({ id }) => !shownIds.has(id))) };
 }
 
 function countJoins(plan: Plan): number {
@@ -136,11 +136,14 @@ function planQuery(
   bound: ReturnType<typeof bindQuery>,
   context: Context,
   statistics: Statistics,
-  guidance: Guidance,
+  guidance: PlanGuidance,
   at: number,
 ): PlannedQuery {
-  const { settings } = context;
-  const { shown, unshown } = resultOf(bound);
+  const {
+    settings,
+    environment: { isRead = false },
+  } = context;
+  const { shown, names, unshown } = resultOf(bound, isRead);
   const outputs = [...shown, ...unshown].map(keep);
   const building = buildContext(bound.plan, context, statistics, guidance);
   const { graph, estimator } = building;
@@ -178,12 +181,15 @@ function planQuery(
   graph.seal(netted(kind === 'events' ? gathered : asChanges(gathered, partitions && true), bound.orderBy));
   checkChannels(graph, at);
 
-  const names = uniqueNames(visible(bound.fields).map(({ name }) => name));
+  const key = keyOfRows(bound.plan)?.map((id) => shown.findIndex((column) => column.id === id));
   const plan: PhysicalPlan = {
     kind,
     columns: shown.map(({ type }, index) => ({ name: names[index], type })),
     unshown: unshown.map(({ type }) => type),
+    keepsUnshown: isRead || undefined,
     orderBy: orderingsOf(gathered, bound.orderBy),
+    key: key?.every((at) => at >= 0) ? key : undefined,
+    closesWindows: closesWindows(bound.plan) || undefined,
     sources: graph.sources,
     components: graph.components,
     horizon: graph.estimates ? estimator.horizon : undefined,
@@ -235,17 +241,4 @@ function checkChannels({ components }: Graph, at: number): void {
     at,
     'Lower parallelism.',
   );
-}
-
-/** `id, id` becomes `id, id_1`. */
-function uniqueNames(names: readonly string[]): string[] {
-  const written = new Set(names);
-  const taken = new Set<string>();
-  return names.map((name) => {
-    let unique = name;
-    for (let suffix = 1; taken.has(unique) || (unique !== name && written.has(unique)); suffix++)
-      unique = `${name}_${suffix}`;
-    taken.add(unique);
-    return unique;
-  });
 }

@@ -1,14 +1,14 @@
 /** Estimates the rows of every node of a logical plan, from the sources up. */
 
-import { isTimeless, type Source } from '../logical/catalog.js';
+import { isTimeless, retractsRows, type Source } from '../logical/catalog.js';
 import { type Column, type Expr, idsOf, isCall } from '../logical/expr.js';
 import { type JoinCondition, splitCondition } from '../logical/join-condition.js';
 import { linearForm } from '../logical/linear-forms.js';
 import { columnsOf, definitionsOf, nodesOf, type Plan, type PlanOf } from '../logical/plan.js';
 import { clocksOf, isEvents, readsOnlyTimeless } from '../logical/properties.js';
 import { isText } from '../logical/types.js';
-import type { Volume } from '../physical/plan.js';
 import { sum } from '../sum.js';
+import type { Volume } from './flows.js';
 import { type Amount, distinctAmong, joined, lasting, overlapOf, volumeOf } from './flows.js';
 import { MultiJoinModel } from './multi-join-model.js';
 import { evaluated, filtered, NO_SAMPLES, remembered, type Samples } from './samples.js';
@@ -191,7 +191,7 @@ export class Estimator implements Surroundings {
     return {
       rows,
       ...life,
-      retracts: false,
+      retracts: retractsRows(source),
       isEvents: false,
       samples,
       times: new Set(clocksOf(plan).map(({ id }) => id)),

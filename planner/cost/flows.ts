@@ -3,7 +3,6 @@
  * that the statistics cover, so that a file, a table and an endless stream can be compared. The formulas are those of
  * Cammert, Krämer, Seeger and Vaupel (§3), with their mean gap as horizon / rows and their validity as cover × horizon.
  */
-import type { Volume } from '../physical/plan.js';
 
 export interface Amount {
   /** Those that come, not counting their being taken back. */
@@ -14,6 +13,14 @@ export interface Amount {
   readonly stays: boolean;
   readonly retracts: boolean;
   readonly isEvents: boolean;
+}
+
+/** Rows that pass over the time that the statistics cover, and those among them that hold at one instant. */
+export interface Volume {
+  readonly rows: number;
+  readonly held: number;
+  /** Where they wait for the next step of a window, how many come in one. */
+  readonly inStep?: number;
 }
 
 export function volumeOf({ rows, cover, stays, retracts, isEvents }: Amount): Volume {

@@ -1,9 +1,7 @@
 /** What the planner is told about a source's rows. The server takes the samples, and users may override them. */
-import type { Source } from '../logical/catalog.js';
-import type { Expr } from '../logical/expr.js';
+import type { EvaluateOver, Source, Values } from '../logical/catalog.js';
 
-/** One column of a sample, in the order of the source. NULL is NaN, or null for text. */
-export type Values = Float64Array | readonly (string | null)[];
+export type { EvaluateOver, Values };
 
 export interface SourceSample {
   readonly size: number;
@@ -37,9 +35,6 @@ export interface SourceStatistics {
 }
 
 export type Statistics = ReadonlyMap<Source, SourceStatistics>;
-
-/** Computes an expression for each row of a sample, with NULL where it fails. Its columns are named by position. */
-export type EvaluateOver = (expr: Expr, columns: readonly Values[], size: number) => Values;
 
 /** A query outlives the first few rows of a live source, so it is not shaped by fewer than these. */
 const ENOUGH_ROWS = 1000;

@@ -1,7 +1,7 @@
 /** What the planner needs to know about the names in a query. */
-import type { EvaluateOver } from '../cost/statistics.js';
 import type { Name, Query } from '../sql/syntax.js';
 import type { Expr, Literal } from './expr.js';
+import type { Clock, Step } from './plan.js';
 import type { Settings } from './settings.js';
 import type { SqlType } from './types.js';
 
@@ -40,14 +40,31 @@ export interface Retention {
   readonly bytes?: number;
 }
 
+/** What a query must know of a named query to read its changes. Columns are named by their position. */
+export interface ResultShape {
+  /** The columns after so many have no names. */
+  readonly shown: number;
+  /** See `Arrival`. */
+  readonly arrival: { readonly time?: number; readonly order: readonly number[]; readonly unique: boolean };
+  readonly clocks: readonly Clock[];
+  /** The instants at which RSTREAM would repeat it. */
+  readonly steps: readonly Step[];
+  /** It is a relation that follows from the present rows of tables without times. */
+  readonly isTimeless: boolean;
+  readonly isConstant: boolean;
+  /** The names of the declared streams and tables behind it, through any number of named queries. */
+  readonly origins: readonly string[];
+}
+
 export type Connector =
+  | ({ readonly kind: 'result' } & ResultShape)
   | { readonly kind: 'embedded'; readonly retention: Retention }
   /** The rows that a running query holds, for a SELECT that is answered once. */
   | { readonly kind: 'held' }
   | { readonly kind: 'file'; readonly path: string; readonly sortFirst: boolean }
   | { readonly kind: 'kafka'; readonly topic: string; readonly start: 'earliest' | 'latest' | number };
 
-/** A declared stream or table. Columns are named by their position, and lengths of time are milliseconds. */
+/** A declared stream or table, or the result of a named query. Columns are named by their position, and lengths of time are milliseconds. */
 export interface Source {
   readonly kind: 'stream' | 'table';
   readonly name: string;
@@ -69,12 +86,13 @@ export interface Source {
 /** A scan reads declared columns, or these facts about each record. */
 export type SourceField = number | 'time' | 'partition' | 'offset' | 'deleted';
 
-/** A named query. Others use it by inlining its text, read under the settings that it was created with. */
+/** A named query. Others read its `result`. Without one, they run its text, under the settings that it was created with. */
 export interface View {
   readonly kind: 'view';
   readonly name: string;
   readonly query: Query;
   readonly settings: Settings;
+  readonly result?: Source;
 }
 
 export interface Catalog {
@@ -94,6 +112,12 @@ export interface UserFunction {
 /** Computes an expression that has no columns, or says why that fails. The runtime supplies it. */
 export type Evaluate = (expr: Expr) => Literal | { readonly kind: 'failure'; readonly message: string };
 
+/** One column of a sample, in the order of the source. NULL is NaN, or null for text. */
+export type Values = Float64Array | readonly (string | null)[];
+
+/** Computes an expression for each row of a sample, with NULL where it fails. Its columns are named by position. */
+export type EvaluateOver = (expr: Expr, columns: readonly Values[], size: number) => Values;
+
 /** Each call gives a table of its own for the rows that a running query holds, if one does. */
 export interface HeldRows {
   ofQuery(view: View): Source | undefined;
@@ -103,6 +127,10 @@ export interface HeldRows {
 export interface Environment {
   /** Only for a SELECT that is answered once. */
   readonly held?: HeldRows;
+  /** The query runs the text of each named query that it reads. */
+  readonly inlinesViews?: boolean;
+  /** Others will read the query, so its rows keep what is known of their arrival. */
+  readonly isRead?: boolean;
   readonly catalog: Catalog;
   readonly functions: ReadonlyMap<string, UserFunction>;
   readonly evaluate: Evaluate;
@@ -117,6 +145,36 @@ export function matches(name: Name, spelling: string): boolean {
   return name.quoted ? name.text === spelling : name.text.toLowerCase() === spelling.toLowerCase();
 }
 
-export function isTimeless(source: Source): boolean {
-  return source.kind === 'table' && source.timeColumn === undefined;
+export function isTimeless({ kind, timeColumn, connector }: Source): boolean {
+  return connector.kind === 'result' ? connector.isTimeless : kind === 'table' && timeColumn === undefined;
+}
+
+/** Whether its own rows take others back. Those of a table with a key only replace them. */
+export function retractsRows({ kind, connector }: Source): boolean {
+  return kind === 'table' && connector.kind === 'result' && !connector.isConstant;
+}
+
+export function originsOf({ name, connector }: Source): readonly string[] {
+  return connector.kind === 'result' ? connector.origins : [name];
+}
+
+/** A source whose rows Weir has made itself. */
+export function derivedSource(
+  kind: Source['kind'],
+  name: string,
+  columns: readonly Pick<SourceColumn, 'name' | 'type'>[],
+  connector: Connector,
+): Source {
+  return {
+    kind,
+    name,
+    columns: columns.map((column) => ({ name: column.name, type: column.type, notNull: false })),
+    primaryKey: [],
+    connector,
+    format: { format: 'json' },
+    lateness: 0,
+    idleTimeout: 0,
+    maxFuture: Infinity,
+    onLate: 'count',
+  };
 }

@@ -1,7 +1,8 @@
 /** CREATE SINK: checks its options against the result that it is to write. */
-import type { PhysicalPlan } from '../physical/plan.js';
+
 import { SqlError } from '../sql/sql-error.js';
 import type { StatementOf } from '../sql/syntax.js';
+import type { Source, SourceColumn } from './catalog.js';
 import { formatOfPath } from './define-format.js';
 import { columnIndex } from './define-source.js';
 import { invalid, Options } from './options.js';
@@ -24,9 +25,16 @@ export interface SinkDefinition {
   readonly key: readonly number[];
 }
 
+/** The result that a sink writes, and the declared streams and tables behind it. */
+export interface SinkInput {
+  readonly kind: 'events' | 'relation';
+  readonly columns: readonly Pick<SourceColumn, 'name' | 'type'>[];
+  readonly sources: readonly Source[];
+}
+
 export function defineSink(
   { name, from, options: written }: StatementOf<'createSink'>,
-  plan: PhysicalPlan,
+  plan: SinkInput,
 ): SinkDefinition {
   const options = new Options(written, name.at);
   const target = defineTarget(options, plan);
@@ -49,7 +57,7 @@ export function defineSink(
   return { target, mode, key };
 }
 
-function defineTarget(options: Options, { sources }: PhysicalPlan): SinkDefinition['target'] {
+function defineTarget(options: Options, { sources }: SinkInput): SinkDefinition['target'] {
   const kind = options.choice('connector', ['kafka', 'file']) ?? (options.get('path') ? 'file' : 'kafka');
   options.allowOnly(
     ['connector', 'format', 'mode', ...(kind === 'file' ? ['path'] : ['topic', 'key', 'compression', 'on_error'])],

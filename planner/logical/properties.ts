@@ -2,7 +2,7 @@
 import { isTimeless } from './catalog.js';
 import { type Column, idsOf } from './expr.js';
 import { linearForm } from './linear-forms.js';
-import { type Clock, cached, inputsOf, type Plan } from './plan.js';
+import { type Clock, cached, inputsOf, nodesOf, type Plan, type PlanOf } from './plan.js';
 
 /** Whether every row lasts exactly one instant. */
 export const isEvents: (plan: Plan) => boolean = cached((plan) => {
@@ -40,11 +40,34 @@ export const readsOnlyTimeless: (plan: Plan) => boolean = cached((plan) =>
 );
 
 /** Whether its rows are the same at every instant. */
-export const isConstant: (plan: Plan) => boolean = cached((plan) =>
-  plan.kind === 'scan'
-    ? isTimeless(plan.source) && plan.source.connector.kind === 'file'
-    : inputsOf(plan).every(isConstant),
-);
+export const isConstant: (plan: Plan) => boolean = cached((plan) => {
+  if (plan.kind !== 'scan') return inputsOf(plan).every(isConstant);
+  const { connector } = plan.source;
+  return connector.kind === 'result' ? connector.isConstant : isTimeless(plan.source) && connector.kind === 'file';
+});
+
+/** The ids of columns on which no two of its rows agree at any instant, if some are known. */
+export function keyOfRows(plan: Plan): readonly number[] | undefined {
+  if (plan.kind === 'aggregate') return plan.keys.map(({ id }) => id);
+  if (plan.kind === 'lastRows' && plan.size === 1 && plan.knob === undefined)
+    return plan.partitionBy.map(({ id }) => id);
+  if (plan.kind === 'filter' || plan.kind === 'over') return keyOfRows(plan.input);
+  if (plan.kind !== 'project') return undefined;
+  const copyOf = (id: number): number | undefined =>
+    plan.assignments.find(({ expr }) => expr.kind === 'column' && expr.id === id)?.column.id;
+  const key = keyOfRows(plan.input)?.map(copyOf);
+  return key?.every((id) => id !== undefined) ? key : undefined;
+}
+
+/** Whether it gives rows when windows close, and, unless those are events, has no window that rows leave. */
+export function closesWindows(plan: Plan): boolean {
+  const nodes = nodesOf(plan);
+  const retimes = nodes.filter((node) => node.kind === 'retime');
+  const closes =
+    nodes.some(({ kind }) => kind === 'sessions') || retimes.some(({ start, end }) => start && end === 'instant');
+  const slides = retimes.some(({ end, endsInOrder, ownTime }) => typeof end === 'object' && (endsInOrder || ownTime));
+  return closes && (isEvents(plan) || !slides);
+}
 
 export function endsInOrder(plan: Plan): boolean {
   if (plan.kind === 'filter' || plan.kind === 'project') return endsInOrder(plan.input);
@@ -67,12 +90,18 @@ export function includesBucket(plan: Plan, columns: readonly Column[]): boolean 
   return columns.some((column) => clockOf(plan, column)?.bucket);
 }
 
+function clocksOfScan({ source: { connector, timeColumn }, fields }: PlanOf<'scan'>): Clock[] {
+  return fields.flatMap(({ field, column: { id } }) => {
+    if (connector.kind === 'result')
+      return connector.clocks.flatMap((clock) => (clock.id === field ? { ...clock, id } : []));
+    return field === 'time' || field === timeColumn ? { id, lag: 0, lead: 0, exact: true, bucket: false } : [];
+  });
+}
+
 function deriveClocks(plan: Plan): readonly Clock[] {
   switch (plan.kind) {
     case 'scan':
-      return plan.fields
-        .filter(({ field }) => field === 'time' || field === plan.source.timeColumn)
-        .map(({ column }) => ({ id: column.id, lag: 0, lead: 0, exact: true, bucket: false }));
+      return clocksOfScan(plan);
     case 'project':
       return plan.assignments.flatMap(({ column, expr }) => {
         const sum = linearForm(expr);

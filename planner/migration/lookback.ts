@@ -1,6 +1,6 @@
 /** How far back a plan's results depend on its input. A plan that starts afresh is right once that much has passed. */
 import type { Settings } from '../logical/settings.js';
-import type { Component, OperatorSpec, PhysicalPlan } from '../physical/plan.js';
+import type { Component, OperatorSpec, PhysicalPlan, Source } from '../physical/plan.js';
 import { attempt, Obstacle } from './obstacle.js';
 
 export interface Lookback {
@@ -28,6 +28,22 @@ export function lookbackOf({ components, sources }: PhysicalPlan): Lookback {
 export function wholeLookbackOf(plan: PhysicalPlan): number {
   const lookback = attempt(() => lookbackOf(plan));
   return lookback instanceof Obstacle ? Infinity : lookback.whole;
+}
+
+/** Whether what a plan gives at an instant can depend on what this source gave at earlier ones. */
+export function looksBackOn({ components, sources }: PhysicalPlan, source: Source): boolean {
+  const reached = new Set<number>();
+  for (const { id, feed, inputs } of components)
+    if ((feed?.kind === 'scan' && sources[feed.source] === source) || inputs.some(({ from }) => reached.has(from)))
+      reached.add(id);
+  const looksBack = (operator: OperatorSpec): boolean =>
+    dependsOnOrder(operator) || attempt(() => reachOf(operator)) !== 0;
+  return components.some(({ id, operators }) => reached.has(id) && operators.some(looksBack));
+}
+
+/** Whether it matters in which order the rows that it holds came. */
+export function dependsOnOrder(operator: OperatorSpec): boolean {
+  return 'aggregates' in operator && operator.aggregates.some(({ fn }) => fn === 'first' || fn === 'string_agg');
 }
 
 /** Only the methods that replay input need any to be kept. */

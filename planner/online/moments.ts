@@ -14,6 +14,7 @@
 
 import { type AggregateCall, aggregateCall, conditionsToCount, mergingOf } from '../logical/aggregate-calls.js';
 import type { Columns } from '../logical/columns.js';
+import { asDouble, number, product, total } from '../logical/double-formulas.js';
 import { allOf, type Column, call, type Expr, literal, predicate } from '../logical/expr.js';
 import {
   type Assignment,
@@ -29,7 +30,6 @@ import {
 import { ROW_START } from '../logical/time-windows.js';
 import { BIGINT, DOUBLE, INT } from '../logical/types.js';
 import type { Sampling } from '../physical/plan.js';
-import { asDouble, number, product, total } from './formulas.js';
 import { linearInputs, linearScans, SHARES } from './sampling.js';
 
 type Aggregate = PlanOf<'aggregate'>;

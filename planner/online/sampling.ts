@@ -6,6 +6,7 @@
  */
 
 import type { Estimator } from '../cost/estimator.js';
+import { dependsOnTime } from '../logical/bind/online.js';
 import { isTimeless, type Source } from '../logical/catalog.js';
 import { inputsOf, nodesOf, type Plan, type PlanOf } from '../logical/plan.js';
 import type { Sampling } from '../physical/plan.js';
@@ -18,25 +19,6 @@ export const SHARES: readonly number[] = [0.01, 0.025, 0.06, 0.12, 0.2, 0.32, 0.
 const MOST_SAMPLED = 3;
 
 export type Shares = Sampling['shares'];
-
-export function checkFinite(source: Source, at: number): void {
-  const { name, kind, connector, validUntil } = source;
-  if (connector.kind !== 'file' || connector.path === '-') {
-    const message = `ONLINE estimates what the answer will be once all rows have been read, and ${name} has no end that is known.`;
-    throw new SqlError('unsupported', message, at, 'Use it on files, or leave out ONLINE for the exact answer so far.');
-  }
-  if (validUntil !== undefined || (kind === 'table' && !isTimeless(source))) throw dependsOnTime(source, at);
-}
-
-function dependsOnTime({ name }: Source, at: number): SqlError {
-  const message = `ONLINE reads rows in random order, but here it matters when each row of ${name} comes.`;
-  return new SqlError(
-    'unsupported',
-    message,
-    at,
-    'Declare the file as a table without ORDERED BY, so that all its rows count.',
-  );
-}
 
 /** Every input gets the same number of rows in a step, until it runs out. For a join by key, that narrows the bars soonest. */
 export function sharesFor(rows: Plan, estimator: Estimator, at: number): Shares {

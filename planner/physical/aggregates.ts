@@ -1,5 +1,5 @@
 /** GROUP BY and window functions. */
-import { combinedVolume, EXTREMES, valuesKept } from '../cost/aggregate-state.js';
+
 import { type AggregateCall, conditionsToCount, mergingOf } from '../logical/aggregate-calls.js';
 import type { Columns } from '../logical/columns.js';
 import { allOf, call, type Expr, literal } from '../logical/expr.js';
@@ -10,6 +10,7 @@ import { ROW_END } from '../logical/time-windows.js';
 import { BIGINT } from '../logical/types.js';
 import { SqlError } from '../sql/sql-error.js';
 import type { Frame } from '../sql/syntax.js';
+import { combinedVolume, EXTREMES, valuesKept } from './aggregate-state.js';
 import { projectFlow } from './calculate.js';
 import type { BuildContext } from './context.js';
 import {

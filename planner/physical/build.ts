@@ -1,5 +1,5 @@
 /** Turns a logical plan into components: chains of fused operators, joined by exchanges. */
-import type { Source } from '../logical/catalog.js';
+import { retractsRows, type Source } from '../logical/catalog.js';
 import type { Expr } from '../logical/expr.js';
 import { columnsOf, keep, type Plan, type PlanOf } from '../logical/plan.js';
 import { isEvents } from '../logical/properties.js';
@@ -140,10 +140,12 @@ function scanFlow(plan: PlanOf<'scan'>, source: number): Flow {
     origin: originOf(plan.ordinal),
     ...EVENTS,
     ends: isEvents(plan) ? 'instant' : 'never',
+    retracts: retractsRows(plan.source),
   };
 }
 
 function describeConnector({ connector }: Source): string {
+  if (connector.kind === 'result') return 'named query';
   return connector.kind === 'kafka' ? `topic ${connector.topic}` : connector.kind;
 }
 

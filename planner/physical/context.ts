@@ -4,7 +4,6 @@ import type { UserFunction } from '../logical/catalog.js';
 import type { Columns } from '../logical/columns.js';
 import type { Plan, PlanOf } from '../logical/plan.js';
 import type { JoinStrategy, Settings } from '../logical/settings.js';
-import type { Joint } from '../sharing/joint/flow.js';
 import { type Flow, inOrder } from './flow.js';
 import type { Graph } from './graph.js';
 import type { PhysicalPlan, Sampling } from './plan.js';
@@ -21,8 +20,6 @@ export interface Guidance {
   readonly forFamily?: FamilyKind;
   /** For a SELECT ONLINE, in place of the running plan's or the usual one. */
   readonly sampling?: Sampling;
-  /** Its joins have been laid out together with those of other queries. */
-  readonly joint?: Joint;
 }
 
 /** What every step of building a physical plan is handed. */

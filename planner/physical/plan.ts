@@ -7,6 +7,7 @@
  * that second form are called *changes*.
  */
 
+import type { Volume } from '../cost/flows.js';
 import type { AggregateFn } from '../logical/aggregate-calls.js';
 import type { Source, SourceField } from '../logical/catalog.js';
 import type { Expr } from '../logical/expr.js';
@@ -19,8 +20,18 @@ import type { Box, Content, Role, StateLabel, Transition } from './migration-pla
 import type { MultiJoinBody } from './multi-join-plan.js';
 import type { FanOutBody } from './sharing-plan.js';
 
-export type { EvaluateOver, SourceSample, Values } from '../cost/statistics.js';
-export type { Evaluate, FormatOptions, Source, SourceColumn, SourceField, UserFunction } from '../logical/catalog.js';
+export type { Volume } from '../cost/flows.js';
+export type { SourceSample } from '../cost/statistics.js';
+export type {
+  Evaluate,
+  EvaluateOver,
+  FormatOptions,
+  Source,
+  SourceColumn,
+  SourceField,
+  UserFunction,
+  Values,
+} from '../logical/catalog.js';
 export type { Call, Expr, Literal } from '../logical/expr.js';
 export type { Step } from '../logical/plan.js';
 export type { JoinStrategy } from '../logical/settings.js';
@@ -115,14 +126,6 @@ export interface JoinSide {
   readonly retracts: boolean;
   /** Where the rows are kept in a chain of indexes, how long they last at most. */
   readonly lasts?: number;
-}
-
-/** Rows that pass over the time that the statistics cover, and those among them that hold at one instant. */
-export interface Volume {
-  readonly rows: number;
-  readonly held: number;
-  /** Where they wait for the next step of a window, how many come in one. */
-  readonly inStep?: number;
 }
 
 export type OperatorBody =
@@ -323,10 +326,16 @@ export interface ResultPartitions {
 
 export interface PhysicalPlan {
   readonly kind: 'events' | 'relation';
-  /** The last component gives these, followed by the `unshown` ones that only ORDER BY needs. */
+  /** The last component gives these, followed by the `unshown` ones that only ORDER BY or those who read it need. */
   readonly columns: readonly ResultColumn[];
   readonly unshown: readonly SqlType[];
+  /** Whether its readers are given those too. */
+  readonly keepsUnshown?: true;
   readonly orderBy: readonly Ordering[];
+  /** Columns on which no two rows of a relation agree, if some are known. */
+  readonly key?: readonly number[];
+  /** It gives rows when windows close, and takes none back as time passes. So the end of its input completes its result. */
+  readonly closesWindows?: true;
   readonly sources: readonly Source[];
   /** Inputs come before their consumers, and `id` is the position counted from 1. */
   readonly components: readonly Component[];

@@ -1,4 +1,4 @@
-/** Whether a result is kept in partitions, and how rows are dealt to those. `server/windows/result-grid.ts` explains why. */
+/** Whether a result is kept in partitions, and how rows are dealt to those. `server/results/windows/result-grid.ts` explains why. */
 import { nodesOf, type Plan } from '../logical/plan.js';
 import type { Settings } from '../logical/settings.js';
 import type { Flow } from './flow.js';

@@ -153,22 +153,24 @@ function parseIndex(cursor: Cursor, ifNotExists: boolean): StatementBody {
 
 function parseSink(cursor: Cursor, name: Name, ifNotExists: boolean): StatementBody {
   cursor.expect('FROM');
-  const { from, query } = parseSinkInput(cursor);
+  const { from, query, hasOwnQuery } = parseSinkInput(cursor);
   cursor.expect('WITH');
   const options = cursor.parenthesized(() => cursor.list(() => parseOption(cursor)));
-  return { kind: 'createSink', name, ifNotExists, from, query, options };
+  return { kind: 'createSink', name, ifNotExists, from, query, hasOwnQuery, options };
 }
 
 /** A query in parentheses has no name, so messages call it "the query". */
-function parseSinkInput(cursor: Cursor): { from: Name; query: Query } {
+function parseSinkInput(cursor: Cursor): { from: Name; query: Query; hasOwnQuery: boolean } {
   const source = cursor.peek();
   if (cursor.sees('('))
     return {
       from: { text: 'the query', quoted: false, at: source.at },
       query: cursor.parenthesized(() => parseQuery(cursor)),
+      hasOwnQuery: true,
     };
   const from = cursor.name('a stream, table or named query');
-  return { from, query: parseQuery(new Cursor([...tokenize('SELECT * FROM').slice(0, -1), source, ...tokenize('')])) };
+  const query = parseQuery(new Cursor([...tokenize('SELECT * FROM').slice(0, -1), source, ...tokenize('')]));
+  return { from, query, hasOwnQuery: false };
 }
 
 function parseMetadata(cursor: Cursor, column: Name): Name {

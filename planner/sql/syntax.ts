@@ -208,6 +208,8 @@ export type StatementBody =
       readonly ifNotExists: boolean;
       readonly from: Name;
       readonly query: Query;
+      /** Otherwise its query gives all of `from`. */
+      readonly hasOwnQuery: boolean;
       readonly options: readonly Option[];
     }
   | {

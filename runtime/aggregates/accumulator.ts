@@ -1,5 +1,5 @@
 import type { Column } from '../batch/column.js';
-import type { Durable } from '../state/durable.js';
+import type { Durable } from '../memory/durable.js';
 
 /** One aggregate's state for many groups, each known by a number. */
 export interface Accumulator extends Durable {

@@ -1,8 +1,8 @@
 import type { AggregateSpec, SqlType } from '../../planner/physical/plan.js';
 import { type Column, layoutOf } from '../batch/column.js';
-import { Program } from '../expr/program.js';
+import { Program } from '../batch/program.js';
 import type { UserModule } from '../expr/user-functions.js';
-import type { Durable } from '../state/durable.js';
+import type { Durable } from '../memory/durable.js';
 import type { Renumbering } from '../state/movable.js';
 import { NONE } from '../state/vectors.js';
 import type { Accumulator } from './accumulator.js';

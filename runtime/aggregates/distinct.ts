@@ -1,5 +1,5 @@
 import { type Column, type Layout, NumberColumn, pick } from '../batch/column.js';
-import type { Durable } from '../state/durable.js';
+import type { Durable } from '../memory/durable.js';
 import { KeyTable } from '../state/key-table.js';
 import type { Renumbering } from '../state/movable.js';
 import { Floats, Ints, NONE, roomFor } from '../state/vectors.js';

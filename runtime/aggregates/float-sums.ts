@@ -5,7 +5,7 @@
  */
 import type { AggregateSpec } from '../../planner/physical/plan.js';
 import { type Column, NumberColumn } from '../batch/column.js';
-import type { Durable } from '../state/durable.js';
+import type { Durable } from '../memory/durable.js';
 import { Floats } from '../state/vectors.js';
 import type { Accumulator } from './accumulator.js';
 

@@ -8,8 +8,8 @@ import {
   type UserAggregate,
   type UserModule,
 } from '../expr/user-functions.js';
+import { QueryFailure } from '../query-failure.js';
 import { Floats } from '../state/vectors.js';
-import { QueryFailure } from '../workers/query-failure.js';
 import type { Accumulator } from './accumulator.js';
 
 /** An aggregate from the operator's module. If it throws, its state is in doubt, so the query stops. */

@@ -1,5 +1,5 @@
-import { grownFloats } from '../state/arrays.js';
-import type { Durable } from '../state/durable.js';
+import { grownFloats } from '../memory/arrays.js';
+import type { Durable } from '../memory/durable.js';
 import { Batch, endsOf, weightsOf } from './batch.js';
 import { type Column, type Layout, newColumn, TextColumn } from './column.js';
 import { type RowCode, rowCode } from './row-code.js';

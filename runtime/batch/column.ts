@@ -5,7 +5,7 @@
  * comparisons get SQL's NULL rules from the hardware.
  */
 import type { SqlType } from '../../planner/physical/plan.js';
-import type { Durable } from '../state/durable.js';
+import type { Durable } from '../memory/durable.js';
 import { NumberColumn } from './number-column.js';
 import { TextColumn } from './text-column.js';
 

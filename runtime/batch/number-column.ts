@@ -1,4 +1,4 @@
-import { grownFloats } from '../state/arrays.js';
+import { grownFloats } from '../memory/arrays.js';
 import type { Column } from './column.js';
 import { hashNumber } from './hash.js';
 

@@ -1,8 +1,8 @@
 /** Hashing, comparing and copying whole rows, compiled for each layout so that every call site sees one class. */
 import type { Ordering } from '../../planner/physical/plan.js';
-import { Program } from '../expr/program.js';
 import type { Column, Layout, Storage } from './column.js';
 import { hashNumber, mix } from './hash.js';
+import { Program } from './program.js';
 
 type Columns = readonly Column[];
 

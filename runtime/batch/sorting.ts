@@ -1,8 +1,8 @@
 import type { Ordering } from '../../planner/physical/plan.js';
-import { Program } from '../expr/program.js';
 import type { Batch } from './batch.js';
 import type { Column, Layout } from './column.js';
 import { type SortRange, sortByPrefix } from './prefix-sort.js';
+import { Program } from './program.js';
 import { cached, comparisonCode } from './row-code.js';
 
 export function rowNumbers(count: number): Int32Array {

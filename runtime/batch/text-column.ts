@@ -1,5 +1,5 @@
-import { stretchOf } from '../spill/spill-file.js';
-import { grownInts, successorOf } from '../state/arrays.js';
+import { grownInts, successorOf } from '../memory/arrays.js';
+import { stretchOf } from '../memory/spill-file.js';
 import { moveText, viewOf } from './bytes.js';
 import type { Column } from './column.js';
 import { NULL_HASH } from './hash.js';

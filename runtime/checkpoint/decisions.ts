@@ -6,7 +6,7 @@
  * `start = 'latest'`, a record without a timestamp), or a schema registry has, the intake records a *decision*, and lets the watermark pass only once that is on disk. A busy
  * stream needs none, so its results never wait for the disk.
  */
-import type { Offsets, Position } from '../connectors/reader.js';
+import type { Offsets, Position } from './position.js';
 
 export type Decision = { readonly source: number } & (
   | { readonly kind: 'opened'; readonly position: Position }
@@ -25,6 +25,8 @@ export type Decision = { readonly source: number } & (
       readonly partition: number;
       readonly records: ReadonlyMap<number, number>;
     }
+  /** The time of the source's first row, or of the query's last. Those who read the query must hear of it in time. */
+  | { readonly kind: 'first row' | 'last row'; readonly time: number }
 );
 
 type Floor = Extract<Decision, { kind: 'floor' }>;
@@ -94,7 +96,7 @@ export class Floors {
 
 /** Whether a reader at these offsets has yet to reach rows that the decision is about. */
 export function isAhead(decision: Decision, offsets: Offsets): boolean {
-  if (decision.kind === 'opened') return false;
+  if (!('offsets' in decision)) return false;
   return [...decision.offsets].some(([partition, offset]) => offset > (offsets.get(partition) ?? -1));
 }
 

@@ -1,7 +1,7 @@
 /** Saved state as bytes: V8's own serialization, with each large array in a chunk of its own beside it. */
 
 import { DefaultDeserializer, DefaultSerializer } from 'node:v8';
-import { viewOf } from '../state/arrays.js';
+import { viewOf } from '../memory/arrays.js';
 import { BLOCK_BYTES, type BlockSource, type BlockWriter, type Place, readBlocks } from './blocks.js';
 
 export type Chunks = readonly ArrayBuffer[];

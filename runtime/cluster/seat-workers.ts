@@ -1,9 +1,10 @@
 /** One node's worker threads as part of a cluster's. On the coordinator, it is also the pool of all of them. */
 import { deserialize, serialize } from 'node:v8';
-import { MAIN, type Message, type WorkerSettings } from '../workers/messages.js';
+import { seatNumberOf } from '../exchange/wiring.js';
+import { MAIN, type Message, type WorkerSettings } from '../messages/messages.js';
 import { type Pool, type PoolListener, ThreadPool } from '../workers/thread-pool.js';
 import type { Mail } from './mail.js';
-import { addressesOf, firstAddressOf, rosterOf, seatNumberOf, type View } from './seats.js';
+import { addressesOf, firstAddressOf, rosterOf, type View } from './seats.js';
 
 /** The address, on the coordinator, for word of a worker that has died. */
 const OBITUARIES = -2;

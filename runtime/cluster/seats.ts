@@ -5,11 +5,12 @@
  * A member keeps its seat for as long as it and the coordinator stay in the group. One that comes back gets a new seat, so
  * nothing that was meant for its old one can reach it. With a new coordinator, all do.
  */
+
 import { randomBytes } from 'node:crypto';
 import type { Assignment } from '../connectors/kafka/group.js';
+import { ADDRESSES_PER_SEAT } from '../exchange/wiring.js';
 
 /** No node has more workers than this. */
-const ADDRESSES_PER_SEAT = 64;
 
 export interface NodeFacts {
   readonly id: string;
@@ -70,10 +71,6 @@ export function assignSeats(claims: readonly Claim[], generation: number): Assig
 
 export function firstAddressOf({ number }: Seat): number {
   return number * ADDRESSES_PER_SEAT;
-}
-
-export function seatNumberOf(address: number): number {
-  return Math.max(0, Math.floor(address / ADDRESSES_PER_SEAT));
 }
 
 export function addressesOf(seat: Seat): number[] {

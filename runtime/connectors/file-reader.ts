@@ -7,9 +7,9 @@ import { detectEncoding } from '../formats/encodings.js';
 import { spansLines } from '../formats/json-documents.js';
 import { NEWLINE } from '../formats/lines.js';
 import { FormatError, type Records } from '../formats/records.js';
+import { QueryFailure } from '../query-failure.js';
 import { admit, factOf } from '../time/admission.js';
 import { StreamClock } from '../time/stream-clock.js';
-import { QueryFailure } from '../workers/query-failure.js';
 import { decodeInRanges, RANGE_BYTES, type RangeWorkers } from './line-ranges.js';
 import { type Delivery, NO_NEWS, type Past, type Reader } from './reader.js';
 

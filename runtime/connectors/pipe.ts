@@ -5,9 +5,9 @@ import { compacted } from '../batch/packing.js';
 import { type Document, openDocument, unseenNotice } from '../formats/documents.js';
 import type { Records } from '../formats/records.js';
 import { SAMPLE_BYTES } from '../inference/sample.js';
+import { QueryFailure } from '../query-failure.js';
 import { admit } from '../time/admission.js';
 import { StreamClock } from '../time/stream-clock.js';
-import { QueryFailure } from '../workers/query-failure.js';
 import { unreadable } from './file-reader.js';
 import { type Delivery, NO_NEWS, POLL_MILLIS, type Reader } from './reader.js';
 

@@ -1,17 +1,17 @@
 import type { Batch } from '../batch/batch.js';
 import type { Decision } from '../checkpoint/decisions.js';
+import type { Offsets, Position } from '../checkpoint/position.js';
 import type { Reject } from '../formats/records.js';
 import type { Remarks } from '../time/admission.js';
 import type { Progress } from '../time/stream-clock.js';
 
-/** For each partition, the offset of its next record. */
-export type Offsets = ReadonlyMap<number, number>;
+export type { Offsets, Position };
 
-/** Where a reader is. It is stored, and never changed once given. */
-export interface Position<State = unknown> {
-  readonly offsets: Offsets;
-  /** Whatever else this kind of reader needs to go on from here. */
-  readonly state: State;
+export interface ReadOptions {
+  /** Read only what the sources hold now. */
+  readonly bounded?: boolean;
+  /** The Kafka consumer groups under which to show how far it has read. A worker changes its copy in place. */
+  readonly groups?: string[];
 }
 
 /** What a reader is told of the runs before it. */
@@ -44,6 +44,19 @@ export interface Delivery extends Progress {
   readonly problem?: string;
   /** Something that its user should know, though it is no error. */
   readonly notice?: string;
+  /** Only from a named query. */
+  readonly upstream?: Upstream;
+}
+
+/** What a named query tells its readers of its own input, so that they keep time as if they read that themselves. */
+export interface Upstream {
+  /** The time of its first input row, and that of its last once there will be no more. */
+  readonly firstRow: number;
+  readonly lastRow?: number;
+  /** Its changes up to this time are not known. */
+  readonly wholeFrom: number;
+  /** The streams and tables behind it whose time is moving. */
+  readonly active: readonly string[];
 }
 
 /** One query's view of one source. Not calling `read` is what holds a source back. */

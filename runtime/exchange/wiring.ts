@@ -1,5 +1,4 @@
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
-import { seatNumberOf } from '../cluster/seats.js';
 import { receiversOf } from './schemes.js';
 
 /** More would only wait for the home, which still takes in every row. */
@@ -54,6 +53,13 @@ export function tasksOf({ components }: PhysicalPlan): TaskAddress[] {
 export function workerOf(plan: PhysicalPlan, { component, task }: TaskAddress, roster: readonly number[]): number {
   const { feed, shift = 0 } = plan.components[component - 1];
   return roster[feed ? 0 : (1 + shift + task) % roster.length];
+}
+
+/** In a cluster, each node's workers have their addresses in a range of their own. */
+export const ADDRESSES_PER_SEAT = 64;
+
+export function seatNumberOf(address: number): number {
+  return Math.max(0, Math.floor(address / ADDRESSES_PER_SEAT));
 }
 
 /** The workers that read a topic ahead for the home. They are on its node. */

@@ -1,9 +1,9 @@
 /** Templates for arithmetic. NULL is NaN, so it passes through without a test. */
 import type { Call } from '../../planner/physical/plan.js';
+import type { Program } from '../batch/program.js';
 import { isExact, rangeCheck, roundHalfEven, scaleOf } from '../values/conversions.js';
 import * as exact from '../values/exact.js';
 import { fail } from '../values/row-error.js';
-import type { Program } from './program.js';
 
 const SYMBOLS: Record<string, string> = { add: '+', subtract: '-', multiply: '*' };
 const EXACT: Record<string, unknown> = { add: exact.add, subtract: exact.subtract, multiply: exact.multiply };

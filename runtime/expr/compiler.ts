@@ -4,10 +4,10 @@
  */
 import type { Call, Expr } from '../../planner/physical/plan.js';
 import { isNull, storageOf, TextColumn, type Value } from '../batch/column.js';
+import type { Program } from '../batch/program.js';
 import { fromLiteral, isExact } from '../values/conversions.js';
 import { ARITHMETIC, arithmeticCode } from './arithmetic.js';
 import { implementationOf } from './functions.js';
-import type { Program } from './program.js';
 import { compareText } from './text-functions.js';
 import { type UserModule, userScalar } from './user-functions.js';
 

@@ -2,11 +2,11 @@
 import type { Evaluate, Expr } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { type Column, newColumn, storageOf, TextColumn, type Value } from '../batch/column.js';
+import { Program } from '../batch/program.js';
 import { Strings } from '../batch/strings.js';
 import { toLiteral } from '../values/conversions.js';
 import { reasonOf } from '../values/row-error.js';
 import { ExpressionCompiler } from './compiler.js';
-import { Program } from './program.js';
 import { cutterFor } from './text-parts.js';
 import type { UserModule } from './user-functions.js';
 

@@ -3,7 +3,7 @@ import type { ResultColumn, SqlType } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { grownView, moveText, viewOf } from '../batch/bytes.js';
 import { storageOf } from '../batch/column.js';
-import { Program } from '../expr/program.js';
+import { Program } from '../batch/program.js';
 import { jsonWriterFor, scaleOf } from '../values/conversions.js';
 import {
   LARGEST_PLAIN_SCALE,

@@ -4,13 +4,13 @@ import type { Source } from '../../planner/physical/plan.js';
 import { Batch } from '../batch/batch.js';
 import { type Column, isNull, newColumn, nullOf, storageOf, type TextColumn, type Value } from '../batch/column.js';
 import { packForTransfer, unpackBatch } from '../batch/packing.js';
-import { kafkaOffsetOf } from '../connectors/kafka/generations.js';
-import { grownFloats } from '../state/arrays.js';
+import { grownFloats } from '../memory/arrays.js';
 import { parserFor } from '../values/conversions.js';
 import { patternReader } from '../values/pattern-reader.js';
 import { fail, reasonOf } from '../values/row-error.js';
 import { checkTime, DAY, floorTo } from '../values/timestamps.js';
 import type { Findings } from './findings.js';
+import { kafkaOffsetOf } from './generations.js';
 
 export const MAX_RECORD_BYTES = 16 * 1024 * 1024;
 const LONGEST_SAMPLE = 500;

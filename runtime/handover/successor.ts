@@ -2,14 +2,14 @@
 import type { Swap } from '../../planner/physical/plan.js';
 import { unpackBatch } from '../batch/packing.js';
 import { decodeState } from '../checkpoint/encoding.js';
+import { restoreState, saveState } from '../memory/durable.js';
+import type { Counts, MessageOf } from '../messages/messages.js';
+import type { Parcel, Share } from '../messages/parcels.js';
 import { createOperator } from '../operators/create.js';
 import type { Operator, OperatorContext } from '../operators/operator.js';
-import { restoreState, saveState } from '../state/durable.js';
 import type { Movable } from '../state/movable.js';
-import type { Counts, MessageOf } from '../workers/messages.js';
-import { Network, type Site } from '../workers/network.js';
-import type { Task } from '../workers/task.js';
-import type { Parcel, Share } from './parcels.js';
+import { Network, type Site } from '../tasks/network.js';
+import type { Task } from '../tasks/task.js';
 import { unload } from './unload.js';
 
 export class Successor {

@@ -11,9 +11,9 @@
  */
 import type { Pause, PhysicalPlan, Swap } from '../../planner/physical/plan.js';
 import type { TaskAddress } from '../exchange/wiring.js';
+import type { Counts, Message, MessageBody, MessageOf } from '../messages/messages.js';
+import type { Traffic } from '../messages/parcels.js';
 import type { Setting } from '../time/tuning.js';
-import type { Counts, Message, MessageBody, MessageOf } from '../workers/messages.js';
-import type { Traffic } from './parcels.js';
 
 export interface SwapRequest {
   /** It is made at the first time from this on that the query can pause at. */

@@ -4,14 +4,14 @@ import { NO_ROWS } from '../batch/batch.js';
 import { packForTransfer } from '../batch/packing.js';
 import { encodeState } from '../checkpoint/encoding.js';
 import type { TaskAddress } from '../exchange/wiring.js';
+import { saveState } from '../memory/durable.js';
+import type { Parcel, Share, Traffic } from '../messages/parcels.js';
 import { createOperator } from '../operators/create.js';
 import type { Operator, OperatorContext } from '../operators/operator.js';
-import { saveState } from '../state/durable.js';
 import type { Movable } from '../state/movable.js';
-import type { Task } from '../workers/task.js';
+import type { Task } from '../tasks/task.js';
 import { dividedRows, type Edge } from './divide-rows.js';
 import { divided } from './divide-state.js';
-import type { Parcel, Share, Traffic } from './parcels.js';
 
 export interface Unloading extends Swap {
   readonly running: PhysicalPlan;

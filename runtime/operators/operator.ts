@@ -1,7 +1,7 @@
 import type { Slice, SpecOf } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import type { UserModule } from '../expr/user-functions.js';
-import type { Durable } from '../state/durable.js';
+import type { Durable } from '../memory/durable.js';
 import type { SharedRows } from '../state/shared-rows.js';
 import type { Tuning } from '../time/tuning.js';
 

@@ -1,7 +1,7 @@
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import type { Layout } from '../batch/column.js';
-import type { Durable } from '../state/durable.js';
+import type { Durable } from '../memory/durable.js';
 import { NOTHING, type Operator } from './operator.js';
 
 /** Holds back the latest instant until it is over. */

@@ -1,6 +1,6 @@
 import type { JoinSide } from '../../planner/physical/plan.js';
 import { type Batch, NO_ROWS } from '../batch/batch.js';
-import type { Durable } from './durable.js';
+import type { Durable } from '../memory/durable.js';
 import { JoinIndex } from './join-index.js';
 
 /** A probe visits every link, so there are fewer than the paper's ten. */

@@ -1,7 +1,7 @@
 import type { Slice } from '../../planner/physical/plan.js';
 import { Batch, filled } from '../batch/batch.js';
 import { type Column, type Layout, mix, NumberColumn } from '../batch/column.js';
-import type { Durable } from './durable.js';
+import type { Durable } from '../memory/durable.js';
 import { KeyTable } from './key-table.js';
 import { RowStore } from './row-store.js';
 import { TimeQueue } from './time-queue.js';

@@ -1,7 +1,7 @@
 import type { Column, Layout, NumberColumn } from '../batch/column.js';
 import type { RowCode } from '../batch/row-code.js';
-import { successorOf } from './arrays.js';
-import type { Durable } from './durable.js';
+import { successorOf } from '../memory/arrays.js';
+import type { Durable } from '../memory/durable.js';
 import { RowStore } from './row-store.js';
 import { Ints, NONE } from './vectors.js';
 

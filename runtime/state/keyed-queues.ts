@@ -1,5 +1,5 @@
 import type { Column, Layout } from '../batch/column.js';
-import type { Durable } from './durable.js';
+import type { Durable } from '../memory/durable.js';
 import { KeyTable } from './key-table.js';
 import { RowStore } from './row-store.js';
 import { Ints, NONE } from './vectors.js';

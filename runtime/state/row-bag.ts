@@ -1,7 +1,7 @@
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import type { Column, Layout } from '../batch/column.js';
-import type { Durable } from './durable.js';
+import type { Durable } from '../memory/durable.js';
 import { KeyTable } from './key-table.js';
 import { type Entries, entriesOf } from './movable.js';
 import { Floats, IntStack, Ints } from './vectors.js';
@@ -15,13 +15,18 @@ export class RowBag implements Durable {
   private readonly members = new IntStack();
   private readonly places = new Ints();
 
-  constructor(private readonly layout: Layout) {
+  constructor(readonly layout: Layout) {
     this.table = new KeyTable(layout);
   }
 
   /** The number of distinct rows. */
   get size(): number {
     return this.members.size;
+  }
+
+  /** Every id is below this. One that no row has now has a count of 0. */
+  get extent(): number {
+    return this.table.rows.extent;
   }
 
   /** Each row's values are at its id, for as long as it has a count. */

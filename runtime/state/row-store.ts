@@ -1,6 +1,6 @@
 import { type Column, type Layout, newColumn } from '../batch/column.js';
 import { type RowCode, rowCode } from '../batch/row-code.js';
-import type { Durable } from './durable.js';
+import type { Durable } from '../memory/durable.js';
 import { IntStack, roomFor } from './vectors.js';
 
 /** Rows in numbered slots. A freed slot is used again, so the size follows what is held, not what has passed. */

@@ -7,7 +7,7 @@
  */
 import type { IndexSpec } from '../../planner/physical/plan.js';
 import type { Column, Layout } from '../batch/column.js';
-import type { Durable } from './durable.js';
+import type { Durable } from '../memory/durable.js';
 import { Finders } from './finders.js';
 import type { SlotFinder, SlotSearch } from './join-index.js';
 import { KeyQueues, type Sight } from './key-queues.js';

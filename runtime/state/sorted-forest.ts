@@ -1,7 +1,7 @@
 import type { Ordering } from '../../planner/physical/plan.js';
 import { type Column, type Layout, mix } from '../batch/column.js';
 import { type Compare, totalOrder } from '../batch/row-code.js';
-import type { Durable } from './durable.js';
+import type { Durable } from '../memory/durable.js';
 import { RowStore } from './row-store.js';
 import { Floats, Ints, NONE } from './vectors.js';
 

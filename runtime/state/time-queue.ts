@@ -1,5 +1,5 @@
-import { successorOf } from './arrays.js';
-import type { Durable } from './durable.js';
+import { successorOf } from '../memory/arrays.js';
+import type { Durable } from '../memory/durable.js';
 import type { Renumbering } from './movable.js';
 import { Floats, Ints, NONE, roomFor } from './vectors.js';
 

@@ -1,6 +1,6 @@
 /** Typed arrays that grow. An entry must be set before it is read. */
-import { grownFloats, grownInts } from './arrays.js';
-import type { Durable } from './durable.js';
+import { grownFloats, grownInts } from '../memory/arrays.js';
+import type { Durable } from '../memory/durable.js';
 
 /** No slot, node or key. */
 export const NONE = -1;

@@ -9,11 +9,7 @@ import { workerOf } from '../exchange/wiring.js';
 import type { UserModule } from '../expr/user-functions.js';
 import { describeReject, type Reject, sample } from '../formats/records.js';
 import { latestEnds, Successor } from '../handover/successor.js';
-import { noticesOf } from '../operators/notices.js';
-import { Tuning } from '../time/tuning.js';
-import { reasonOf } from '../values/row-error.js';
-import { Intake } from './intake.js';
-import type { Memory } from './memory.js';
+import { Intake } from '../intake/intake.js';
 import {
   type Counts,
   MAIN,
@@ -23,11 +19,15 @@ import {
   type Whereabouts,
   type WorkerSettings,
   type WorkerStats,
-} from './messages.js';
-import { Network, type Site } from './network.js';
-import { QueryFailure } from './query-failure.js';
+} from '../messages/messages.js';
+import { noticesOf } from '../operators/notices.js';
+import { QueryFailure } from '../query-failure.js';
+import type { Memory } from '../tasks/memory-limit.js';
+import { Network, type Site } from '../tasks/network.js';
+import type { Task } from '../tasks/task.js';
+import { Tuning } from '../time/tuning.js';
+import { reasonOf } from '../values/row-error.js';
 import { Readers } from './readers.js';
-import type { Task } from './task.js';
 
 /** Of the rows that are set aside together, this many are described; the rest are only counted. */
 const MOST_DESCRIBED = 100;

@@ -10,8 +10,8 @@ import { STANDARD_INPUT } from '../connectors/pipe.js';
 import type { Delivery, Past, Reader } from '../connectors/reader.js';
 import { ShuffledReader } from '../connectors/shuffled-reader.js';
 import { fetchersOf } from '../exchange/wiring.js';
+import { MAIN, type MessageBody, type MessageOf, type RunOptions } from '../messages/messages.js';
 import type { Surroundings } from './hosted-query.js';
-import { MAIN, type MessageBody, type MessageOf, type RunOptions } from './messages.js';
 
 type Request<Type extends 'decode' | 'fetch'> = Omit<MessageOf<Type>, 'run'>;
 

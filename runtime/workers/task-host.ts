@@ -1,11 +1,11 @@
 import { TopicShares } from '../connectors/kafka/topic-share.js';
 import type { UserModule } from '../expr/user-functions.js';
-import type { SpillFile } from '../spill/spill-file.js';
+import type { SpillFile } from '../memory/spill-file.js';
+import { MAIN, type Message, type MessageOf, NO_RUN, type Post, type WorkerSettings } from '../messages/messages.js';
+import { failureOf } from '../query-failure.js';
+import { Memory } from '../tasks/memory-limit.js';
+import type { Task } from '../tasks/task.js';
 import { HostedQuery } from './hosted-query.js';
-import { Memory } from './memory.js';
-import { MAIN, type Message, type MessageOf, NO_RUN, type Post, type WorkerSettings } from './messages.js';
-import { failureOf } from './query-failure.js';
-import type { Task } from './task.js';
 
 export interface ReadyTask {
   readonly run: number;

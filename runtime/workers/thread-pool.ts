@@ -1,9 +1,9 @@
 import { close, ftruncate } from 'node:fs';
 import { createRequire } from 'node:module';
 import { MessageChannel, Worker } from 'node:worker_threads';
-import { openNameless } from '../spill/spill-file.js';
-import { Mailer } from './mailer.js';
-import { forWorkers, type Message, type WorkerSettings } from './messages.js';
+import { openNameless } from '../memory/spill-file.js';
+import { Mailer } from '../messages/mailer.js';
+import { forWorkers, type Message, type WorkerSettings } from '../messages/messages.js';
 import type { Export, Introduction, WorkerData } from './worker.js';
 
 export interface PoolListener {

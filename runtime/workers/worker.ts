@@ -3,9 +3,9 @@
 import { deserialize, serialize } from 'node:v8';
 import { MessageChannel, type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { loadUserModule } from '../expr/user-functions.js';
-import { SpillFile } from '../spill/spill-file.js';
-import { Mailer, type Port } from './mailer.js';
-import { MAIN, type Message, type WorkerSettings } from './messages.js';
+import { SpillFile } from '../memory/spill-file.js';
+import { Mailer, type Port } from '../messages/mailer.js';
+import { MAIN, type Message, type WorkerSettings } from '../messages/messages.js';
 import { TaskHost } from './task-host.js';
 
 export interface WorkerData {

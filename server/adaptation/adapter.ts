@@ -6,10 +6,10 @@ import type { Proposal } from '../../planner/migration/resize.js';
 import type { PhysicalPlan, Swap } from '../../planner/physical/plan.js';
 import { sum } from '../../planner/sum.js';
 import type { SwapRequest } from '../../runtime/handover/swapper.js';
+import { inputsIn } from '../../runtime/messages/messages.js';
 import type { Setting } from '../../runtime/time/tuning.js';
-import { inputsIn } from '../../runtime/workers/messages.js';
 import { pause } from '../pause.js';
-import type { QueryRun } from '../queries/query-run.js';
+import type { QueryRun } from '../runs/query-run.js';
 import { Signal } from '../signal.js';
 import { History } from './history.js';
 import { liveStatistics, type PlanningHost, replanner, type Subject } from './replanning.js';
@@ -51,11 +51,10 @@ export class Adapter {
     private readonly host: PlanningHost,
     private readonly run: QueryRun,
     private readonly subject: Subject,
-    public history = new History(),
+    readonly history = new History(),
     private readonly onSwap?: () => void,
   ) {
     const { transition } = run.plan;
-    run.history = history;
     this.watcher = new Watcher(host, run, subject);
     if (history.count > 0) this.watcher.restart();
     if (!transition) history.abandon('The query went back to a checkpoint from before it.');

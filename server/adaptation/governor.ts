@@ -4,17 +4,17 @@
  */
 
 import { setImmediate } from 'node:timers/promises';
-import { bestQuality, type Demand, fits, total, WORST } from '../../planner/cost/demand.js';
 import { formatBytes } from '../../planner/cost/figures.js';
 import { BEST, type Quality } from '../../planner/logical/knobs.js';
+import { bestQuality, type Demand, fits, total, WORST } from '../../planner/physical/demand.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import { sum } from '../../planner/sum.js';
-import type { InputStats, WorkerStats } from '../../runtime/workers/messages.js';
-import { inputsIn } from '../../runtime/workers/messages.js';
+import type { InputStats, WorkerStats } from '../../runtime/messages/messages.js';
+import { inputsIn } from '../../runtime/messages/messages.js';
 import { Turns } from '../turns.js';
 import { WeirError } from '../weir-error.js';
-import { Appetite } from './appetite.js';
 import type { PlanningHost, Subject } from './replanning.js';
+import { ResourceDemand } from './resource-demand.js';
 
 /** The rest is for the model's error, and for the time that a window takes to shrink. */
 const USABLE = 0.8;
@@ -23,7 +23,7 @@ const [ROWS_PER_MEASURE, DRIFT] = [500, 1.2];
 /** Sockets get their turn after this long. */
 const SLICE_MILLIS = 10;
 
-export interface Member {
+export interface Governed {
   readonly subject: Subject;
   readonly plan: PhysicalPlan;
   readonly isOver: boolean;
@@ -35,22 +35,22 @@ export interface Member {
 
 export interface Admission {
   readonly quality: Quality;
-  readonly appetite?: Appetite;
+  readonly demand?: ResourceDemand;
 }
 
 interface Flow {
   rate?: number;
   /** Where a query that reads it was when the measure began. */
-  since?: { readonly reader: Member; readonly rows: number; readonly watermark: number };
+  since?: { readonly reader: Governed; readonly rows: number; readonly watermark: number };
 }
 
 export class Governor {
   quality = BEST;
   /** Of the queries that count, at that quality. */
   demand: Demand = { bytes: 0, cores: 0 };
-  private readonly appetites = new Map<Member, Appetite>();
+  private readonly demands = new Map<Governed, ResourceDemand>();
   /** The bytes that growing queries were last seen to hold. */
-  private readonly held = new WeakMap<Member, number>();
+  private readonly held = new WeakMap<Governed, number>();
   private readonly flows = new Map<Source, Flow>();
   private readonly turns = new Turns();
   private isStale = false;
@@ -64,40 +64,35 @@ export class Governor {
   /** Gives the quality at which the query is to start, and turns the others down to it. */
   admit(subject: Subject, plan: PhysicalPlan): Promise<Admission> {
     if (!this.counts(plan)) return Promise.resolve({ quality: BEST });
-    const appetite = this.appetiteOf({ subject, plan });
+    const demand = this.demandOf({ subject, plan });
     return this.turns.take(async () => {
-      const [own, others] = [await appetite.at(WORST), await this.demandAt(WORST)];
+      const [own, others] = [await demand.at(WORST), await this.demandAt(WORST)];
       if (this.isLimited && !fits(total([own, others]), this.budget)) this.refuse(own, others, plan);
-      return { quality: await this.balance(appetite), appetite };
+      return { quality: await this.balance(demand), demand };
     });
   }
 
-  add(member: Member, appetite?: Appetite): void {
+  add(member: Governed, demand?: ResourceDemand): void {
     if (!this.counts(member.plan)) return;
-    this.appetites.set(member, appetite ?? this.appetiteOf(member));
-    this.isStale ||= !appetite;
+    this.demands.set(member, demand ?? this.demandOf(member));
+    this.isStale ||= !demand;
   }
 
   /** Its settings or its input have changed. */
-  reconsider(member: Member): void {
-    if (!this.appetites.has(member)) return;
-    this.appetites.set(member, this.appetiteOf(member));
+  reconsider(member: Governed): void {
+    if (!this.demands.has(member)) return;
+    this.demands.set(member, this.demandOf(member));
     this.isStale = true;
   }
 
-  replace(old: Member, next: Member): void {
-    const appetite = this.appetites.get(old);
-    if (appetite && this.appetites.delete(old)) this.appetites.set(next, appetite);
-  }
-
-  remove(member: Member): void {
-    this.isStale = this.appetites.delete(member) || this.isStale;
+  remove(member: Governed): void {
+    this.isStale = this.demands.delete(member) || this.isStale;
   }
 
   /** To be called every few seconds. */
   review(): Promise<void> {
     return this.turns.take(async () => {
-      for (const member of this.appetites.keys()) {
+      for (const member of this.demands.keys()) {
         if (member.isOver) this.remove(member);
         else member.tidy();
       }
@@ -115,38 +110,38 @@ export class Governor {
     return (this.limits.bytes ?? this.limits.cores) !== undefined;
   }
 
-  private appetiteOf({ subject, plan }: Pick<Member, 'subject' | 'plan'>): Appetite {
-    return new Appetite(this.host, subject, plan, this.flows);
+  private demandOf({ subject, plan }: Pick<Governed, 'subject' | 'plan'>): ResourceDemand {
+    return new ResourceDemand(this.host, subject, plan, this.flows);
   }
 
   private counts({ knobs }: PhysicalPlan): boolean {
     return this.isLimited || knobs !== undefined;
   }
 
-  private async balance(newcomer?: Appetite): Promise<Quality> {
+  private async balance(newcomer?: ResourceDemand): Promise<Quality> {
     this.isStale = false;
     const demandAt = async (quality: Quality): Promise<Demand> =>
       total([await this.demandAt(quality), ...(newcomer ? [await newcomer.at(quality)] : [])]);
     ({ quality: this.quality, demand: this.demand } = await bestQuality(demandAt, this.budget));
-    for (const member of this.appetites.keys()) member.tune(this.quality);
+    for (const member of this.demands.keys()) member.tune(this.quality);
     return this.quality;
   }
 
   private async demandAt(quality: Quality): Promise<Demand> {
-    const demands: Demand[] = [];
+    const all: Demand[] = [];
     let sliceEnd = performance.now() + SLICE_MILLIS;
-    for (const [member, appetite] of [...this.appetites]) {
-      const { bytes, cores } = await appetite.at(quality);
-      demands.push({ bytes: Math.max(bytes, this.held.get(member) ?? 0), cores });
+    for (const [member, demand] of [...this.demands]) {
+      const { bytes, cores } = await demand.at(quality);
+      all.push({ bytes: Math.max(bytes, this.held.get(member) ?? 0), cores });
       if (performance.now() > sliceEnd) sliceEnd = (await setImmediate(performance.now())) + SLICE_MILLIS;
     }
-    return total(demands);
+    return total(all);
   }
 
   /** One query that reads a stream speaks for all. */
   private async measureRates(): Promise<void> {
-    const readers = new Map<Source, Member>();
-    for (const member of this.appetites.keys())
+    const readers = new Map<Source, Governed>();
+    for (const member of this.demands.keys())
       for (const source of member.plan.sources)
         if (source.kind === 'stream' && !readers.has(source)) readers.set(source, member);
     for (const source of this.flows.keys()) if (!readers.has(source)) this.flows.delete(source);
@@ -156,11 +151,11 @@ export class Governor {
       if (input && Number.isFinite(input.watermark) && this.hasDrifted(source, reader, input)) drifted.add(source);
     });
     await Promise.all(measures);
-    for (const member of this.appetites.keys())
+    for (const member of this.demands.keys())
       if (member.plan.sources.some((source) => drifted.has(source))) this.reconsider(member);
   }
 
-  private hasDrifted(source: Source, reader: Member, { rows, watermark }: InputStats): boolean {
+  private hasDrifted(source: Source, reader: Governed, { rows, watermark }: InputStats): boolean {
     const flow = this.flows.get(source) ?? {};
     const { rate, since } = flow;
     this.flows.set(source, flow);
@@ -177,7 +172,7 @@ export class Governor {
   }
 
   private async measureGrowth(): Promise<void> {
-    const growing = [...this.appetites].filter(
+    const growing = [...this.demands].filter(
       ([{ subject }, { grows }]) => grows && subject.settings.spill !== 'expected',
     );
     const measures = growing.map(async ([member]) => {

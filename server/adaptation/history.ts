@@ -3,7 +3,7 @@ import { outline } from '../../planner/physical/explain.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Swapped } from '../../runtime/handover/swapper.js';
 import type { Adaptation } from '../client/types.js';
-import { publicTime } from '../queries/query-run.js';
+import { publicTime } from '../results/collection.js';
 
 const KEPT = 10;
 

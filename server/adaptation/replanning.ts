@@ -7,11 +7,11 @@ import type { Settings } from '../../planner/logical/settings.js';
 import type { Replan } from '../../planner/migration/methods.js';
 import type { Source } from '../../planner/physical/plan.js';
 import { hasJoin } from '../../planner/physical/properties.js';
-import { bindWholeQuery } from '../../planner/plan-query.js';
+import { type BoundQuery, bindWholeQuery } from '../../planner/plan-query.js';
 import type { Query } from '../../planner/sql/syntax.js';
+import { inputsIn } from '../../runtime/messages/messages.js';
 import { recentSample } from '../../runtime/statistics/recent-rows.js';
-import { inputsIn } from '../../runtime/workers/messages.js';
-import type { Host, QueryRun } from '../queries/query-run.js';
+import type { Host, QueryRun } from '../runs/query-run.js';
 import { gatherStatistics } from '../statistics/gather.js';
 
 export interface PlanningHost extends Host {
@@ -22,18 +22,27 @@ export interface PlanningHost extends Host {
 /** What a query is asked to be. */
 export interface Subject {
   readonly name?: string;
-  syntax: Query;
-  settings: Settings;
+  readonly syntax: Query;
+  readonly settings: Settings;
   /** Goes up whenever it is asked to be planned anew. */
-  revision: number;
+  readonly revision: number;
   /** That of its elastic windows. */
-  quality?: Quality;
+  readonly quality?: Quality;
+  readonly reading?: Pick<Environment, 'inlinesViews' | 'isRead'>;
+}
+
+export function bindSubject(
+  environment: Environment,
+  { syntax, settings, quality, reading }: Omit<Subject, 'revision'>,
+): BoundQuery {
+  return bindWholeQuery(syntax, { ...environment, ...reading }, settings, quality);
 }
 
 export function replanner({ environment }: PlanningHost, subject: Subject, statistics: Statistics): Replan {
-  const { syntax, settings, revision, quality } = subject;
+  const asked = { ...subject };
+  const { revision } = asked;
   return (guidance) => ({
-    ...bindWholeQuery(syntax, environment, settings, quality).plan(statistics, guidance).plan,
+    ...bindSubject(environment, asked).plan(statistics, guidance).plan,
     revision,
   });
 }
@@ -47,7 +56,7 @@ export async function liveStatistics(host: PlanningHost, run: QueryRun): Promise
   return gatherStatistics(sources, async (source, index) => {
     const latest = recent[index];
     const sample = latest && recentSample(latest, inputs[index]?.rows ?? 0);
-    const { overrides } = host.entryOf(source).definition;
+    const overrides = host.entryOf(source)?.definition.overrides;
     return isTelling(sample) ? { sample, overrides } : host.statisticsOf(source);
   });
 }

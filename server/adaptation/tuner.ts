@@ -3,12 +3,12 @@
 import { deserialize, serialize } from 'node:v8';
 import { isTimeless } from '../../planner/logical/catalog.js';
 import { type Knob, type Quality, valueAt } from '../../planner/logical/knobs.js';
+import { inputsIn } from '../../runtime/messages/messages.js';
 import type { Setting } from '../../runtime/time/tuning.js';
-import { inputsIn } from '../../runtime/workers/messages.js';
 import type { WindowSettings } from '../client/types.js';
-import { publicTime, type QueryRun } from '../queries/query-run.js';
-import type { RunningQuery } from '../queries/running-query.js';
-import { keyOf } from '../recovery/checkpoints.js';
+import { type Collection, publicTime } from '../results/collection.js';
+import type { QueryRun } from '../runs/query-run.js';
+import { keyOf } from '../storage/keys.js';
 import type { Key, Store } from '../storage/store.js';
 import { Turns } from '../turns.js';
 import type { Adapter } from './adapter.js';
@@ -45,13 +45,17 @@ export class Tuner {
 
   constructor(
     private readonly store: Store,
-    private readonly id: string,
-    private readonly query: RunningQuery,
+    private readonly query: Collection,
     private readonly mayForget: () => boolean,
   ) {
-    const bytes = query.plan.knobs && (store.get(keyOf(id, 'tuning')) as Uint8Array | undefined);
-    query.tuning = bytes && deserialize(bytes);
     this.knobs = query.plan.knobs ?? [];
+    this.load();
+  }
+
+  /** Takes the settings that are stored. */
+  load(): void {
+    const bytes = this.store.get(keyOf(this.query.id, 'tuning')) as Uint8Array | undefined;
+    this.query.tuning = bytes && deserialize(bytes);
     this.noteShrinking();
   }
 
@@ -121,7 +125,7 @@ export class Tuner {
     const before = query.tuning ?? [];
     if (!this.isCalledFor) return before;
     const settings = [...(this.mayForget() ? before.slice(1 - KEPT) : before), { from, values }];
-    await this.store.write({ put: [entryOf(this.id, settings)] });
+    await this.store.write({ put: [entryOf(query.id, settings)] });
     query.tuning = settings;
     this.noteShrinking();
     query.changed.notify();

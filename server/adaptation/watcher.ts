@@ -1,17 +1,17 @@
 /** Looks at a running query's counters, and proposes a migration when one is called for. */
 
-import { demandOf } from '../../planner/cost/demand.js';
 import { formatBytes } from '../../planner/cost/figures.js';
 import type { Settings } from '../../planner/logical/settings.js';
 import { Advisor } from '../../planner/migration/advisor.js';
 import { migrationOf } from '../../planner/migration/methods.js';
 import { Obstacle } from '../../planner/migration/obstacle.js';
 import { type Proposal, Resizer, sizesItself } from '../../planner/migration/resize.js';
+import { demandOf } from '../../planner/physical/demand.js';
 import { hasJoin } from '../../planner/physical/properties.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { sum } from '../../planner/sum.js';
-import type { WorkerStats } from '../../runtime/workers/messages.js';
-import type { QueryRun } from '../queries/query-run.js';
+import type { WorkerStats } from '../../runtime/messages/messages.js';
+import type { QueryRun } from '../runs/query-run.js';
 import { liveStatistics, type PlanningHost, replanner, type Subject } from './replanning.js';
 
 const SMALL_STATE = 2 ** 26;

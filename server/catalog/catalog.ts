@@ -1,8 +1,13 @@
-import { matches, type Catalog as PlannerCatalog, type Source, type View } from '../../planner/logical/catalog.js';
+import {
+  isTimeless,
+  matches,
+  originsOf,
+  type Catalog as PlannerCatalog,
+  type Source,
+  type View,
+} from '../../planner/logical/catalog.js';
 import type { Name } from '../../planner/sql/syntax.js';
 import type { EmbeddedLog } from '../embedded/embedded-log.js';
-import type { Runner } from '../queries/runner.js';
-import type { RunningQuery } from '../queries/running-query.js';
 import type { QueryDefinition, SourceDefinition } from './definitions.js';
 import type { RejectList } from './reject-list.js';
 
@@ -22,31 +27,26 @@ export interface SourceEntry extends Common {
 }
 
 /** A query without a name has its id for one. Others can read neither that nor a sink. */
-export interface QueryEntry extends Common {
+export interface QueryRecord extends Common {
   readonly kind: 'query';
   readonly id: string;
   readonly view?: View;
+  /** The names that its own text reads. */
   readonly uses: readonly string[];
-  readonly temporary?: boolean;
-  readonly query: RunningQuery;
-  /** Replaced when it comes to share a plan, or moves to another. */
-  runner: Runner;
   /** As it is stored. A change of its settings replaces it. */
   definition: QueryDefinition;
 }
 
-export type Entry = SourceEntry | QueryEntry;
-
 /** Streams, tables and queries share one set of names, which differ in more than letter case. */
-export class Catalog implements PlannerCatalog {
-  private readonly entries = new Map<string, Entry>();
-  private readonly queriesById = new Map<string, QueryEntry>();
+export class Catalog<Query extends QueryRecord = QueryRecord> implements PlannerCatalog {
+  private readonly entries = new Map<string, SourceEntry | Query>();
+  private readonly queriesById = new Map<string, Query>();
 
   get sources(): SourceEntry[] {
     return [...this.entries.values()].filter((entry) => entry.kind === 'source');
   }
 
-  get queries(): QueryEntry[] {
+  get queries(): Query[] {
     return [...this.queriesById.values()];
   }
 
@@ -55,7 +55,7 @@ export class Catalog implements PlannerCatalog {
   }
 
   /** By name in any letter case, or by a query's id. */
-  get(name: string): Entry | undefined {
+  get(name: string): SourceEntry | Query | undefined {
     return this.entries.get(name.toLowerCase()) ?? this.queriesById.get(name);
   }
 
@@ -65,20 +65,37 @@ export class Catalog implements PlannerCatalog {
     return entry.kind === 'source' ? entry.source : entry.view;
   }
 
+  /** As a plan names it. */
+  sourceNamed(name: string): Source | undefined {
+    const entry = this.get(name);
+    return entry?.kind === 'source' ? entry.source : entry?.view?.result;
+  }
+
+  /** The declared streams and tables behind these, through any number of named queries. */
+  originsOf(sources: readonly Source[]): SourceEntry[] {
+    const entries = [...new Set(sources.flatMap(originsOf))].map((name) => this.get(name));
+    return entries.filter((entry) => entry?.kind === 'source');
+  }
+
   names(): string[] {
     return [...this.entries.values()].filter((entry) => entry.kind === 'source' || entry.view).map(({ name }) => name);
   }
 
-  dependentsOf({ name }: Entry): string[] {
+  /** Whether all that has a time among these, or behind them, is a file. */
+  haveEnded(sources: readonly Source[]): boolean {
+    return this.originsOf(sources).every(({ source }) => isTimeless(source) || source.connector.kind === 'file');
+  }
+
+  dependentsOf({ name }: Common): string[] {
     return this.queries.filter(({ uses }) => uses.includes(name)).map((query) => query.name);
   }
 
-  add(entry: Entry): void {
+  add(entry: SourceEntry | Query): void {
     this.entries.set(entry.name.toLowerCase(), entry);
     if (entry.kind === 'query') this.queriesById.set(entry.id, entry);
   }
 
-  remove(entry: Entry): void {
+  remove(entry: SourceEntry | Query): void {
     this.entries.delete(entry.name.toLowerCase());
     if (entry.kind === 'query') this.queriesById.delete(entry.id);
   }

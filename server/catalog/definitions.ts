@@ -25,6 +25,8 @@ export const definitionSchema = z.discriminatedUnion('kind', [
   z.object({
     kind: z.literal('source'),
     ...common,
+    /** For a start at which its SQL cannot be read. */
+    name: z.string().optional(),
     path: z.string().optional(),
     inferred: z.array(inferredColumn).readonly().optional(),
     overrides: overrides.optional(),
@@ -36,6 +38,12 @@ export const definitionSchema = z.discriminatedUnion('kind', [
     ...common,
     id: z.string(),
     name: z.string().optional(),
+    /** The names that its own text reads, for a start at which it cannot be planned. */
+    uses: z.array(z.string()).readonly().optional(),
+    /** By the wall clock. */
+    createdAt: z.number().optional(),
+    /** It was created before format 6, so its plan has the text of the named queries that it reads, and only the columns that it shows. */
+    standsAlone: z.literal(true).optional(),
     /** It is dropped once nobody subscribes to it. */
     temporary: z.boolean().optional(),
     /** Where a sink's file is. */

@@ -8,8 +8,8 @@ import { FormatError } from '../../runtime/formats/records.js';
 import { chooseType } from '../../runtime/inference/choose-type.js';
 import type { Sample } from '../../runtime/inference/sample.js';
 import { sampleDocument } from '../../runtime/inference/sample-document.js';
-import type { ServiceOptions } from '../service-options.js';
 import type { InferredColumn } from './definitions.js';
+import type { Surroundings } from './source-checks.js';
 
 const DECLARE = 'Or declare its columns, like (ts TIMESTAMP, url TEXT).';
 
@@ -34,7 +34,7 @@ export async function inferColumns(
   { name: { text: name, at }, orderedBy, validUntil }: CreateSource,
   source: Source,
   path: string | undefined,
-  options: ServiceOptions,
+  options: Surroundings,
 ): Promise<Inference> {
   const refuse = (reason: string, advice: string): SqlError =>
     new SqlError('invalid_query', `The columns of ${name} cannot be inferred: ${reason}.`, at, `${advice} ${DECLARE}`);
@@ -69,11 +69,11 @@ export async function inferColumns(
   return { columns, records, warnings };
 }
 
-async function sampleOf(source: Source, path: string | undefined, options: ServiceOptions): Promise<Sample> {
+async function sampleOf(source: Source, path: string | undefined, options: Surroundings): Promise<Sample> {
   const { connector } = source;
   // The main thread has no other use for Kafka's client, which takes a while to load.
   if (connector.kind === 'kafka')
-    return (await import('../../runtime/inference/sample-topic.js')).sampleTopic(source, connector, options);
+    return (await import('../../runtime/connectors/kafka/sample-records.js')).sampleTopic(source, connector, options);
   const chunks =
     path === STANDARD_INPUT ? options.pipe?.peek() : createReadStream(path as string, { highWaterMark: 2 ** 20 });
   return sampleDocument(chunks ?? [], source);

@@ -1,42 +1,36 @@
 /** The checks on a new sink that need the file system or the server's settings. */
 import { existsSync, lstatSync, realpathSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
-import { defineSink, type SinkDefinition } from '../../planner/logical/define-sink.js';
+import { defineSink, type SinkDefinition, type SinkInput } from '../../planner/logical/define-sink.js';
 import { invalid, Options } from '../../planner/logical/options.js';
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { Option, StatementOf } from '../../planner/sql/syntax.js';
-import type { ServiceOptions } from '../service-options.js';
 import type { Catalog } from './catalog.js';
-import { checkBrokers, type FileAccess, isInside, noFiles } from './source-checks.js';
+import { checkBrokers, type FileAccess, isInside, noFiles, type Surroundings } from './source-checks.js';
 
 /** A file's path is real in what it gives. */
 export function checkSink(
   statement: StatementOf<'createSink'>,
-  plan: PhysicalPlan,
+  input: SinkInput,
   files: FileAccess,
-  service: { readonly catalog: Catalog; readonly options: ServiceOptions },
+  catalog: Pick<Catalog, 'sources' | 'queries'>,
+  { brokers, cluster, isScript }: Surroundings,
 ): SinkDefinition {
-  const sink = defineSink(statement, plan);
+  const sink = defineSink(statement, input);
   const options = new Options(statement.options, statement.name.at);
   if (sink.target.kind === 'kafka') {
-    checkBrokers(service.options.brokers, options.required('topic'));
+    checkBrokers(brokers, options.required('topic'));
     return sink;
   }
   const option = options.required('path');
-  if (service.options.cluster) throw noFiles(option, 'Write to a topic.');
+  if (cluster) throw noFiles(option, 'Write to a topic.');
   const path = placeOf(option, files);
-  const { sources, queries } = service.catalog;
-  const uses = [
-    ...sources.map(({ name, source }) => ({ name, place: source.connector })),
-    ...queries.map(({ name, runner }) => ({ name, place: runner.sink?.definition.target })),
-  ];
-  const user = uses.find(({ place }) => place?.kind === 'file' && place.path === path);
+  const user = [...catalog.sources, ...catalog.queries].find(({ definition }) => definition.path === path);
   if (user) throw invalid(option, `That is the file of ${user.name}. Choose another.`);
   const there = lstatSync(path, { throwIfNoEntry: false });
   if (there && !there.isFile()) throw invalid(option, 'That is not a plain file. Choose another name.');
   // `weir run` replaces its output, as a shell would. A server never destroys a file that it did not write.
-  if (there && there.size > 0 && service.options.runsNamedQueries)
+  if (there && there.size > 0 && !isScript)
     throw invalid(option, 'The file exists. Move it away, or choose another name.');
   return { ...sink, target: { ...sink.target, path } };
 }

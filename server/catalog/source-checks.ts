@@ -5,11 +5,19 @@ import { invalid, Options } from '../../planner/logical/options.js';
 import type { Source } from '../../planner/physical/plan.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { CreateSource, Option } from '../../planner/sql/syntax.js';
-import { STANDARD_INPUT } from '../../runtime/connectors/pipe.js';
+import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
+import { type Pipe, STANDARD_INPUT } from '../../runtime/connectors/pipe.js';
 import { isKnownEncoding } from '../../runtime/formats/encodings.js';
 import { patternReader } from '../../runtime/values/pattern-reader.js';
 import { reasonOf } from '../../runtime/values/row-error.js';
-import type { ServiceOptions } from '../service-options.js';
+
+/** What a server can reach. */
+export interface Surroundings extends KafkaSettings {
+  /** What a source with `path = '-'` reads. */
+  readonly pipe?: Pipe;
+  readonly cluster?: unknown;
+  readonly isScript?: boolean;
+}
 
 /** An operator's script reads any file, relative to `base`. SQL from the network reads only under `allowed`, and writes only under `writable`. */
 export type FileAccess =
@@ -20,7 +28,7 @@ export function checkSource(
   source: Source,
   statement: CreateSource,
   files: FileAccess,
-  { brokers, schemaRegistry, pipe, cluster }: ServiceOptions,
+  { brokers, schemaRegistry, pipe, cluster }: Surroundings,
 ): string | undefined {
   const option = (name: string): Option => new Options(statement.options, statement.name.at).required(name);
   const { encoding, timestampFormat } = source.format;

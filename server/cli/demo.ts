@@ -4,9 +4,10 @@ import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { DAY, formatTimestamp, parseTimestamp } from '../../runtime/values/timestamps.js';
-import type { QueryEntry, SourceEntry } from '../catalog/catalog.js';
+import type { SourceEntry } from '../catalog/catalog.js';
 import { decodeBody } from '../embedded/ingest.js';
-import { createPrinter } from '../queries/printers.js';
+import { createPrinter } from '../results/printers.js';
+import type { QueryEntry } from '../service/entries.js';
 import type { Server } from './serve.js';
 
 export const EXAMPLES = join(dirname(createRequire(import.meta.url).resolve('#package')), 'examples');
@@ -41,16 +42,16 @@ export async function replayFlights({ service, url }: Server, signal: AbortSigna
   }
 }
 
-function show({ query, name }: QueryEntry, url: string): void {
+function show({ result, name }: QueryEntry, url: string): void {
   // The airports come at time 0, before any flight.
-  if (query.time === null || query.time <= 0) return;
+  if (result.time === null || result.time <= 0) return;
   if (process.stdout.isTTY) console.clear();
   console.log(
-    `\nThe busiest airports of the last three hours, at ${formatTimestamp(query.time + 1)
+    `\nThe busiest airports of the last three hours, at ${formatTimestamp(result.time + 1)
       .slice(0, 16)
       .replace('T', ' ')}:\n`,
   );
-  console.log(createPrinter('table', query.plan.columns, false).print(query.result.rows()));
+  console.log(createPrinter('table', result.plan.columns, false).print(result.snapshot()));
   console.log(`Open ${url} in a browser to ask your own questions. Ctrl-C stops Weir.`);
   console.log(`From another terminal: curl ${url}/v1/queries/${name}/result`);
 }

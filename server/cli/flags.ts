@@ -1,24 +1,10 @@
 /** The flags that several commands share. Each can also be set by an environment variable. */
 
-import { availableParallelism, totalmem } from 'node:os';
-import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { bytesFromText, millisFromText } from '../../planner/logical/options.js';
-import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
-import type { WorkerSettings } from '../../runtime/workers/messages.js';
-import { spillSettings } from '../storage/spill-settings.js';
+import { DEFAULT_MOST_WORKERS } from '../service/options.js';
 
 const MAX_WORKERS = 64;
-const DEFAULT_MOST_WORKERS = 8;
-
-export interface EngineFlags {
-  readonly workers?: number;
-  readonly functions?: string;
-  readonly memoryLimit?: number;
-  readonly spillDir?: string;
-  readonly spillLimit?: number;
-  readonly dataDir?: string;
-}
 
 export function flag<Value>(
   usage: string,
@@ -77,14 +63,4 @@ export function withEngineFlags(command: Command): Command {
         (text) => (text === '0' ? 0 : bytes(text)),
       ),
     );
-}
-
-export function workerSettings(flags: EngineFlags): Omit<WorkerSettings, keyof KafkaSettings> {
-  const { workers, functions, memoryLimit } = flags;
-  return {
-    spill: spillSettings(flags),
-    workers: workers ?? Math.min(availableParallelism(), DEFAULT_MOST_WORKERS),
-    functionsPath: functions && resolve(functions),
-    memoryLimit: memoryLimit ?? Math.min(totalmem(), process.constrainedMemory() || Infinity) / 4,
-  };
 }

@@ -6,8 +6,8 @@ import type { Settings } from '../../planner/logical/settings.js';
 import { DAY, parseTimestamp } from '../../runtime/values/timestamps.js';
 import { tuneV8 } from '../../runtime/workers/v8-flags.js';
 import { LOG_LEVELS } from '../log.js';
-import { FORMATS } from '../queries/printers.js';
-import { settingsFrom } from '../statements/options.js';
+import { FORMATS } from '../results/printers.js';
+import { settingsFrom } from '../service/options.js';
 import { WeirError } from '../weir-error.js';
 import { bytes, flag, list, millis, wholeNumber, withEngineFlags } from './flags.js';
 import { withKafkaFlags } from './kafka-flags.js';
@@ -78,10 +78,17 @@ function withServerFlags(command: Command): Command {
     .addOption(flag('--retention <time>', 'how long embedded streams keep rows (default: for ever)', millis))
     .addOption(flag('--retention-size <size>', 'how much each embedded stream keeps (default: all)', bytes))
     .addOption(
-      flag('--result-retention <time>', 'how long a query keeps changes for subscribers (default: for ever)', millis),
+      flag('--result-retention <time>', 'how long a query keeps changes for later readers (default: for ever)', millis),
     )
     .addOption(
       flag('--result-retention-size <size>', 'how much of its changes each query keeps (default: 64MB)', bytes),
+    )
+    .addOption(
+      flag(
+        '--reader-backlog <size>',
+        'how much more it keeps for a query or sink that is behind (default: 8GB)',
+        bytes,
+      ),
     )
     .addOption(
       flag('--log-level <level>', 'what to log, as JSON lines on standard error (default: info)').choices(LOG_LEVELS),

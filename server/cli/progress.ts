@@ -4,7 +4,7 @@ import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { sum } from '../../planner/sum.js';
 import { STANDARD_INPUT } from '../../runtime/connectors/pipe.js';
 import type { QueryStatus } from '../client/types.js';
-import { printable } from '../queries/printers.js';
+import { printable } from '../results/printers.js';
 
 const FIRST_MILLIS = 1000;
 const CLEAR_LINE = '\r\x1b[K';

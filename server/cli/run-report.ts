@@ -2,9 +2,9 @@ import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import { describeReject } from '../../runtime/formats/records.js';
 import type { RejectList } from '../catalog/reject-list.js';
 import type { QueryStatus } from '../client/types.js';
-import { printable } from '../queries/printers.js';
-import type { QueryRun } from '../queries/query-run.js';
-import type { Service } from '../service.js';
+import type { Supervisor } from '../graphs/supervisor.js';
+import { printable } from '../results/printers.js';
+import type { Service } from '../service/service.js';
 import { WeirError } from '../weir-error.js';
 import { clearProgress, progressLine } from './progress.js';
 
@@ -17,19 +17,21 @@ const LOOKS_OF_SILENCE = 5;
 export class RunReport {
   private readonly warned = new Set<string>();
   private readonly timer: NodeJS.Timeout;
+  private readonly waitsForMore: boolean;
   private said?: string;
   private silentLooks = 0;
   private isOver = false;
 
   constructor(
     private readonly service: Service,
-    private readonly query: QueryRun,
-    private readonly plan: PhysicalPlan,
-    private readonly waitsForMore: boolean,
+    private readonly query: Supervisor,
+    mayWait: boolean,
     status: () => Promise<QueryStatus>,
   ) {
+    const plan = query.first;
+    this.waitsForMore = mayWait && isEndless(service, plan);
     // Growth without limit is no concern where the input ends.
-    if (!isEndless(plan)) for (const warning of plan.warnings) this.warned.add(gistOf(warning));
+    if (!isEndless(service, plan)) for (const warning of plan.warnings) this.warned.add(gistOf(warning));
     const showProgress = progressLine(plan);
     this.timer = setInterval(async () => {
       const latest = await status();
@@ -48,10 +50,10 @@ export class RunReport {
 
   /** Throws if the query has failed. */
   conclude({ warnings, late, missedWindow, inputs }: QueryStatus): void {
-    const { service, query, plan } = this;
+    const { query } = this;
     this.warn(warnings);
-    for (const source of plan.sources) summarize(`from ${source.name}`, service.entryOf(source).rejects);
-    summarize('by the query', query.rejects);
+    for (const { name } of query.first.sources) summarize(`from ${name}`, this.rejectsOf(name));
+    summarize('by the query', query.run?.rejects);
     if (late > 0)
       console.error(
         `Late rows: ${late}, of which ${missedWindow} missed their window. A larger lateness would put them in order.`,
@@ -60,7 +62,7 @@ export class RunReport {
     if (failure && failure.code !== 'interrupted') throw new WeirError(500, failure.code, printable(failure.message));
     const unread = inputs.find(isUnread);
     if (!unread) return;
-    const record = this.rejectsOf(unread.name).kept[0]?.record;
+    const record = this.rejectsOf(unread.name)?.kept[0]?.record;
     const hint = record && `The first is ${printable(record)}`;
     throw new WeirError(422, 'unreadable_source', `Not one record of ${unread.name} could be read.`, hint);
   }
@@ -84,13 +86,13 @@ export class RunReport {
     }
   }
 
-  private rejectsOf(name: string): RejectList {
-    return this.service.entryOf(this.plan.sources.find((source) => source.name === name) as Source).rejects;
+  private rejectsOf(name: string): RejectList | undefined {
+    return this.service.entryOf(this.query.first.sources.find((source) => source.name === name) as Source)?.rejects;
   }
 }
 
-export function isEndless({ sources }: PhysicalPlan): boolean {
-  return sources.some(({ connector }) => connector.kind === 'kafka');
+export function isEndless({ catalog }: Service, { sources }: PhysicalPlan): boolean {
+  return catalog.originsOf(sources).some(({ source }) => source.connector.kind === 'kafka');
 }
 
 function isUnread({ rows, setAside }: QueryStatus['inputs'][number]): boolean {
@@ -102,7 +104,8 @@ function gistOf(warning: string): string {
   return warning.replace(/ \d+ /g, ' ');
 }
 
-export function summarize(what: string, { count, kept }: RejectList): void {
+export function summarize(what: string, rejects?: RejectList): void {
+  const { count = 0, kept = [] } = rejects ?? {};
   if (count === 0) return;
   console.error(`${count} ${count === 1 ? 'row was' : 'rows were'} set aside ${what}:`);
   for (const reject of kept.slice(0, REJECTS_SHOWN)) console.error(`  ${printable(describeReject(reject))}`);

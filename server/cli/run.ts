@@ -8,31 +8,32 @@ import { parseScript } from '../../planner/sql/statements.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { concat } from '../../runtime/batch/merging.js';
 import { Pipe, STANDARD_INPUT } from '../../runtime/connectors/pipe.js';
-import type { RunOptions } from '../../runtime/workers/messages.js';
-import { Adapter } from '../adaptation/adapter.js';
+import type { RunOptions } from '../../runtime/messages/messages.js';
 import type { Subject } from '../adaptation/replanning.js';
-import type { QueryEntry } from '../catalog/catalog.js';
 import type { QueryStatus } from '../client/types.js';
-import { CurrentResult } from '../queries/current-result.js';
-import { createPrinter, type Format, formatListing, printable } from '../queries/printers.js';
-import { QueryRun } from '../queries/query-run.js';
-import { queryStatus } from '../queries/query-status.js';
-import { shownChanges } from '../queries/shown-changes.js';
-import { Service } from '../service.js';
-import type { Sink } from '../sinks/sink.js';
+import { Supervisor } from '../graphs/supervisor.js';
+import { CurrentResult } from '../results/current-result.js';
+import { createPrinter, type Format, formatListing, printable } from '../results/printers.js';
+import { shownChanges } from '../results/shown-changes.js';
+import type { QueryEntry } from '../service/entries.js';
+import { type NewQuery, startSink } from '../service/lifecycle.js';
+import { type EngineOptions, workerSettings } from '../service/options.js';
+import { queryStatus } from '../service/query-status.js';
+import { Service } from '../service/service.js';
 import type { Listing } from '../statements/listings.js';
 import { Session } from '../statements/session.js';
 import { MemoryStore } from '../storage/store.js';
 import { WeirError } from '../weir-error.js';
-import { type EngineFlags, workerSettings } from './flags.js';
+import { prepareJobs } from './jobs.js';
 import { type KafkaFlags, kafkaSettings } from './kafka-flags.js';
 import { clearProgress } from './progress.js';
 import { isEndless, RunReport, summarize } from './run-report.js';
 import type { Script } from './scripts.js';
 
 const ROWS_ALIGNED = 1000;
+const INTERRUPTED = { code: 'interrupted', message: 'Interrupted.' };
 
-export interface RunFlags extends EngineFlags, KafkaFlags {
+export interface RunFlags extends EngineOptions, KafkaFlags {
   readonly format: Format;
   readonly at?: number | 'end';
   readonly stats?: string;
@@ -42,6 +43,7 @@ export interface Select {
   readonly sql: string;
   readonly plan: PhysicalPlan;
   readonly subject: Subject;
+  readonly uses: readonly string[];
 }
 
 export async function run(script: Script, settings: Settings, flags: RunFlags): Promise<void> {
@@ -49,18 +51,24 @@ export async function run(script: Script, settings: Settings, flags: RunFlags): 
     ...workerSettings(flags),
     ...kafkaSettings(flags),
     store: new MemoryStore(),
-    runsNamedQueries: false,
+    isScript: true,
+    // Every reader is there from the start.
+    resultRetention: { bytes: 0 },
     pipe: script.isPiped ? undefined : new Pipe(() => process.stdin),
   });
   try {
-    const { select, listings, warnings } = await runStatements(service, script, settings);
+    const { select, idle, listings, warnings } = await runStatements(service, script, settings);
     for (const warning of warnings) console.error(`Warning: ${printable(warning)}`);
     for (const listing of listings)
       (select ? process.stderr : process.stdout).write(formatListing(listing, flags.format));
-    const jobs = service.catalog.queries.flatMap((entry) =>
-      entry.runner.sink ? [fill(service, entry, entry.runner.sink, flags)] : [],
-    );
-    if (select) jobs.push(print(service, select, flags));
+    // With --at, each job stops at a time of its own, so it runs the views for itself.
+    const entries = await prepareJobs(service, idle, select?.uses ?? [], flags.at === undefined);
+    const isSharing = entries.some(({ view }) => view);
+    const plan = select && (isSharing ? (await service.plan(select.subject)).plan : select.plan);
+    const jobs = [
+      ...(select && plan ? [print(service, { ...select, plan }, flags)] : []),
+      ...entries.map((entry) => complete(service, entry, flags)),
+    ];
     if (jobs.length + listings.length === 0) console.error('The script has no SELECT, so there is nothing to print.');
     await Promise.all(jobs);
   } finally {
@@ -75,7 +83,7 @@ export async function runStatements(
   service: Service,
   { text, base }: Pick<Script, 'text' | 'base'>,
   settings: Settings,
-): Promise<{ select?: Select; listings: Listing[]; warnings: string[] }> {
+): Promise<{ select?: Select; idle: ReadonlyMap<string, NewQuery>; listings: Listing[]; warnings: string[] }> {
   const session = new Session(service, { base }, settings);
   const listings: Listing[] = [];
   const warnings: string[] = [];
@@ -83,7 +91,8 @@ export async function runStatements(
   for (const statement of parseScript(text)) {
     if (statement.kind === 'select') {
       const subject = { syntax: statement.query, settings: session.settings, revision: 0 };
-      select = { sql: statement.text, plan: (await service.plan(subject.syntax, subject.settings)).plan, subject };
+      const { plan, uses } = await service.plan(subject);
+      select = { sql: statement.text, plan, uses, subject };
       continue;
     }
     const result = await session.run(statement);
@@ -92,7 +101,7 @@ export async function runStatements(
       warnings.push(...(result.warnings ?? []).map((warning) => `${statement.name.text}: ${warning}`));
   }
   for (const { log } of service.catalog.sources) await log?.seal();
-  return { select, listings, warnings };
+  return { select, idle: session.idle, listings, warnings };
 }
 
 export function optionsFor({ kind }: PhysicalPlan, at: RunFlags['at']): RunOptions {
@@ -105,16 +114,21 @@ async function print(service: Service, { sql, plan, subject }: Select, { format,
   const result = new CurrentResult(plan, Infinity);
   // A table's first rows wait for one another, so that its columns line up. With a topic or a pipe they might wait for ever.
   const first: Batch[] = [];
-  let toGather = format === 'table' && !isEndless(plan) && !plan.sources.some(readsPipe) ? ROWS_ALIGNED : 0;
+  let toGather =
+    format === 'table' &&
+    !isEndless(service, plan) &&
+    !service.catalog.originsOf(plan.sources).some(({ source }) => readsPipe(source))
+      ? ROWS_ALIGNED
+      : 0;
   const printChanges = (batch: Batch): Promise<void> | undefined => {
     first.push(batch);
     toGather -= batch.size;
     return toGather > 0 ? undefined : write(printer.print(concat(first.splice(0))));
   };
-  const query = new QueryRun(service, plan, optionsFor(plan, at), {
-    rows: (batch) => (at === undefined ? printChanges(shownChanges(plan, batch)) : result.apply(batch)),
-  });
-  const { final, report } = await seeThrough(service, query, { sql, plan, subject }, at);
+  const rows = (batch: Batch) => (at === undefined ? printChanges(shownChanges(plan, batch)) : result.apply(batch));
+  const query = new Supervisor(service, plan, subject, { rows }, { options: () => optionsFor(plan, at) });
+  query.start();
+  const { final, report } = await seeThrough(service, query, sql, at);
   const { failure } = query;
   for (const batch of at === undefined || failure ? [] : result.rows().chunks(50_000))
     await write(printer.print(batch));
@@ -127,40 +141,40 @@ async function print(service: Service, { sql, plan, subject }: Select, { format,
     );
 }
 
-async function fill(service: Service, entry: QueryEntry, sink: Sink, { at }: RunFlags): Promise<void> {
-  const {
-    name,
-    sql,
-    query: { plan, result, rejects },
-    runner: { subject },
-  } = entry;
-  const query = new QueryRun(service, plan, optionsFor(plan, at), {
-    rows: (batch) => sink.accept(shownChanges(plan, batch)),
-  });
-  sink.start({ result, rejects, given: 0 }, (failure) => query.stop(failure));
-  const { final, report } = await seeThrough(service, query, { sql, plan, subject }, at);
-  await sink.flushed().catch(({ code, message }) => {
-    throw new WeirError(500, code, printable(`${name}: ${message}`));
-  });
+/** Runs a sink, or a named query that several others read. */
+async function complete(service: Service, entry: QueryEntry, { at }: RunFlags): Promise<void> {
+  const { name, sql, member, sink, rejects } = entry;
+  const graph = member?.graph;
+  graph?.start(true, optionsFor(graph.plan, at));
+  startSink(service, entry);
+  const seen = graph && (await seeThrough(service, graph.supervisor, sql, at, () => member.result.fail(INTERRUPTED)));
+  await sink?.ended;
+  // A failure of its query is reported as that.
+  const failure = sink?.hasFailedItself ? sink.failure : undefined;
+  if (failure) throw new WeirError(500, failure.code, printable(`${name}: ${failure.message}`));
   // No later run goes on from this one's progress.
   await service.groups.remove(entry);
-  report.conclude(final);
+  seen?.report.conclude(seen.final);
+  if (!sink) return;
   for (const warning of sink.warnings) console.error(`Warning: ${printable(`${name}: ${warning}`)}`);
-  summarize(`by ${name}`, rejects);
+  if (sink.setAside > 0) summarize(`by ${name}`, rejects);
   console.error(`Wrote ${sink.written} ${sink.written === 1 ? 'change' : 'changes'} to ${printable(name)}.`);
 }
 
-/** Lets the query adapt until it ends, or is interrupted. */
+/** Until the query ends, or is interrupted. */
 async function seeThrough(
   service: Service,
-  query: QueryRun,
-  { sql, plan, subject }: Select,
+  query: Supervisor,
+  sql: string,
   at: RunFlags['at'],
+  interrupted?: () => void,
 ): Promise<{ final: QueryStatus; report: RunReport }> {
-  new Adapter(service, query, subject);
-  const status = (): Promise<QueryStatus> => queryStatus({ id: 'run', name: 'run', sql }, plan, query);
-  const report = new RunReport(service, query, plan, isEndless(plan) && at === undefined, status);
-  const interrupt = (): void => query.stop({ code: 'interrupted', message: 'Interrupted.' });
+  const status = (): Promise<QueryStatus> => queryStatus({ id: 'run', name: 'run', sql }, query.first, query);
+  const report = new RunReport(service, query, at === undefined, status);
+  const interrupt = (): void => {
+    query.stop(INTERRUPTED);
+    interrupted?.();
+  };
   process.setMaxListeners(0);
   for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, interrupt);
   await query.ended;

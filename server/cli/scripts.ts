@@ -4,10 +4,9 @@ import { dirname, resolve } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { asUtf8 } from '../../runtime/formats/encodings.js';
-import { printable } from '../queries/printers.js';
+import { withCaret } from '../shell/caret.js';
 import { WeirError } from '../weir-error.js';
 
-const CONTEXT_WIDTH = 60;
 const DATA_FILE = /\.(?:csv|tsv|json|jsonl|ndjson|avro)$/i;
 
 export interface Script {
@@ -45,14 +44,4 @@ export function describeError(error: unknown, script?: Script): string {
   if (error instanceof WeirError) return `${error.message}${error.hint ? ` ${error.hint}` : ''}`;
   const isExpected = error instanceof UsageError || (error instanceof Error && 'errno' in error);
   return isExpected ? error.message : String((error as Error).stack ?? error);
-}
-
-export function withCaret(
-  text: string,
-  { line, column, message, hint }: { line: number; column: number; message: string; hint?: string },
-): string {
-  const characters = [...(text.split(/\r\n|\r|\n/)[line - 1] ?? '').replaceAll('\t', ' ')];
-  const from = Math.max(0, column - 1 - CONTEXT_WIDTH);
-  const context = printable(characters.slice(from, column + CONTEXT_WIDTH).join(''));
-  return `line ${line}, column ${column}: ${printable(`${message}${hint ? ` ${hint}` : ''}`)}\n  ${context}\n  ${' '.repeat(column - 1 - from)}^`;
 }

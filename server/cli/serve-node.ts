@@ -8,7 +8,7 @@ import { askCoordinator, createFront } from '../cluster/front.js';
 import { ClusterNode, type ClusterSettings } from '../cluster/node.js';
 import type { AppOptions } from '../http/app.js';
 import type { ErrorReply } from '../http/errors.js';
-import type { ServiceOptions } from '../service-options.js';
+import type { ServiceOptions } from '../service/options.js';
 import { WeirError } from '../weir-error.js';
 import type { Script } from './scripts.js';
 import type { Started } from './serve.js';

@@ -7,19 +7,19 @@ import { pino } from 'pino';
 import { checkBinding } from '../http/access.js';
 import { type AppOptions, createApp } from '../http/app.js';
 import type { LOG_LEVELS } from '../log.js';
-import { Service } from '../service.js';
-import type { ServiceOptions } from '../service-options.js';
+import type { ServiceOptions } from '../service/options.js';
+import { type EngineOptions, workerSettings } from '../service/options.js';
+import { Service } from '../service/service.js';
 import { runStartupScript } from '../statements/startup-script.js';
 import { DiskStore } from '../storage/disk-store.js';
 import { MemoryStore } from '../storage/store.js';
 import { WeirError } from '../weir-error.js';
-import { type EngineFlags, workerSettings } from './flags.js';
 import { type KafkaFlags, kafkaSettings } from './kafka-flags.js';
 import { type Script, UsageError } from './scripts.js';
 
 const CLUSTER_TIMEOUT = 10_000;
 
-export interface ServeFlags extends EngineFlags, KafkaFlags {
+export interface ServeFlags extends EngineOptions, KafkaFlags {
   readonly port: number;
   readonly host: string;
   /** Without one, nothing outlives the process. */
@@ -36,6 +36,7 @@ export interface ServeFlags extends EngineFlags, KafkaFlags {
   readonly retentionSize?: number;
   readonly resultRetention?: number;
   readonly resultRetentionSize?: number;
+  readonly readerBacklog?: number;
   readonly logLevel?: (typeof LOG_LEVELS)[number];
 }
 
@@ -126,7 +127,6 @@ function serviceSettings(flags: ServeFlags): Omit<ServiceOptions, 'store'> {
   return {
     ...workerSettings(flags),
     ...kafkaSettings(flags),
-    runsNamedQueries: true,
     // A log that cannot be written, as on a full disk, must not stop the server.
     log: pino(
       { level: logLevel, base: null, formatters, timestamp: pino.stdTimeFunctions.isoTime },
@@ -136,6 +136,7 @@ function serviceSettings(flags: ServeFlags): Omit<ServiceOptions, 'store'> {
     limits: { bytes: flags.memoryLimit, cores: flags.cpuLimit },
     retention: { millis: flags.retention, bytes: flags.retentionSize },
     resultRetention: { millis: flags.resultRetention, bytes: flags.resultRetentionSize },
+    readerBacklog: flags.readerBacklog,
   };
 }
 

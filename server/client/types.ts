@@ -156,6 +156,8 @@ export interface LiveRead {
 /** Which fields it has depends on the statement. */
 export interface StatementResult<Row = AnyRow> extends Partial<Rows<Row>>, Partial<Receipt> {
   readonly time?: number | null;
+  /** As in a query's status. */
+  readonly since?: number;
   readonly reads?: readonly LiveRead[];
   readonly message?: string;
   readonly warnings?: readonly string[];
@@ -222,6 +224,8 @@ export interface QueryInfo extends Pick<Schema, 'kind' | 'columns'> {
   readonly id: string;
   readonly name: string;
   readonly warnings: readonly string[];
+  /** Where its history begins, if the named queries that it reads had lost what came before. */
+  readonly since?: number;
 }
 
 export interface QueryStatus extends QueryInfo {
@@ -250,6 +254,8 @@ export interface QueryStatus extends QueryInfo {
   readonly settings?: WindowSettings;
   /** If it runs in a graph that may serve others. `changes` are those that it has been given. */
   readonly sharing?: Others & { readonly graph: string; readonly changes: number };
+  /** For a named query: how far each reader has come, and the bytes of changes that are kept for it. */
+  readonly readers?: readonly { readonly name: string; readonly time: number | null; readonly heldBytes: number }[];
   readonly partitions?: PartitionStatus;
   readonly plan: PlanStatus;
 }

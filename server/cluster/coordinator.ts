@@ -5,8 +5,8 @@ import type { SeatWorkers } from '../../runtime/cluster/seat-workers.js';
 import { addressesOf, type View } from '../../runtime/cluster/seats.js';
 import { createApp } from '../http/app.js';
 import { rawBody } from '../http/bodies.js';
-import { Service } from '../service.js';
-import type { ClusterNodeInfo, ServiceOptions } from '../service-options.js';
+import type { ClusterNodeInfo, ServiceOptions } from '../service/options.js';
+import { Service } from '../service/service.js';
 import { runStartupScript } from '../statements/startup-script.js';
 import type { Store } from '../storage/store.js';
 import { Turns } from '../turns.js';
@@ -56,7 +56,7 @@ export class Coordinator {
   spread(): void {
     const { service } = this;
     void this.spreading.take(async () => {
-      for (const supervisor of service.sharer.supervisorsOf(service.catalog)) await supervisor.spread();
+      for (const { supervisor } of service.sharer.graphs.all) await supervisor.spread();
     });
   }
 

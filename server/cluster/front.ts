@@ -92,10 +92,10 @@ async function relay(node: ClusterNode, socket: WebSocket, path: string): Promis
     socket.send(JSON.stringify({ type: 'error', code: 'shutting_down', message: leadChanged().message }));
     socket.close(RESTARTING);
   };
-  const sitting = await node.whenSeated().catch(interrupt);
-  if (!sitting || socket.readyState !== socket.OPEN) return;
+  const membership = await node.whenSeated().catch(interrupt);
+  if (!membership || socket.readyState !== socket.OPEN) return;
   const source = new WebSocket(`ws://localhost${path}`, {
-    createConnection: () => sitting.tunnels.open() as Socket,
+    createConnection: () => membership.tunnels.open() as Socket,
     headers: { authorization: 'Bearer read' },
     perMessageDeflate: false,
     maxPayload: 0,

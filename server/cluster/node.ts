@@ -20,11 +20,11 @@ import { ClusterTopics } from '../../runtime/cluster/topics.js';
 import { describeKafkaError } from '../../runtime/connectors/kafka/errors.js';
 import { GroupMember } from '../../runtime/connectors/kafka/group.js';
 import { FAULTS_ONLY, type Log } from '../log.js';
-import type { ServiceOptions } from '../service-options.js';
+import type { ServiceOptions } from '../service/options.js';
 import { Signal } from '../signal.js';
 import { leadChanged, WeirError } from '../weir-error.js';
+import { Membership, type MembershipHost } from './membership.js';
 import { Replica } from './replica.js';
-import { Sitting, type SittingHost } from './sitting.js';
 
 const RETRY_MILLIS = 1000;
 
@@ -41,7 +41,7 @@ export class ClusterNode {
   readonly failure: Promise<never>;
   private readonly topics: ClusterTopics;
   private readonly seated = new Signal();
-  private sitting?: Sitting;
+  private membership?: Membership;
   private replica?: Replica;
   private member?: GroupMember<Claim, View>;
   /** The seat that it last gave up, which a rebalance that was under way may still offer it. */
@@ -70,17 +70,17 @@ export class ClusterNode {
   }
 
   /** Its seat, if it is sure of one. */
-  get current(): Sitting | undefined {
-    return this.sitting?.mayAct() ? this.sitting : undefined;
+  get current(): Membership | undefined {
+    return this.membership?.mayAct() ? this.membership : undefined;
   }
 
   /** To other nodes. */
   get sentBytes(): number {
-    return this.sentBefore + (this.sitting?.mail.sentBytes ?? 0);
+    return this.sentBefore + (this.membership?.mail.sentBytes ?? 0);
   }
 
   /** It waits for about as long as a rebalance can take. */
-  async whenSeated(millis = this.cluster.timeout): Promise<Sitting> {
+  async whenSeated(millis = this.cluster.timeout): Promise<Membership> {
     const deadline = Date.now() + millis;
     while (!this.current && !this.isClosed && Date.now() < deadline) await this.seated.wait(deadline - Date.now());
     const { current, problem } = this;
@@ -90,14 +90,14 @@ export class ClusterNode {
   }
 
   async close(): Promise<void> {
-    const { sitting } = this;
+    const { membership } = this;
     this.isClosed = true;
     this.seated.notify();
     await this.vacate();
     await this.member?.leave();
-    if (sitting)
+    if (membership)
       await Promise.race([
-        this.topics.removeExchange(sitting.view.own.id).catch(() => undefined),
+        this.topics.removeExchange(membership.view.own.id).catch(() => undefined),
         sleep(RETRY_MILLIS, undefined, { ref: false }),
       ]);
     await this.replica?.close();
@@ -111,19 +111,19 @@ export class ClusterNode {
     while (!this.isClosed && !(await topics.createStored().then(() => true, failed))) await sleep(RETRY_MILLIS);
     if (this.isClosed) return;
     this.replica = new Replica(topics, settings.spill?.directory ?? tmpdir(), this.fail);
-    const host: SittingHost = {
+    const host: MembershipHost = {
       settings,
       topics,
       replica: this.replica,
       holdsLease: () => this.member?.holdsLease() ?? false,
-      giveUp: (sitting, error) => this.giveUp(sitting, error),
+      giveUp: (membership, error) => this.giveUp(membership, error),
       failed,
     };
     this.member = new GroupMember(settings, topics.prefix, catalog, this.cluster.timeout, {
       claim: () => claimOf(this.facts, this.current?.view),
       assign: assignSeats,
       assigned: (view) => this.sit(view, host),
-      lapsed: () => this.giveUp(this.sitting, new Error('Kafka has not heard from it in time')),
+      lapsed: () => this.giveUp(this.membership, new Error('Kafka has not heard from it in time')),
       failed: (error) => {
         if ((error as { type?: string }).type !== 'INVALID_SESSION_TIMEOUT') return failed(error);
         const hint = "Choose one from the broker's group.min.session.timeout.ms to its group.max.session.timeout.ms.";
@@ -132,20 +132,25 @@ export class ClusterNode {
     });
   }
 
-  private sit(view: View, host: SittingHost): void {
+  private sit(view: View, host: MembershipHost): void {
     const { own, seats, generation } = view;
     if (this.isClosed) return;
     if (own.id === this.spent) {
       this.member?.rejoin();
       return;
     }
-    if (this.sitting?.view.own.id === own.id) this.sitting.update(view);
+    if (this.membership?.view.own.id === own.id) this.membership.update(view);
     else {
       void this.vacate();
-      this.sitting = new Sitting(view, host);
+      this.membership = new Membership(view, host);
     }
     this.problem = undefined;
-    const facts = { node: this.facts.id, generation, nodes: seats.length, isCoordinator: this.sitting.isCoordinator };
+    const facts = {
+      node: this.facts.id,
+      generation,
+      nodes: seats.length,
+      isCoordinator: this.membership.isCoordinator,
+    };
     this.log.info(facts, `The cluster has ${seats.length} node${seats.length === 1 ? '' : 's'}.`);
     if (own.workers === 0)
       this.log.warn(
@@ -155,8 +160,8 @@ export class ClusterNode {
     this.seated.notify();
   }
 
-  private giveUp(sitting: Sitting | undefined, error: unknown): void {
-    if (!sitting || sitting !== this.sitting) return;
+  private giveUp(membership: Membership | undefined, error: unknown): void {
+    if (!membership || membership !== this.membership) return;
     void this.vacate();
     if (error instanceof WeirError && error.code !== leadChanged().code) {
       this.fail(error);
@@ -170,10 +175,10 @@ export class ClusterNode {
   }
 
   private async vacate(): Promise<void> {
-    const { sitting } = this;
-    if (!sitting) return;
-    [this.sentBefore, this.sitting, this.spent] = [this.sentBytes, undefined, sitting.view.own.id];
-    await sitting.close().catch(({ message, stack }: Error) => this.log.error({ stack }, message));
+    const { membership } = this;
+    if (!membership) return;
+    [this.sentBefore, this.membership, this.spent] = [this.sentBytes, undefined, membership.view.own.id];
+    await membership.close().catch(({ message, stack }: Error) => this.log.error({ stack }, message));
   }
 
   private report(problem: string): void {

@@ -1,7 +1,7 @@
 import websocket from '@fastify/websocket';
 import Fastify, { type FastifyInstance, type FastifyReply } from 'fastify';
 import type { Log } from '../log.js';
-import type { Service } from '../service.js';
+import type { Service } from '../service/service.js';
 import { READ_ONLY } from '../statements/script-runner.js';
 import { WeirError } from '../weir-error.js';
 import { type AccessRules, BEARER_PROTOCOL, checkOrigin, checkToken } from './access.js';

@@ -1,7 +1,7 @@
 import { hostname } from 'node:os';
 import type { FastifyInstance } from 'fastify';
 import type { ClusterStatus, NodeStatus } from '../client/types.js';
-import type { Service } from '../service.js';
+import type { Service } from '../service/service.js';
 
 /** A lone server shows as a cluster without a name. */
 export function clusterRoute(app: FastifyInstance, service: Service): void {
@@ -24,11 +24,11 @@ export function clusterRoute(app: FastifyInstance, service: Service): void {
   });
 }
 
-async function tasksByWorker({ sharer, catalog }: Service): Promise<Map<number, NodeStatus['tasks'][number][]>> {
+async function tasksByWorker({ sharer }: Service): Promise<Map<number, NodeStatus['tasks'][number][]>> {
   const byWorker = new Map<number, NodeStatus['tasks'][number][]>();
-  const running = sharer.supervisorsOf(catalog).filter(({ isOver }) => !isOver);
+  const running = sharer.graphs.all.filter(({ supervisor }) => !supervisor.isOver);
   for (const { names, workers } of await Promise.all(
-    running.map(async (each) => ({ names: each.names, workers: await each.stats() })),
+    running.map(async (each) => ({ names: each.names, workers: await each.supervisor.stats() })),
   )) {
     const about = { query: names[0], sharedWith: names.length - 1 };
     for (const { worker, tasks } of names.length > 0 ? workers : []) {

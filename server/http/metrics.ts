@@ -6,8 +6,8 @@ import { MAX_TIME } from '../../runtime/values/timestamps.js';
 import type { Governor } from '../adaptation/governor.js';
 import type { SourceEntry } from '../catalog/catalog.js';
 import type { QueryStatus } from '../client/types.js';
-import { statusOf } from '../queries/query-status.js';
-import type { Service } from '../service.js';
+import { statusOf } from '../service/query-status.js';
+import type { Service } from '../service/service.js';
 
 /** A name that ends in `_total` is a counter. Without a value, there is no sample. */
 type Metric<Subject> = readonly [name: string, help: string, value: (subject: Subject) => number | undefined];
@@ -24,7 +24,7 @@ const OF_QUERIES: readonly Metric<QueryStatus>[] = [
   [
     'changes_total',
     'Changes that the query has given.',
-    ({ plan, sharing }) => sharing?.changes ?? plan.components.at(-1)?.tasks[0].rowsOut,
+    ({ plan, sharing, sink }) => sharing?.changes ?? plan.components.at(-1)?.tasks[0].rowsOut ?? sink?.written,
   ],
   ['sharing_queries', 'Other queries that its graph serves.', ({ sharing }) => sharing?.queries ?? 0],
   [
@@ -75,10 +75,14 @@ const OF_INPUTS: readonly Metric<Input>[] = [
   ['lag_records', 'Records that the query has yet to read.', ({ lag }) => lag],
 ];
 
+const OF_READERS: readonly Metric<NonNullable<QueryStatus['readers']>[number]>[] = [
+  ['held_bytes', 'Changes of the query that are kept for the reader.', ({ heldBytes }) => heldBytes],
+];
+
 const OF_STREAMS: readonly Metric<SourceEntry>[] = [
   ['rows_total', 'Rows written to the embedded log.', ({ log }) => log?.entries.head.rows],
   ['stored_bytes', 'Size of the rows that the embedded log holds.', ({ log }) => log?.entries.head.bytes],
-  ['set_aside_rows_total', 'Records that could not be read, since the server started.', ({ rejects }) => rejects.count],
+  ['set_aside_rows_total', 'Records that could not be read.', ({ rejects }) => rejects.count],
 ];
 
 const OF_RESOURCES: readonly Metric<Governor>[] = [
@@ -139,10 +143,11 @@ export function nodeMetricsOf(figures: NodeFigures): Registry {
   return registry;
 }
 
-export async function metricsOf({ catalog, governor, options }: Service, subscribers: number): Promise<Registry> {
+export async function metricsOf(service: Service, subscribers: number): Promise<Registry> {
+  const { catalog, governor, options } = service;
   const registry = new Registry();
   const add = addingTo(registry);
-  const queries = await Promise.all(catalog.queries.map(statusOf));
+  const queries = await Promise.all(catalog.queries.map((entry) => statusOf(service, entry)));
   add(
     'weir_query_',
     [['status', '1 for the status that the query has.', () => 1]],
@@ -157,6 +162,13 @@ export async function metricsOf({ catalog, governor, options }: Service, subscri
     'weir_input_',
     OF_INPUTS,
     queries.flatMap(({ name, inputs }) => inputs.map((input) => [{ query: name, source: input.name }, input] as const)),
+  );
+  add(
+    'weir_reader_',
+    OF_READERS,
+    queries.flatMap(({ name, readers = [] }) =>
+      readers.map((reader) => [{ query: name, reader: reader.name }, reader] as const),
+    ),
   );
   add(
     'weir_stream_',

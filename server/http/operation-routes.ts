@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify';
-import type { Service } from '../service.js';
+import type { Service } from '../service/service.js';
 import { WeirError } from '../weir-error.js';
 
 /** The module behind `/metrics` is loaded at its first request, to keep the start short. */

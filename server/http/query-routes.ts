@@ -3,12 +3,14 @@ import { z } from 'zod';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import { suggest } from '../../planner/sql/suggest.js';
-import { changeQuery } from '../adaptation/change-query.js';
-import type { QueryEntry } from '../catalog/catalog.js';
-import { statusOf } from '../queries/query-status.js';
-import { describeColumns, withRows } from '../queries/row-encoder.js';
-import type { Service } from '../service.js';
-import { settingsFrom } from '../statements/options.js';
+import { requireCaughtUp } from '../reads/freshness.js';
+import { describeColumns, withRows } from '../results/row-encoder.js';
+import { failureOfEntry, type QueryEntry } from '../service/entries.js';
+import { startOf } from '../service/history-status.js';
+import { settingsFrom } from '../service/options.js';
+import { statusOf } from '../service/query-status.js';
+import type { Service } from '../service/service.js';
+import { changeQuery } from '../statements/change-query.js';
 import { Session } from '../statements/session.js';
 import { locatingErrors, WeirError } from '../weir-error.js';
 import { jsonBody, sendPieces } from './bodies.js';
@@ -42,52 +44,55 @@ export function findQuery({ catalog }: Service, request: FastifyRequest): QueryE
 export function queryRoutes(app: FastifyInstance, service: Service): void {
   app.post('/v1/queries', async (request, reply) => {
     const body = jsonBody(request, queryRequest, '{"sql": "SELECT * FROM clicks"}');
-    const { id, name, query } = await locatingErrors(body.sql, () => service.turns.take(() => start(service, body)));
-    const { kind, columns, warnings } = query.plan;
+    const entry = await locatingErrors(body.sql, () => service.turns.take(() => start(service, body)));
+    const { id, name, result } = entry;
+    const { kind, columns } = result.plan;
     return reply
       .code(201)
       .header('location', `/v1/queries/${id}`)
-      .send({ id, name, kind, columns: describeColumns(columns), warnings });
+      .send({ id, name, kind, columns: describeColumns(columns), ...startOf(service, entry) });
   });
 
-  app.get('/v1/queries', () => Promise.all(service.catalog.queries.map(statusOf)));
+  app.get('/v1/queries', () => Promise.all(service.catalog.queries.map((entry) => statusOf(service, entry))));
 
-  app.get('/v1/queries/:id', (request) => statusOf(findQuery(service, request)));
+  app.get('/v1/queries/:id', (request) => statusOf(service, findQuery(service, request)));
 
   app.get('/v1/queries/:id/result', async (request, reply) => {
-    const { query } = findQuery(service, request);
-    await query.restored;
-    if (query.failure)
+    const entry = findQuery(service, request);
+    const { result } = entry;
+    await requireCaughtUp(result);
+    const failure = failureOfEntry(entry) ?? result.failure;
+    if (failure)
       throw new WeirError(
         409,
-        query.failure.code,
-        `The query has failed. ${query.failure.message}`,
+        failure.code,
+        `The query has failed. ${failure.message}`,
         'Delete it, and start it again.',
       );
-    return sendPieces(reply, withRows({ time: query.time }, query.encoder, query.result.rows()));
+    return sendPieces(reply, withRows({ time: result.time }, result.encoder, result.snapshot()));
   });
 
   app.get('/v1/queries/:id/rejects', async (request) => {
-    const { rejects } = findQuery(service, request).query;
+    const { rejects } = findQuery(service, request);
     return { count: rejects.count, rejects: rejects.kept };
   });
 
   app.post('/v1/queries/:id/skip', async (request) => {
     const entry = findQuery(service, request);
-    if (entry.runner.sink?.skip()) return statusOf(entry);
+    if (entry.sink?.skip()) return statusOf(service, entry);
     const message = `${entry.name} is not a sink that waits at a row which it cannot write.`;
     throw new WeirError(409, 'nothing_to_skip', message, 'Its status says what it waits for.');
   });
 
   app.patch('/v1/queries/:id', async (request) => {
-    await findQuery(service, request).query.restored;
+    await findQuery(service, request).result.restored;
     const { options } = jsonBody(request, changeRequest, '{"options": {"parallelism": 4}}');
     const entry = findQuery(service, request);
     await changeQuery(service, entry, options);
-    const { adapter } = entry.runner;
+    const adapter = entry.member?.adapter;
     const deadline = Date.now() + CHANGE_MILLIS;
     while (adapter?.hasObeyed === false && Date.now() < deadline) await adapter.changed.wait(deadline - Date.now());
-    return statusOf(entry);
+    return statusOf(service, entry);
   });
 
   app.delete('/v1/queries/:id', (request) =>

@@ -43,7 +43,8 @@ const plan = object({
 });
 
 const problem = object({ ...failure, line: count.optional(), column: count.optional(), hint: text.optional() });
-const started = { id: text, name: text, kind, columns, warnings: texts };
+const since = z.number().optional();
+const started = { id: text, name: text, kind, columns, warnings: texts, since };
 
 const adaptation = object({
   number: count,
@@ -90,6 +91,7 @@ const QueryStatus = object({
   options: z.record(text, z.union([text, count])),
   adaptations: z.array(adaptation),
   settings: windowSettings.optional(),
+  readers: z.array(object({ name: text, time, heldBytes: count })).optional(),
   sharing: others.extend({ graph: text, changes: count }).optional(),
   partitions: z
     .strictObject({ grid: z.array(count), rows: z.array(count), entered: z.array(count), searched: z.array(count) })
@@ -122,11 +124,13 @@ export const REPLIES = {
   Results: object({
     results: z.array(
       z.union([
-        object({ columns, rows, time, warnings: texts, reads: z.array(liveRead).optional() }).describe('SELECT'),
+        object({ columns, rows, time, since, warnings: texts, reads: z.array(liveRead).optional() }).describe('SELECT'),
         object({ columns, rows }).describe('SHOW and DESCRIBE'),
         object({ columns, rows, text, plan, warnings: texts }).describe('EXPLAIN'),
         object({ message: text, accepted: count, late: count, rejected }).describe('INSERT and DELETE'),
-        object({ message: text, id: text.optional(), warnings: texts.optional() }).describe('Any other statement'),
+        object({ message: text, id: text.optional(), since, warnings: texts.optional() }).describe(
+          'Any other statement',
+        ),
       ]),
     ),
   }),

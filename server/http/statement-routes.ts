@@ -1,8 +1,8 @@
 import type { FastifyInstance } from 'fastify';
 import { z } from 'zod';
 import type { FileAccess } from '../catalog/source-checks.js';
-import type { Service } from '../service.js';
-import { settingsFrom } from '../statements/options.js';
+import { settingsFrom } from '../service/options.js';
+import type { Service } from '../service/service.js';
 import { ScriptRunner } from '../statements/script-runner.js';
 import { Session } from '../statements/session.js';
 import { type AccessRules, checkToken } from './access.js';

@@ -7,15 +7,16 @@ import type { StatementOf } from '../../planner/sql/syntax.js';
 import { UNCLOSED } from '../../runtime/formats/json-documents.js';
 import type { Records } from '../../runtime/formats/records.js';
 import { NOT_JSON } from '../../runtime/values/json.js';
-import type { Entry } from '../catalog/catalog.js';
 import type { StreamInfo } from '../client/types.js';
 import { decodeBody } from '../embedded/ingest.js';
-import { findEmbedded, findStream, promiseWatermark, storeRecords, timeFrom } from '../embedded/writes.js';
-import { firstRows, SAMPLE_ROWS } from '../queries/one-off.js';
-import { publicTime } from '../queries/query-run.js';
-import { statusOf } from '../queries/query-status.js';
-import { describeColumns, RowEncoder, withRows } from '../queries/row-encoder.js';
-import type { Service } from '../service.js';
+import { requireCaughtUp } from '../reads/freshness.js';
+import { publicTime } from '../results/collection.js';
+import { describeColumns, RowEncoder, withRows } from '../results/row-encoder.js';
+import { firstRows, SAMPLE_ROWS } from '../runs/one-off.js';
+import type { Entry } from '../service/entries.js';
+import { statusOf } from '../service/query-status.js';
+import type { Service } from '../service/service.js';
+import { findEmbedded, findStream, promiseWatermark, storeRecords, timeFrom } from '../statements/writes.js';
 import { WeirError } from '../weir-error.js';
 import { jsonBody, rawBody, sendPieces } from './bodies.js';
 
@@ -33,16 +34,17 @@ export function streamRoutes(app: FastifyInstance, service: Service): void {
   app.get('/v1/streams/:name', (request) => describeStream(service, findStream(catalog, nameIn(request))));
 
   app.get('/v1/streams/:name/rejects', async (request) => {
-    const entry = findStream(catalog, nameIn(request));
-    const rejects = entry.kind === 'source' ? entry.rejects : entry.query.rejects;
+    const { rejects } = findStream(catalog, nameIn(request));
     return { count: rejects.count, rejects: rejects.kept };
   });
 
   app.get('/v1/streams/:name/sample', async (request, reply) => {
     const entry = findStream(catalog, nameIn(request));
     const [{ query }] = parseScript(`SELECT * FROM "${entry.name.replaceAll('"', '""')}"`) as StatementOf<'select'>[];
-    const { plan } = entry.kind === 'query' ? entry.query : await service.plan(query, DEFAULT_SETTINGS);
-    const rows = entry.kind === 'query' ? entry.query.result.rows() : await firstRows(service, plan);
+    const { plan } =
+      entry.kind === 'query' ? entry.result : await service.plan({ syntax: query, settings: DEFAULT_SETTINGS });
+    if (entry.kind === 'query') await requireCaughtUp(entry.result);
+    const rows = entry.kind === 'query' ? entry.result.snapshot() : await firstRows(service, plan);
     const few = rows.slice(0, Math.min(rows.size, SAMPLE_ROWS));
     return sendPieces(reply, withRows({ columns: describeColumns(plan.columns) }, new RowEncoder(plan.columns), few));
   });
@@ -109,7 +111,8 @@ function refuseBrokenJson(parts: readonly Records[]): void {
     );
 }
 
-async function describeStream({ catalog }: Service, entry: Entry): Promise<StreamInfo> {
+async function describeStream(service: Service, entry: Entry): Promise<StreamInfo> {
+  const { catalog } = service;
   const { name, sql } = entry;
   const readBy = catalog.dependentsOf(entry);
   if (entry.kind === 'query')
@@ -117,14 +120,18 @@ async function describeStream({ catalog }: Service, entry: Entry): Promise<Strea
       name,
       kind: 'stream',
       connector: 'query',
-      columns: describeColumns(entry.query.plan.columns),
+      columns: describeColumns(entry.result.plan.columns),
       sql,
       readBy,
     };
   const { source, log, rejects } = entry;
   const readers = log
     ? []
-    : await Promise.all(catalog.queries.filter(({ query }) => query.plan.sources.includes(source)).map(statusOf));
+    : await Promise.all(
+        catalog.queries
+          .filter(({ member }) => member?.result.plan.sources.includes(source))
+          .map((entry) => statusOf(service, entry)),
+      );
   const [furthest] = readers
     .flatMap(({ inputs }) => inputs.filter((input) => input.name === name))
     .sort((a, b) => b.rows - a.rows);

@@ -1,7 +1,8 @@
 import type { FastifyInstance, FastifyRequest } from 'fastify';
 import type { WebSocket } from 'ws';
-import { timeFrom } from '../embedded/writes.js';
-import type { Service } from '../service.js';
+import { failureOfEntry } from '../service/entries.js';
+import type { Service } from '../service/service.js';
+import { timeFrom } from '../statements/writes.js';
 import { WeirError } from '../weir-error.js';
 import { errorReply } from './errors.js';
 import { findQuery } from './query-routes.js';
@@ -18,11 +19,12 @@ export function subscribeRoute(app: FastifyInstance, service: Service): () => nu
     try {
       if (subscribers > MAX_SUBSCRIBERS)
         throw new WeirError(429, 'limit_exceeded', `A server has at most ${MAX_SUBSCRIBERS} subscribers.`);
-      const [{ query }, after] = [findQuery(service, request), resumeTime(request)];
-      query.subscribers++;
-      await new Subscription(socket, query).run(after).finally(() => {
-        query.subscribers--;
-        query.lastWatched = Date.now();
+      const [entry, after] = [findQuery(service, request), resumeTime(request)];
+      const { result } = entry;
+      result.subscribers++;
+      await new Subscription(socket, result, () => failureOfEntry(entry) ?? result.failure).run(after).finally(() => {
+        if (--result.subscribers === 0) result.frames.forget();
+        result.lastWatched = Date.now();
       });
     } catch (error) {
       // A browser cannot read the body of a refused upgrade, so the refusal is a frame.

@@ -3,10 +3,11 @@
  * place. If the log moves past that place, it starts again from a snapshot.
  */
 import type { WebSocket } from 'ws';
+import type { Failure } from '../../runtime/query-failure.js';
 import type { Setting } from '../../runtime/time/tuning.js';
 import { describeSetting } from '../adaptation/tuner.js';
-import { schemaOf } from '../queries/row-encoder.js';
-import type { RunningQuery } from '../queries/running-query.js';
+import type { Collection } from '../results/collection.js';
+import { schemaOf } from '../results/row-encoder.js';
 
 /** Sending waits once this much is unsent. */
 const MOST_BUFFERED = 1024 * 1024;
@@ -19,7 +20,8 @@ export class Subscription {
 
   constructor(
     private readonly socket: WebSocket,
-    private readonly query: RunningQuery,
+    private readonly query: Collection,
+    private readonly failure: () => Failure | undefined,
   ) {}
 
   /** `after` is minus infinity for the query's first change. Resolves when the socket has closed. */
@@ -28,7 +30,7 @@ export class Subscription {
     const { changes, plan } = query;
     await this.send(JSON.stringify({ type: 'schema', ...schemaOf(plan) }));
     await query.restored;
-    const resumes = after !== undefined && query.canResume(after);
+    const resumes = after !== undefined && after >= changes.droppedThrough;
     await this.sendSettings(resumes ? after : query.watermark - 1);
     if (resumes) this.through = after;
     else await this.sendSnapshot();
@@ -38,7 +40,7 @@ export class Subscription {
       else if (this.through < changes.droppedThrough) await this.sendSnapshot();
       else if (this.through < changes.lastTime) await this.sendPiece();
       else if (query.time !== null && query.time > announced && query.time >= this.through) this.through = query.time;
-      else if (query.failure) return this.fail();
+      else if (this.failure()) return this.fail();
       else await query.changed.wait(IDLE_CHECK_MILLIS);
       if (this.through <= announced || this.through > (query.time ?? -Infinity)) continue;
       announced = this.through;
@@ -57,14 +59,16 @@ export class Subscription {
 
   private async sendPiece(): Promise<void> {
     const { changes } = this.query;
-    const { frames, through } = changes.after(this.through);
+    const { frames, through } = this.query.frames.after(this.through);
     for (const frame of frames) await this.send(frame);
     this.through = through === changes.lastTime ? Math.max(through, this.query.time ?? through) : through;
   }
 
   private async sendSnapshot(): Promise<void> {
-    const { time, result, encoder, changes } = this.query;
-    const lists = encoder.rows(result.rows());
+    const { query, socket } = this;
+    while (query.isCatchingUp && socket.readyState === socket.OPEN) await query.catchUp(IDLE_CHECK_MILLIS);
+    const { time, encoder, changes } = query;
+    const lists = encoder.rows(query.snapshot());
     this.through = Math.max(time ?? -Infinity, changes.lastTime);
     for (let list = lists.next(); !list.done && this.socket.readyState === this.socket.OPEN; ) {
       const rows = list.value;
@@ -74,7 +78,7 @@ export class Subscription {
   }
 
   private fail(): void {
-    const { code, message } = this.query.failure ?? {};
+    const { code, message } = this.failure() ?? {};
     this.socket.send(JSON.stringify({ type: 'error', code, message }));
     this.socket.close(code === 'query_dropped' ? 1000 : code === 'shutting_down' ? 1001 : 1011);
   }

@@ -1,15 +1,17 @@
 import { explain } from '../../planner/physical/explain.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
-import { Adapter } from '../adaptation/adapter.js';
 import type { Subject } from '../adaptation/replanning.js';
 import { parseExact, restoreDoubles } from '../client/exact-json.js';
 import { type FollowOptions, Query } from '../client/query.js';
 import type { AnyRow, QueryStatus, Update } from '../client/types.js';
-import { newBudget, readOnce } from '../queries/one-off.js';
-import type { QueryRun } from '../queries/query-run.js';
-import { queryStatus } from '../queries/query-status.js';
-import { describeColumns, RowEncoder } from '../queries/row-encoder.js';
-import type { Service } from '../service.js';
+import { Supervisor } from '../graphs/supervisor.js';
+import { answer } from '../reads/live-read.js';
+import { publicTime } from '../results/collection.js';
+import { warningsSince } from '../results/parents.js';
+import { describeColumns, RowEncoder } from '../results/row-encoder.js';
+import { newBudget } from '../runs/one-off.js';
+import { queryStatus } from '../service/query-status.js';
+import type { Service } from '../service/service.js';
 import { publicly } from './public-errors.js';
 import { runUpdates } from './runs.js';
 import type { LocalQuery } from './weir.js';
@@ -18,7 +20,7 @@ const NOT_STARTED = { watermark: -Infinity, isOver: false, stats: async () => []
 
 export class InProcessQuery<Row = AnyRow> extends Query<Row> implements LocalQuery<Row> {
   readonly explanation: string;
-  private latest?: QueryRun;
+  private latest?: Supervisor;
   private readonly stopping = new AbortController();
 
   constructor(
@@ -26,8 +28,9 @@ export class InProcessQuery<Row = AnyRow> extends Query<Row> implements LocalQue
     private readonly plan: PhysicalPlan,
     private readonly sql: string,
     private readonly closing: AbortSignal,
-    /** Without one, as for a plan that was laid out by hand, it does not adapt. */
-    private readonly subject?: Subject,
+    private readonly subject: Subject,
+    /** A plan that was laid out by hand does not adapt. */
+    private readonly isFixed: boolean,
   ) {
     super(
       { id: 'local', name: 'local', kind: plan.kind, columns: describeColumns(plan.columns), warnings: plan.warnings },
@@ -37,9 +40,10 @@ export class InProcessQuery<Row = AnyRow> extends Query<Row> implements LocalQue
   }
 
   async *updates({ after, signal }: FollowOptions = {}): AsyncGenerator<Update<Row>> {
-    const updates = runUpdates<Row>(this.service, this.plan, [signal, this.closing, this.stopping.signal], (run) => {
-      this.latest = run;
-      if (this.subject) new Adapter(this.service, run, this.subject);
+    const { service, plan, subject, isFixed } = this;
+    const updates = runUpdates<Row>(plan, [signal, this.closing, this.stopping.signal], (outlet) => {
+      this.latest = new Supervisor(service, plan, subject, outlet, { isFixed });
+      return this.latest;
     });
     const from = typeof after === 'number' ? after : -Infinity;
     for await (const update of updates) yield { ...update, changes: update.changes.filter(({ time }) => time > from) };
@@ -47,7 +51,8 @@ export class InProcessQuery<Row = AnyRow> extends Query<Row> implements LocalQue
 
   result(): Promise<readonly Row[]> {
     return publicly(this.closing, async () => {
-      const batch = (await readOnce(this.service, this.plan, newBudget(), this.closing)).rows;
+      const batch = (await answer(this.service, this.subject.syntax, this.subject.settings, newBudget(), this.closing))
+        .rows;
       const rows = [...new RowEncoder(this.plan.columns).rows(batch)].flatMap(
         (list) => parseExact(`[${list}]`) as Row[],
       );
@@ -56,8 +61,12 @@ export class InProcessQuery<Row = AnyRow> extends Query<Row> implements LocalQue
     });
   }
 
-  status(): Promise<QueryStatus> {
-    return queryStatus({ id: this.id, name: this.name, sql: this.sql }, this.plan, this.latest ?? NOT_STARTED);
+  async status(): Promise<QueryStatus> {
+    const { id, name, sql, plan, latest } = this;
+    const status = await queryStatus({ id, name, sql }, plan, latest ?? NOT_STARTED);
+    const since = latest?.run?.parents.since ?? -Infinity;
+    const warnings = [...status.warnings, ...warningsSince(this.service, plan, since, true)];
+    return { ...status, warnings, since: publicTime(since) ?? undefined };
   }
 
   async stop(): Promise<void> {

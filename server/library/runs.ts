@@ -6,9 +6,11 @@ import { WeirError } from '../client/error.js';
 import { parseExact, restoreDoubles } from '../client/exact-json.js';
 import { Mailbox } from '../client/mailbox.js';
 import type { Change, Update } from '../client/types.js';
-import { type Host, publicTime, QueryRun } from '../queries/query-run.js';
-import { RowEncoder, schemaOf } from '../queries/row-encoder.js';
-import { shownChanges } from '../queries/shown-changes.js';
+import type { Outlet, Supervisor } from '../graphs/supervisor.js';
+import { publicTime } from '../results/collection.js';
+import { CurrentResult } from '../results/current-result.js';
+import { RowEncoder, schemaOf } from '../results/row-encoder.js';
+import { shownChanges } from '../results/shown-changes.js';
 
 const STOPPED = { code: 'stopped', message: 'The query was stopped.' };
 
@@ -19,24 +21,38 @@ interface Piece {
 }
 
 export async function* runUpdates<Row>(
-  host: Host,
   plan: PhysicalPlan,
   signals: readonly (AbortSignal | undefined)[],
-  onRun: (run: QueryRun) => void,
+  supervise: (outlet: Outlet) => Supervisor,
 ): AsyncGenerator<Update<Row>> {
   const isStopped = (): boolean => signals.some((signal) => signal?.aborted);
   if (isStopped()) return;
   const [schema, encoder, mailbox] = [schemaOf(plan), new RowEncoder(plan.columns), new Mailbox<Piece>()];
-  const run = new QueryRun(
-    host,
-    plan,
-    {},
-    {
-      rows: (batch) => new Promise((consumed) => mailbox.put({ watermark: batch.lastStart + 1, batch, consumed })),
-      progress: (watermark) => mailbox.size === 0 && mailbox.put({ watermark }),
+  const sinceNow = (): number => run.run?.parents.since ?? -Infinity;
+  // The changes up to the first instant that its parents know come as one.
+  let early: CurrentResult | undefined;
+  const pass = (watermark: number): void => {
+    if (!early || watermark <= sinceNow()) return;
+    mailbox.put({ watermark: sinceNow() + 1, batch: early.asChanges(sinceNow()) });
+    early = undefined;
+  };
+  const run: Supervisor = supervise({
+    rows: (given) => {
+      const batch = given.since(sinceNow() + (plan.kind === 'relation' ? 1 : 0));
+      if (batch.size < given.size && plan.kind === 'relation') {
+        early ??= new CurrentResult(plan, 1);
+        early.apply(given.slice(0, given.size - batch.size));
+      }
+      if (batch.size === 0) return undefined;
+      pass(batch.start[0]);
+      return new Promise<void>((consumed) => mailbox.put({ watermark: batch.lastStart + 1, batch, consumed }));
     },
-  );
-  onRun(run);
+    progress: (watermark) => {
+      pass(watermark);
+      if (mailbox.size === 0 && watermark > sinceNow()) mailbox.put({ watermark });
+    },
+  });
+  run.start();
   void run.ended.then(() => {
     mailbox.put({ watermark: run.watermark });
     mailbox.close();

@@ -4,18 +4,17 @@ import { resolve } from 'node:path';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import { tuneV8 } from '../../runtime/workers/v8-flags.js';
-import { workerSettings } from '../cli/flags.js';
 import { type Statement, textOf } from '../client/client.js';
 import { WeirError } from '../client/error.js';
 import { parseExact, restoreDoubles, stringifyExact } from '../client/exact-json.js';
 import type { Query } from '../client/query.js';
 import type { AnyRow, QueryStatus, Receipt, Settings, StatementResult } from '../client/types.js';
 import { decodeBody } from '../embedded/ingest.js';
-import { findEmbedded, promiseWatermark, storeRecords, timeFrom } from '../embedded/writes.js';
-import { Service } from '../service.js';
-import { settingsFrom } from '../statements/options.js';
+import { settingsFrom, workerSettings } from '../service/options.js';
+import { Service } from '../service/service.js';
 import { ScriptRunner } from '../statements/script-runner.js';
 import { Session } from '../statements/session.js';
+import { findEmbedded, promiseWatermark, storeRecords, timeFrom } from '../statements/writes.js';
 import { DiskStore } from '../storage/disk-store.js';
 import { MemoryStore } from '../storage/store.js';
 import { compilePlan } from './component-plan.js';
@@ -56,7 +55,7 @@ export class Weir {
       if (options.tuneV8) tuneV8();
       const settings = { ...workerSettings(options), brokers, tls, sasl, schemaRegistry };
       const store = dataDir === undefined ? new MemoryStore() : await DiskStore.open(resolve(dataDir));
-      const service = await Service.open({ ...settings, store, runsNamedQueries: true }).catch(async (error) => {
+      const service = await Service.open({ ...settings, store }).catch(async (error) => {
         await store.close();
         throw error;
       });
@@ -95,9 +94,9 @@ export class Weir {
             'Give other statements to sql().',
           );
         const { settings } = this.sessionWith({ ...(written && { parallelism: 1 }), ...options.settings });
-        const { plan } = await this.service.plan(statement.query, settings);
-        const subject = written ? undefined : { syntax: statement.query, settings, revision: 0 };
-        return new InProcessQuery<Row>(this.service, plan, sql, signal, subject);
+        const subject = { syntax: statement.query, settings, revision: 0 };
+        const { plan } = await this.service.plan(subject);
+        return new InProcessQuery<Row>(this.service, plan, sql, signal, subject, written !== undefined);
       } catch (error) {
         if (!(error instanceof SqlError)) throw error;
         if (!written) throw error.locate(sql);

@@ -1,26 +1,29 @@
-/** Answers a SELECT once: from the rows that running queries hold where it can, and otherwise from its sources. */
+/**
+ * Answers a SELECT once. It reads the rows that named queries hold where it can, and otherwise their changes.
+ *
+ * A query publishes an instant only once it is over, where its sources also show the very last rows. So a SELECT runs the
+ * text of the named queries instead, if that is sure to give the same history, and costs little or they are behind.
+ */
 
 import { isTimeless } from '../../planner/logical/catalog.js';
 import type { Settings } from '../../planner/logical/settings.js';
 import { type AccessPath, accessPathOf } from '../../planner/physical/access-path.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { Query } from '../../planner/sql/syntax.js';
-import { sum } from '../../planner/sum.js';
-import { inputsIn } from '../../runtime/workers/messages.js';
-import type { QueryEntry } from '../catalog/catalog.js';
+import { bindSubject } from '../adaptation/replanning.js';
 import type { LiveRead } from '../client/types.js';
-import { type Budget, type OneOffResult, readOnce } from '../queries/one-off.js';
-import { publicTime } from '../queries/query-run.js';
-import type { Service } from '../service.js';
-import { SHORT_HISTORY } from '../service-options.js';
+import { publicTime } from '../results/collection.js';
+import { ABORTED, HeldReader } from '../results/held-reader.js';
+import { commonWatermark, warningsOfResult } from '../results/parents.js';
+import { type Budget, type OneOffResult, readOnce } from '../runs/one-off.js';
+import type { QueryEntry } from '../service/entries.js';
+import type { Service } from '../service/service.js';
 import { WeirError } from '../weir-error.js';
-import { ABORTED, HeldReader } from './held-reader.js';
+import { awaitLastRows, isFitToRead, requireCaughtUp } from './freshness.js';
 import { type HeldPlan, planOverHeld } from './held-tables.js';
 
 /** After so many aborts a read commits at its start, where no slide can come between. */
 const MOST_RESTARTS = 2;
-/** For how long it waits for a query to deal with what had been written before it began. */
-const CATCH_UP_MILLIS = 2000;
 
 export interface Answer extends OneOffResult {
   readonly columns: PhysicalPlan['columns'];
@@ -34,15 +37,40 @@ export async function answer(
   budget: Budget,
   signal: AbortSignal,
 ): Promise<Answer> {
+  const subject = { syntax: query, settings };
+  const views = namedQueries(service, bindSubject(service.environment, subject).uses);
+  await Promise.all(views.map(({ result }) => requireCaughtUp(result)));
   const held = await planOverHeld(service, query, settings);
-  const entries = [...new Set([...(held?.tables.values() ?? [])].map(({ entry }) => entry))];
-  const verdicts = await Promise.all(entries.map((entry) => isFitToRead(service, entry)));
-  for (let restarts = 0; held && verdicts.every(Boolean) && canMeet(entries); restarts++) {
-    const found = await readHeld(service, held, { settings, budget, signal, restarts });
-    if (found) return found;
-  }
-  const { plan } = await service.plan(query, settings);
-  return { ...(await readOnce(service, plan, budget, signal)), columns: plan.columns };
+  const holders = [...new Set([...(held?.tables.values() ?? [])].map(({ entry }) => entry))];
+  const isFit = (await Promise.all((held ? holders : views).map((entry) => isFitToRead(service, entry)))).every(
+    Boolean,
+  );
+  const asked = { settings, budget, signal };
+  const found = held && isFit ? await readHeld(service, held, asked) : undefined;
+  if (found) return found;
+
+  const isInLogs =
+    !held && isFit && views.every(({ result }) => result.changes.droppedThrough === -Infinity && !result.failure);
+  const inlinesViews = views.length === 0 || (!isInLogs && (await areRepeatable(service, views, held !== undefined)));
+  const behind = inlinesViews ? [] : (await Promise.all(views.map((entry) => awaitLastRows(service, entry)))).flat();
+  const late = held && !inlinesViews ? await readHeld(service, held, asked) : undefined;
+  if (late) return { ...late, warnings: [...behind, ...late.warnings] };
+  const { plan } = await service.plan({ ...subject, reading: { inlinesViews } });
+  const result = await readOnce(service, plan, budget, signal, { haveEnded: service.catalog.haveEnded(plan.sources) });
+  return { ...result, warnings: [...behind, ...result.warnings], columns: plan.columns };
+}
+
+function namedQueries({ catalog }: Service, names: readonly string[]): QueryEntry[] {
+  return names.map((name) => catalog.get(name)).filter((entry) => entry?.kind === 'query');
+}
+
+/** They, and all that they read. */
+async function areRepeatable(service: Service, views: readonly QueryEntry[], presentOnly: boolean): Promise<boolean> {
+  const all = new Set(views);
+  for (const { uses } of all) for (const parent of namedQueries(service, uses)) all.add(parent);
+  const isOfTables = ({ result }: QueryEntry): boolean => result.plan.sources.every(isTimeless);
+  const asOfNow = presentOnly && views.every(isOfTables);
+  return (await Promise.all([...all].map(({ result }) => result.producer?.isRepeatable(asOfNow)))).every(Boolean);
 }
 
 /** For EXPLAIN. */
@@ -63,19 +91,26 @@ function pathTo({ plan, tables }: HeldPlan, source: Source): AccessPath {
   return accessPathOf(plan, plan.sources.indexOf(source), entry?.definition.indexes ?? [], !within);
 }
 
-/** Gives nothing if it was aborted. */
-async function readHeld(
-  service: Service,
-  held: HeldPlan,
-  { settings, budget, signal, restarts }: { settings: Settings; budget: Budget; signal: AbortSignal; restarts: number },
-): Promise<Answer | undefined> {
+interface Asked {
+  readonly settings: Settings;
+  readonly budget: Budget;
+  readonly signal: AbortSignal;
+}
+
+/** Gives nothing if those that are ahead no longer have their changes since the instant of the others. */
+async function readHeld(service: Service, held: HeldPlan, asked: Asked, restarts = 0): Promise<Answer | undefined> {
   const { plan, tables } = held;
+  const { settings, budget, signal } = asked;
+  const results = [...new Set([...tables.values()].map(({ result }) => result))];
+  const common = await commonWatermark(results);
+  const instant = (results.length === 1 ? results[0].watermark : common) - 1;
+  if (
+    results.some(({ failure, changes, origin }) => failure || instant < Math.max(changes.droppedThrough, origin.since))
+  )
+    return undefined;
   const [first, second] = tables.values();
-  const maySlide = !second && !first.within && restarts < MOST_RESTARTS && leavesInOrder(first.entry.query.plan);
-  const time =
-    maySlide && settings.isolation === 'latest'
-      ? undefined
-      : commonInstant([...tables.values()].map(({ entry }) => entry));
+  const maySlide = !second && !first.within && restarts < MOST_RESTARTS && leavesInOrder(first.result.plan);
+  const time = maySlide && settings.isolation === 'latest' ? undefined : instant;
   const readers = new Map(
     [...tables].map(([source, table]) => {
       const index = plan.sources.indexOf(source);
@@ -95,18 +130,21 @@ async function readHeld(
   );
   const before = { ...budget };
   try {
-    const result = await readOnce(service, plan, budget, signal, readers);
-    const [{ time: instant = -Infinity }] = readers.values();
+    const result = await readOnce(service, plan, budget, signal, { readers });
+    const [{ time: reached = -Infinity }] = readers.values();
     const reads = [...readers.values()].map((reader) => reader.describe(restarts));
     // Rows that hold for all time have the time 0.
-    return { ...result, columns: plan.columns, time: instant === Infinity ? 0 : publicTime(instant), reads };
+    const about = { time: reached === Infinity ? 0 : publicTime(reached), reads, columns: plan.columns };
+    const since = publicTime(Math.max(...results.map(({ origin }) => origin.since))) ?? undefined;
+    const warnings = [...new Set(results.flatMap((each) => warningsOfResult(service, each))), ...result.warnings];
+    return { ...result, ...about, since, warnings };
   } catch (error) {
     if (!(error instanceof WeirError && error.code === ABORTED)) throw error;
     Object.assign(budget, before);
-    return undefined;
   } finally {
     for (const reader of readers.values()) await reader.close();
   }
+  return readHeld(service, held, asked, restarts + 1);
 }
 
 /** Any other result changes all over, and a scan of it would seldom get to its commit. */
@@ -120,45 +158,5 @@ function leavesInOrder({ components, partitions }: PhysicalPlan): boolean {
           : ['calculate', 'retime', 'hold', 'expire', 'net'].includes(operator.kind),
       ),
     )
-  );
-}
-
-function commonInstant(entries: readonly QueryEntry[]): number {
-  return Math.min(...entries.map(({ query }) => query.watermark)) - 1;
-}
-
-/** Whether those that are ahead still have their changes since the instant of the last. */
-function canMeet(entries: readonly QueryEntry[]): boolean {
-  const instant = commonInstant(entries);
-  return entries.every(({ query }) => !query.failure && query.changes.droppedThrough <= instant);
-}
-
-/**
- * A query publishes an instant only once it is over, where reading the sources again also shows the very last rows.
- * So that is done if it makes a difference and costs little, and for a query that has yet to catch up.
- */
-async function isFitToRead(service: Service, { query, runner }: QueryEntry): Promise<boolean> {
-  await query.restored;
-  const { sources } = query.plan;
-  const timed = sources.filter((source) => !isTimeless(source));
-  const logs = timed.flatMap((source) => service.entryOf(source).log ?? []);
-  const isAllLogs =
-    logs.length > 0 &&
-    sources.every(
-      (source) => source.connector.kind === 'file' || (timed.includes(source) && service.entryOf(source).log),
-    );
-  const lastRow = Math.max(...logs.map(({ entries }) => entries.head.clock.wakeFrom));
-  const present = isAllLogs ? Math.min(...logs.map(({ counters }) => counters.watermark)) : -Infinity;
-  const deadline = Date.now() + CATCH_UP_MILLIS;
-  while (query.watermark < present && !query.failure && Date.now() < deadline)
-    await query.changed.wait(deadline - Date.now());
-  if (isAllLogs && query.watermark > -Infinity && query.watermark >= Math.max(present, lastRow)) return true;
-  if (runner.isOver || logs.some(({ entries }) => entries.head.firstRow > 0)) return true;
-  const inputs = inputsIn(await runner.stats());
-  const rows = sum(inputs, (input) => input.rows);
-  return (
-    query.watermark > -Infinity &&
-    inputs.every(({ caughtUp }) => caughtUp) &&
-    rows >= (service.options.shortHistory ?? SHORT_HISTORY)
   );
 }

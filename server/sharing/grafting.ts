@@ -6,62 +6,49 @@ import { hasJoin } from '../../planner/physical/properties.js';
 import { fanOutOf, holdsRowsFor, withVariants } from '../../planner/sharing/amend-plan.js';
 import { grafted, remembersMore } from '../../planner/sharing/graft-plan.js';
 import { MOST_BRANCHES, type Place } from '../../planner/sharing/grouping.js';
-import { inputsIn } from '../../runtime/workers/messages.js';
-import type { QueryEntry } from '../catalog/catalog.js';
-import { SHORT_HISTORY } from '../service-options.js';
-import type { Graphs } from './graphs.js';
-import type { SharingHost } from './host.js';
-import type { Kindred } from './kindred.js';
+import { inputsIn } from '../../runtime/messages/messages.js';
+import type { Graph } from '../graphs/graph.js';
+import type { Member } from '../graphs/member.js';
+import { SHORT_HISTORY, type SharingHost } from './host.js';
 import type { QueryProfile } from './profile.js';
-import { Seat } from './seat.js';
-import { isOrphan, replaceRunner } from './takeover.js';
+import type { ProfileIndex } from './profile-index.js';
 
 const FIRST_RESULT_MILLIS = 5000;
 
 /** Says how a running plan is to change, and where the query's rows will then come out. */
 type Cut = (running: PhysicalPlan) => (Swap & { readonly place: Place }) | undefined;
 
-/** Gives whether the query now has a seat. `hasStarted` is false for those that wait to start with others. */
+/** Moves the query to another's graph, if it can. `hasStarted` is false for those that wait to start with others. */
 export async function graft(
   profile: QueryProfile,
-  kindred: Kindred,
-  hasStarted: (entry: QueryEntry) => boolean,
-  graphs: Graphs,
+  index: ProfileIndex,
+  hasStarted: (member: Member) => boolean,
   host: SharingHost,
-): Promise<boolean> {
-  const { entry } = profile;
-  const twin = oneForEachRun(kindred.equalTo(profile), hasStarted).at(0);
-  await twin?.query.restored;
-  const graph = twin && isServed(twin) ? graphs.of(twin) : undefined;
-  if (twin && graph) {
-    const seat = new Seat(entry, (twin.runner as Seat).place);
-    entry.query.copy(twin.query);
-    graph.seat(seat);
-    replaceRunner(entry, seat, host);
-    await graph.supervisor.keeper.flush('newcomers');
-    return true;
+): Promise<void> {
+  const { member } = profile;
+  const twin = oneForEachGraph(index.equalTo(profile), hasStarted).at(0);
+  await twin?.result.restored;
+  if (twin?.graph && !twin.isOver) {
+    const { graph } = twin;
+    member.result.copy(twin.result);
+    member.rejects.restore(twin.rejects.save());
+    member.graph?.remove(member);
+    graph.share();
+    graph.add(member, twin.place);
+    return graph.storeNewcomers();
   }
-  for (const other of oneForEachRun(kindred.familyOf(profile), hasStarted)) {
-    const seat = other.runner;
-    const cut: Cut = (running) => (seat instanceof Seat ? asVariant(profile, running, seat.place) : undefined);
-    if (await graftOn(other, entry, cut, graphs, host)) return true;
-  }
-  for (const other of oneForEachRun(kindred.stocksFor(profile), hasStarted))
-    if (await graftOn(other, entry, (running) => asBranch(profile, running), graphs, host)) return true;
-  return false;
+  for (const other of oneForEachGraph(index.familyOf(profile), hasStarted))
+    if (await graftOn(other, member, (running) => asVariant(profile, running, other.place), host)) return;
+  for (const other of oneForEachGraph(index.graftHostsFor(profile), hasStarted))
+    if (await graftOn(other, member, (running) => asBranch(profile, running), host)) return;
 }
 
-function oneForEachRun(profiles: Iterable<QueryProfile>, hasStarted: (entry: QueryEntry) => boolean): QueryEntry[] {
-  const found = new Map<unknown, QueryEntry>();
-  for (const { entry } of profiles) {
-    const run = entry.runner instanceof Seat ? entry.runner.graph : entry.runner;
-    if (!found.has(run) && hasStarted(entry) && isServed(entry)) found.set(run, entry);
-  }
+function oneForEachGraph(profiles: Iterable<QueryProfile>, hasStarted: (member: Member) => boolean): Member[] {
+  const found = new Map<Graph, Member>();
+  for (const { member } of profiles)
+    if (member.graph && !found.has(member.graph) && hasStarted(member) && !member.isOver)
+      found.set(member.graph, member);
   return [...found.values()];
-}
-
-function isServed(entry: QueryEntry): boolean {
-  return !entry.runner.isOver && !isOrphan(entry);
 }
 
 function asVariant({ family, number: id }: QueryProfile, running: PhysicalPlan, { output }: Place): ReturnType<Cut> {
@@ -81,33 +68,31 @@ function asBranch({ plan, number }: QueryProfile, running: PhysicalPlan): Return
   return swap && { ...swap, place: { output: outputs?.length ?? 1, graft: number } };
 }
 
-async function graftOn(
-  stock: QueryEntry,
-  entry: QueryEntry,
-  cut: Cut,
-  graphs: Graphs,
-  host: SharingHost,
-): Promise<boolean> {
-  await stock.query.restored;
-  const runner = stock.runner;
-  if (!cut((runner instanceof Seat ? (runner.graph?.supervisor ?? runner) : runner).plan)) return false;
-  const inputs = inputsIn(await runner.stats());
+async function graftOn(other: Member, member: Member, cut: Cut, host: SharingHost): Promise<boolean> {
+  await other.result.restored;
+  const { graph } = other;
+  if (!graph || !cut(graph.plan)) return false;
+  const inputs = inputsIn(await other.stats());
   // Reading them again gives the query its past changes too.
   if (inputs.every(({ rows }) => rows < (host.options.shortHistory ?? SHORT_HISTORY))) return false;
-  const graph = isServed(stock) ? graphs.of(stock) : undefined;
-  let seat = undefined as Seat | undefined;
-  const since = await graph?.graft((running) => {
+  if (other.graph !== graph || other.isOver) return false;
+  const [own, { result }] = [member.graph as Graph, member];
+  graph.share();
+  const since = await graph.graft((running) => {
     const swap = cut(running);
-    seat = swap && new Seat(entry, swap.place);
-    return swap && seat && { plan: swap.plan, handover: swap.handover, seat };
+    if (!swap) return undefined;
+    own.members.delete(member);
+    graph.add(member, swap.place);
+    return { plan: swap.plan, handover: swap.handover };
   });
-  if (!graph || since === undefined || !seat?.graph) {
-    seat?.graph?.unseat(seat);
+  if (since === undefined || member.graph !== graph) {
+    if (member.graph === graph) graph.remove(member);
+    if (member.graph !== own) own.add(member, { output: 0 });
     return false;
   }
-  replaceRunner(entry, seat, host);
-  const deadline = Date.now() + FIRST_RESULT_MILLIS;
-  while (seat.watermark < since && seat.graph && Date.now() < deadline) await entry.query.changed.wait(100);
-  await graph.supervisor.keeper.flush('newcomers');
+  own.tidy();
+  result.amend({ firstRow: Math.min(result.origin.firstRow, since), isOneRun: false });
+  await result.until(() => result.watermark >= since || !member.graph, FIRST_RESULT_MILLIS);
+  await graph.storeNewcomers();
   return true;
 }

@@ -7,12 +7,12 @@ import { Worker } from 'node:worker_threads';
 import type { Statistics } from '../../planner/cost/statistics.js';
 import { NANOS } from '../../planner/cost/unit-costs.js';
 import { groupedBy } from '../../planner/grouped-by.js';
-import type { Guidance } from '../../planner/physical/context.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
-import { bindWholeQuery, type PlannedQuery } from '../../planner/plan-query.js';
+import type { PlanGuidance, PlannedQuery } from '../../planner/plan-query.js';
 import { type Group, MOST_BRANCHES } from '../../planner/sharing/grouping.js';
 import { JointProgram } from '../../planner/sharing/joint/program.js';
 import { classesOf, type JoinShape } from '../../planner/sharing/joint/shape.js';
+import { bindSubject } from '../adaptation/replanning.js';
 import { gatherStatistics } from '../statistics/gather.js';
 import type { SharingHost } from './host.js';
 import type { QueryProfile } from './profile.js';
@@ -65,13 +65,12 @@ export async function planJointly(profiles: readonly QueryProfile[], host: Shari
 }
 
 function planned(
-  { entry }: QueryProfile,
+  { member }: QueryProfile,
   host: SharingHost,
   statistics: Statistics,
-  guidance?: Guidance,
+  guidance?: PlanGuidance,
 ): PlannedQuery {
-  const { syntax, settings } = entry.runner.subject;
-  return bindWholeQuery(syntax, host.environment, settings).plan(statistics, guidance);
+  return bindSubject(host.environment, member.subject).plan(statistics, guidance);
 }
 
 /** Those that have an input in common, directly or through others. */
@@ -87,9 +86,9 @@ function relatedAmong(candidates: readonly Candidate[]): Candidate[][] {
 }
 
 /** Its result begins with its own first input row, which among other streams' rows could not be told. */
-function awaitsFirstRow({ plan, entry }: QueryProfile): boolean {
+function awaitsFirstRow({ plan, member }: QueryProfile): boolean {
   const isMarked = plan.components.some(({ feed }) => feed?.kind === 'marker' && feed.from !== 'always');
-  return isMarked && entry.query.given === 0;
+  return isMarked && member.result.changes.count === 0;
 }
 
 /** Of reading and joining, for each millisecond of event time. */

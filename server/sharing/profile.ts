@@ -8,12 +8,13 @@ import type { Guidance } from '../../planner/physical/context.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import { callsUser, hasJoin } from '../../planner/physical/properties.js';
 import type { FamilyKind } from '../../planner/physical/sharing-plan.js';
-import { bindWholeQuery, type PlannedQuery } from '../../planner/plan-query.js';
+import type { PlannedQuery } from '../../planner/plan-query.js';
 import { stockOf } from '../../planner/sharing/graft-plan.js';
 import type { Family, Profile } from '../../planner/sharing/grouping.js';
 import { planKeyOf } from '../../planner/sharing/steps.js';
 import { unlessRefused } from '../../planner/sql/sql-error.js';
-import type { QueryEntry } from '../catalog/catalog.js';
+import { bindSubject } from '../adaptation/replanning.js';
+import type { Member } from '../graphs/member.js';
 import type { SharingHost } from './host.js';
 
 /** Settings that say nothing of how a continuous query is to be run. */
@@ -24,7 +25,7 @@ const MOST_REMEMBERED = 256;
 type Replan = (guidance?: Guidance) => PlannedQuery;
 
 export interface QueryProfile extends Profile {
-  readonly entry: QueryEntry;
+  readonly member: Member;
   /** Equal for queries that follow the same watermark. */
   readonly clock: string;
   /** Equal for queries that may come to run together. Joins that can be planned jointly may read other streams. */
@@ -40,17 +41,16 @@ export interface QueryProfile extends Profile {
 
 /** Gives nothing for a query that runs by itself. `planned` spares planning a new one again. */
 export function profileOf(
-  entry: QueryEntry,
+  member: Member,
   { environment, options }: SharingHost,
   planned?: PlannedQuery,
 ): QueryProfile | undefined {
-  const { subject, sink } = entry.runner;
-  const { syntax, settings, revision } = subject;
-  const { plan: first } = entry.query;
-  const isTuned =
-    revision > 0 || entry.sql.includes('/*+') || first.knobs !== undefined || !first.lineage || !isDefault(settings);
+  const { subject, mayShare } = member;
+  const { settings, revision } = subject;
+  const { plan: first } = member.result;
+  const isTuned = revision > 0 || first.knobs !== undefined || !first.lineage || !isDefault(settings);
   if (
-    sink ||
+    !mayShare ||
     first.sampling ||
     isTuned ||
     // A user's function could hang or kill the worker that others need.
@@ -59,24 +59,25 @@ export function profileOf(
     !first.sources.every(isRepeatable)
   )
     return undefined;
-  const replan: Replan = (guidance) => bindWholeQuery(syntax, environment, settings).plan(new Map(), guidance);
+  const replan: Replan = (guidance) => bindSubject(environment, subject).plan(new Map(), guidance);
   // A join was planned with statistics, which an equal query may have seen otherwise.
   const plain = hasJoin(first) ? unlessRefused(replan) : undefined;
   // A hint in one of its views may fit only the order that the statistics gave.
   if (hasJoin(first) && !plain) return undefined;
   const { plan = first, joinShape } = plain ?? {};
   const family = plain ? undefined : familyOf(replan, 'constants', planned);
-  const key = JSON.stringify([family?.key ?? planKeyOf(plan), family?.constants, plan.lineage]);
+  const logsUnshown = first.keepsUnshown === true && first.unshown.length > 0;
+  const key = JSON.stringify([family?.key ?? planKeyOf(plan), family?.constants, plan.lineage, logsUnshown]);
   // It could not leave a graph once its first rows have been deleted, so it shares only with its equals.
-  const isEndless = first.sources.some((source) => forgets(source, options)) && wholeLookbackOf(first) === Infinity;
+  const isEndless = first.sources.some((source) => wholeLookbackOf(first) > keptFor(source, options));
   const timed = first.sources.filter((source) => !isTimeless(source));
   const clock = JSON.stringify(timed.map(({ name }) => name).sort());
   const isJoinable = joinShape?.() !== undefined;
   // A query over files must end when they do.
   const lives = [...new Set(timed.map(({ connector }) => connector.kind === 'file'))].sort();
   return {
-    entry,
-    number: entry.sequence,
+    member,
+    number: member.number,
     key,
     plan: first,
     family,
@@ -113,9 +114,14 @@ function isRepeatable(source: Source): boolean {
   return !isTimeless(source) && (connector.kind !== 'kafka' || connector.start !== 'latest');
 }
 
-function forgets({ connector }: Source, { retention = {} }: SharingHost['options']): boolean {
-  if (connector.kind !== 'embedded') return connector.kind === 'kafka';
-  return [connector.retention, retention].some(({ millis, bytes }) => millis ?? bytes);
+/** How far back a query that reads the source again may look. A named query may keep no more than its readers hold. */
+function keptFor({ connector }: Source, { retention = {} }: SharingHost['options']): number {
+  if (connector.kind === 'result') return 0;
+  const forgets =
+    connector.kind === 'embedded'
+      ? [connector.retention, retention].some(({ millis, bytes }) => millis ?? bytes)
+      : connector.kind === 'kafka';
+  return forgets ? Number.MAX_VALUE : Infinity;
 }
 
 function slidesOf({ components }: PhysicalPlan): number | undefined {

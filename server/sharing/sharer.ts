@@ -1,9 +1,9 @@
 /**
  * Lets queries share their work, without any of them noticing.
  *
- * A *graph* is one run of one plan, and each query that it serves has a *seat* there. A new query is grafted on where the
- * rows that it needs are held already. Otherwise it starts by itself, and in the background a new graph takes it over
- * together with those that it has something in common with. A query leaves in the same way, for a graph of its own.
+ * A new query is grafted on to a graph that already holds the rows that it needs. Otherwise it starts in a graph of its
+ * own, and in the background a new graph takes it over together with those that it has something in common with. A query
+ * leaves in the same way.
  */
 
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -11,31 +11,28 @@ import { groupedBy } from '../../planner/grouped-by.js';
 import type { Source } from '../../planner/physical/plan.js';
 import type { PlannedQuery } from '../../planner/plan-query.js';
 import { type Group, groupsOf, planOf } from '../../planner/sharing/grouping.js';
-import type { Failure } from '../../runtime/workers/query-failure.js';
-import type { Catalog, QueryEntry } from '../catalog/catalog.js';
-import { Supervisor } from '../recovery/supervisor.js';
+import type { Failure } from '../../runtime/query-failure.js';
+import type { Graph } from '../graphs/graph.js';
+import { Graphs } from '../graphs/graphs.js';
+import { type Member, storeAsOrphan, storeMembers } from '../graphs/member.js';
 import { graft } from './grafting.js';
-import type { SharedGraph } from './graph.js';
-import { Graphs } from './graphs.js';
 import type { SharingHost } from './host.js';
 import { type JointGroups, planJointly } from './joint.js';
-import { Kindred } from './kindred.js';
 import { Laggards } from './laggards.js';
 import { Moves } from './moves.js';
 import { findPanes, profileOf, type QueryProfile } from './profile.js';
-import { Seat } from './seat.js';
-import { isOrphan } from './takeover.js';
+import { ProfileIndex } from './profile-index.js';
 
 const TICK_MILLIS = 500;
 /** So that at most about one part in this many of the time goes to reading again. */
 const REST_PER_TAKEOVER = 5;
-/** A graph of `seats` or more is left as it is, until the others that might join it are this `share` of them. */
-const LARGE = { seats: 128, share: 0.25 };
+/** A graph of `members` or more is left as it is, until the others that might join it are this `share` of them. */
+const LARGE = { members: 128, share: 0.25 };
 const RETRY_MILLIS = { first: 2000, longest: 600_000 };
 
 /** Queries that may come to run together. */
 interface Circle {
-  readonly kindred: Kindred;
+  readonly index: ProfileIndex;
   /** Its queries may not be grouped as they should. */
   isStale: boolean;
   notBefore: number;
@@ -46,45 +43,41 @@ interface Circle {
 export class Sharer {
   readonly graphs: Graphs;
   private readonly circles = new Map<string, Circle>();
-  private readonly profiles = new Map<QueryEntry, QueryProfile>();
+  private readonly profiles = new Map<Member, QueryProfile>();
   private readonly moves: Moves;
-  private readonly unstarted = new Set<QueryEntry>();
+  private readonly unstarted = new Set<Member>();
   private readonly laggards = new Laggards();
   private isOpen = true;
 
   constructor(
     private readonly host: SharingHost,
-    catalog: Catalog,
+    hasQuery: (id: string) => boolean,
   ) {
-    this.graphs = new Graphs(host, catalog, (seats, failure) => this.orphan(seats, failure));
+    this.graphs = new Graphs(host, hasQuery, (members, failure) => this.orphan(members, failure));
     this.moves = new Moves(host, this.graphs);
   }
 
-  /** All that run, whether for one query or for many. */
-  supervisorsOf({ queries }: Catalog): Supervisor[] {
-    const own = queries.flatMap(({ runner }) => (runner instanceof Supervisor ? runner : []));
-    return [...own, ...this.graphs.all.map(({ supervisor }) => supervisor)];
-  }
-
   /** Starts a new query. One that `mayWait` does so with the others at the next `startWaiting`, if it can share. */
-  async add(entry: QueryEntry, planned: PlannedQuery, mayWait: boolean): Promise<void> {
-    const profile = profileOf(entry, this.host, planned);
-    const kindred = profile && this.circles.get(profile.circle)?.kindred;
-    const hasStarted = (other: QueryEntry): boolean => !this.unstarted.has(other);
-    const grafting = Promise.resolve(kindred && graft(profile, kindred, hasStarted, this.graphs, this.host))
-      .catch((error) => this.report(error))
-      .then(() => entry.runner instanceof Seat);
-    entry.query.restored = grafting.then(() => undefined);
-    const isGrafted = await grafting;
+  async add(member: Member, planned: PlannedQuery, mayWait: boolean): Promise<void> {
+    const own = member.graph;
+    const profile = profileOf(member, this.host, planned);
+    const index = profile && this.circles.get(profile.circle)?.index;
+    const hasStarted = (other: Member): boolean => !this.unstarted.has(other);
+    const grafting = Promise.resolve(index && graft(profile, index, hasStarted, this.host)).catch((error) =>
+      this.report(error),
+    );
+    member.result.restored = grafting.then(() => undefined);
+    await grafting;
+    const isGrafted = member.graph !== own;
     if (profile) this.enrol(profile, !isGrafted);
-    if (!isGrafted && profile && mayWait) this.unstarted.add(entry);
-    else if (!isGrafted) (entry.runner as Supervisor).start(true);
+    if (!isGrafted && profile && mayWait) this.unstarted.add(member);
+    else if (!isGrafted) own?.start(true);
   }
 
   /** Must not be called during a turn. */
   async startWaiting(): Promise<void> {
     const waiting = [...this.unstarted];
-    const profiles = waiting.flatMap((entry) => this.profiles.get(entry) ?? []);
+    const profiles = waiting.flatMap((member) => this.profiles.get(member) ?? []);
     try {
       const circles = await Promise.all(
         groupedBy(profiles, ({ circle }) => circle).map((own) => this.groupsAmong(own)),
@@ -94,51 +87,51 @@ export class Sharer {
     } catch (error) {
       this.report(error as Error);
     } finally {
-      for (const entry of waiting)
-        if (this.unstarted.delete(entry) && entry.runner instanceof Supervisor) entry.runner.start(true);
+      for (const member of waiting) if (this.unstarted.delete(member) && member.graph?.owner) member.graph.start(true);
     }
   }
 
   /** After a restart, once the queries have been restored and started. */
-  open(entries: readonly QueryEntry[]): void {
-    for (const entry of entries) {
-      if (entry.query.failure) continue;
-      if (isOrphan(entry)) void this.moves.leave(entry);
-      else this.reconsider(entry);
+  open(members: readonly Member[]): void {
+    for (const member of members) {
+      if (member.result.failure) continue;
+      if (!member.graph) void this.moves.leave(member);
+      else this.reconsider(member);
     }
     void this.keepWatch();
   }
 
   close(): void {
-    [this.isOpen, this.graphs.isClosing] = [false, true];
+    this.isOpen = false;
   }
 
   /** Its settings may have changed. */
-  reconsider(entry: QueryEntry): void {
-    this.forget(entry);
-    const profile = entry.query.failure ? undefined : profileOf(entry, this.host);
+  reconsider(member: Member): void {
+    this.forget(member);
+    const profile = member.result.failure ? undefined : profileOf(member, this.host);
     if (profile) this.enrol(profile, true);
   }
 
   /** It is not grouped with others any more. */
-  forget(entry: QueryEntry): void {
-    const name = this.profiles.get(entry)?.circle ?? '';
+  forget(member: Member): void {
+    const name = this.profiles.get(member)?.circle ?? '';
     const circle = this.circles.get(name);
-    this.profiles.delete(entry);
-    circle?.kindred.delete(entry);
-    if (circle?.kindred.profiles.size === 0) this.circles.delete(name);
-    if (this.unstarted.delete(entry) && !entry.query.failure) (entry.runner as Supervisor).start(true);
+    this.profiles.delete(member);
+    circle?.index.delete(member);
+    if (circle?.index.profiles.size === 0) this.circles.delete(name);
+    if (this.unstarted.delete(member) && !member.failure && member.graph?.owner) member.graph.start(true);
   }
 
   /** A graph may still be reading it for a query that has gone. */
   forgetSource(source: Source): void {
-    for (const graph of this.graphs.all) if (graph.plan.sources.includes(source)) this.orphan(graph.seats.all);
+    for (const graph of this.graphs.all)
+      if (!graph.owner && graph.plan.sources.includes(source)) this.orphan(graph.members.all);
   }
 
   /** Gives a query a plan to itself, which can then be changed. Must not be called during a turn. */
-  detach(entry: QueryEntry): Promise<void> {
-    this.forget(entry);
-    return this.moves.detach(entry);
+  detach(member: Member): Promise<void> {
+    this.forget(member);
+    return this.moves.detach(member);
   }
 
   /** Groups the queries now, without waiting for their time to come. */
@@ -152,14 +145,14 @@ export class Sharer {
 
   private enrol(profile: QueryProfile, isStale: boolean): void {
     const circle = this.circles.get(profile.circle) ?? {
-      kindred: new Kindred(),
+      index: new ProfileIndex(),
       isStale,
       notBefore: 0,
       failures: 0,
     };
     this.circles.set(profile.circle, circle);
-    this.profiles.set(profile.entry, profile);
-    circle.kindred.add(profile);
+    this.profiles.set(profile.member, profile);
+    circle.index.add(profile);
     circle.isStale ||= isStale;
     if (isStale && circle.failures > 0) [circle.failures, circle.notBefore] = [0, 0];
   }
@@ -174,12 +167,12 @@ export class Sharer {
     }
   }
 
-  private async inspect(graph: SharedGraph): Promise<void> {
+  private async inspect(graph: Graph): Promise<void> {
     const laggards = await this.laggards.among(graph);
     const reason = { code: 'held_up', message: 'It held the others up, or they it.' };
     if (laggards.length > 0) this.orphan(laggards, reason);
-    for (const { entry } of graph.hasLeftovers ? graph.seats.all : []) {
-      const circle = this.circles.get(this.profiles.get(entry)?.circle ?? '');
+    for (const member of graph.hasLeftovers ? graph.members.all : []) {
+      const circle = this.circles.get(this.profiles.get(member)?.circle ?? '');
       if (circle) circle.isStale = true;
     }
   }
@@ -187,10 +180,10 @@ export class Sharer {
   private regroupCircle(circle: Circle): Promise<void> {
     const work = async (): Promise<void> => {
       const began = Date.now();
-      const isFree = ({ entry }: QueryProfile): boolean =>
-        !entry.runner.isOver && !this.moves.has(entry) && !this.unstarted.has(entry);
+      const isFree = ({ member }: QueryProfile): boolean =>
+        !member.isOver && !this.moves.has(member) && !this.unstarted.has(member);
       const { groups, isUnsure } = await this.groupsAmong(
-        worthMoving([...circle.kindred.profiles.values()].filter(isFree)),
+        worthMoving([...circle.index.profiles.values()].filter(isFree)),
       );
       const problems = await Promise.all(groups.filter(isNew).map((group) => this.move(group)));
       circle.failures = isUnsure || problems.some(Boolean) ? circle.failures + 1 : 0;
@@ -224,13 +217,13 @@ export class Sharer {
 
   /** Gives whether some query stayed where it was. */
   private async move(group: Group<QueryProfile>): Promise<boolean> {
-    if (membersOf(group).some(({ entry }) => this.moves.has(entry) || !this.profiles.has(entry))) return true;
+    if (membersOf(group).some(({ member }) => this.moves.has(member) || !this.profiles.has(member))) return true;
     const { plan, places } = planOf(group);
     const problems = await this.moves.into(
       () => plan,
-      new Map([...places].map(([{ entry }, place]) => [entry, place])),
+      new Map([...places].map(([{ member }, place]) => [member, place])),
     );
-    return [...problems.keys()].some(({ runner }) => !runner.isOver);
+    return [...problems.keys()].some(({ isOver }) => !isOver);
   }
 
   /** Whatever goes wrong in sharing leaves the queries where they are. */
@@ -239,14 +232,18 @@ export class Sharer {
   }
 
   /** After a `failure`, they stay apart. */
-  private orphan(seats: readonly Seat[], failure?: Failure): void {
-    for (const seat of seats) {
-      const { entry } = seat;
-      seat.graph?.unseat(seat);
-      seat.storeAsOrphan(this.host.options.store).catch((error) => this.report(error));
-      if (failure) this.forget(entry);
-      if (failure) this.host.log.warn({ query: entry.name }, `The query leaves its shared graph. ${failure.message}`);
-      if (this.isOpen && !seat.failure) void this.moves.leave(entry).then(() => failure ?? this.reconsider(entry));
+  private orphan(members: readonly Member[], failure?: Failure): void {
+    for (const member of members) {
+      member.graph?.remove(member);
+      // Its old graph's next checkpoint may still have a place for it, but not its result to match.
+      const { store } = this.host.options;
+      const stored = [storeAsOrphan(store, member.id)];
+      if (!member.failure && !member.result.isWithheld)
+        stored.push(storeMembers(store, [[member, { graph: '', ...member.place }]]));
+      Promise.all(stored).catch((error) => this.report(error));
+      if (failure) this.forget(member);
+      if (failure) this.host.log.warn({ query: member.name }, `The query leaves its shared graph. ${failure.message}`);
+      if (this.isOpen && !member.failure) void this.moves.leave(member).then(() => failure ?? this.reconsider(member));
     }
   }
 }
@@ -255,18 +252,19 @@ function membersOf(group: Group<QueryProfile>): QueryProfile[] {
   return group.flatMap(({ queries }) => queries);
 }
 
-function graphOf({ entry: { runner } }: QueryProfile): SharedGraph | undefined {
-  return runner instanceof Seat ? (runner.graph as SharedGraph | undefined) : undefined;
+/** Nothing for a query that has a graph of its own. */
+function graphOf({ member: { graph } }: QueryProfile): Graph | undefined {
+  return graph?.owner ? undefined : graph;
 }
 
 /** Newcomers to a large graph gather in smaller ones first, so that as a crowd grows each of it moves only a few times. */
 function worthMoving(profiles: readonly QueryProfile[]): QueryProfile[] {
   const runs = groupedBy(profiles, (each) => graphOf(each) ?? each).sort((a, b) => b.length - a.length);
-  const staying = new Set<SharedGraph | undefined>();
+  const staying = new Set<Graph | undefined>();
   let others = profiles.length;
   for (const { length, 0: first } of runs) {
     others -= length;
-    if (length < LARGE.seats || others >= LARGE.share * length || graphOf(first)?.hasLeftovers) break;
+    if (length < LARGE.members || others >= LARGE.share * length || graphOf(first)?.hasLeftovers) break;
     staying.add(graphOf(first));
   }
   return profiles.filter((each) => !staying.has(graphOf(each)));

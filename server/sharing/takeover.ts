@@ -11,17 +11,13 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Place } from '../../planner/sharing/grouping.js';
-import type { InputStats } from '../../runtime/workers/messages.js';
-import { inputsIn } from '../../runtime/workers/messages.js';
-import type { QueryEntry } from '../catalog/catalog.js';
-import type { Runner } from '../queries/runner.js';
-import { keysOfRun } from '../recovery/checkpoints.js';
-import { Supervisor } from '../recovery/supervisor.js';
-import type { SharedGraph } from './graph.js';
+import type { InputStats } from '../../runtime/messages/messages.js';
+import { inputsIn } from '../../runtime/messages/messages.js';
+import type { Graph } from '../graphs/graph.js';
+import { EMPTIED, keysOfGraph } from '../graphs/graphs.js';
+import { type Member, storeMembers } from '../graphs/member.js';
 import type { SharingHost } from './host.js';
-import { Seat } from './seat.js';
-import { together } from './stored-seats.js';
-import { Understudy } from './understudy.js';
+import { Standby } from './standby.js';
 
 const POLL_MILLIS = 10;
 /** The longest that queries are held for a graph to reach them, and the least time between two such tries. */
@@ -29,63 +25,54 @@ const [HOLD_MILLIS, BETWEEN_HOLDS_MILLIS] = [250, 2000];
 /** For how long a graph that has read all there is may try to reach them. */
 const PATIENCE_MILLIS = 15_000;
 
-export const MOVED = { code: 'moved', message: 'Another run has taken the query over.' };
-
 /** Gives the queries that could not be moved, each with the reason. */
 export async function takeOver(
-  graph: SharedGraph,
-  places: ReadonlyMap<QueryEntry, Place>,
+  graph: Graph,
+  places: ReadonlyMap<Member, Place>,
   host: SharingHost,
-): Promise<Map<QueryEntry, string>> {
+): Promise<Map<Member, string>> {
   return new Takeover(graph, places, host).run();
 }
 
-export function isOrphan({ runner }: QueryEntry): boolean {
-  return runner instanceof Seat && !runner.graph;
-}
-
-/** The governor goes on counting it. */
-export function replaceRunner(entry: QueryEntry, next: Runner, { governor }: SharingHost): void {
-  governor.replace(entry.runner, next);
-  entry.runner = next;
-}
-
 class Takeover {
-  private readonly understudies = new Set<Understudy>();
-  private readonly refused = new Map<QueryEntry, string>();
+  private readonly standbys = new Set<Standby>();
+  private readonly refused = new Map<Member, string>();
 
   constructor(
-    private readonly graph: SharedGraph,
-    places: ReadonlyMap<QueryEntry, Place>,
+    private readonly graph: Graph,
+    places: ReadonlyMap<Member, Place>,
     private readonly host: SharingHost,
   ) {
-    for (const [entry, place] of places) this.understudies.add(new Understudy(entry, place));
-    for (const understudy of this.understudies) graph.understudies.add(understudy);
+    for (const [member, place] of places) this.standbys.add(new Standby(member, place));
+    for (const standby of this.standbys) graph.standbys.add(standby);
   }
 
-  async run(): Promise<Map<QueryEntry, string>> {
-    const { graph, understudies } = this;
-    graph.supervisor.start(true);
+  async run(): Promise<Map<Member, string>> {
+    const { graph, standbys } = this;
+    graph.start(true);
     let [deadline, nextHold] = [Infinity, 0];
     try {
-      while (understudies.size > 0) {
+      while (standbys.size > 0) {
         const inputs = await this.inputsOf(graph.supervisor);
         const hasReadAll = inputs.length > 0 && inputs.every(({ caughtUp }) => caughtUp);
         const { failure } = graph.supervisor;
         if (hasReadAll) deadline = Math.min(deadline, Date.now() + PATIENCE_MILLIS);
-        this.refuse(({ entry }) => entry.runner.isOver, 'it has ended');
+        this.refuse(({ member }) => member.isOver, 'it has ended');
         // A query that has no other run, and fails even alone, has failed for that reason.
-        for (const { entry } of graph.plan.outputs ? [] : understudies)
-          if (failure && isOrphan(entry) && !entry.query.failure && failure.code !== MOVED.code)
-            entry.query.fail(failure);
+        for (const { member } of graph.plan.outputs ? [] : standbys)
+          if (failure && !member.graph && !member.result.failure && failure.code !== EMPTIED.code)
+            member.result.fail(failure);
         this.refuse(() => failure !== undefined, `the new run failed: ${failure?.message}`);
-        this.refuse(({ entry }) => Date.now() > deadline && !isOrphan(entry), 'the new run did not reach it');
+        this.refuse(
+          ({ member }) => Date.now() > deadline && member.graph !== undefined,
+          'the new run did not reach it',
+        );
         if (this.hasCaughtUp) await this.host.turns.take(() => this.attempt());
         else if (hasReadAll && Date.now() >= nextHold && this.isMoving(inputs)) {
           await this.host.turns.take(() => this.attempt());
           nextHold = Date.now() + BETWEEN_HOLDS_MILLIS;
         }
-        if (understudies.size > 0) await sleep(POLL_MILLIS);
+        if (standbys.size > 0) await sleep(POLL_MILLIS);
       }
     } finally {
       this.refuse(() => true, 'the move failed');
@@ -96,40 +83,45 @@ class Takeover {
 
   /** An orphan's first instant may need a correction, for which the whole of it must be there. */
   private get hasCaughtUp(): boolean {
-    return [...this.understudies].every(
+    return [...this.standbys].every(
       (each) =>
-        each.hasCaughtUp && (!isOrphan(each.entry) || each.watermark > each.entry.query.watermark || each.agrees()),
+        each.hasCaughtUp &&
+        (each.member.graph !== undefined || each.watermark > each.member.result.watermark || each.agrees()),
     );
   }
 
   /** Whether it only trails queries that are themselves going on. */
   private isMoving(inputs: readonly InputStats[]): boolean {
     const reached = Math.min(...inputs.map(({ watermark }) => watermark));
-    return [...this.understudies].every(
-      (each) => each.hasCaughtUp || (!isOrphan(each.entry) && each.watermark > -Infinity && reached > -Infinity),
+    return [...this.standbys].every(
+      (each) =>
+        each.hasCaughtUp || (each.member.graph !== undefined && each.watermark > -Infinity && reached > -Infinity),
     );
   }
 
   private async attempt(): Promise<void> {
-    const held = [...this.understudies].map(({ entry }) => entry);
-    const keepers = [...new Set(held.map(({ runner }) => runner.keeper))];
-    const saved = (): Promise<unknown> => Promise.all(keepers.map((keeper) => keeper?.idle));
+    const held = [...this.standbys].map(({ member }) => member);
+    const checkpointers = [...new Set(held.map(({ graph }) => graph?.supervisor.checkpointer))];
+    const saved = (): Promise<unknown> => Promise.all(checkpointers.map((each) => each?.idle));
     await saved();
-    for (const { query } of held) query.hold();
+    for (const { result } of held) result.withhold();
     try {
       await saved();
       const deadline = Date.now() + HOLD_MILLIS;
       while (!this.hasCaughtUp && Date.now() < deadline) await sleep(1);
       if (!this.hasCaughtUp) return;
       const inputs = await this.inputsOf(this.graph.supervisor);
-      const unsettled = await this.unsettledRunners(inputs, deadline);
-      this.refuse(({ entry }) => entry.runner.isOver, 'it has ended');
+      const unsettled = await this.unsettledMembers(inputs, deadline);
+      this.refuse(({ member }) => member.isOver, 'it has ended');
       this.refuse((each) => !each.hasReadEnough(inputs), 'its sources no longer have the rows that it needs');
-      this.refuse(({ entry }) => unsettled.has(entry), 'a late row was on its way');
-      this.refuse((each) => !isOrphan(each.entry) && !each.agrees(), 'reading its sources again gave another result');
-      if (this.understudies.size > 0 && !this.graph.supervisor.failure) await this.commit();
+      this.refuse(({ member }) => unsettled.has(member), 'a late row was on its way');
+      this.refuse(
+        (each) => each.member.graph !== undefined && !each.agrees(),
+        'reading its sources again gave another result',
+      );
+      if (this.standbys.size > 0 && !this.graph.supervisor.failure) await this.commit();
     } finally {
-      for (const { query } of held) query.release(false);
+      for (const { result } of held) result.release(false);
     }
   }
 
@@ -137,25 +129,25 @@ class Takeover {
    * Whether a Kafka record is late can depend on the wall clock. An event that the new run has put before the seam, and
    * the old one is yet to give after it, would be lost.
    */
-  private async unsettledRunners(inputs: readonly InputStats[], deadline: number): Promise<Set<QueryEntry>> {
-    const isAtRisk = ({ query: { plan, watermark } }: QueryEntry): boolean =>
+  private async unsettledMembers(inputs: readonly InputStats[], deadline: number): Promise<Set<Member>> {
+    const isAtRisk = ({ result: { plan, watermark } }: Member): boolean =>
       plan.kind === 'events' &&
       watermark > -Infinity &&
       plan.sources.some(({ connector }) => connector.kind === 'kafka');
     const extentOf = (name: string): InputStats['extent'] | undefined =>
       inputs.find((each) => each.name === name)?.extent;
-    const entries = [...this.understudies]
-      .map(({ entry }) => entry)
-      .filter((entry) => isAtRisk(entry) && !isOrphan(entry));
+    const members = [...this.standbys]
+      .map(({ member }) => member)
+      .filter((member) => isAtRisk(member) && member.graph !== undefined);
     const unsettled = await Promise.all(
-      entries.map(async (entry) => {
+      members.map(async (member) => {
         const hasReadAsFar = ({ name, extent }: InputStats): boolean =>
           extent.offsets >= (extentOf(name)?.offsets ?? 0);
-        let own = await this.inputsOf(entry.runner);
-        while (!own.every(hasReadAsFar) && Date.now() < deadline) own = await this.inputsOf(entry.runner);
+        let own = await this.inputsOf(member);
+        while (!own.every(hasReadAsFar) && Date.now() < deadline) own = await this.inputsOf(member);
         const isAlike = ({ name, extent }: InputStats): boolean =>
-          extent.lastLate < entry.query.watermark || extent.lastLate === extentOf(name)?.lastLate;
-        return own.every((input) => hasReadAsFar(input) && isAlike(input)) ? [] : [entry];
+          extent.lastLate < member.result.watermark || extent.lastLate === extentOf(name)?.lastLate;
+        return own.every((input) => hasReadAsFar(input) && isAlike(input)) ? [] : [member];
       }),
     );
     return new Set(unsettled.flat());
@@ -163,49 +155,38 @@ class Takeover {
 
   private async commit(): Promise<void> {
     const { graph, host } = this;
-    const moves = [...this.understudies].map((understudy) => {
-      const { entry, place } = understudy;
-      return { understudy, seat: new Seat(entry, place), old: entry.runner, wasOrphan: isOrphan(entry) };
-    });
-    const { writes, done } = together(moves.map(({ seat }) => seat.update(graph.id)));
-    const remove = moves.flatMap(({ old, seat }) => (old instanceof Supervisor ? keysOfRun(seat.entry.id) : []));
-    const written = host.options.store.write({ ...writes, remove });
-    graph.commit = written.catch(() => undefined);
-    await written.finally(() => {
-      graph.commit = undefined;
-    });
-    done();
-    if (!graph.plan.outputs) graph.ledger.history.entries = moves[0].old.history?.entries ?? [];
-    for (const { understudy, seat, old, wasOrphan } of moves) {
-      const { entry } = seat;
-      if (old instanceof Seat) old.graph?.unseat(old);
-      if (old instanceof Supervisor) {
-        old.retire(MOVED);
-        void old.keeper.checkpoints.removeFiles().catch(() => undefined);
-      }
-      graph.seat(seat);
-      replaceRunner(entry, seat, host);
-      this.dismiss(understudy);
-      entry.query.finalStats = undefined;
-      entry.query.release(true);
-      understudy.handOver(seat, !wasOrphan);
+    const standbys = [...this.standbys];
+    const places = standbys.map(({ member, place }) => [member, { graph: graph.id, ...place }] as const);
+    const remove = standbys.flatMap(({ member }) => (member.graph?.owner ? keysOfGraph(member.id) : []));
+    const written = storeMembers(host.options.store, places, { remove });
+    graph.waitFor(written);
+    await written;
+    if (!graph.plan.outputs) graph.supervisor.history.entries = standbys[0].member.history.entries;
+    for (const standby of standbys) {
+      const { member, place } = standby;
+      const old = member.graph;
+      old?.remove(member);
+      graph.add(member, place);
+      this.dismiss(standby);
+      member.result.release(true);
+      standby.handOver(old !== undefined);
     }
     void graph.supervisor.checkpoint();
   }
 
-  private refuse(test: (understudy: Understudy) => boolean, reason: string): void {
-    for (const understudy of [...this.understudies].filter(test)) {
-      this.dismiss(understudy);
-      this.refused.set(understudy.entry, reason);
+  private refuse(test: (standby: Standby) => boolean, reason: string): void {
+    for (const standby of [...this.standbys].filter(test)) {
+      this.dismiss(standby);
+      this.refused.set(standby.member, reason);
     }
   }
 
-  private dismiss(understudy: Understudy): void {
-    this.understudies.delete(understudy);
-    this.graph.understudies.delete(understudy);
+  private dismiss(standby: Standby): void {
+    this.standbys.delete(standby);
+    this.graph.standbys.delete(standby);
   }
 
-  private async inputsOf(runner: Runner): Promise<InputStats[]> {
+  private async inputsOf(runner: Pick<Member, 'stats'>): Promise<InputStats[]> {
     return inputsIn(await runner.stats());
   }
 }

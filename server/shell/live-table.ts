@@ -4,7 +4,7 @@ import { cellText, counted, isNumeric, timeText, whyEmpty } from '../client/disp
 import type { LiveRows } from '../client/live-rows.js';
 import type { RemoteQuery } from '../client/remote-query.js';
 import type { QueryStatus, Rows } from '../client/types.js';
-import { printable, Table } from '../queries/printers.js';
+import { printable, Table } from '../results/printers.js';
 
 const FRAME_MILLIS = 100;
 const STATUS_MILLIS = 500;

@@ -2,12 +2,12 @@
 import { keepOnly, splitScript } from '../../planner/sql/split.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { tokenize } from '../../planner/sql/tokens.js';
-import { withCaret } from '../cli/scripts.js';
 import type { Client } from '../client/client.js';
 import { counted, timeText } from '../client/display.js';
 import { WeirError } from '../client/error.js';
 import type { StatementResult } from '../client/types.js';
-import { printable } from '../queries/printers.js';
+import { printable } from '../results/printers.js';
+import { withCaret } from './caret.js';
 import { showLive, tableText } from './live-table.js';
 
 export class Statements {

@@ -2,10 +2,10 @@ import { constants } from 'node:fs';
 import { type FileHandle, open } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import type { Batch } from '../../runtime/batch/batch.js';
-import type { Printer } from '../queries/printers.js';
+import type { Printer } from '../results/printers.js';
 import { syncDirectory, writeWhole } from '../storage/disk-files.js';
 import type { Key, Store } from '../storage/store.js';
-import type { Destination } from './sink.js';
+import type { Destination } from './destination.js';
 
 const ROWS_PER_WRITE = 5000;
 
@@ -38,18 +38,23 @@ export class FileDestination implements Destination {
     });
   }
 
-  write(batches: readonly Batch[]): Promise<void> {
+  write(batches: Iterable<Batch>): Promise<void> {
     return this.explained(async () => {
       const opened = this.opened as NonNullable<FileDestination['opened']>;
       let length = Math.min(opened.length, (await opened.file.stat()).size);
       const printer = this.printerFor(length === 0);
-      for (const chunk of batches.flatMap((batch) => [...batch.chunks(ROWS_PER_WRITE)])) {
-        const bytes = Buffer.from(printer.print(chunk));
-        await writeWhole(opened.file, bytes, length);
-        length += bytes.length;
+      let through: number | undefined;
+      for (const batch of batches) {
+        through = batch.lastStart;
+        for (const chunk of batch.chunks(ROWS_PER_WRITE)) {
+          const bytes = Buffer.from(printer.print(chunk));
+          await writeWhole(opened.file, bytes, length);
+          length += bytes.length;
+        }
       }
+      if (through === undefined) return;
       await opened.file.datasync();
-      const committed: Committed = { length, through: batches[batches.length - 1].lastStart };
+      const committed: Committed = { length, through };
       await this.store.write({ put: [[this.key, committed]] });
       opened.length = length;
     });

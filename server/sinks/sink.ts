@@ -1,85 +1,112 @@
 /**
  * Writes a query's changes somewhere else, each exactly once.
  *
- * A destination commits changes together with how far they reach, all or nothing. A replay gives the same
- * changes as the run before it, so after any failure it is enough to ask the destination how far it has come, and to
- * leave out everything up to there.
+ * A sink is a reader of the query's result. Its destination commits changes together with how far they reach, all or
+ * nothing. So after any failure it is enough to ask the destination how far it has come, and to read on from there.
  */
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { SinkDefinition } from '../../planner/logical/define-sink.js';
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
-import { type Batch, bytesOf } from '../../runtime/batch/batch.js';
+import type { Batch } from '../../runtime/batch/batch.js';
+import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
 import type { Reject } from '../../runtime/formats/records.js';
-import { QueryFailure } from '../../runtime/workers/query-failure.js';
-import type { RunningQuery } from '../queries/running-query.js';
+import { type Failure, QueryFailure } from '../../runtime/query-failure.js';
+import type { RejectList } from '../catalog/reject-list.js';
+import { pause } from '../pause.js';
+import { Bookmark, type StartingRows } from '../results/bookmark.js';
+import type { Collection } from '../results/collection.js';
+import { Cursor } from '../results/cursor.js';
+import { PastRows } from '../results/past-rows.js';
+import { createPrinter, type Printer } from '../results/printers.js';
+import { failureOfParent } from '../results/result-reader.js';
+import { shownChanges } from '../results/shown-changes.js';
+import { Signal } from '../signal.js';
+import { keyOf } from '../storage/keys.js';
+import type { Store } from '../storage/store.js';
+import type { Destination } from './destination.js';
+import { FileDestination } from './file-destination.js';
+import { TopicDestination } from './topic-destination.js';
 import { UniqueKeys } from './unique-keys.js';
 
 const LONGEST_RETRY_MILLIS = 2000;
-/** The query runs on while its changes are written, until this much is uncommitted. Its change log has the same memory. */
-const MOST_WAITING_BYTES = 64 * 1024 * 1024;
-/** What a batch holds on to beside its rows. */
-const BATCH_OVERHEAD = 2048;
+/** A server waits for a destination for ever. `weir run` must end. */
+const MOST_FAILURES_OF_A_SCRIPT = 3;
+const MOST_BYTES_PER_WRITE = 64 * 1024 * 1024;
 /** Each commit has a fixed cost. So after a large write, more is given a moment to gather, unless there is `enough`. */
-const GATHERING = { afterBytes: 256 * 1024, millis: 100, enough: MOST_WAITING_BYTES / 4 };
+const GATHERING = { afterRows: 2000, millis: 100, enough: MOST_BYTES_PER_WRITE / 4 };
+const NOTE_MILLIS = 5000;
 
-export interface DestinationListener {
-  /** It is still trying, but has been held up for a while. */
-  delayed(problem: string): void;
-  setAside(reject: Reject): void;
+export interface SinkSettings extends KafkaSettings {
+  readonly store: Store;
+  readonly isScript?: boolean;
 }
 
-/** Its errors say, as a sentence without its full stop, what cannot be written and why. A QueryFailure is final. */
-export interface Destination {
-  /**
-   * Gives the time through which it has every change. It is called again after a failure and a `close`. `hasWritten`
-   * if an earlier run is known to have committed some.
-   */
-  open(listener: DestinationListener, hasWritten: boolean): Promise<number>;
-  /** The batches follow one another in time, and none is empty. */
-  write(batches: readonly Batch[]): Promise<void>;
-  close(): Promise<void>;
-  /** Whether it may be closed during a write, which then fails. */
-  readonly isInterruptible?: boolean;
-  readonly warnings?: readonly string[];
-  /** How many rows it has left out. */
-  readonly setAside?: number;
-  /** Lets it leave out the row at which it waits, and gives whether there is one. */
-  skip?(): boolean;
+export interface SinkIdentity {
+  readonly id: string;
+  readonly name: string;
+  /** Nobody else reads the query, which therefore waits for the sink, and fails with it. */
+  readonly hasOwnQuery: boolean;
+  /** It may have written without leaving a note of that. */
+  readonly isUnnoted: boolean;
+  readonly rejects: RejectList;
 }
 
-interface Waiting {
-  readonly batch?: Batch;
-  readonly committed: Promise<void>;
-  readonly resolve: () => void;
-  readonly reject: (error: unknown) => void;
+/** What the destination cannot say: how far the sink had come through changes that gave it nothing to write, or before its topic was deleted. */
+interface Note {
+  readonly through: number;
+  readonly hasWritten: boolean;
+}
+
+/** Changes that have been read, and can be gone through any number of times. */
+interface Unwritten {
+  readonly batches: Iterable<Batch>;
+  readonly through: number;
+  /** The sink fails after these. */
+  readonly failure?: unknown;
 }
 
 export class Sink {
+  readonly bookmark: Bookmark;
+  readonly moved = new Signal();
   /** Changes written since the server started. */
   written = 0;
+  /** It has dealt with every change up to this time. */
+  through: number;
   problem?: string;
-  private readonly waiting: Waiting[] = [];
-  private readonly keys?: UniqueKeys;
-  private through?: number;
-  private waitingBytes = 0;
-  private rejects?: RunningQuery['rejects'];
-  private failed?: (failure: QueryFailure) => void;
-  /** Ends the gathering early. */
-  private hurry?: () => void;
-  private hasWritten = false;
+  failure?: Failure;
+  /** Its failure is not that of its query. */
+  hasFailedItself = false;
+  /** Resolves once it has finished, failed or been stopped. */
+  ended: Promise<void> = Promise.resolve();
+  private readonly destination: Destination;
+  private readonly stopping = new AbortController();
+  private note: Note;
+  private notedAt = 0;
+  /** The time of the last change that the destination has. */
+  private committed = -Infinity;
+  private cursor?: Cursor;
+  private keys?: UniqueKeys;
+  private unwritten?: Unwritten;
+  private failed?: (failure: Failure) => void;
   private isOpen = false;
-  private isWriting = false;
-  private closure?: QueryFailure;
 
-  /** It gives up after `mostFailures` in a row. */
   constructor(
+    private readonly identity: SinkIdentity,
     readonly definition: SinkDefinition,
-    plan: PhysicalPlan,
-    private readonly destination: Destination,
-    private readonly mostFailures = Infinity,
+    readonly result: Collection,
+    private readonly settings: SinkSettings,
   ) {
-    if (definition.mode === 'upserts' && plan.kind === 'relation')
-      this.keys = new UniqueKeys(plan.columns, definition.key);
+    const { id, name, hasOwnQuery } = identity;
+    const { store, isScript } = settings;
+    this.note = (store.get(keyOf(id, 'written')) as Note | undefined) ?? { through: -Infinity, hasWritten: false };
+    this.through = this.note.through;
+    this.destination = destinationOf(id, definition, result, settings);
+    const savedTime = (): number => Math.max(this.committed, this.note.through);
+    const durable = { store, key: keyOf(id, 'parents', result.id), savedTime, checkpoint: () => undefined };
+    const follower = { names: () => [name], durable: isScript ? undefined : durable, paces: hasOwnQuery || isScript };
+    this.bookmark = new Bookmark(result, follower, hasOwnQuery);
+  }
+
+  get isOver(): boolean {
+    return this.failure !== undefined || this.through === Infinity;
   }
 
   get warnings(): readonly string[] {
@@ -91,128 +118,203 @@ export class Sink {
   }
 
   /** Opens the destination now, so that a mistake shows before the first row does. `failed` is told if it gives up. */
-  start(
-    { result, rejects, given }: Pick<RunningQuery, 'result' | 'rejects' | 'given'>,
-    failed: (failure: QueryFailure) => void,
-  ): void {
-    [this.rejects, this.failed, this.hasWritten] = [rejects, failed, given > 0];
-    this.keys?.add(result.rows());
-    this.flushed().catch(() => undefined);
+  start(failed: (failure: Failure) => void): void {
+    this.failed = failed;
+    this.ended = this.keepWriting();
   }
 
-  /** Gives a promise if the query should wait for it before it gives more. */
-  accept(batch: Batch): Promise<void> | undefined {
-    this.keys?.check(batch);
-    this.waitingBytes += bytesOf(batch) + BATCH_OVERHEAD;
-    const committed = this.enqueue(batch);
-    if (this.waitingBytes > GATHERING.enough) this.hurry?.();
-    committed.catch(() => undefined);
-    // There is room again once the oldest has been committed.
-    return this.closure || this.waitingBytes > MOST_WAITING_BYTES
-      ? (this.waiting[0]?.committed ?? committed)
-      : undefined;
-  }
-
-  /** Resolves when all that it has accepted is committed. */
-  flushed(): Promise<void> {
-    this.hurry?.();
-    return this.enqueue(undefined);
+  /** Resolves when it has written all that the query has published by now, or cannot. */
+  async flush(millis: number): Promise<void> {
+    const [wanted, deadline] = [this.result.changes.lastTime, Date.now() + millis];
+    while (this.through < wanted && !this.isOver && !this.problem && Date.now() < deadline)
+      await this.moved.wait(deadline - Date.now());
   }
 
   /** Gives whether it was waiting at a row that it cannot write. */
   skip(): boolean {
-    return this.closure === undefined && (this.destination.skip?.() ?? false);
+    return !this.isOver && (this.destination.skip?.() ?? false);
   }
 
-  async close(reason = new QueryFailure('sink_closed', 'The sink has been closed.')): Promise<void> {
-    this.closure ??= reason;
-    for (const { reject } of this.waiting.splice(0)) reject(this.closure);
-    this.hurry?.();
-    if (!this.isWriting || this.destination.isInterruptible) await this.destination.close();
+  /** It keeps its hold, for a start at which it may fare better. */
+  giveUp({ code, message }: Failure): void {
+    if (this.failure) return;
+    this.hasFailedItself = code !== this.result.failure?.code;
+    void this.halt({ code, message });
+    this.failed?.({ code, message });
   }
 
-  private enqueue(batch: Batch | undefined): Promise<void> {
-    if (this.closure) return Promise.reject(this.closure);
-    let settle: Pick<Waiting, 'resolve' | 'reject'> | undefined;
-    const committed = new Promise<void>((resolve, reject) => {
-      settle = { resolve, reject };
-    });
-    this.waiting.push({ batch, committed, ...settle } as Waiting);
-    if (!this.isWriting) void this.drain();
-    return committed;
+  /** Once this resolves, nothing more is stored for it. */
+  async stop(reason: Failure): Promise<void> {
+    this.bookmark.release();
+    await this.halt(reason);
+    if (!this.destination.isInterruptible) await this.ended;
   }
 
-  /** What gathers during one write goes into the next. */
-  private async drain(): Promise<void> {
-    this.isWriting = true;
-    for (let failures = 0; this.waiting.length > 0; ) {
+  private async halt(reason: Failure): Promise<void> {
+    this.failure ??= reason;
+    this.stopping.abort();
+    this.result.changed.notify();
+    if (this.destination.isInterruptible) await this.destination.close();
+  }
+
+  private async keepWriting(): Promise<void> {
+    const { result, bookmark, destination, stopping } = this;
+    await result.restored;
+    if (this.identity.isUnnoted && result.changes.count > 0) this.note = { ...this.note, hasWritten: true };
+    // Until the destination has answered, all that the log has may be needed.
+    bookmark.moveTo(Math.max(this.through, result.changes.droppedThrough));
+    for (let failures = 0; !this.isOver; ) {
       try {
-        const bytes = this.waitingBytes;
-        await this.writeWaiting();
+        await this.step();
         [this.problem, failures] = [undefined, 0];
-        if (bytes > GATHERING.afterBytes) await this.gather();
       } catch (error) {
         [this.problem, this.isOpen] = [(error as Error).message, false];
-        await this.destination.close();
-        if (error instanceof QueryFailure) await this.giveUp(error);
-        else if (++failures >= this.mostFailures)
-          await this.giveUp(new QueryFailure('unwritable_sink', `${this.problem}.`));
-        if (!this.closure) await sleep(Math.min(LONGEST_RETRY_MILLIS, 25 * 2 ** failures));
+        await destination.close();
+        const failure = this.finalFailure(error, ++failures);
+        if (failure) this.giveUp(failure);
+        this.moved.notify();
+        if (!this.failure) await pause(Math.min(LONGEST_RETRY_MILLIS, 25 * 2 ** failures), stopping.signal);
       }
     }
-    this.isWriting = false;
-    if (this.closure) await this.destination.close();
+    this.cursor?.close();
+    result.changed.notify();
+    this.moved.notify();
+    await destination.close();
   }
 
-  private async giveUp(failure: QueryFailure): Promise<void> {
-    if (this.closure) return;
-    await this.close(failure);
-    this.failed?.(failure);
+  private finalFailure(error: unknown, failures: number): Failure | undefined {
+    if (error instanceof QueryFailure) return error;
+    const isHopeless = this.settings.isScript && failures >= MOST_FAILURES_OF_A_SCRIPT;
+    return isHopeless ? { code: 'unwritable_sink', message: `${this.problem}.` } : undefined;
   }
 
-  private async gather(): Promise<void> {
-    if (this.waitingBytes > GATHERING.enough || this.waiting.some(({ batch }) => !batch)) return;
-    let timer: NodeJS.Timeout | undefined;
-    await new Promise<void>((resolve) => {
-      [this.hurry, timer] = [resolve, setTimeout(resolve, GATHERING.millis)];
-    });
-    clearTimeout(timer);
-  }
-
-  private async writeWaiting(): Promise<void> {
+  private async step(): Promise<void> {
+    const { result, bookmark, stopping } = this;
     if (!this.isOpen) await this.open();
-    const { waiting, waitingBytes } = this;
-    const count = waiting.length;
-    const batches = this.unwritten();
-    if (batches.length > 0) await this.destination.write(batches);
-    this.through = batches.at(-1)?.lastStart ?? this.through;
-    for (const { size } of batches) this.written += size;
-    this.waitingBytes -= waitingBytes;
-    for (const { resolve } of waiting.splice(0, count)) resolve();
+    this.cursor ??= await this.openCursor();
+    this.unwritten ??= await this.read(this.cursor);
+    if (this.isOver) return;
+    const before = this.written;
+    await this.write(this.unwritten);
+    const { through, failure } = this.unwritten;
+    if (failure) throw failure;
+    [this.through, this.unwritten] = [Math.max(this.through, through), undefined];
+    bookmark.moveTo(this.cursor.reach);
+    this.moved.notify();
+    await this.leaveNote();
+    const isScant = result.changes.bytesAfter(this.through) < GATHERING.enough && result.watermark < Infinity;
+    if (this.written - before > GATHERING.afterRows && isScant) await pause(GATHERING.millis, stopping.signal);
   }
 
   private async open(): Promise<void> {
-    const through = await this.destination.open(
-      {
-        delayed: (problem) => {
-          this.problem = problem;
-        },
-        setAside: (reject) => this.rejects?.add([reject]),
-      },
-      this.hasWritten,
-    );
+    const { result, note, unwritten, committed } = this;
+    const delayed = (problem: string): void => {
+      this.problem = problem;
+    };
+    const listener = { delayed, setAside: (reject: Reject): void => this.identity.rejects.add([reject]) };
+    const found = await this.destination.open(listener, note.hasWritten);
     // A write that failed may have been committed all the same, in whole or in part.
-    if (this.through !== undefined) for (const batch of this.unwritten()) this.written += batch.countThrough(through);
+    if (found > committed)
+      for (const batch of unwritten?.batches ?? [])
+        this.written += batch.countThrough(found) - batch.countThrough(committed);
     // A topic that was made anew has forgotten how far it was, but what went to the old one is not written again.
-    [this.through, this.isOpen] = [Math.max(through, this.through ?? through), true];
+    const forgotten =
+      found === -Infinity && note.hasWritten && !this.cursor ? result.changes.droppedThrough : -Infinity;
+    this.committed = Math.max(committed, found);
+    this.through = Math.max(this.through, forgotten, unwritten ? -Infinity : found);
+    this.isOpen = true;
   }
 
-  private unwritten(): Batch[] {
-    const { through = -Infinity } = this;
-    return this.waiting.flatMap(({ batch }) =>
-      batch && batch.size > 0 && batch.lastStart > through
-        ? [batch.slice(batch.countThrough(through), batch.size)]
-        : [],
-    );
+  /** The check on an upsert's keys needs the rows of that instant, or else all the changes that led to it. */
+  private async openCursor(): Promise<Cursor> {
+    const { result, bookmark, definition, through } = this;
+    const { kind, columns, key } = result.plan;
+    const isBegun = through >= bookmark.start.after && through > -Infinity;
+    const resumed = new Cursor(bookmark, isBegun ? { through, piece: 0 } : undefined);
+    const isUnique = key?.every((column) => definition.key.includes(column));
+    if (definition.mode !== 'upserts' || kind === 'events' || isUnique) return resumed;
+    this.keys = new UniqueKeys(columns, definition.key);
+    if (!isBegun) return resumed;
+    while (result.watermark <= through && !result.failure && !this.isOver) await result.changed.wait(NOTE_MILLIS);
+    const rows = await PastRows.open(result, through);
+    for (const batch of rows ?? []) this.keys.add(batch);
+    return rows ? resumed : new Cursor(bookmark);
   }
+
+  private async read(cursor: Cursor): Promise<Unwritten> {
+    const { result, bookmark, keys } = this;
+    if (!cursor.hasNews() && !this.isOver) {
+      if (result.failure) throw failureOfParent(result);
+      await result.changed.wait(NOTE_MILLIS);
+    }
+    if (cursor.isStarting && cursor.hasNews()) {
+      const batches = shownPieces(result, await bookmark.startingRows());
+      for (const batch of keys ? batches : []) keys?.check(batch);
+      cursor.skipStart();
+      return { batches, through: cursor.through };
+    }
+    const batches: Batch[] = [];
+    for (const logged of await cursor.read(Infinity, MOST_BYTES_PER_WRITE)) {
+      const batch = shownChanges(result.plan, logged);
+      try {
+        keys?.check(batch);
+      } catch (failure) {
+        return { batches, through: -Infinity, failure };
+      }
+      if (batch.size > 0) batches.push(batch);
+    }
+    return { batches, through: cursor.through };
+  }
+
+  private async write({ batches }: Unwritten): Promise<void> {
+    const from = Math.max(this.committed, this.through);
+    let [count, last] = [0, this.committed];
+    function* fresh(): Generator<Batch> {
+      for (const batch of batches) {
+        if (batch.lastStart <= from) continue;
+        const rest = batch.since(from + 1);
+        [count, last] = [count + rest.size, rest.lastStart];
+        yield rest;
+      }
+    }
+    if (fresh().next().done) return;
+    count = 0;
+    await this.destination.write(fresh());
+    [this.written, this.committed] = [this.written + count, last];
+  }
+
+  private async leaveNote(): Promise<void> {
+    const { result, through, committed, note, identity, settings } = this;
+    const hasWritten = note.hasWritten || committed > -Infinity;
+    const isNews = result.changes.lastTime > note.through && Date.now() - this.notedAt > NOTE_MILLIS;
+    if (this.failure || !(isNews || hasWritten !== note.hasWritten || through === Infinity)) return;
+    this.notedAt = Date.now();
+    try {
+      await settings.store.write({ put: [[keyOf(identity.id, 'written'), { through, hasWritten }]] });
+      this.note = { through, hasWritten };
+    } catch {
+      // Without the note, it only holds more of the log.
+    }
+  }
+}
+
+function shownPieces({ plan }: Collection, rows: StartingRows): Iterable<Batch> {
+  return {
+    *[Symbol.iterator]() {
+      for (let piece = 0, batch = rows(piece); batch; batch = rows(++piece)) yield shownChanges(plan, batch);
+    },
+  };
+}
+
+function destinationOf(
+  id: string,
+  definition: SinkDefinition,
+  { plan }: Collection,
+  settings: SinkSettings,
+): Destination {
+  const { target, mode } = definition;
+  if (target.kind === 'kafka') return new TopicDestination(target, definition, plan, settings, id);
+  const printerFor = (hasHeader: boolean): Printer =>
+    createPrinter(target.format === 'csv' ? 'csv' : 'ndjson', plan.columns, mode === 'changes', hasHeader);
+  return new FileDestination(target.path, printerFor, settings.store, keyOf(id, 'sink'));
 }

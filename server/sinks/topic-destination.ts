@@ -5,13 +5,17 @@ import { describeKafkaError, NoAnswer } from '../../runtime/connectors/kafka/err
 import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
 import type { Oversized } from '../../runtime/connectors/kafka/write/change-encoder.js';
 import { RecordTooLarge, TopicWriter } from '../../runtime/connectors/kafka/write/topic-writer.js';
-import { QueryFailure } from '../../runtime/workers/query-failure.js';
-import { groupOfSink } from '../queries/consumer-groups.js';
-import type { Destination, DestinationListener } from './sink.js';
+import { QueryFailure } from '../../runtime/query-failure.js';
+import type { Destination, DestinationListener } from './destination.js';
 
 /** A delay is reported once it has outlasted a leader's move. */
 const GRACE_MILLIS = 2000;
 const CHARACTERS_SHOWN = 120;
+
+/** It also names the sink's transactions. */
+export function groupOfSink(id: string): string {
+  return `weir-sink-${id}`;
+}
 
 /** Words what a topic's writer meets, and decides what becomes of a row that is too large for the topic. */
 export class TopicDestination implements Destination {
@@ -68,7 +72,7 @@ export class TopicDestination implements Destination {
     return this.writer.committed.through;
   }
 
-  async write(batches: readonly Batch[]): Promise<void> {
+  async write(batches: Iterable<Batch>): Promise<void> {
     await this.explained(this.writer.write(batches));
     this.obstacle = undefined;
     this.waived.clear();

@@ -2,9 +2,9 @@ import type { ResultColumn } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { layoutOf, pick } from '../../runtime/batch/column.js';
 import { sample } from '../../runtime/formats/records.js';
+import { QueryFailure } from '../../runtime/query-failure.js';
 import { RowBag } from '../../runtime/state/row-bag.js';
-import { QueryFailure } from '../../runtime/workers/query-failure.js';
-import { RowEncoder } from '../queries/row-encoder.js';
+import { RowEncoder } from '../results/row-encoder.js';
 
 /** Upserts hold one row for each key, so a relation with two would silently lose one. */
 export class UniqueKeys {

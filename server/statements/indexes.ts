@@ -4,8 +4,8 @@ import { columnIndex } from '../../planner/logical/define-source.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { suggest } from '../../planner/sql/suggest.js';
 import type { Name, StatementOf } from '../../planner/sql/syntax.js';
-import type { Catalog, Entry, QueryEntry } from '../catalog/catalog.js';
-import type { Service } from '../service.js';
+import type { Entries, Entry, QueryEntry } from '../service/entries.js';
+import type { Service } from '../service/service.js';
 
 const [MOST_INDEXES, MOST_COLUMNS] = [16, 8];
 
@@ -21,7 +21,7 @@ export async function createIndex(
   entry: Entry,
 ): Promise<Created> {
   const { on, ifNotExists } = statement;
-  if (entry.kind === 'source' || !entry.view || entry.query.plan.kind === 'events') {
+  if (entry.kind === 'source' || !entry.view || entry.result.plan.kind === 'events') {
     const example = entry.kind === 'source' && entry.source.kind === 'table' ? '' : ' WINDOW(RANGE 1 HOUR)';
     const hint = `Name the rows to look among, as in CREATE VIEW recent AS SELECT * FROM ${entry.name}${example}, and index that.`;
     throw new SqlError(
@@ -31,7 +31,7 @@ export async function createIndex(
       hint,
     );
   }
-  const { columns: all } = entry.query.plan;
+  const { columns: all } = entry.result.plan;
   const columns = [...new Set(statement.columns.map((column) => columnIndex(all, column, entry.name)))];
   const name = statement.name ?? { ...on, text: [entry.name, ...columns.map((at) => all[at].name), 'idx'].join('_') };
   if (ownerOf({ ...name, quoted: false }, service.catalog)) {
@@ -50,7 +50,7 @@ export async function createIndex(
   }
   const index = { name: name.text, columns };
   await service.redefine(entry, { indexes: [...indexes, index] });
-  return { message: `Created the index ${name.text}.`, built: entry.query.result.addIndex(index) };
+  return { message: `Created the index ${name.text}.`, built: entry.result.rows.addIndex(index) };
 }
 
 export async function dropIndex(service: Service, { name, ifExists }: StatementOf<'dropIndex'>): Promise<string> {
@@ -69,10 +69,10 @@ export async function dropIndex(service: Service, { name, ifExists }: StatementO
   const { indexes = [] } = entry.definition;
   const [index] = indexes.filter((each) => matches(name, each.name));
   await service.redefine(entry, { indexes: indexes.filter((each) => each !== index) });
-  entry.query.result.dropIndex(index.name);
+  entry.result.rows.dropIndex(index.name);
   return `Dropped the index ${index.name}.`;
 }
 
-function ownerOf(name: Name, { queries }: Catalog): QueryEntry | undefined {
+function ownerOf(name: Name, { queries }: Entries): QueryEntry | undefined {
   return queries.find(({ definition }) => definition.indexes?.some((index) => matches(name, index.name)));
 }

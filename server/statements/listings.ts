@@ -4,12 +4,13 @@ import { explain, type Measured } from '../../planner/physical/explain.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { StatementOf } from '../../planner/sql/syntax.js';
 import { sum } from '../../planner/sum.js';
-import type { WorkerStats } from '../../runtime/workers/messages.js';
-import type { Catalog, Entry } from '../catalog/catalog.js';
+import type { WorkerStats } from '../../runtime/messages/messages.js';
 import type { ComponentStatus, PlanStatus, TaskStatus } from '../client/types.js';
-import { planStatus } from '../queries/plan-status.js';
-import { statusOf } from '../queries/query-status.js';
-import { describeColumns } from '../queries/row-encoder.js';
+import { describeColumns } from '../results/row-encoder.js';
+import { planStatus } from '../runs/plan-status.js';
+import type { Entry } from '../service/entries.js';
+import { statusOf } from '../service/query-status.js';
+import type { Service } from '../service/service.js';
 
 export interface Listing {
   readonly columns: readonly { readonly name: string; readonly type: string }[];
@@ -26,9 +27,10 @@ export function listing<Name extends string>(names: readonly Name[], rows: reado
   return { columns: names.map((name) => ({ name, type: 'TEXT' })), rows };
 }
 
-export async function show(what: StatementOf<'show'>['what'], catalog: Catalog): Promise<Listing> {
+export async function show(what: StatementOf<'show'>['what'], service: Service): Promise<Listing> {
+  const { catalog } = service;
   if (what === 'indexes') {
-    const indexes = catalog.queries.flatMap(({ name: on, definition, query: { plan } }) =>
+    const indexes = catalog.queries.flatMap(({ name: on, definition, result: { plan } }) =>
       (definition.indexes ?? []).map(({ name, columns }) => ({
         name,
         on,
@@ -38,13 +40,13 @@ export async function show(what: StatementOf<'show'>['what'], catalog: Catalog):
     return listing(['name', 'on', 'columns'], indexes);
   }
   if (what === 'sinks') {
-    const sinks = catalog.queries.flatMap(({ name, uses, runner: { sink } }) =>
+    const sinks = catalog.queries.flatMap(({ name, uses, sink }) =>
       sink ? [{ name, from: uses[0], connector: sink.definition.target.kind, mode: sink.definition.mode }] : [],
     );
     return listing(['name', 'from', 'connector', 'mode'], sinks);
   }
   if (what === 'queries') {
-    const statuses = await Promise.all(catalog.queries.map(statusOf));
+    const statuses = await Promise.all(catalog.queries.map((entry) => statusOf(service, entry)));
     return listing(
       ['id', 'name', 'kind', 'status', 'sql'],
       statuses.map(({ id, name, kind, status, sql }) => ({ id, name, kind, status, sql })),
@@ -62,7 +64,7 @@ export async function show(what: StatementOf<'show'>['what'], catalog: Catalog):
 
 export function describe(entry: Entry): Listing {
   const source = entry.kind === 'source' ? entry.source : undefined;
-  const rows = describeColumns(entry.kind === 'source' ? entry.source.columns : entry.query.plan.columns).map(
+  const rows = describeColumns(entry.kind === 'source' ? entry.source.columns : entry.result.plan.columns).map(
     (column, index) => {
       const roles = [
         source?.primaryKey.includes(index) && 'PRIMARY KEY',
@@ -82,7 +84,10 @@ export function explanation(
   remarks: readonly string[] = [],
 ): Explanation {
   const status = planStatus(plan, workers);
-  const text = [explain(plan, workers && status.components.map(totalsOf)), ...remarks].join('\n');
+  const text = [
+    ...(plan.components.length > 0 ? [explain(plan, workers && status.components.map(totalsOf))] : []),
+    ...remarks,
+  ].join('\n');
   const lines = text.split('\n').map((line) => ({ plan: line }));
   return { ...listing(['plan'], lines), text, plan: status, warnings: plan.warnings };
 }

@@ -2,10 +2,10 @@
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import type { Statement } from '../../planner/sql/syntax.js';
-import { newBudget } from '../queries/one-off.js';
-import { describeColumns, RowEncoder, withRows } from '../queries/row-encoder.js';
 import { answer } from '../reads/live-read.js';
-import type { Service } from '../service.js';
+import { describeColumns, RowEncoder, withRows } from '../results/row-encoder.js';
+import { newBudget } from '../runs/one-off.js';
+import type { Service } from '../service/service.js';
 import { locatingErrors, WeirError } from '../weir-error.js';
 import type { Session } from './session.js';
 

@@ -2,25 +2,28 @@
 
 import { withOverrides } from '../../planner/cost/overrides.js';
 import { unknownRelation } from '../../planner/logical/bind/from.js';
+import type { SinkInput } from '../../planner/logical/define-sink.js';
 import { checkName, defineShapeless, defineSource } from '../../planner/logical/define-source.js';
 import { type Settings, withSetting } from '../../planner/logical/settings.js';
 import { deletedRow, insertedRows } from '../../planner/logical/written-rows.js';
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { newContext } from '../../planner/plan-query.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { CreateSource, Name, Statement, StatementOf } from '../../planner/sql/syntax.js';
-import type { Entry } from '../catalog/catalog.js';
 import { type Inference, inferColumns, withColumns } from '../catalog/infer-columns.js';
 import { checkSink } from '../catalog/sink-checks.js';
 import { checkSource, type FileAccess } from '../catalog/source-checks.js';
 import { writtenRecords } from '../embedded/ingest.js';
-import { isEmbedded, ONLY_EMBEDDED, storeRecords } from '../embedded/writes.js';
-import { measureOnce } from '../queries/one-off.js';
 import { describeReads } from '../reads/live-read.js';
-import type { Service } from '../service.js';
-import { queryStatistics, sourceStatistics } from '../statistics/listing.js';
+import { measureOnce } from '../runs/one-off.js';
+import type { Entry } from '../service/entries.js';
+import { startOf } from '../service/history-status.js';
+import type { NewQuery } from '../service/lifecycle.js';
+import { planOf } from '../service/query-status.js';
+import type { Service } from '../service/service.js';
 import { createIndex, dropIndex } from './indexes.js';
 import { describe, explanation, type Listing, show } from './listings.js';
+import { queryStatistics, sourceStatistics } from './statistics-listing.js';
+import { isEmbedded, ONLY_EMBEDDED, storeRecords } from './writes.js';
 
 /** What a SELECT does depends on who runs it, so that is left to the caller. */
 export type Command = Exclude<Statement, { kind: 'select' }>;
@@ -29,12 +32,15 @@ export interface Done {
   readonly message: string;
   readonly warnings?: readonly string[];
   readonly id?: string;
+  readonly since?: number;
   readonly accepted?: number;
   readonly late?: number;
   readonly rejected?: readonly { readonly index: number; readonly message: string }[];
 }
 
 export class Session {
+  /** Under `weir run`, by their ids, the queries that have been checked but not started. */
+  readonly idle = new Map<string, NewQuery>();
   private isGathering = false;
 
   constructor(
@@ -94,7 +100,7 @@ export class Session {
       case 'delete':
         return this.write(statement, key);
       case 'show':
-        return show(statement.what, service.catalog);
+        return show(statement.what, service);
       case 'describe':
         return describe(this.find(statement.name));
       case 'explain':
@@ -103,7 +109,7 @@ export class Session {
         const entry = this.find(statement.name);
         return entry.kind === 'source'
           ? sourceStatistics(entry.source, await service.statisticsOf(entry.source))
-          : entry.runner.stats(true).then((workers) => queryStatistics(entry.runner.plan, workers));
+          : Promise.resolve(entry.member?.stats(true) ?? []).then((workers) => queryStatistics(planOf(entry), workers));
       }
       case 'setStatistics':
         return service.turns.take(() => this.setStatistics(statement));
@@ -126,14 +132,15 @@ export class Session {
 
   private async explain({ subject, analyze }: StatementOf<'explain'>, signal?: AbortSignal): Promise<Listing> {
     if ('kind' in subject) {
-      const { plan } = await this.service.plan(subject, this.settings, true);
+      const { plan } = await this.service.plan({ syntax: subject, settings: this.settings }, true);
       const workers = analyze ? await measureOnce(this.service, plan, signal) : undefined;
       return explanation(plan, workers, await describeReads(this.service, subject, this.settings));
     }
     const entry = this.find(subject);
     if (entry.kind === 'query') {
-      const workers = await entry.runner.stats();
-      return explanation(entry.runner.plan, analyze ? workers : undefined);
+      const workers = (await entry.member?.stats()) ?? [];
+      const remarks = entry.sink && !entry.member ? [`-- it writes the changes of ${entry.result.name}`] : [];
+      return explanation(planOf(entry), analyze ? workers : undefined, remarks);
     }
     throw new SqlError('invalid_query', `${entry.name} is not a query.`, subject.at, 'SHOW QUERIES lists them.');
   }
@@ -175,19 +182,20 @@ export class Session {
       );
     }
     if (statement.kind !== 'createSource') {
-      const sinkFor =
-        statement.kind === 'createSink'
-          ? (plan: PhysicalPlan) => checkSink(statement, plan, this.files, service)
-          : undefined;
-      const { id, query } = await service.addQuery({
+      const sink = statement.kind === 'createSink' && {
+        statement,
+        define: (input: SinkInput) => checkSink(statement, input, this.files, service.catalog, service.options),
+      };
+      const wanted = {
         sql: text,
         query: statement.query,
         name: name.text,
         settings: this.settings,
-        sinkFor,
-        mayWait: this.isGathering,
-      });
-      return { message: `Started ${name.text}.`, id, warnings: query.plan.warnings };
+        sink: sink || undefined,
+      };
+      const entry = await service.addQuery({ ...wanted, mayWait: this.isGathering, isIdle: service.options.isScript });
+      if (service.options.isScript) this.idle.set(entry.id, wanted);
+      return { message: `Started ${name.text}.`, id: entry.id, ...startOf(service, entry) };
     }
     const source = defineSource(withColumns(statement, inference?.columns), service.environment.evaluate);
     const path = checkSource(source, statement, this.files, service.options);

@@ -1,7 +1,8 @@
 import { createHash } from 'node:crypto';
 import { DEFAULT_SETTINGS } from '../../planner/logical/settings.js';
 import { parseScript } from '../../planner/sql/statements.js';
-import type { Service } from '../service.js';
+import { startOf } from '../service/history-status.js';
+import type { Service } from '../service/service.js';
 import { locatingErrors } from '../weir-error.js';
 import { Session } from './session.js';
 
@@ -25,7 +26,7 @@ export function runStartupScript(service: Service, text: string, base: string): 
       const { catalog } = service;
       const exists = [...catalog.sources, ...catalog.queries].some(({ sql }) => sql === statement.text);
       if (!exists && statement.kind === 'select') {
-        const { query } = await service.turns.take(() =>
+        const entry = await service.turns.take(() =>
           service.addQuery({
             sql: statement.text,
             query: statement.query,
@@ -33,7 +34,7 @@ export function runStartupScript(service: Service, text: string, base: string): 
             mayWait: true,
           }),
         );
-        warnings.push(...query.plan.warnings);
+        warnings.push(...startOf(service, entry).warnings);
       } else if (!exists && statement.kind !== 'select') {
         const result = await session.run(statement, key);
         if ('message' in result)

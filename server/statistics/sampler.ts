@@ -1,10 +1,10 @@
 /** Takes the samples that plans are made from, and keeps them for a little while. */
 import type { SourceSample } from '../../planner/cost/statistics.js';
+import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
 import { STANDARD_INPUT } from '../../runtime/connectors/pipe.js';
 import { sampleFile } from '../../runtime/statistics/sample-file.js';
 import type { SourceEntry } from '../catalog/catalog.js';
 import { sampleLog } from '../embedded/sample-log.js';
-import type { ServiceOptions } from '../service-options.js';
 
 const KEPT_MILLIS = 30_000;
 /** A query is planned without statistics rather than wait longer for a broker. */
@@ -18,7 +18,7 @@ export class Sampler {
     { readonly sample: Promise<SourceSample | undefined>; readonly rows: number; readonly expiry: NodeJS.Timeout }
   >();
 
-  constructor(private readonly options: ServiceOptions) {}
+  constructor(private readonly options: KafkaSettings) {}
 
   /** A source that cannot be read has no sample. Its query will say what is wrong with it. */
   sampleOf(entry: SourceEntry): Promise<SourceSample | undefined> {

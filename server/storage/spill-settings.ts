@@ -2,8 +2,8 @@
 import { mkdirSync, statfsSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { resolve } from 'node:path';
-import { CAN_SPILL } from '../../runtime/spill/system.js';
-import type { WorkerSettings } from '../../runtime/workers/messages.js';
+import { CAN_SPILL } from '../../runtime/memory/system.js';
+import type { WorkerSettings } from '../../runtime/messages/messages.js';
 import { WeirError } from '../weir-error.js';
 
 /** Checkpoints need room for two more copies, and for a third while one is being replaced. */

@@ -1,5 +1,5 @@
 /** How soon SELECT ONLINE knows the revenue of TPC-H's orders and their items, against the time for the exact answer. */
-import { QueryRun } from '../../server/queries/query-run.js';
+import { QueryRun } from '../../server/runs/query-run.js';
 import { openEngine } from '../support/engine.js';
 import { TPCH_ROWS_AT_SCALE_1, tpchInput } from './inputs.js';
 import { median, printHeader, printRow } from './report.js';

@@ -6,8 +6,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { tuneV8 } from '../../dist/runtime/workers/v8-flags.js';
 import { runStatements } from '../../dist/server/cli/run.js';
 import { FAULTS_ONLY } from '../../dist/server/log.js';
-import { Service } from '../../dist/server/service.js';
-import { settingsFrom } from '../../dist/server/statements/options.js';
+import { settingsFrom } from '../../dist/server/service/options.js';
+import { Service } from '../../dist/server/service/service.js';
 import { DiskStore } from '../../dist/server/storage/disk-store.js';
 
 tuneV8();
@@ -23,15 +23,15 @@ async function measure(checkpointInterval) {
     ...settings,
     memoryLimit: 2 ** 35,
     store,
-    runsNamedQueries: true,
+    isScript: false,
     checkpointInterval,
     log,
   });
   await runStatements(service, { text: `${sql} CREATE STREAM measured AS ${query}`, base }, settingsFrom());
   const began = performance.now();
-  const { runner } = service.catalog.get('measured');
-  while (!runner.isOver) await sleep(5);
-  if (runner.failure) throw new Error(runner.failure.message);
+  const { member } = service.catalog.get('measured');
+  while (!member.isOver) await sleep(5);
+  if (member.failure) throw new Error(member.failure.message);
   const measured = {
     seconds: (performance.now() - began) / 1000,
     checkpoints: sizes.length,

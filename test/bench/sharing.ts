@@ -3,7 +3,7 @@ import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ScriptRunner } from '../../server/statements/script-runner.js';
+import { ScriptRunner } from '../../server/statements/script-member.js';
 import { DiskStore } from '../../server/storage/disk-store.js';
 import { openEngine } from '../support/engine.js';
 import { startWeir } from '../support/server.js';
@@ -23,7 +23,7 @@ async function measure({ base, declarations, queries, sharing = 'on', workers })
     base,
     workers,
     store,
-    runsNamedQueries: true,
+    isScript: false,
     memoryLimit: 2 ** 35,
     checkpointInterval: 2 ** 30,
   });
@@ -34,11 +34,11 @@ async function measure({ base, declarations, queries, sharing = 'on', workers })
   await new ScriptRunner(service).run(script, session, true, new AbortController().signal);
   const starting = process.cpuUsage(cpu);
   const entries = service.catalog.queries;
-  while (!entries.every(({ runner }) => runner.isOver)) await sleep(20);
+  while (!entries.every(({ member }) => member.isOver)) await sleep(20);
   const [millis, { user, system }] = [performance.now() - began, process.cpuUsage(cpu)];
-  const failed = entries.find(({ query }) => query.failure);
-  if (failed) throw new Error(failed.query.failure.message);
-  const stats = await Promise.all(service.sharer.supervisorsOf(service.catalog).map((each) => each.stats()));
+  const failed = entries.find(({ result }) => result.failure);
+  if (failed) throw new Error(failed.result.failure.message);
+  const stats = await Promise.all(service.sharer.graphs.all.map(({ supervisor }) => supervisor.stats()));
   const tasks = stats.flat().flatMap((worker) => worker.tasks);
   const sum = (items, of) => items.reduce((total, item) => total + of(item), 0);
   await engine.close();
@@ -48,7 +48,7 @@ async function measure({ base, declarations, queries, sharing = 'on', workers })
     cpu: (user + system) / 1000,
     running: (user + system - starting.user - starting.system) / 1000,
     bytes: sum(tasks, ({ stateBytes }) => stateBytes),
-    changes: sum(entries, ({ query }) => query.given),
+    changes: sum(entries, ({ result }) => result.changes.count),
   };
 }
 

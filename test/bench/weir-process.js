@@ -5,9 +5,15 @@ import { pathToFileURL } from 'node:url';
 
 const { root, sql, base, runs, keepsResult, ...settings } = JSON.parse(readFileSync(process.argv[2], 'utf8'));
 const load = (path) => import(pathToFileURL(join(root, 'dist/server', path)).href);
-const [{ Service }, { MemoryStore }, { runStatements }, { QueryRun }, { settingsFrom }] = await Promise.all(
-  ['service.js', 'storage/store.js', 'cli/run.js', 'queries/query-run.js', 'statements/options.js'].map(load),
-);
+/** A build never removes a file, so the present place is tried before that of older commits. */
+const loadMoved = (path, older) => load(path).catch(() => load(older));
+const [{ Service }, { MemoryStore }, { runStatements }, { QueryRun }, { settingsFrom }] = await Promise.all([
+  loadMoved('service/service.js', 'service.js'),
+  load('storage/store.js'),
+  load('cli/run.js'),
+  loadMoved('runs/query-run.js', 'queries/query-run.js'),
+  loadMoved('service/options.js', 'statements/options.js'),
+]);
 
 // Older commits have none.
 const { Adapter } = await load('adaptation/adapter.js').catch(() => ({}));
@@ -19,6 +25,8 @@ const service = await Service.open({
   brokers: [],
   memoryLimit: 2 ** 35,
   store: new MemoryStore(),
+  isScript: true,
+  // Older commits say it so.
   runsNamedQueries: false,
   ...settings,
 });

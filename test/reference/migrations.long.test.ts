@@ -8,7 +8,7 @@ import { Resizer } from '../../planner/migration/resize.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import { loadUserModule } from '../../runtime/expr/user-functions.js';
 import { liveStatistics, replanner } from '../../server/adaptation/replanning.js';
-import { settingsFrom } from '../../server/statements/options.js';
+import { settingsFrom } from '../../server/service/options.js';
 import { FUNCTIONS } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
 import { GRAPHS, randomGraphJoin, SQUARE } from './join-graphs.js';

@@ -7,7 +7,7 @@ import { JointProgram } from '../../planner/sharing/joint/program.js';
 import { planKeyOf } from '../../planner/sharing/steps.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import { loadUserModule } from '../../runtime/expr/user-functions.js';
-import { settingsFrom } from '../../server/statements/options.js';
+import { settingsFrom } from '../../server/service/options.js';
 import { FUNCTIONS, openEngine } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
 import { arrivals, askAtEachInstant, atInstant, eventsOf, rangeWindow } from './evaluator.js';

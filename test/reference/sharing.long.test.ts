@@ -1,7 +1,7 @@
 /** Overlapping queries come and go while rows flow. SHARING_CASES and RANDOM_SEED choose a longer or another run. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { changeQuery } from '../../server/adaptation/change-query.js';
+import { changeQuery } from '../../server/statements/change-query.js';
 import { seededRandom } from '../support/random.js';
 import { fold } from '../support/server.js';
 import { sharingServer } from '../support/sharing.js';
@@ -99,14 +99,14 @@ async function checkCase(number, seen) {
 
   const follow = () => {
     for (const [name, own] of followed) {
-      const { query, runner } = server.entry(name);
-      expect(query.failure, own.sql).toBeUndefined();
+      const { result, member } = server.entry(name);
+      expect(result.failure, own.sql).toBeUndefined();
       own.changes.push(...server.changes(name, own.through));
-      own.through = Math.max(own.through, query.watermark - 1);
-      if (runner.place?.variant !== undefined) seen.add('family');
-      if (runner.plan.components.some(({ operators, sharedWith }) => sharedWith && operators[0]?.kind === 'store'))
+      own.through = Math.max(own.through, result.watermark - 1);
+      if (member.place?.variant !== undefined) seen.add('family');
+      if (member.plan.components.some(({ operators, sharedWith }) => sharedWith && operators[0]?.kind === 'store'))
         seen.add('stores');
-      if (runner.graph?.plan.outputs?.length > 1) seen.add('branches');
+      if (member.graph?.plan.outputs?.length > 1) seen.add('branches');
     }
   };
   const flow = async () => {
@@ -123,12 +123,11 @@ async function checkCase(number, seen) {
   };
   const add = async (name) => {
     const sql = randomSql(choose, shapes, filters);
-    const { query, runner } = await server.add(name, sql);
-    const isGrafted = runner.sharing !== undefined;
+    const { result, member } = await server.add(name, sql);
+    const isGrafted = !member.graph.owner;
     // One that is grafted on starts with its result at some instant.
-    const since = isGrafted ? query.watermark - 1 : -Infinity;
-    const { place, entry } = runner;
-    if (isGrafted) seen.add(['variant', 'graft'].find((way) => place[way] === entry.sequence) ?? 'twin');
+    const since = isGrafted ? result.watermark - 1 : -Infinity;
+    if (isGrafted) seen.add(['variant', 'graft'].find((way) => member.place[way] === member.number) ?? 'twin');
     followed.set(name, { sql, since, through: -Infinity, changes: [] });
   };
 

@@ -6,7 +6,7 @@ import { setImmediate } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { JOIN_STRATEGIES, MIGRATIONS } from '../../planner/logical/settings.js';
 import { loadUserModule } from '../../runtime/expr/user-functions.js';
-import { changeQuery } from '../../server/adaptation/change-query.js';
+import { changeQuery } from '../../server/statements/change-query.js';
 import { FUNCTIONS } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
 import { openSharingServer } from '../support/sharing.js';
@@ -36,11 +36,11 @@ function relatives({ sql }, timeline, least) {
 }
 
 function disturbances(server, names, { pick, oneIn }, seen, killWorker) {
-  const supervisors = () => server.service.sharer.supervisorsOf(server.service.catalog);
+  const supervisors = () => server.service.sharer.graphs.all.map(({ supervisor }) => supervisor);
   const note = () => {
-    for (const { runner } of names.map(server.entry)) {
-      if (runner.graph?.seats.all.length > 1) seen.add('sharing');
-      if (runner.history.entries.some(({ state }) => state === 'done' || state === 'running')) seen.add('a migration');
+    for (const { member } of names.map(server.entry)) {
+      if (member.graph?.members.all.length > 1) seen.add('sharing');
+      if (member.history.entries.some(({ state }) => state === 'done' || state === 'running')) seen.add('a migration');
     }
   };
   const retune = async (mayRefuse = true) => {
@@ -59,12 +59,13 @@ function disturbances(server, names, { pick, oneIn }, seen, killWorker) {
       return mayRefuse && retune(false);
     });
     // Now and then the next step comes before the change has been made.
-    for (let turns = oneIn(5) ? 0 : 300; turns > 0 && entry.runner.adapter?.hasObeyed === false; turns--)
+    for (let turns = oneIn(5) ? 0 : 300; turns > 0 && entry.member.adapter?.hasObeyed === false; turns--)
       await setImmediate();
   };
   const checkpoint = () => Promise.all(supervisors().map((each) => each.checkpoint()));
   const crash = async () => {
-    if (supervisors().some(({ keeper }) => keeper.status.time !== null)) seen.add('a crash after a checkpoint');
+    if (supervisors().some(({ checkpointer }) => checkpointer.status.time !== null))
+      seen.add('a crash after a checkpoint');
     await server.restart({ isClean: false });
   };
   const regroup = () => server.regroup().then(note);
@@ -117,9 +118,9 @@ async function checkCase(seed) {
     if (views.length > 0) await server.sql(views.join(''));
     const queries = relatives(query, timeline, random(4));
     for (const each of queries) {
-      const { query: running, runner } = await server.add(each.name, each.sql);
+      const { result, member } = await server.add(each.name, each.sql);
       // One that is grafted on starts with its result at some instant.
-      each.from = runner.sharing ? Math.max(0, Math.min(running.watermark, HORIZON)) : 0;
+      each.from = member.graph.owner ? 0 : Math.max(0, Math.min(result.watermark, HORIZON));
     }
 
     const names = queries.map(({ name }) => name);
@@ -139,7 +140,7 @@ async function checkCase(seed) {
     if (spills && (await server.total('spilledBytes')) !== 0) seen.add('spilling');
 
     for (const { name, timeline: expected, from } of queries) {
-      const { failure, plan } = server.entry(name).query;
+      const { failure, plan } = server.entry(name).result;
       expect(failure, `${name}: ${failure?.message}`).toBeUndefined();
       const changes = server
         .changes(name)

@@ -1,7 +1,7 @@
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, expect, test } from 'vitest';
-import { QueryRun } from '../../server/queries/query-run.js';
+import { QueryRun } from '../../server/runs/query-run.js';
 import { openEngine, until } from '../support/engine.js';
 import { temporaryDirectory } from '../support/tools.js';
 

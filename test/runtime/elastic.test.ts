@@ -1,6 +1,6 @@
 /** Elastic windows, and the cost model that they are set by. */
 import { expect, test } from 'vitest';
-import { Appetite } from '../../server/adaptation/appetite.js';
+import { ResourceDemand } from '../../server/adaptation/resource-demand.js';
 import { uniform } from '../bench/join-data.js';
 import { until } from '../support/engine.js';
 import { total } from '../support/joins.js';
@@ -10,10 +10,10 @@ import { fold } from '../support/server.js';
 /** So that only the test turns the knobs. */
 const UNREVIEWED = { checkpointInterval: 3_600_000 };
 
-async function turn({ runner }, windows, granularities = 1) {
-  const before = runner.windows;
-  runner.tune({ windows, granularities });
-  await until(() => JSON.stringify(runner.windows) !== JSON.stringify(before), 'the new setting');
+async function turn({ member }, windows, granularities = 1) {
+  const before = member.graph.tuner.latest;
+  member.tune({ windows, granularities });
+  await until(() => JSON.stringify(member.graph.tuner.latest) !== JSON.stringify(before), 'the new setting');
 }
 
 test('a window that goes from 60 s to 30 at 80 s shrinks from 110 to 140, and put back at 150 grows from 180 to 210', async () => {
@@ -41,7 +41,7 @@ test('results are exact for the settings that were in force when each row came',
   }
   await live.advance(6000);
   const times = all.changes().flatMap(({ time, diff }) => Array(diff).fill(time));
-  const inForce = ({ entry }, time) => entry.query.tuning.findLast(({ from }) => from <= time).values;
+  const inForce = ({ entry }, time) => entry.result.tuning.findLast(({ from }) => from <= time).values;
   const asRows = (list) => list.map((ts) => JSON.stringify({ ts })).sort();
   const [ofTimed, ofCounted] = [timed.changes(), counted.changes()];
   for (let instant = 0; instant < 6000; instant += 37) {
@@ -53,7 +53,7 @@ test('results are exact for the settings that were in force when each row came',
     for (const ts of times.filter((each) => each <= instant)) last.splice(0, last.push(ts) - inForce(counted, ts)[0]);
     expect([fold(ofTimed, instant), fold(ofCounted, instant)]).toEqual([asRows(holding), asRows(last)]);
   }
-  expect(timed.entry.query.tuning.map(({ values }) => values)).toEqual([
+  expect(timed.entry.result.tuning.map(({ values }) => values)).toEqual([
     [500, 10],
     [100, 80],
     [400, 20],
@@ -128,8 +128,8 @@ test.for([1100, 1500])(
     ])
       queries.push(await live.start(sql, { adaptation: 'off', parallelism: 2 }));
     for (let time = 1500; time <= 20_500; time += 500) await live.advance(time);
-    for (const { entry, runner, sum } of queries) {
-      const { components } = await new Appetite(live.service, runner.subject, runner.plan, new Map()).planAt();
+    for (const { entry, member, sum } of queries) {
+      const { components } = await new ResourceDemand(live.service, member.subject, member.plan, new Map()).planAt();
       for (const name of ['rowsStored', 'stateBytes']) {
         const ratio = total(components, ({ estimate }) => estimate[name]) / (await sum(name));
         expect.soft(Math.abs(ratio - 1), `${name} of ${entry.sql}`).toBeLessThan(0.2);
@@ -187,10 +187,10 @@ test('as queries come and a rate doubles, the state of 60 elastic queries return
   const settle = async (time) => {
     await live.advance(time - 40_000);
     await governor.review();
-    await until(() => queries.every(({ runner }) => !runner.tuner.isCalledFor), 'the windows to be set');
+    await until(() => queries.every(({ member }) => !member.graph.tuner.isCalledFor), 'the windows to be set');
     await live.advance(time);
     await governor.review();
-    await until(() => queries.every(({ runner: { adapter } }) => !adapter.isToCompact), 'compaction');
+    await until(() => queries.every(({ member: { adapter } }) => !adapter.isToCompact), 'compaction');
     await live.advance(time + 1);
     const bytes = total(await Promise.all(queries.map(({ sum }) => sum('stateBytes'))), Number);
     return { used: bytes / limit, share: governor.quality.windows };
@@ -211,7 +211,7 @@ test('under a budget of processors, an elastic join narrows its windows until it
   await live.declare({ a: { rate: 1000, k: 10 }, b: { rate: 1000, k: 10 } });
   const window = 'WINDOW(RANGE MIN 1 SECOND, MAX 5 SECONDS)';
   const start = () => live.start(`SELECT a.ts, b.ts AS other FROM a ${window} JOIN b ${window} USING (k)`);
-  const sizeOf = ({ entry }) => entry.query.tuning.at(-1).values[0];
+  const sizeOf = ({ entry }) => entry.result.tuning.at(-1).values[0];
   const first = await start();
   expect(sizeOf(first)).toBe(5000);
   const second = await start();

@@ -24,9 +24,9 @@ const claims = (x, y, z, rate = 1000) => ({ a: { rate, x }, b: { rate, x, y }, c
 const RIGHT_DEEP = claims(10, 100, 1e7);
 
 /** As for a query that has no time to spare, so that nothing is computed in the background. */
-async function beginBusy({ service }, { runner }, migration) {
-  const subject = { ...runner.subject, settings: { ...runner.subject.settings, migration } };
-  const { run } = runner;
+async function beginBusy({ service }, { member }, migration) {
+  const subject = { ...member.subject, settings: { ...member.subject.settings, migration } };
+  const { run } = member.graph.supervisor;
   const { begin } = migrationOf(run.plan, replanner(service, subject, await liveStatistics(service, run)), migration);
   await run.swap({ at: -Infinity, withEnds: true, decide: async (pause) => begin(pause, false) });
   return run.plan.transition;
@@ -125,7 +125,7 @@ test('GenMig that starts at 20 s ends at 30 s, its joins hold what parallel trac
   expect(await heldBelow(queries[0])).toEqual(await heldBelow(queries[1]));
   for (let time = 26_000; time <= 42_000; time += 1000) {
     await live.advance(time);
-    for (const { entry } of queries) expect(entry.query.changes.lastTime).toBeGreaterThan(time - 100);
+    for (const { entry } of queries) expect(entry.result.changes.lastTime).toBeGreaterThan(time - 100);
   }
   for (const query of queries) {
     expect(query.adaptations()).toMatchObject([{ state: 'done', until: expect.closeTo(30_000, -2) }]);

@@ -6,7 +6,7 @@ import { expect, test } from 'vitest';
 import { explain } from '../../planner/physical/explain.js';
 import { bindWholeQuery } from '../../planner/plan-query.js';
 import { parseScript } from '../../planner/sql/statements.js';
-import { settingsFrom } from '../../server/statements/options.js';
+import { settingsFrom } from '../../server/service/options.js';
 import { spillSettings } from '../../server/storage/spill-settings.js';
 import { uniform } from '../bench/join-data.js';
 import { crashingRun } from '../support/crashing-run.js';
@@ -153,14 +153,14 @@ test('it stops at the first step that is precise enough, and a higher confidence
 });
 
 test('a subscriber sees the interval narrow, and the query finishes once it is precise enough', async () => {
-  const engine = await engineWith(SHOP, { runsNamedQueries: true });
+  const engine = await engineWith(SHOP, { isScript: false });
   await engine.execute(`SET precision = '15%'; CREATE STREAM sales AS SELECT ONLINE SUM(price) AS x FROM ${SOLD}`);
-  const { query, runner } = engine.service.catalog.get('sales');
-  await until(() => runner.isOver, 'the query to finish');
-  const rows = changesIn(query).flatMap(({ diff, row }) => (diff > 0 && row.x_low !== null ? row : []));
+  const { result, member } = engine.service.catalog.get('sales');
+  await until(() => member.isOver, 'the query to finish');
+  const rows = changesIn(result).flatMap(({ diff, row }) => (diff > 0 && row.x_low !== null ? row : []));
   const widths = rows.map(({ x, x_high }) => x_high / x - 1);
   expect(widths).toEqual(widths.toSorted((a, b) => b - a));
-  expect([query.failure, widths.at(-2) > 0.15, widths.at(-1) < 0.15, rows.at(-1).progress < 1]).toEqual([
+  expect([result.failure, widths.at(-2) > 0.15, widths.at(-1) < 0.15, rows.at(-1).progress < 1]).toEqual([
     undefined,
     true,
     true,

@@ -129,7 +129,7 @@ test('results go on while a grid is moving its rows', async () => {
   const progress = new Set();
   for (let time = 8001; query.adaptations()[0]?.state !== 'done'; time++) {
     await live.advance(time, { r: [{ ts: time - 1, k: -time }], s: [{ ts: time - 1, k: -time }] });
-    expect(query.entry.query.changes.lastTime).toBe(time - 1);
+    expect(query.entry.result.changes.lastTime).toBe(time - 1);
     progress.add(query.adaptations()[0]?.progress);
   }
   expect([...progress].filter((share) => share > 0 && share < 1).length).toBeGreaterThan(2);
@@ -159,7 +159,7 @@ test('a biclique of 4 + 4 that is just over 80% full gains 4 tasks, and just und
   const live = await liveStreams({ r: { rate, even: true, k }, s: { rate, even: true, k } });
   const settings = { parallelism: 8, join_strategy: 'biclique', task_memory: 1000 * ROW_BYTES, adaptation: 'off' };
   const query = await live.start(joinOver(1000), settings);
-  const { plan } = query.runner;
+  const { plan } = query.member;
   // A chain of indexes drops its rows a quarter of a window at a time.
   for (const [time, tasks] of [
     [1000, 12],
@@ -167,7 +167,7 @@ test('a biclique of 4 + 4 that is just over 80% full gains 4 tasks, and just und
   ]) {
     await live.advance(time);
     await query.change({ adaptation: 'on' });
-    await until(() => query.runner.plan.components.some(({ parallelism }) => parallelism === tasks), `${tasks} tasks`);
+    await until(() => query.member.plan.components.some(({ parallelism }) => parallelism === tasks), `${tasks} tasks`);
     await query.change({ adaptation: 'off' });
   }
   expect(query.adaptations().map(({ reason }) => /has (.*)\./.exec(reason)[1])).toEqual(['6 + 6', '3 + 3']);

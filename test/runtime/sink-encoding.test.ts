@@ -8,7 +8,7 @@ import { ChangeEncoder } from '../../runtime/connectors/kafka/write/change-encod
 import { committedIn, noteOf } from '../../runtime/connectors/kafka/write/progress-note.js';
 import { sign } from '../../runtime/connectors/kafka/write/record-batch.js';
 import { JsonRows } from '../../runtime/formats/json-rows.js';
-import { RowEncoder } from '../../server/queries/row-encoder.js';
+import { RowEncoder } from '../../server/results/row-encoder.js';
 
 const RUNS = { seed: Number(process.env.RANDOM_SEED ?? 1), numRuns: Number(process.env.RANDOM_CASES ?? 500) };
 

@@ -1,7 +1,7 @@
 /** One-off SELECTs over the rows that running queries hold, with the checks of Golab and others. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { ReadScheduler } from '../../server/windows/read-scheduler.js';
+import { ReadScheduler } from '../../server/results/windows/read-scheduler.js';
 import { uniform, zipf } from '../bench/join-data.js';
 import { chooser } from '../reference/random-data.js';
 import { until } from '../support/engine.js';
@@ -110,7 +110,7 @@ test.for([
     rows: times.map((ts) => ({ ts })),
     reads: [{ how: 'lookup', rowsRead: times.length }],
   });
-  expect(server.entry('w').query.result.live[0].subWindows.all.size).toBe(slots);
+  expect(server.entry('w').result.rows.live[0].subWindows.all.size).toBe(slots);
 });
 
 test('a key look-up in a million-row result reads one row, also after a restart', async () => {
@@ -123,7 +123,7 @@ test('a key look-up in a million-row result reads one row, also after a restart'
   const wanted = { rows: [{ v: 321 }], time: 999_999, reads: [{ how: 'lookup', index: 'by_time', rowsRead: 1 }] };
   expect(await lookUp()).toMatchObject(wanted);
   await server.restart({ isClean: true });
-  await until(() => server.entry('w').query.result.live[0].indexes.get('by_time').isBuilt);
+  await until(() => server.entry('w').result.rows.live[0].indexes.get('by_time').isBuilt);
   expect(await lookUp()).toMatchObject(wanted);
 });
 

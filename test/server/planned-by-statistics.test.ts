@@ -28,7 +28,7 @@ test.each([
   await server.send('p', [{ ts: 3, v: 7, s: 'y' }], 10);
   await server.send('q', [], 10);
   await server.reach(9, ['pairs']);
-  expect(server.entry('pairs').query.failure).toBeUndefined();
+  expect(server.entry('pairs').result.failure).toBeUndefined();
   expect(server.changes('pairs')).toEqual([{ time: 3, diff: 1, row: { k: 1 } }]);
   expect(server.errors).toEqual([]);
 });

@@ -86,44 +86,24 @@ test('a query whose function is missing at a restart is kept, and says why it do
   expect(await statusWith(['--functions', FUNCTIONS])).toBe('running');
 });
 
-test('a data directory written in format 1 opens whole', async () => {
-  const stored = join(directory, 'format-1');
-  mkdirSync(stored);
-  writeFileSync(
-    join(stored, 'weir.mdb'),
-    gunzipSync(readFileSync(join(import.meta.dirname, 'stored/format-1.mdb.gz'))),
-  );
-  const server = await startWeir(['serve', '--data-dir', stored]);
-  await (await server.subscribe('priced')).reach(29);
-  const { raw } = await server.request('GET', '/v1/queries/priced/result');
-  const repeated = await server.post('/v1/streams/s/events', [], { 'idempotency-key': 'once' });
-  const stream = await server.get('/v1/streams/s');
-  await server.stop();
-  expect(raw).toBe(
-    '{"time":29,"rows":[{"big":9223372036854775807,"note":"é😀","price":1.50},{"big":1,"note":null,"price":null},{"big":2,"note":"late","price":3.00},{"big":3,"note":null,"price":null}]}',
-  );
-  expect([repeated.accepted, stream]).toMatchObject([1, { rows: 4, late: 1, watermark: 30 }]);
-});
-
-test.for([2, 3, 4, 5, 6])(
+test.for([5, 6])(
   'queries that were checkpointed in format %i go on as if they had never stopped, and can be rescaled',
   async (format) => {
     const stored = join(directory, `format-${format}`);
     mkdirSync(join(stored, 'checkpoints'), { recursive: true });
     const files = JSON.parse(gunzipSync(readFileSync(join(import.meta.dirname, `stored/format-${format}.json.gz`))));
-    expect(Object.keys(files).some((name) => name.endsWith('.blocks'))).toBe(format >= 5);
+    expect(Object.keys(files).some((name) => name.endsWith('.blocks'))).toBe(true);
     for (const [name, bytes] of Object.entries(files)) writeFileSync(join(stored, name), bytes, 'latin1');
     const server = await startWeir(['serve', '--data-dir', stored, '--checkpoint-interval', '12 hours']);
     try {
       await sendRows(server, HALF, HALF + 10);
       const [{ rows: indexes }] = await server.sql('SHOW INDEXES');
       const sharing = (await server.get('/v1/queries')).filter((each) => each.sharing?.queries > 0);
-      expect([indexes.length, sharing.length]).toEqual(format < 4 ? [0, 0] : [1, 10]);
+      expect([indexes.length, sharing.length]).toEqual([1, 10]);
       const replies = [];
       for (const { id } of await server.get('/v1/queries'))
         replies.push((await server.request('PATCH', `/v1/queries/${id}`, { options: { parallelism: 4 } })).status);
-      // Format 2 has no names for state, so only its windowed queries can change their plan.
-      expect(replies.filter((status) => status === 200).length).toBeGreaterThan(format === 2 ? 8 : 28);
+      expect(replies.filter((status) => status === 200).length).toBeGreaterThan(28);
       await sendRows(server, HALF + 10, END);
       for (const { id, sql } of await server.get('/v1/queries')) {
         const fresh = await server.query(sql.replace(/^CREATE STREAM \w+ AS/, ''), { options: { sharing: 'off' } });
@@ -141,13 +121,17 @@ test.for([2, 3, 4, 5, 6])(
   },
 );
 
-test('data in a newer format is refused', async () => {
-  const store = await DiskStore.open(join(directory, 'newer'));
-  await store.write({ put: [[['format'], 99]] });
+test.for([
+  [99, /has data format 99.*Upgrade Weir/],
+  [4, /has data format 4.*Start Weir fde7930 on it/],
+])('data in format %i is refused, with a way forward', async ([format, message]) => {
+  const path = join(directory, `refused-${format}`);
+  const store = await DiskStore.open(path);
+  await store.write({ put: [[['format'], format]] });
   await store.close();
-  expect(await weir(['serve', '--port', '0', '--data-dir', join(directory, 'newer')])).toMatchObject({
+  expect(await weir(['serve', '--port', '0', '--data-dir', path])).toMatchObject({
     code: 1,
-    stderr: expect.stringContaining('has data format 99'),
+    stderr: expect.stringMatching(message),
   });
 });
 

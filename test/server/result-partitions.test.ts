@@ -1,6 +1,6 @@
 /** Results in a doubly partitioned index, on a real server, with the checks of Golab, Prahladka and Özsu (2005). */
 import { describe, expect, test } from 'vitest';
-import { sizeOf } from '../../runtime/state/durable.js';
+import { sizeOf } from '../../runtime/memory/durable.js';
 import { spillSettings } from '../../server/storage/spill-settings.js';
 import { total } from '../support/joins.js';
 import { seededRandom } from '../support/random.js';
@@ -49,7 +49,7 @@ test('a refresh touches one line and one column of the grid, whose cells stay ev
 describe.skipIf(!CAN_SPILL)('on disk', () => {
   test('a refresh leaves over half of a result alone, and a look-up reads a hundredth', async () => {
     const server = await refreshing(['auto'], 36, { memoryLimit: 2 ** 22, spill: spillSettings({}) });
-    const { result } = server.entry('q0').query;
+    const { rows: result } = server.entry('q0').result;
     const [keys, note] = [numbers(100), 'x'.repeat(1000)];
     await server.sql('CREATE INDEX ON q0 (k)');
     await server.refresh(40, keys, note);
@@ -111,7 +111,7 @@ test('results with count windows, equal rows and early deletions are the same in
     for (const at of numbers(queries.length - 1, 1)) {
       const read = async (name) => (await server.sql(reads[(at + time / 50) % 3].replace('$', name)))[0].rows;
       const snapshot = (name) =>
-        [...server.entry(name).query.encoder.rows(server.entry(name).query.result.rows())].flat();
+        [...server.entry(name).result.encoder.rows(server.entry(name).result.rows.rows())].flat();
       expect([at, await read(`grid${at}`), snapshot(`grid${at}`)]).toEqual([
         at,
         await read(`plain${at}`),

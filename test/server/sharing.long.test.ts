@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, inject, onTestFinished, test } from 'vitest';
 import { TopicShare } from '../../runtime/connectors/kafka/topic-share.js';
-import { changeQuery } from '../../server/adaptation/change-query.js';
+import { changeQuery } from '../../server/statements/change-query.js';
 import { chooser } from '../reference/random-data.js';
 import { durableServer } from '../support/durable-server.js';
 import { until } from '../support/engine.js';
@@ -75,11 +75,11 @@ test('a family over a file without rows ends, with no result', async () => {
   const counts = numbers(3).map((k) => `SELECT COUNT(*) FROM s WINDOW(RANGE 20 SLIDE 5) WHERE k = ${k}`);
   await server.sql(`CREATE STREAM s (ts BIGINT, k INT) ORDERED BY ts WITH (path = 'empty.csv'); ${views(counts)}`);
   await server.reach(Infinity);
-  expect([server.entry('q0').runner.sharing.queries, server.entry('q0').query.failure, server.changes('q0')]).toEqual([
-    2,
-    undefined,
-    [],
-  ]);
+  expect([
+    (await server.status('q0')).sharing.queries,
+    server.entry('q0').result.failure,
+    server.changes('q0'),
+  ]).toEqual([2, undefined, []]);
 });
 
 test('a new query answers at once from held state, though the rows have left the stream', async () => {
@@ -91,17 +91,17 @@ test('a new query answers at once from held state, though the rows have left the
   });
   await server.flow(5000);
   while (server.entry('s').log.entries.head.firstRow < 5000) await server.flow(10).then(() => sleep(30));
-  const time = server.entry('q0').query.watermark;
+  const time = server.entry('q0').result.watermark;
   const count = (least, length) => rowsFrom(time - length, length).filter(({ v }) => v > least).length;
   for (const [name, sql, rows] of [
     ['twin', totals, numbers(10).map((k) => ({ k, n: 400 }))],
     ['stricter', above(4, 2500), [{ n: count(4, 2500) }]],
     ['derived', 'SELECT * FROM q0 ORDER BY n, k DESC LIMIT 1', [{ k: 9, n: 400 }]],
   ]) {
-    const { query } = await server.add(name, sql);
+    const { result } = await server.add(name, sql);
     expect([
-      query.watermark,
-      [...query.encoder.rows(query.result.rows())].flat().map((row) => JSON.parse(row)),
+      result.watermark,
+      [...result.encoder.rows(result.snapshot())].flat().map((row) => JSON.parse(row)),
     ]).toEqual([time, rows]);
   }
   await server.sql('DROP VIEW twin; DROP VIEW q1');
@@ -126,7 +126,7 @@ test('newcomers leave a large graph as it is until they are many, and all its re
   await add(240, 243);
   expect([await graphOf('q0'), (await server.status('q242')).sharing.queries]).toEqual([large, 2]);
   await server.reach(100);
-  await server.entry('q0').runner.graph.supervisor.checkpoint();
+  await server.entry('q0').member.graph.supervisor.checkpoint();
   await server.send('s', rowsFrom(100, 100), 200);
   await server.restart({ isClean: false });
   await server.reach(200);
@@ -184,7 +184,7 @@ test('a query that falls behind is left to do so alone, though a checkpoint is w
   for (; (await server.status('q1')).sharing.queries === 7; time += 20_000)
     await server.send('s', rowsFrom(time, 20_000), time + 20_000).then(() => sleep(50));
   await server.reach(time, ['q1']);
-  expect(server.entry('q0').query.watermark).toBeLessThan(time);
+  expect(server.entry('q0').result.watermark).toBeLessThan(time);
   // A restart must not seat it there again, with a result that is older than the graph's checkpoint.
   await until(() => server.service.options.store.get(['query', server.entry('q0').id, 'seat'])?.graph !== graph);
   expect(await server.rowsOf('q1')).toEqual([{ n: 10 }]);
@@ -220,7 +220,7 @@ test('a join is not held up for long by a stream that only its neighbour reads',
   expect((await server.sql('EXPLAIN QUERY q0'))[0].text).toMatch(/store s\n {2}-- shared with q1/);
   await server.flow([...'rst'], 1000, 2000);
   await server.reach(2000, ['q0']);
-  expect(server.entry('q1').query.watermark).toBe(1000);
+  expect(server.entry('q1').result.watermark).toBe(1000);
 });
 
 test('100 random joins of three among ten streams need half the probes together, and give the same', async () => {
@@ -239,7 +239,7 @@ test('100 random joins of three among ten streams need half the probes together,
     const server = await joinsOver(streams, joins, sharing);
     await server.flow(streams, 0, 2000);
     await server.reach(2000);
-    const runs = server.service.sharer.supervisorsOf(server.service.catalog);
+    const runs = server.service.sharer.graphs.all.map(({ supervisor }) => supervisor);
     const probesOf = async (run) =>
       total(
         (await run.stats()).flatMap(({ tasks }) => tasks),

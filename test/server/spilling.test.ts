@@ -3,7 +3,7 @@
 import { existsSync, readdirSync, readFileSync, readlinkSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { collectGarbage } from '../../runtime/spill/collect.js';
+import { collectGarbage } from '../../runtime/memory/collect.js';
 import { openEngine, until } from '../support/engine.js';
 import { engineWith } from '../support/generated-streams.js';
 import { total } from '../support/joins.js';
@@ -61,7 +61,7 @@ describe.skipIf(!CAN_SPILL)('under a memory limit', () => {
     const directory = dataDirectory();
     const mapped = () => readFileSync('/proc/self/maps', 'utf8').includes(directory);
     const spillAndClose = async () => {
-      const options = { runsNamedQueries: true, memoryLimit: 2 ** 16, spill: { directory, limit: 2 ** 30 } };
+      const options = { isScript: false, memoryLimit: 2 ** 16, spill: { directory, limit: 2 ** 30 } };
       const engine = await openEngine(options);
       const rows = Array.from({ length: 5000 }, (_, ts) => `(${ts}, ${ts}, 'a')`);
       await engine.execute(`${STREAM} INSERT INTO s VALUES ${rows}; CREATE STREAM kept AS SELECT * FROM ${ALL}`);

@@ -1,8 +1,8 @@
 import { Adapter } from '../../server/adaptation/adapter.js';
-import { QueryRun } from '../../server/queries/query-run.js';
-import { RowEncoder } from '../../server/queries/row-encoder.js';
-import { shownChanges } from '../../server/queries/shown-changes.js';
-import { Listeners } from '../../server/sharing/listeners.js';
+import { Listeners } from '../../server/graphs/listeners.js';
+import { RowEncoder } from '../../server/results/row-encoder.js';
+import { shownChanges } from '../../server/results/shown-changes.js';
+import { QueryRun } from '../../server/runs/query-run.js';
 
 const MOST_CRASHES = 6;
 

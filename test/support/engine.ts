@@ -5,13 +5,13 @@ import { parseScript } from '../../planner/sql/statements.js';
 import { tuneV8 } from '../../runtime/workers/v8-flags.js';
 import { Adapter } from '../../server/adaptation/adapter.js';
 import { optionsFor } from '../../server/cli/run.js';
-import { CurrentResult } from '../../server/queries/current-result.js';
-import { QueryRun } from '../../server/queries/query-run.js';
-import { queryStatus } from '../../server/queries/query-status.js';
-import { RowEncoder } from '../../server/queries/row-encoder.js';
-import { shownChanges } from '../../server/queries/shown-changes.js';
-import { Service } from '../../server/service.js';
-import { settingsFrom } from '../../server/statements/options.js';
+import { CurrentResult } from '../../server/results/current-result.js';
+import { RowEncoder } from '../../server/results/row-encoder.js';
+import { shownChanges } from '../../server/results/shown-changes.js';
+import { QueryRun } from '../../server/runs/query-run.js';
+import { settingsFrom } from '../../server/service/options.js';
+import { queryStatus } from '../../server/service/query-status.js';
+import { Service } from '../../server/service/service.js';
 import { Session } from '../../server/statements/session.js';
 import { MemoryStore } from '../../server/storage/store.js';
 import { locatingErrors } from '../../server/weir-error.js';
@@ -29,7 +29,7 @@ export async function openEngine(options = {}) {
     brokers: [],
     memoryLimit: 2 ** 32,
     store: new MemoryStore(),
-    runsNamedQueries: false,
+    isScript: true,
     ...options,
   });
   const session = new Session(service, { base: options.base ?? ROOT }, settingsFrom());
@@ -45,7 +45,12 @@ export async function openEngine(options = {}) {
     locatingErrors(
       sql,
       async () =>
-        (await service.plan(parseScript(sql)[0].query, settingsFrom({ ...session.settings, ...settings }))).plan,
+        (
+          await service.plan({
+            syntax: parseScript(sql)[0].query,
+            settings: settingsFrom({ ...session.settings, ...settings }),
+          })
+        ).plan,
     );
 
   /** `changes` and `rows()` are JSON text, as users get them. */
@@ -83,8 +88,8 @@ export async function openEngine(options = {}) {
   /** Runs a plan to the end of its inputs, keeping only its status. It gives up after `millis`, and adapts if it has its `sql`. */
   async function measure(physical, millis = 2 ** 30, { sql = '', settings = {}, onRows = () => {} } = {}) {
     const run = new QueryRun(service, physical, { bounded: true }, { rows: () => void onRows() });
-    if (sql)
-      new Adapter(service, run, { syntax: parseScript(sql)[0].query, settings: settingsFrom(settings), revision: 0 });
+    const subject = sql && { syntax: parseScript(sql)[0].query, settings: settingsFrom(settings), revision: 0 };
+    if (subject) Object.assign(run, { history: new Adapter(service, run, subject).history });
     const timer = setTimeout(() => run.stop({ code: 'enough', message: '' }), millis);
     await run.ended;
     clearTimeout(timer);

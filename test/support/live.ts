@@ -1,10 +1,10 @@
 /** Continuous queries on the real workers, fed a stretch of event time at a time. */
 import { onTestFinished } from 'vitest';
 import { parseScript } from '../../planner/sql/statements.js';
-import { changeQuery } from '../../server/adaptation/change-query.js';
 import { decodeBody } from '../../server/embedded/ingest.js';
-import { queryStatus } from '../../server/queries/query-status.js';
-import { settingsFrom } from '../../server/statements/options.js';
+import { settingsFrom } from '../../server/service/options.js';
+import { statusOf } from '../../server/service/query-status.js';
+import { changeQuery } from '../../server/statements/change-query.js';
 import { openEngine, until } from './engine.js';
 import { total } from './joins.js';
 import { seededRandom } from './random.js';
@@ -28,7 +28,7 @@ function generator({ rate, even = false, ...columns }, seed) {
 }
 
 export async function liveStreams(streams, options = {}) {
-  const engine = await openEngine({ runsNamedQueries: true, ...options });
+  const engine = await openEngine({ isScript: false, ...options });
   const { service } = engine;
   onTestFinished(() => engine.close());
   const feeds = Object.entries(streams).map(([name, spec], index) => ({
@@ -49,8 +49,8 @@ export async function liveStreams(streams, options = {}) {
         await log.append(await decodeBody(Buffer.from(JSON.stringify(rows)), { format: 'json' }, source));
       await log.promise(time);
     }
-    for (const { query } of service.catalog.queries)
-      while (query.watermark < time && !query.failure) await query.changed.wait(1000);
+    for (const { result } of service.catalog.queries)
+      while (result.watermark < time && !result.failure) await result.changed.wait(1000);
   }
 
   async function start(sql, settings = {}) {
@@ -59,31 +59,31 @@ export async function liveStreams(streams, options = {}) {
       query: parseScript(sql)[0].query,
       settings: settingsFrom({ sharing: 'off', ...settings }),
     });
-    const { runner, query } = entry;
-    const status = () => queryStatus(entry, query.plan, runner);
+    const { member, result } = entry;
+    const status = () => statusOf(service, entry);
     const sum = async (name) =>
       total((await status()).plan.components, ({ tasks }) => total(tasks, (task) => task[name] ?? 0));
-    await until(() => runner.adapter, 'the query to start');
+    await until(() => member.adapter, 'the query to start');
     return {
       entry,
-      runner,
+      member,
       status,
       sum,
-      adaptations: () => query.history.entries,
+      adaptations: () => member.history.entries,
       joins: async () => (await status()).plan.components.filter(({ strategy }) => strategy),
-      changes: () => changesIn(query),
+      changes: () => changesIn(result),
       async change(changed) {
         await changeQuery(service, entry, changed);
         await until(
-          () => runner.adapter.hasObeyed && query.history.current?.state !== 'waiting',
+          () => member.adapter.hasObeyed && member.history.current?.state !== 'waiting',
           'the change to begin',
         );
       },
       /** Until it has been looked at so often, and whatever came of that is done. */
       async looks(count = 1) {
-        for (let left = count + 1; left > 0; left--) await runner.adapter.changed.wait(10_000);
+        for (let left = count + 1; left > 0; left--) await member.adapter.changed.wait(10_000);
       },
-      finished: () => until(() => !query.history.current, 'the migration to end'),
+      finished: () => until(() => !member.history.current, 'the migration to end'),
     };
   }
 

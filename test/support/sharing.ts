@@ -3,18 +3,18 @@ import { rmSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
 import { parseScript } from '../../planner/sql/statements.js';
 import { decodeBody } from '../../server/embedded/ingest.js';
-import { queryStatus } from '../../server/queries/query-status.js';
-import { settingsFrom } from '../../server/statements/options.js';
+import { settingsFrom } from '../../server/service/options.js';
+import { statusOf } from '../../server/service/query-status.js';
 import { ScriptRunner } from '../../server/statements/script-runner.js';
 import { Session } from '../../server/statements/session.js';
 import { DiskStore } from '../../server/storage/disk-store.js';
 import { openEngine, ROOT, until } from './engine.js';
 import { temporaryDirectory } from './tools.js';
 
-export function changesIn({ changes: log }, after = -Infinity) {
+export function changesIn({ changes: log, frames: sent }, after = -Infinity) {
   const changes = [];
   for (let time = after; time < log.lastTime; ) {
-    const { frames, through } = log.after(time);
+    const { frames, through } = sent.after(time);
     for (const frame of frames) for (const change of JSON.parse(frame.toString()).changes) changes.push(change);
     time = through;
   }
@@ -31,11 +31,10 @@ export async function openSharingServer(options) {
   const directory = temporaryDirectory();
   const errors = [];
   const log = { debug() {}, info() {}, warn() {}, error: ({ stack }, text) => errors.push(stack ?? text) };
-  const open = async () =>
-    openEngine({ runsNamedQueries: true, store: await DiskStore.open(directory), log, ...options });
+  const open = async () => openEngine({ isScript: false, store: await DiskStore.open(directory), log, ...options });
   let engine = await open();
   const entry = (name) => engine.service.catalog.get(name);
-  const status = (name) => queryStatus(entry(name), entry(name).query.plan, entry(name).runner);
+  const status = (name) => statusOf(engine.service, entry(name));
   return {
     close: () => engine.close().then(() => rmSync(directory, { recursive: true })),
     errors,
@@ -64,23 +63,21 @@ export async function openSharingServer(options) {
       if (watermark !== undefined) await stream.promise(watermark);
     },
     async reach(time, names = engine.service.catalog.queries.map(({ name }) => name)) {
-      for (const { query, name } of names.map(entry))
-        await until(() => query.watermark >= time || query.failure, `${name} to reach ${time}`);
+      for (const { result, name } of names.map(entry))
+        await until(() => result.watermark >= time || result.failure, `${name} to reach ${time}`);
     },
     regroup: () => engine.service.sharer.regroup(),
-    changes: (name, after = -Infinity) => changesIn(entry(name).query, after),
+    changes: (name, after = -Infinity) => changesIn(entry(name).result, after),
     /** Over every run, each counted once. */
     async total(figure) {
-      const all = await Promise.all(
-        engine.service.sharer.supervisorsOf(engine.service.catalog).map((each) => each.stats()),
-      );
+      const all = await Promise.all(engine.service.sharer.graphs.all.map(({ supervisor }) => supervisor.stats()));
       return all.flat().reduce((sum, { tasks }) => tasks.reduce((own, task) => own + (task[figure] ?? 0), sum), 0);
     },
     async restart({ isClean }) {
       if (isClean) await engine.service.stopQueries();
       await engine.close();
       engine = await open();
-      await Promise.all(engine.service.catalog.queries.map(({ query }) => query.restored));
+      await Promise.all(engine.service.catalog.queries.map(({ result }) => result.restored));
     },
   };
 }

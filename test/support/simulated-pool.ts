@@ -1,6 +1,6 @@
 /** The real tasks on one thread, under a seeded scheduler that shuffles the workers' messages and the tasks' steps. */
-import { openNameless, SpillFile } from '../../runtime/spill/spill-file.js';
-import { MAIN } from '../../runtime/workers/messages.js';
+import { openNameless, SpillFile } from '../../runtime/memory/spill-file.js';
+import { MAIN } from '../../runtime/messages/messages.js';
 import { TaskHost } from '../../runtime/workers/task-host.js';
 import { seededRandom } from './random.js';
 

@@ -1,4 +1,4 @@
-import { CAN_SPILL } from '../../runtime/spill/system.js';
+import { CAN_SPILL } from '../../runtime/memory/system.js';
 import { missingTool } from './tools.js';
 
 if (!CAN_SPILL) missingTool('spilling', 'they need 64-bit Linux.');

@@ -143,7 +143,7 @@ test('what cannot be mended by trying again is thrown, with its code and place',
 });
 
 test('a query without a name is dropped once nobody follows it, and a loop ends with its inputs', async () => {
-  const engine = await openEngine({ runsNamedQueries: true, temporaryMillis: 2000, checkpointInterval: 50 });
+  const engine = await openEngine({ isScript: false, temporaryMillis: 2000, checkpointInterval: 50 });
   const app = await createApp(engine.service, { host: '127.0.0.1', allowHosts: [] });
   const local = new Client(await app.listen({ host: '127.0.0.1', port: 0 }));
   await local.sql('CREATE STREAM s (v INT)');

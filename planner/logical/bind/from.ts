@@ -1,6 +1,5 @@
 /** The items of FROM. */
 
-import { checkFinite } from '../../online/sampling.js';
 import { SqlError } from '../../sql/sql-error.js';
 import { suggest } from '../../sql/suggest.js';
 import type { From, Name, TableReference, TableSource } from '../../sql/syntax.js';
@@ -10,6 +9,7 @@ import { allHistory } from '../time-windows.js';
 import { BIGINT, JSON_TYPE } from '../types.js';
 import { ExpressionBinder } from './expressions.js';
 import { bindJoin, type JoinRules } from './joins.js';
+import { checkFinite } from './online.js';
 import { bindQuery } from './query.js';
 import { type Context, type Field, NO_ARRIVAL, type Relation, visible } from './scope.js';
 import { bindSource } from './sources.js';
@@ -114,8 +114,10 @@ function bindName(name: Name, context: Context): Relation {
   context.uses.add(found.name);
   if (found.kind !== 'view' && context.isOnline) return bindWhole(found, name, context);
   if (found.kind !== 'view') return bindSource(found, context.columns);
-  const held = context.isOnline ? undefined : context.environment.held?.ofQuery(found);
-  if (held) return bindSource(held, context.columns);
+  const { held, inlinesViews } = context.environment;
+  // ONLINE reads files, in an order of its own.
+  const result = context.isOnline ? undefined : (held?.ofQuery(found) ?? (inlinesViews ? undefined : found.result));
+  if (result) return bindSource(result, context.columns);
   const settings = { ...context.settings, default_window: found.settings.default_window };
   try {
     return bindQuery(found.query, { ...context, settings, outer: undefined, named: [], uses: new Set() });

@@ -1,7 +1,9 @@
 /** SELECT ONLINE: each COUNT, SUM and AVG becomes an estimate with its bounds. `planner/online` has the rest. */
-import { asDouble, normalQuantile, number, product, total } from '../../online/formulas.js';
+
 import { SqlError } from '../../sql/sql-error.js';
 import type { Call, Expression, OrderItem, Select } from '../../sql/syntax.js';
+import { isTimeless, type Source } from '../catalog.js';
+import { asDouble, normalQuantile, number, product, total } from '../double-formulas.js';
 import { type Column, call, columnsIn, type Expr, literal, predicate } from '../expr.js';
 import type { Assignment, Online } from '../plan.js';
 import { BIGINT, DOUBLE, isNumeric } from '../types.js';
@@ -136,4 +138,23 @@ export class Estimates {
     this.covariances.set(key, found);
     return found.column;
   }
+}
+
+export function checkFinite(source: Source, at: number): void {
+  const { name, kind, connector, validUntil } = source;
+  if (connector.kind !== 'file' || connector.path === '-') {
+    const message = `ONLINE estimates what the answer will be once all rows have been read, and ${name} has no end that is known.`;
+    throw new SqlError('unsupported', message, at, 'Use it on files, or leave out ONLINE for the exact answer so far.');
+  }
+  if (validUntil !== undefined || (kind === 'table' && !isTimeless(source))) throw dependsOnTime(source, at);
+}
+
+export function dependsOnTime({ name }: Source, at: number): SqlError {
+  const message = `ONLINE reads rows in random order, but here it matters when each row of ${name} comes.`;
+  return new SqlError(
+    'unsupported',
+    message,
+    at,
+    'Declare the file as a table without ORDERED BY, so that all its rows count.',
+  );
 }

@@ -111,7 +111,8 @@ function bindToStream({ operator, query, at }: Extract<QueryBody, { kind: 'toStr
 }
 
 /** The outermost step on each way down: a GRANULARITY overrides the SLIDE beneath it. */
-function stepsOf(plan: Plan): Step[] {
+export function stepsOf(plan: Plan): readonly Step[] {
+  if (plan.kind === 'scan' && plan.source.connector.kind === 'result') return plan.source.connector.steps;
   return plan.kind === 'retime' && plan.step ? [plan.step] : inputsOf(plan).flatMap(stepsOf);
 }
 

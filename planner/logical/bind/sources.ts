@@ -1,4 +1,4 @@
-/** Reading a declared stream or table. */
+/** Reading a declared stream or table, or the result of a named query. */
 import type { Source, SourceField } from '../catalog.js';
 import type { Columns } from '../columns.js';
 import type { Plan } from '../plan.js';
@@ -24,6 +24,18 @@ export function bindSource(source: Source, columns: Columns): Relation {
     fields: [...declared.entries(), ...facts].map(([field, column]) => ({ field: field as SourceField, column })),
   };
   const fields = declared.map((column): Field => ({ name: column.name, column }));
+  if (source.connector.kind === 'result') {
+    const {
+      shown,
+      arrival: { time, order, unique },
+    } = source.connector;
+    const arrival = {
+      time: time === undefined ? time : declared[time],
+      order: order.map((at) => declared[at]),
+      unique,
+    };
+    return { plan: scan, fields: fields.slice(0, shown), arrival };
+  }
   const order = source.connector.kind === 'kafka' ? [partition, offset] : [offset];
 
   if (source.kind === 'table') {

@@ -59,12 +59,12 @@ export class TopicAdmin {
   }
 
   /** The topic's `max.message.bytes`. Not every user may ask for it. */
-  messageLimit(name: string): Promise<number | undefined> {
-    return this.withBrokers(async (brokers) => {
-      const { address } = (await brokers.layout(name)).leaders.find((each) => each.address) ?? {};
-      const [limit] = await numbersOf(brokers, address ?? brokers.known[0], 'topic', name, ['max.message.bytes']);
-      return limit;
-    });
+  async messageLimit(name: string): Promise<number | undefined> {
+    return Number(await this.setting(name, 'max.message.bytes')) || undefined;
+  }
+
+  cleanupPolicy(name: string): Promise<string | undefined> {
+    return this.setting(name, 'cleanup.policy');
   }
 
   /** Deletes the first partition's records before an offset. */
@@ -100,6 +100,13 @@ export class TopicAdmin {
     });
   }
 
+  private setting(topic: string, name: string): Promise<string | undefined> {
+    return this.withBrokers(async (brokers) => {
+      const { address } = (await brokers.layout(topic)).leaders.find((each) => each.address) ?? {};
+      return (await settingsOf(brokers, address ?? brokers.known[0], 'topic', topic, [name]))[0];
+    });
+  }
+
   private withBrokers<Result>(work: (brokers: Brokers) => Promise<Result>): Promise<Result> {
     const brokers = new Brokers(this.settings);
     return retrying(PATIENCE_MILLIS, () => work(brokers)).finally(() => brokers.close());
@@ -112,25 +119,27 @@ export class TopicAdmin {
  */
 async function replicasWanted(brokers: Brokers, up: ReadonlyMap<number, string>): Promise<number> {
   const names = ['offsets.topic.replication.factor', 'default.replication.factor'];
-  const asked = [...up].map(([id, address]) => numbersOf(brokers, address, 'broker', String(id), names));
-  const [own = USUAL_REPLICAS, usual = 1] = await Promise.any(asked).catch(() => []);
+  const asked = [...up].map(([id, address]) => settingsOf(brokers, address, 'broker', String(id), names));
+  const [own = USUAL_REPLICAS, usual = 1] = (await Promise.any(asked).catch(() => [])).map(
+    (text) => Number(text) || undefined,
+  );
   return Math.max(Math.min(own, USUAL_REPLICAS), usual);
 }
 
 /** Nothing for a setting that the broker does not show, or not to this user. */
-async function numbersOf(
+async function settingsOf(
   brokers: Brokers,
   address: string,
   kind: keyof typeof RESOURCES,
   name: string,
   configNames: readonly string[],
-): Promise<(number | undefined)[]> {
+): Promise<(string | undefined)[]> {
   const resources = [{ type: RESOURCES[kind], name, configNames }];
   const [found] = (await brokers.send(address, request('DescribeConfigs', { resources, includeSynonyms: false })))
     .resources;
   if (found.errorCode !== 0 && errorOf(found).isRetriable) throw errorOf(found);
   return configNames.map(
-    (wanted) => Number(found.configEntries.find(({ configName }) => configName === wanted)?.configValue) || undefined,
+    (wanted) => found.configEntries.find(({ configName }) => configName === wanted)?.configValue ?? undefined,
   );
 }
 

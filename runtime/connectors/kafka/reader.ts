@@ -2,14 +2,22 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Source } from '../../../planner/physical/plan.js';
 import { earlierClock } from '../../checkpoint/decisions.js';
 import { unseenByBoth, unseenNotice } from '../../formats/documents.js';
+import { firstOffsetOf, generationOf, kafkaOffsetOf, LAST_GENERATION } from '../../formats/generations.js';
 import type { Records } from '../../formats/records.js';
+import { QueryFailure } from '../../query-failure.js';
 import { type Admitted, admit } from '../../time/admission.js';
 import { type ClockState, StreamClock } from '../../time/stream-clock.js';
-import type { RunOptions } from '../../workers/messages.js';
-import { QueryFailure } from '../../workers/query-failure.js';
-import { type Delivery, NO_NEWS, type Offsets, type Past, POLL_MILLIS, type Position, type Reader } from '../reader.js';
+import {
+  type Delivery,
+  NO_NEWS,
+  type Offsets,
+  type Past,
+  POLL_MILLIS,
+  type Position,
+  type Reader,
+  type ReadOptions,
+} from '../reader.js';
 import { describeKafkaError, isRetriable, NoAnswer, typeOf } from './errors.js';
-import { firstOffsetOf, generationOf, kafkaOffsetOf, LAST_GENERATION } from './generations.js';
 import { LagGroups } from './lag-groups.js';
 import { Outages } from './outages.js';
 import { type Fetchers, ReadAhead } from './read-ahead.js';
@@ -61,7 +69,7 @@ export class KafkaReader implements Reader {
     private readonly source: Source,
     private readonly topic: Topic,
     private readonly decoded: readonly number[],
-    private readonly settings: KafkaSettings & RunOptions,
+    private readonly settings: KafkaSettings & ReadOptions,
     private readonly past: Past,
     fetchers: Fetchers,
     shares?: TopicShares,

@@ -1,9 +1,9 @@
 import type { SpecOf } from '../../../planner/physical/plan.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { type Column, layoutOf, pick } from '../../batch/column.js';
+import { Program } from '../../batch/program.js';
 import { copyCode } from '../../batch/row-code.js';
 import { compilePairTest, type PairTest } from '../../expr/kernels.js';
-import { Program } from '../../expr/program.js';
 import type { OperatorContext } from '../operator.js';
 
 type Columns = readonly Column[];

@@ -6,7 +6,7 @@
  * That measures what estimates miss, such as skew, conditions that depend on each other, and users' functions.
  */
 import type { Batch } from '../../batch/batch.js';
-import type { Durable } from '../../state/durable.js';
+import type { Durable } from '../../memory/durable.js';
 import { Meter, type ProbeLoop } from './probe-loop.js';
 
 /** In rows of the input. A lap is short if its rows are costly, so that a rare input does not wait long for a race. */

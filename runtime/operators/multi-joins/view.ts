@@ -1,6 +1,6 @@
 import type { IndexSpec } from '../../../planner/physical/plan.js';
 import { type Column, type Layout, NumberColumn } from '../../batch/column.js';
-import type { Durable } from '../../state/durable.js';
+import type { Durable } from '../../memory/durable.js';
 import { Finders } from '../../state/finders.js';
 import type { SlotSearch } from '../../state/join-index.js';
 import { KeyTable } from '../../state/key-table.js';

@@ -70,7 +70,7 @@ export class ChangeEncoder {
   private readonly key = new Span();
   private readonly value = new Span();
   private readonly headers: Span;
-  private coming: Batch[] = [];
+  private coming: Iterator<Batch, undefined> = [].values();
   /** Its rows from `chunkFrom` to `chunkTo` are in JSON, and `copies` of `row` have been given. */
   private batch?: Batch;
   private chunkFrom = 0;
@@ -101,11 +101,11 @@ export class ChangeEncoder {
     return batch?.start[row] === time ? { through: time - 1, records } : { through: time, records: 0 };
   }
 
-  /** The batches are whole instants after `from.through`, and none is empty. */
-  start(batches: readonly Batch[], from: Progress, partitions: number): void {
+  /** The batches are as for a topic's writer. Each is taken when the last has been encoded. */
+  start(batches: Iterable<Batch>, from: Progress, partitions: number): void {
     const { writers } = this;
     while (writers.length < partitions) writers.push(new RecordBatchWriter(writers.length, this.spares));
-    [this.coming, this.passed, this.time] = [batches.toReversed(), from, from.through];
+    [this.coming, this.passed, this.time] = [batches[Symbol.iterator](), from, from.through];
     this.nextBatch();
   }
 
@@ -122,7 +122,7 @@ export class ChangeEncoder {
 
   private nextBatch(): void {
     const { mode, key } = this.format;
-    const batch = this.coming.pop();
+    const batch = this.coming.next().value;
     this.batch = batch && mode === 'upserts' ? upsertsOf(batch, key, this.keyLayout) : batch;
     [this.row, this.copies, this.chunkTo] = [0, 0, 0];
   }

@@ -95,8 +95,11 @@ export class TopicWriter {
     this.topicId = layout.id;
   }
 
-  /** The batches are whole instants after `committed.through`, and none is empty. After a failure it must be closed. */
-  async write(batches: readonly Batch[]): Promise<void> {
+  /**
+   * The batches follow `committed.through`, and none is empty. Each has whole instants, but for one that only gains rows.
+   * After a failure it must be closed.
+   */
+  async write(batches: Iterable<Batch>): Promise<void> {
     const session = this.session as Session;
     try {
       await this.writeBefore(session, batches);
@@ -120,17 +123,16 @@ export class TopicWriter {
   }
 
   /** A record that is too large aborts the transaction that meets it. The next one stops short of its instant. */
-  private async writeBefore(session: Session, batches: readonly Batch[]): Promise<void> {
+  private async writeBefore(session: Session, batches: Iterable<Batch>): Promise<void> {
     const { obstacle, recordBytes } = this;
     const blocks = obstacle && obstacle.bytes > recordBytes && !this.listener.maySkip(obstacle);
     const last = blocks ? obstacle.time - 1 : Infinity;
-    const writable = batches.map((batch) => batch.slice(0, batch.countThrough(last))).filter(({ size }) => size > 0);
-    if (writable.length > 0) await this.writeAll(session, writable);
+    await this.writeAll(session, upTo(last, batches));
     if (blocks) throw new RecordTooLarge(obstacle, recordBytes);
     this.obstacle = undefined;
   }
 
-  private async writeAll(session: Session, batches: readonly Batch[]): Promise<void> {
+  private async writeAll(session: Session, batches: Iterable<Batch>): Promise<void> {
     const { transactions, producer, encoder } = session;
     if (performance.now() - session.layoutAt > LAYOUT_MILLIS) {
       await producer.refresh();
@@ -143,6 +145,7 @@ export class TopicWriter {
       this.committed,
       Math.min(this.committed.partitions ?? Infinity, producer.layout.leaders.length),
     );
+    if (encoder.isDone) return;
     while (!encoder.isDone) {
       if (transactions.begunAt === undefined) await this.outlastQuota();
       await transactions.send(producer, encoder.nextSlice(limits, this.ageOf(transactions) > AGE_MILLIS.long));
@@ -182,5 +185,12 @@ export class TopicWriter {
     await transactions.commit({ group: this.id, topic: this.topic, text: noteOf(committed) });
     this.committed = committed;
     for (const record of skipped.splice(0)) this.listener.skipped(record, this.recordBytes);
+  }
+}
+
+function* upTo(time: number, batches: Iterable<Batch>): Generator<Batch> {
+  for (const batch of batches) {
+    if (batch.start[0] > time) return;
+    yield batch.slice(0, batch.countThrough(time));
   }
 }

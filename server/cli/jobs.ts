@@ -1,0 +1,31 @@
+import type { QueryEntry } from '../service/entries.js';
+import type { NewQuery } from '../service/lifecycle.js';
+import type { Service } from '../service/service.js';
+
+/**
+ * Makes a script's sinks ready to start, and the named queries that must run by themselves. Those are the ones with
+ * several readers, who must all see one history. A sole reader runs a query's text as part of its own.
+ */
+export async function prepareJobs(
+  service: Service,
+  idle: ReadonlyMap<string, NewQuery>,
+  usedBySelect: readonly string[],
+  mayShare: boolean,
+): Promise<QueryEntry[]> {
+  const { catalog } = service;
+  const readers = new Map<string, Set<string>>(usedBySelect.map((name) => [name, new Set(['the SELECT'])]));
+  const running: QueryEntry[] = [];
+  for (const entry of catalog.queries.toReversed()) {
+    const own = [...(readers.get(entry.name) ?? [])];
+    const runs = !entry.view || (mayShare && own.length > 1);
+    if (runs) running.unshift(entry);
+    for (const name of entry.uses)
+      readers.set(name, new Set([...(readers.get(name) ?? []), ...(runs ? [entry.id] : own)]));
+  }
+  const entries: QueryEntry[] = [];
+  for (const entry of running) {
+    catalog.remove(entry);
+    entries.push(await service.addQuery(idle.get(entry.id) as NewQuery));
+  }
+  return entries;
+}

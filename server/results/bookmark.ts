@@ -1,0 +1,199 @@
+/**
+ * One reader's place in a named query's history, and where it began.
+ *
+ * A reader gets the whole history if the log has it, or if the query can be repeated. Otherwise it starts at the
+ * earliest instant that the log allows, and for a relation with the rows of that instant. A reader that is to outlive a
+ * crash first copies those rows to the store. So it can take them at its own pace, and in the same order again.
+ */
+import { formatBytes } from '../../planner/cost/figures.js';
+import { type Batch, bytesOf } from '../../runtime/batch/batch.js';
+import { concat } from '../../runtime/batch/merging.js';
+import { packedBytes, unpackBytes } from '../../runtime/batch/packing.js';
+import { QueryFailure } from '../../runtime/query-failure.js';
+import type { Key, Store } from '../storage/store.js';
+import type { Hold } from './change-log.js';
+import type { Collection } from './collection.js';
+import { PastRows } from './past-rows.js';
+
+const PIECE_BYTES = 1024 * 1024;
+/** So many pieces of starting rows go into one write. */
+const PIECES_PER_WRITE = 8;
+
+interface Start {
+  /** It reads the changes that follow this time. */
+  readonly after: number;
+  /** Whether it first gets the rows of that instant. */
+  readonly hasRows: boolean;
+}
+
+const WHOLE: Start = { after: -Infinity, hasRows: false };
+
+/** Whoever has the bookmark. */
+export interface Follower {
+  names(): readonly string[];
+  /** For one that outlives a crash: where it is stored, and the time from which it would go on, if it has one yet. */
+  readonly durable?: { readonly store: Store; readonly key: Key; savedTime(): number | undefined; checkpoint(): void };
+  readonly paces?: boolean;
+}
+
+/** Gives a piece by its number, or nothing after the last. */
+export type StartingRows = (piece: number) => Batch | undefined;
+
+export class Bookmark implements Hold {
+  start: Start;
+  private reached: number;
+  private isChosen: boolean;
+  private rows?: Promise<StartingRows>;
+  private scan?: PastRows;
+  private hasStoredRows: boolean;
+  private isReleased = false;
+
+  /** A new one must `choose`. One that was made `withQuery` needs no choice, and has none stored. */
+  constructor(
+    readonly result: Collection,
+    private readonly follower: Follower,
+    withQuery = false,
+  ) {
+    const { durable } = follower;
+    const stored = withQuery ? WHOLE : (durable?.store.get([...durable.key, 'start']) as Start | undefined);
+    const after = result.changes.earliest;
+    this.start = stored ?? { after, hasRows: after > -Infinity && result.plan.kind === 'relation' };
+    this.isChosen = stored !== undefined;
+    this.hasStoredRows = this.start.hasRows;
+    this.reached = this.start.after;
+    result.changes.holds.add(this);
+  }
+
+  get names(): readonly string[] {
+    return this.follower.names();
+  }
+
+  get paces(): boolean {
+    return this.follower.paces === true;
+  }
+
+  /** Its reader needs no change up to this time. */
+  get time(): number {
+    return Math.max(this.reached, this.savedTime);
+  }
+
+  get savedTime(): number {
+    const { durable } = this.follower;
+    return Math.max(this.start.after, durable ? (durable.savedTime() ?? -Infinity) : this.reached);
+  }
+
+  /** The first instant of which its reader is told all. */
+  get since(): number {
+    const { after, hasRows } = this.start;
+    return Math.max(this.result.origin.since, hasRows ? after : after + 1);
+  }
+
+  /** To be stored with its reader. */
+  get entries(): [Key, unknown][] {
+    const { durable } = this.follower;
+    return durable ? [[[...durable.key, 'start'], this.start]] : [];
+  }
+
+  /** The failure of a reader that needs changes which have been dropped. */
+  get loss(): QueryFailure {
+    const { name, changes } = this.result;
+    return new QueryFailure(
+      'fell_behind',
+      `It fell more than ${formatBytes(changes.backlogLimit)} behind ${name}, which has dropped changes that it needs and cannot compute them again. Create it anew, and raise --reader-backlog.`,
+    );
+  }
+
+  checkpoint(): void {
+    this.follower.durable?.checkpoint();
+  }
+
+  /** Takes the whole history if that can be computed again. */
+  async choose(): Promise<void> {
+    if (!this.isChosen && this.start.after > -Infinity && (await this.result.producer?.isRepeatable()))
+      [this.start, this.hasStoredRows] = [WHOLE, false];
+    this.isChosen = true;
+  }
+
+  moveTo(time: number): void {
+    this.reached = time;
+    if (this.paces) this.result.changes.moved.notify();
+  }
+
+  /** Whether its reader needs changes that are neither in the log nor can be computed again. */
+  async isLost(): Promise<boolean> {
+    const { changes, producer } = this.result;
+    const isBehind = (): boolean => this.time < changes.droppedThrough;
+    return isBehind() && (await producer?.isRepeatable()) === false && isBehind();
+  }
+
+  /** Once the query has passed the starting instant. Unless the reader is durable, each piece is given once, in order. */
+  startingRows(): Promise<StartingRows> {
+    this.rows ??= this.openRows().catch((error) => {
+      this.rows = undefined;
+      throw error;
+    });
+    return this.rows;
+  }
+
+  /** Removes the starting rows from the store, once no crash can bring the reader back to them. */
+  async tidy(): Promise<void> {
+    const { durable } = this.follower;
+    if (!durable || !this.hasStoredRows || (durable.savedTime() ?? -Infinity) < this.start.after) return;
+    await durable.store.write({ remove: [[...durable.key, 'rows']] });
+    this.hasStoredRows = false;
+  }
+
+  release(): void {
+    const { holds, moved } = this.result.changes;
+    this.isReleased = true;
+    this.scan?.close();
+    holds.delete(this);
+    moved.notify();
+  }
+
+  private async openRows(): Promise<StartingRows> {
+    const { durable } = this.follower;
+    if (!durable) {
+      const pieces = piecesOf(await this.openScan());
+      return () => pieces.next().value;
+    }
+    const { store, key } = durable;
+    const keyOf = (piece: number | 'count'): Key => [...key, 'rows', piece];
+    let count = store.get(keyOf('count')) as number | undefined;
+    if (count === undefined) {
+      const put: [Key, unknown][] = [];
+      count = 0;
+      try {
+        for (const piece of piecesOf(await this.openScan())) {
+          if (put.push([keyOf(count++), packedBytes(piece)]) === PIECES_PER_WRITE)
+            await store.write({ put: put.splice(0) });
+          if (this.isReleased) throw this.loss;
+        }
+      } finally {
+        this.scan?.close();
+      }
+      await store.write({ put: [...put, [keyOf('count'), count]] });
+    }
+    const total = count;
+    return (piece) => (piece < total ? unpackBytes(store.get(keyOf(piece)) as Uint8Array) : undefined);
+  }
+
+  private async openScan(): Promise<PastRows> {
+    this.scan = await PastRows.open(this.result, this.start.after);
+    if (this.isReleased) this.scan?.close();
+    if (!this.scan || this.isReleased) throw this.loss;
+    return this.scan;
+  }
+}
+
+function* piecesOf(rows: Iterable<Batch>): Generator<Batch, undefined> {
+  let [gathered, bytes] = [[] as Batch[], 0];
+  for (const batch of rows) {
+    gathered.push(batch);
+    bytes += bytesOf(batch);
+    if (bytes < PIECE_BYTES) continue;
+    yield concat(gathered);
+    [gathered, bytes] = [[], 0];
+  }
+  if (gathered.length > 0) yield concat(gathered);
+}

@@ -1,0 +1,48 @@
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { type Batch, bytesOf } from '../../runtime/batch/batch.js';
+import type { ChangeLog } from './change-log.js';
+import type { RowEncoder } from './row-encoder.js';
+import { shownChanges } from './shown-changes.js';
+
+const CHANGES_PER_FRAME = 2000;
+/** An instant is split over frames only beyond these sizes. */
+const LARGEST_FRAME = 20_000;
+const FRAME_BYTES = 4 * 1024 * 1024;
+/** Subscribers who keep up share one encoding of the newest pieces. */
+const PIECES_CACHED = 16;
+
+/** A change log as the `changes` frames that subscribers are sent. */
+export class Frames {
+  private readonly cached = new Map<Batch, readonly Buffer[]>();
+
+  constructor(
+    private readonly plan: PhysicalPlan,
+    private readonly changes: ChangeLog,
+    private readonly encoder: RowEncoder,
+  ) {}
+
+  /** Those of the next piece that has any changes after `time`, and the time of its last. */
+  after(time: number): { frames: readonly Buffer[]; through: number } {
+    const { cached } = this;
+    const [batch] = this.changes.read(time, Infinity, 1);
+    const frames = cached.get(batch) ?? this.encode(shownChanges(this.plan, batch));
+    cached.set(batch, frames);
+    if (cached.size > PIECES_CACHED) cached.delete(cached.keys().next().value as Batch);
+    return { frames, through: batch.lastStart };
+  }
+
+  /** For when nobody subscribes any more. */
+  forget(): void {
+    this.cached.clear();
+  }
+
+  private encode(batch: Batch): Buffer[] {
+    const frames: Buffer[] = [];
+    const most = Math.min(LARGEST_FRAME, Math.ceil((FRAME_BYTES * batch.size) / bytesOf(batch)));
+    for (let from = 0, to = 0; from < batch.size; from = to) {
+      to = Math.min(from + most, batch.countThrough(batch.start[Math.min(from + CHANGES_PER_FRAME, batch.size) - 1]));
+      frames.push(Buffer.from(`{"type":"changes","changes":[${this.encoder.changes(batch.slice(from, to))}]}`));
+    }
+    return frames;
+  }
+}

@@ -1,0 +1,28 @@
+import type { SourceSample } from '../../planner/cost/statistics.js';
+import { sum } from '../../planner/sum.js';
+import type { Batch } from '../../runtime/batch/batch.js';
+import { SAMPLE_BYTES, SAMPLE_ROWS, sampleOf, spanOf } from '../../runtime/statistics/values.js';
+import type { Collection } from './collection.js';
+
+/** A smaller relation may only have begun to fill. */
+const SETTLED_ROWS = 1000;
+const LEAST_MILLIS = 1000;
+
+/** The latest events of a named query, or some of its present rows. */
+export function sampleResult({ plan, changes, rows, watermark }: Collection): SourceSample {
+  const latest = changes.latest(SAMPLE_BYTES);
+  const isFinished = watermark === Infinity;
+  const millis =
+    (spanOf(latest) * changes.count) /
+    Math.max(
+      1,
+      sum(latest, ({ size }) => size),
+    );
+  if (plan.kind === 'events') return sampleOf(latest, { rows: changes.count, millis, isFinite: isFinished });
+  const scan = rows.pin([...plan.columns, ...plan.unshown].map((_, column) => column));
+  const some: Batch[] = [];
+  while (!scan.isCommitted && sum(some, ({ size }) => size) < SAMPLE_ROWS) some.push(...scan.step());
+  scan.close();
+  const isSettled = isFinished || rows.size >= SETTLED_ROWS;
+  return sampleOf(some, { rows: rows.size, millis: Math.max(LEAST_MILLIS, millis), isFinite: isSettled });
+}

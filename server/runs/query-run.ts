@@ -1,0 +1,168 @@
+import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import type { Batch } from '../../runtime/batch/batch.js';
+import type { BlockOrder } from '../../runtime/checkpoint/blocks.js';
+import type { Decision } from '../../runtime/checkpoint/decisions.js';
+import type { Recovery } from '../../runtime/checkpoint/snapshot.js';
+import type { Pipe } from '../../runtime/connectors/pipe.js';
+import type { Reader } from '../../runtime/connectors/reader.js';
+import type { CheckpointListener } from '../../runtime/engine/checkpoint-gatherer.js';
+import type { Engine } from '../../runtime/engine/engine.js';
+import type { Execution } from '../../runtime/engine/execution.js';
+import type { Reject } from '../../runtime/formats/records.js';
+import type { Swapped, SwapRequest } from '../../runtime/handover/swapper.js';
+import type { RunOptions, Whereabouts, WorkerStats } from '../../runtime/messages/messages.js';
+import type { Failure } from '../../runtime/query-failure.js';
+import type { Recent } from '../../runtime/statistics/recent-rows.js';
+import type { SourceEntry } from '../catalog/catalog.js';
+import { RejectList } from '../catalog/reject-list.js';
+import type { Log } from '../log.js';
+import { publicTime } from '../results/collection.js';
+import { Parents, type ResultHost } from '../results/parents.js';
+import { untilPrecise } from './precision.js';
+
+/** What a plan runs on. */
+export interface Host extends ResultHost {
+  readonly engine: Engine;
+  readonly log: Log;
+  readonly options: { readonly pipe?: Pipe; readonly isScript?: boolean };
+  /** Gives nothing for the rows of a named query. */
+  entryOf(source: Source): SourceEntry | undefined;
+}
+
+export interface Consumer {
+  /** Whole instants, netted, in time order. A promise holds the query back until it settles. */
+  rows(batch: Batch, output: number): void | Promise<void>;
+  /** Every change before `watermark` has been given. */
+  progress?(watermark: number, output: number): void;
+  /** For the rows that running queries hold. */
+  readonly readers?: ReadonlyMap<Source, Reader>;
+  /** For a run that is one of several with the same place in the named queries that it reads. */
+  readonly parents?: Parents;
+  /** Rows that failed in an expression. */
+  rejected?(rejects: readonly Reject[], count: number, where?: Whereabouts): void;
+}
+
+/** What makes a run one that can be replayed. */
+export interface Journal extends Recovery {
+  record(decisions: readonly Decision[]): Promise<void>;
+}
+
+/** One execution of a plan: how far it has come, how it ended, and the rows that it set aside. */
+export class QueryRun {
+  /** Every change before this has reached the consumer. */
+  watermark = -Infinity;
+  isOver = false;
+  failure?: Failure;
+  /** Whether a worker died while at work on it. */
+  killedWorker = false;
+  readonly ended: Promise<void>;
+  /** The rows that failed in an expression. */
+  readonly rejects = new RejectList();
+  readonly parents: Parents;
+  private readonly execution: Execution;
+
+  constructor(host: Host, plan: PhysicalPlan, options: RunOptions, consumer: Consumer, journal?: Journal) {
+    let finish = (): void => undefined;
+    this.ended = new Promise((resolve) => {
+      finish = resolve;
+    });
+    this.parents =
+      consumer.parents ?? new Parents(host, plan, () => ({ names: () => [], paces: host.options.isScript }));
+    const openParent = this.parents.opener(options);
+    this.execution = host.engine.start(
+      plan,
+      options,
+      {
+        rows: (given, output) => {
+          if (this.watermark === Infinity) return undefined;
+          const last = untilPrecise(plan, given);
+          const batch = last ?? given;
+          const consumed = consumer.rows(batch, output);
+          if (!this.plan.outputs) this.watermark = Math.max(this.watermark, batch.lastStart + 1);
+          if (last) this.endEarly();
+          consumer.progress?.(last ? Infinity : batch.lastStart + 1, output);
+          return consumed;
+        },
+        progress: (watermark, output, least) => {
+          this.watermark = Math.max(this.watermark, least);
+          consumer.progress?.(watermark, output);
+        },
+        rejected: (source, rejects, count, where) => {
+          const entry = source && host.entryOf(source);
+          if (entry && !entry.log) return entry.rejects.addUnlessSeen(rejects);
+          this.rejects.add(rejects, count);
+          consumer.rejected?.(rejects, count, where);
+        },
+        ended: (failure, killedWorker = false) => {
+          this.isOver = true;
+          this.failure = failure && { code: failure.code, message: failure.message };
+          this.killedWorker = killedWorker;
+          if (failure?.stack) host.log.error({ stack: failure.stack }, failure.message);
+          if (!consumer.parents) this.parents.release();
+          finish();
+        },
+        openLog: (source, decoded, from) =>
+          consumer.readers?.get(source) ??
+          openParent(source, decoded, from) ??
+          host.entryOf(source)?.log?.reader(decoded, options.bounded === true, from) ??
+          (host.options.pipe as Pipe).reader(source, decoded),
+        record: async (decisions) => journal?.record(decisions),
+      },
+      journal,
+    );
+  }
+
+  private endEarly(): void {
+    this.watermark = Infinity;
+    void this.execution.stats(true).then(() => this.execution.end());
+  }
+
+  /** The last instant whose changes have all been given, or null before any input. */
+  get time(): number | null {
+    return publicTime(this.watermark - 1);
+  }
+
+  /** It has neither ended, nor been left by an engine that closed. */
+  get isAlive(): boolean {
+    return !this.execution.isOver;
+  }
+
+  /** The workers that it may use. */
+  get roster(): readonly number[] {
+    return this.execution.placement.roster;
+  }
+
+  /** The one that runs now. */
+  get plan(): PhysicalPlan {
+    return this.execution.plan;
+  }
+
+  swap(request: SwapRequest): Promise<Swapped | undefined> {
+    return this.execution.swap(request);
+  }
+
+  /** Under these Kafka consumer groups. */
+  showAs(groups: readonly string[]): void {
+    this.execution.showAs(groups);
+  }
+
+  recent(): Promise<readonly (Recent | undefined)[]> {
+    return this.execution.recent();
+  }
+
+  stats(withKeys?: boolean): Promise<WorkerStats[]> {
+    return this.execution.stats(withKeys);
+  }
+
+  writeBlocks(order: BlockOrder): Promise<void> {
+    return this.execution.writeBlocks(order);
+  }
+
+  checkpoint(listener: CheckpointListener): void {
+    this.execution.checkpoint(listener);
+  }
+
+  stop(reason: Failure): void {
+    this.execution.end(reason);
+  }
+}

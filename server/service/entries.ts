@@ -1,0 +1,26 @@
+import type { Failure } from '../../runtime/query-failure.js';
+import type { Catalog, QueryRecord, SourceEntry } from '../catalog/catalog.js';
+import type { RejectList } from '../catalog/reject-list.js';
+import type { Member } from '../graphs/member.js';
+import type { Bookmark } from '../results/bookmark.js';
+import type { Collection } from '../results/collection.js';
+import type { Sink } from '../sinks/sink.js';
+
+export interface QueryEntry extends QueryRecord {
+  /** For a sink on a named query, that query's. */
+  readonly result: Collection;
+  readonly rejects: RejectList;
+  /** Not there for a sink on a named query, nor for a query that is not run. */
+  readonly member?: Member;
+  readonly sink?: Sink;
+  /** For one that cannot be started: they hold the changes that it will need at a start at which it can. */
+  readonly bookmarks?: readonly Bookmark[];
+}
+
+export type Entry = SourceEntry | QueryEntry;
+
+export type Entries = Catalog<QueryEntry>;
+
+export function failureOfEntry({ sink, member, result }: QueryEntry): Failure | undefined {
+  return sink?.failure ?? (sink && !member ? undefined : result.failure);
+}

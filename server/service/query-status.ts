@@ -1,0 +1,177 @@
+/** The body of `GET /v1/queries/:id`. */
+
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { sum } from '../../planner/sum.js';
+import type { InputStats, WorkerStats } from '../../runtime/messages/messages.js';
+import { inputsIn } from '../../runtime/messages/messages.js';
+import { warningsOfTasks } from '../../runtime/operators/notices.js';
+import type { Failure } from '../../runtime/query-failure.js';
+import type { History } from '../adaptation/history.js';
+import type { Subject } from '../adaptation/replanning.js';
+import type { QueryStatus } from '../client/types.js';
+import type { Checkpointer } from '../graphs/checkpointer.js';
+import type { Member } from '../graphs/member.js';
+import { othersThan } from '../graphs/plan-view.js';
+import { publicTime } from '../results/collection.js';
+import { describeColumns } from '../results/row-encoder.js';
+import { planStatus } from '../runs/plan-status.js';
+import type { Sink } from '../sinks/sink.js';
+import { failureOfEntry, type QueryEntry } from './entries.js';
+import { historyWarnings, readersOf, type StatusHost, sinceOf } from './history-status.js';
+
+export interface Identity {
+  readonly id: string;
+  readonly name: string;
+  readonly sql: string;
+}
+
+/** A run, or a continuous query with all its runs. */
+export interface Observed {
+  readonly watermark: number;
+  readonly isOver: boolean;
+  readonly failure?: Failure;
+  /** What holds it up, other than a source. */
+  readonly trouble?: string;
+  readonly restarts?: number;
+  readonly checkpointer?: Checkpointer;
+  /** The one that runs now, if that may differ from the first. */
+  readonly plan?: PhysicalPlan;
+  readonly history?: History;
+  readonly subject?: Subject;
+  stats(): Promise<readonly WorkerStats[]>;
+}
+
+/** With this many rejects for each good row, a source is more likely misread than dirty. */
+const MOSTLY = 9;
+
+export async function statusOf(host: StatusHost, entry: QueryEntry): Promise<QueryStatus> {
+  const { member, sink, result, definition } = entry;
+  // What follows is read once the workers have answered, so that it is no older than their figures.
+  const workers = (await member?.stats()) ?? [];
+  await result.restored;
+  const { graph } = member ?? {};
+  const problem = sink?.problem && `${sink.problem}. Weir keeps trying.`;
+  const status = await queryStatus(entry, result.plan, {
+    watermark: member ? result.watermark : (sink?.through ?? -Infinity) + 1,
+    isOver: (member?.isOver ?? true) && (sink?.isOver ?? true),
+    failure: failureOfEntry(entry),
+    trouble: (member && troubleOf(member)) ?? problem,
+    restarts: graph?.supervisor.restarts,
+    checkpointer: graph?.supervisor.checkpointer,
+    plan: planOf(entry),
+    history: member?.history,
+    subject: member?.subject,
+    stats: async () => workers,
+  });
+  const isCatchingUp = status.status === 'running' && result.isCatchingUp;
+  return {
+    ...status,
+    ...(sink && sinkStatus(sink, status, !member)),
+    ...(isCatchingUp && { message: 'It is catching up with where it was before the restart.' }),
+    warnings: [...(member ? status.warnings : []), ...historyWarnings(host, entry), ...(sink?.warnings ?? [])],
+    since: sinceOf(entry),
+    readers: entry.view && readersOf(result),
+    options: status.options ?? definition.settings,
+    settings: graph?.tuner?.latest,
+    sharing:
+      member && graph && !graph.owner
+        ? { graph: graph.id, ...othersThan(member, graph), changes: result.changes.count }
+        : undefined,
+    partitions: member && result.rows.grid?.status,
+  };
+}
+
+/** A sink on a named query has no components of its own. */
+export function planOf({ member, result }: QueryEntry): PhysicalPlan {
+  return member?.plan ?? { ...result.plan, components: [], warnings: [] };
+}
+
+function troubleOf({ graph }: Member): string | undefined {
+  return graph ? graph.supervisor.trouble : 'It has left a shared graph, and is reading its sources again.';
+}
+
+function sinkStatus(sink: Sink, status: QueryStatus, readsNamedQuery: boolean): Partial<QueryStatus> {
+  const { definition, written, result, through } = sink;
+  const { name } = result;
+  const own = {
+    setAside: status.setAside + sink.setAside,
+    sink: { connector: definition.target.kind, mode: definition.mode, written },
+  };
+  if (!readsNamedQuery) return own;
+  const caughtUp = through >= result.changes.lastTime;
+  const input = { name, rows: written, late: 0, setAside: 0, watermark: publicTime(result.watermark), caughtUp };
+  const message = caughtUp ? `Waiting for more from ${name}.` : `Writing the changes of ${name}.`;
+  return {
+    ...own,
+    inputs: [input],
+    ...(status.status === 'running' && { message, waitingFor: caughtUp ? [name] : [] }),
+  };
+}
+
+export async function queryStatus(
+  { id, name, sql }: Identity,
+  plan: PhysicalPlan,
+  run: Observed,
+): Promise<QueryStatus> {
+  const workers = await run.stats();
+  const inputs = inputsIn(workers);
+  const waitingFor = run.isOver ? [] : workers.flatMap((worker) => worker.waitingFor ?? []);
+  const { failure: error, restarts = 0, checkpointer } = run;
+  const checkpoint = checkpointer?.status;
+  return {
+    id,
+    name,
+    sql,
+    ...summary(run, inputs, waitingFor),
+    error,
+    kind: plan.kind,
+    columns: describeColumns(plan.columns),
+    warnings: [
+      ...plan.warnings,
+      ...inputs.flatMap(warningsOf),
+      ...warningsOfTasks(workers),
+      ...(checkpointer?.damage ?? []),
+      ...(checkpoint?.problem ? [`The last checkpoint failed. ${checkpoint.problem}`] : []),
+    ],
+    watermark: publicTime(run.watermark),
+    waitingFor,
+    late: sum(inputs, (input) => input.late),
+    missedWindow: sum(workers, (worker) => worker.missedWindow),
+    setAside: sum([...workers, ...inputs], (each) => each.setAside),
+    inputs: inputs.map(({ notice: _, extent: __, ...input }) => ({ ...input, watermark: publicTime(input.watermark) })),
+    restarts,
+    checkpoint,
+    options: run.subject?.settings,
+    adaptations: run.history?.at(run.watermark) ?? [],
+    plan: planStatus(run.plan ?? plan, workers),
+  };
+}
+
+function warningsOf({ name, rows, setAside, notice }: InputStats): string[] {
+  const isMostlyRejected = rows > 0 && setAside >= MOSTLY * rows;
+  const rejected = `${name}: ${setAside} of its ${rows + setAside} records were set aside, so its declaration may not fit them.`;
+  return [...(isMostlyRejected ? [rejected] : []), ...(notice ? [`${name}: ${notice}.`] : [])];
+}
+
+function summary(
+  { failure: error, isOver, trouble }: Observed,
+  inputs: readonly InputStats[],
+  waitingFor: readonly string[],
+): Pick<QueryStatus, 'status' | 'message'> {
+  if (error) return { status: 'failed', message: error.message };
+  if (isOver) return { status: 'finished', message: 'All its inputs have ended.' };
+  if (trouble) return { status: 'retrying', message: trouble };
+  const troubled = inputs.find(({ problem }) => problem !== undefined);
+  if (troubled)
+    return { status: 'retrying', message: `${troubled.name} cannot be read: ${troubled.problem}. Weir keeps trying.` };
+  const rejected = inputs.find(({ rows, setAside }) => rows === 0 && setAside > 0);
+  if (rejected)
+    return {
+      status: 'running',
+      message: `Every record of ${rejected.name} so far was set aside; its rejects say why.`,
+    };
+  return {
+    status: 'running',
+    message: waitingFor.length > 0 ? `Waiting for more from ${waitingFor.join(' and ')}.` : 'Up to date.',
+  };
+}
