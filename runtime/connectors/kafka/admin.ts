@@ -1,11 +1,10 @@
 /** Creates and looks after topics and consumer groups. Each call has connections of its own. */
-import { Brokers, retrying } from './brokers.js';
+import { Brokers, retrying, USUAL_REPLICAS } from './brokers.js';
 import { KafkaError, typeOf } from './errors.js';
 import { check, errorOf, type NewTopic, request, type Status } from './protocol/kafkajs.js';
 import type { KafkaSettings } from './settings.js';
 
 const PATIENCE_MILLIS = 5000;
-const USUAL_REPLICAS = 3;
 /** For partitions or replicas. */
 const BROKERS_CHOICE = -1;
 const RESOURCES = { topic: 2, broker: 4 };

@@ -19,8 +19,10 @@ const COORDINATORS = {
     settings: 'transaction.state.log.replication.factor, transaction.state.log.min.isr',
   },
 } as const;
-/** What those settings are by default. */
-const USUAL_REPLICAS = 3;
+/** How many replicas Kafka gives those topics by default. */
+export const USUAL_REPLICAS = 3;
+/** How long to keep asking for a topic that has just been created, and so is unknown to some brokers. */
+export const NEW_TOPIC_MILLIS = 5000;
 
 /** Fetches and writes have connections of their own, since a broker answers nothing else on one while it waits. */
 export type Lane = 'control' | 'records';

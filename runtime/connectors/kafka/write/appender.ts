@@ -1,11 +1,8 @@
-import { Brokers, retrying } from '../brokers.js';
+import { Brokers, NEW_TOPIC_MILLIS, retrying } from '../brokers.js';
 import type { KafkaSettings } from '../settings.js';
 import { Producer } from './producer.js';
 import { NO_HEADERS, type RecordBatch, RecordBatchWriter, Span } from './record-batch.js';
 import { Transactions } from './transactions.js';
-
-/** A topic that has just been created is unknown to some brokers. */
-const NEW_TOPIC_MILLIS = 5000;
 
 export interface BinaryRecord {
   readonly key: string;

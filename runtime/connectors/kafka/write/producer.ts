@@ -23,8 +23,8 @@ const SEQUENCES = 2 ** 31;
 const RETRY_MILLIS = { first: 5, longest: 250 };
 /** Longer than it takes Kafka to replace a leader that has died. */
 export const PATIENCE_MILLIS = 30_000;
-/** A topic that has just been created is unknown to some brokers. */
-const NEW_TOPIC_MILLIS = 2000;
+/** A topic that stays unknown for longer has been deleted. One that is unknown for less may only be new. */
+const TOPIC_GONE_MILLIS = 2000;
 
 /** Is told of an error that is being waited out, and for how long it has lasted. */
 export type OnDelay = (error: unknown, millis: number) => void;
@@ -50,7 +50,7 @@ export function mayRepeat(error: unknown): boolean {
 
 /** `millis` is how long the error has lasted. */
 export function isTopicGone(error: unknown, millis: number): boolean {
-  return typeOf(error) === 'UNKNOWN_TOPIC_OR_PARTITION' && millis > NEW_TOPIC_MILLIS;
+  return typeOf(error) === 'UNKNOWN_TOPIC_OR_PARTITION' && millis > TOPIC_GONE_MILLIS;
 }
 
 /** For one topic. After any failure it must be dropped. */

@@ -8,7 +8,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Batch } from '../../../batch/batch.js';
 import { TopicAdmin, USUAL_MESSAGE_BYTES } from '../admin.js';
-import { Brokers, retrying } from '../brokers.js';
+import { Brokers, NEW_TOPIC_MILLIS, retrying } from '../brokers.js';
 import type { KafkaSettings } from '../settings.js';
 import { ChangeEncoder, type Limits, type Oversized, type RecordFormat } from './change-encoder.js';
 import { BatchTooLarge, type OnDelay, type Producer } from './producer.js';
@@ -22,7 +22,6 @@ const AGE_MILLIS = { long: TRANSACTION_MILLIS / 12, longest: TRANSACTION_MILLIS 
 /** For this long after a quota or a slow link has held it up, it has one slice in flight. */
 const CAUTION_MILLIS = 10 * 60_000;
 const LAYOUT_MILLIS = 30_000;
-const NEW_TOPIC_MILLIS = 5000;
 const QUOTA_POLL_MILLIS = 100;
 const FAREWELL_MILLIS = 1000;
 
