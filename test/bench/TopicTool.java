@@ -5,17 +5,11 @@ import java.io.PrintStream;
 import java.nio.charset.StandardCharsets;
 import java.nio.file.Files;
 import java.nio.file.Path;
-import java.time.Duration;
 import java.util.List;
 import java.util.Map;
-import java.util.function.Consumer;
-import org.apache.kafka.clients.consumer.ConsumerRecord;
-import org.apache.kafka.clients.consumer.KafkaConsumer;
 import org.apache.kafka.clients.producer.Callback;
 import org.apache.kafka.clients.producer.KafkaProducer;
 import org.apache.kafka.clients.producer.ProducerRecord;
-import org.apache.kafka.common.TopicPartition;
-import org.apache.kafka.common.serialization.StringDeserializer;
 import org.apache.kafka.common.serialization.StringSerializer;
 
 /** Fills and reads the benchmark's topics with Kafka's own clients. */
@@ -54,7 +48,7 @@ public class TopicTool {
   /** Prints the number of committed records, without those that have this key. */
   static void count(String brokers, String topic, String ignoredKey) {
     long[] count = {0};
-    readCommitted(brokers, topic, record -> count[0] += ignoredKey.equals(record.key()) ? 0 : 1);
+    CommittedRecords.read(brokers, topic, (record, partitions) -> count[0] += ignoredKey.equals(record.key()) ? 0 : 1);
     System.out.println(count[0]);
   }
 
@@ -62,22 +56,8 @@ public class TopicTool {
   static void print(String brokers, List<String> topics) {
     PrintStream out = new PrintStream(new BufferedOutputStream(System.out), false, StandardCharsets.UTF_8);
     for (String topic : topics)
-      readCommitted(brokers, topic, record ->
+      CommittedRecords.read(brokers, topic, (record, partitions) ->
           out.println("[\"" + topic + "\"," + record.partition() + "," + record.key() + "," + record.value() + "]"));
     out.flush();
-  }
-
-  static void readCommitted(String brokers, String topic, Consumer<ConsumerRecord<String, String>> visit) {
-    Map<String, Object> settings = Map.of(
-        "bootstrap.servers", brokers, "isolation.level", "read_committed", "fetch.max.wait.ms", 10,
-        "max.partition.fetch.bytes", 8 << 20, "max.poll.records", 10_000, "receive.buffer.bytes", -1);
-    try (var consumer = new KafkaConsumer<>(settings, new StringDeserializer(), new StringDeserializer())) {
-      var partitions = consumer.partitionsFor(topic).stream().map(each -> new TopicPartition(topic, each.partition())).toList();
-      consumer.assign(partitions);
-      consumer.seekToBeginning(partitions);
-      var ends = consumer.endOffsets(partitions);
-      while (partitions.stream().anyMatch(each -> consumer.position(each) < ends.get(each)))
-        consumer.poll(Duration.ofMillis(100)).forEach(visit);
-    }
   }
 }

@@ -1,9 +1,8 @@
-import { basename, delimiter, join } from 'node:path';
+import { basename, join } from 'node:path';
 import { until } from '../support/engine.js';
-import { kafkaClient, kafkaJars } from '../support/kafka-broker.js';
-import { cacheDirectory, runProgram } from '../support/tools.js';
-
-let isCompiled = false;
+import { kafkaClient } from '../support/kafka-broker.js';
+import { kafkaProgram } from '../support/kafka-program.js';
+import { runProgram } from '../support/tools.js';
 
 export async function createTopic(brokers, topic, numPartitions) {
   const admin = kafkaClient(brokers).admin();
@@ -22,12 +21,8 @@ export async function deleteTopics(brokers, topics) {
 
 /** Runs a command of TopicTool.java, and gives what it prints. */
 export function topicTool(command, brokers, ...args) {
-  const classes = cacheDirectory('topic-tool');
-  if (!isCompiled)
-    runProgram('javac', ['-cp', kafkaJars(), '-d', classes, join(import.meta.dirname, 'TopicTool.java')]);
-  isCompiled = true;
-  const jvm = ['-XX:+UseParallelGC', '-cp', kafkaJars() + delimiter + classes];
-  return runProgram('java', [...jvm, 'TopicTool', command, brokers, ...args]);
+  const program = kafkaProgram(join(import.meta.dirname, 'TopicTool.java'));
+  return runProgram('java', ['-XX:+UseParallelGC', ...program, command, brokers, ...args]);
 }
 
 /**

@@ -1,11 +1,9 @@
 import com.fasterxml.jackson.databind.*;
 import java.io.*;
 import java.nio.charset.StandardCharsets;
-import java.time.Duration;
 import java.util.*;
 import java.util.concurrent.Future;
 import org.apache.kafka.clients.admin.*;
-import org.apache.kafka.clients.consumer.*;
 import org.apache.kafka.clients.producer.*;
 import org.apache.kafka.common.*;
 import org.apache.kafka.common.quota.*;
@@ -103,27 +101,17 @@ public class KafkaOperator {
 
   /** The committed records, with the partition that Kafka's producer would choose for each key. */
   static List<Object> consume(String topic) {
-    Map<String, Object> settings = Map.of(
-        "bootstrap.servers", brokers, "isolation.level", "read_committed", "allow.auto.create.topics", false,
-        "fetch.max.wait.ms", 20, "max.poll.records", 20_000);
     List<Object> records = new ArrayList<>();
-    try (var consumer = new KafkaConsumer<>(settings, new StringDeserializer(), new StringDeserializer())) {
-      var partitions = consumer.partitionsFor(topic).stream().map(each -> new TopicPartition(topic, each.partition())).toList();
-      consumer.assign(partitions);
-      consumer.seekToBeginning(partitions);
-      var ends = consumer.endOffsets(partitions);
-      while (partitions.stream().anyMatch(each -> consumer.position(each) < ends.get(each)))
-        for (var record : consumer.poll(Duration.ofMillis(50))) {
-          Map<String, Object> shown = new HashMap<>(Map.of("partition", record.partition()));
-          shown.put("key", record.key());
-          shown.put("value", record.value());
-          for (var header : record.headers()) shown.put(header.key(), new String(header.value(), StandardCharsets.UTF_8));
-          if (record.key() != null)
-            shown.put("home", org.apache.kafka.clients.producer.internals.BuiltInPartitioner.partitionForKey(
-                record.key().getBytes(StandardCharsets.UTF_8), partitions.size()));
-          records.add(shown);
-        }
-    }
+    CommittedRecords.read(brokers, topic, (record, partitions) -> {
+      Map<String, Object> shown = new HashMap<>(Map.of("partition", record.partition()));
+      shown.put("key", record.key());
+      shown.put("value", record.value());
+      for (var header : record.headers()) shown.put(header.key(), new String(header.value(), StandardCharsets.UTF_8));
+      if (record.key() != null)
+        shown.put("home", org.apache.kafka.clients.producer.internals.BuiltInPartitioner.partitionForKey(
+            record.key().getBytes(StandardCharsets.UTF_8), partitions));
+      records.add(shown);
+    });
     return records;
   }
 }

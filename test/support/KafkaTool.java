@@ -1,8 +1,5 @@
-import java.time.Duration;
 import java.util.*;
-import org.apache.kafka.clients.consumer.*;
 import org.apache.kafka.clients.producer.*;
-import org.apache.kafka.common.TopicPartition;
 import org.apache.kafka.common.serialization.*;
 
 /** Kafka's own Java clients, so that Weir is not tested only against the library that it uses. */
@@ -37,17 +34,9 @@ public class KafkaTool {
 
   /** Prints the committed records, each as a JSON array. Keys and values are JSON already. */
   static void consume(String brokers, String topic) {
-    Map<String, Object> settings = Map.of("bootstrap.servers", brokers, "isolation.level", "read_committed");
     StringBuilder out = new StringBuilder();
-    try (var consumer = new KafkaConsumer<>(settings, new StringDeserializer(), new StringDeserializer())) {
-      var partitions = consumer.partitionsFor(topic).stream().map(each -> new TopicPartition(topic, each.partition())).toList();
-      consumer.assign(partitions);
-      consumer.seekToBeginning(partitions);
-      var ends = consumer.endOffsets(partitions);
-      while (partitions.stream().anyMatch(each -> consumer.position(each) < ends.get(each)))
-        for (var record : consumer.poll(Duration.ofMillis(100)))
-          out.append("[\"" + topic + "\"," + record.key() + "," + record.value() + "]\n");
-    }
+    CommittedRecords.read(brokers, topic, (record, partitions) ->
+        out.append("[\"" + topic + "\"," + record.key() + "," + record.value() + "]\n"));
     System.out.writeBytes(out.toString().getBytes(java.nio.charset.StandardCharsets.UTF_8));
     System.out.flush();
   }

@@ -3,11 +3,11 @@ import { spawn } from 'node:child_process';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { until } from './engine.js';
-import { kafkaJars } from './kafka-broker.js';
+import { kafkaProgram } from './kafka-program.js';
 
 export function kafkaOperator(brokers) {
-  const program = join(import.meta.dirname, 'KafkaOperator.java');
-  const child = spawn('java', ['-XX:TieredStopAtLevel=1', '-XX:+UseSerialGC', '-cp', kafkaJars(), program, brokers]);
+  const program = kafkaProgram(join(import.meta.dirname, 'KafkaOperator.java'));
+  const child = spawn('java', ['-XX:TieredStopAtLevel=1', '-XX:+UseSerialGC', ...program, brokers]);
   const calls = [];
   let complaints = '';
   child.stderr.on('data', (text) => {

@@ -2,7 +2,8 @@ import { execFile } from 'node:child_process';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { until } from './engine.js';
-import { kafkaClient, kafkaJars } from './kafka-broker.js';
+import { kafkaClient } from './kafka-broker.js';
+import { kafkaProgram } from './kafka-program.js';
 import { jsonLines } from './server.js';
 
 let named = 0;
@@ -14,7 +15,7 @@ export async function openTopics(brokers) {
   await Promise.all([admin.connect(), producer.connect()]);
   const name = (label) => `weir-test-${label}-${process.pid}-${Date.now()}-${named++}`;
   const java = async (command, ...args) => {
-    const program = ['-XX:TieredStopAtLevel=1', '-cp', kafkaJars(), join(import.meta.dirname, 'KafkaTool.java')];
+    const program = ['-XX:TieredStopAtLevel=1', ...kafkaProgram(join(import.meta.dirname, 'KafkaTool.java'))];
     return (await promisify(execFile)('java', [...program, command, brokers, ...args], { maxBuffer: 2 ** 29 })).stdout;
   };
   return {
