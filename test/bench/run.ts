@@ -9,6 +9,7 @@ import { measureCluster } from './cluster.js';
 import { compare } from './comparison.js';
 import { measureDelivery } from './delivery.js';
 import { measureJoins } from './joins.js';
+import { measureLayers } from './layers.js';
 import { measureGains } from './multi-way.js';
 import { measureOnline } from './online.js';
 import { measureScaling } from './scaling.js';
@@ -71,6 +72,7 @@ const PARTS = {
   online: () => measureOnline(options),
   costs: () => measureUnitCosts(options),
   service: () => withBroker(measureDelivery),
+  layers: () => withBroker(measureLayers),
   checkpoints: () => measureCheckpoints(options),
   cluster: () => measureCluster(options),
   soak: () => withBroker(soak),
