@@ -50,14 +50,14 @@ export class QueryProducer implements Producer {
   }
 
   repeat(): Repetition {
-    const waiting: { readonly batch: Batch; readonly taken: (value?: unknown) => void }[] = [];
+    const waiting: { readonly batch: Batch; readonly taken: () => void }[] = [];
     const news = new Signal();
     const run = new QueryRun(
       this.host,
       this.member.result.plan,
       {},
       {
-        rows: (batch) => new Promise((taken) => waiting.push({ batch, taken })),
+        rows: (batch) => new Promise<void>((taken) => waiting.push({ batch, taken })),
         progress: () => news.notify(),
       },
     );

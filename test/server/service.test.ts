@@ -250,7 +250,7 @@ test('without a time column, a row has the time of its arrival', async () => {
   );
   expect(shown.rows).toContainEqual({ name: 'loud', connector: 'query' });
   expect(described.rows).toEqual([{ name: 'note', type: 'TEXT', role: '' }]);
-  expect(explained.text).toContain('compute note = upper(note)');
+  expect(explained.text).toContain('read loud (named query): note');
   expect(read.rows).toEqual([{ note: 'HI' }]);
 });
 
