@@ -28,7 +28,7 @@ test.each(examples)('docs/sql.md: %s', async (sql, output) => {
   });
 });
 
-test.each(['README.md', 'docs/sources.md', 'docs/sinks.md', 'docs/joins.md', 'docs/reads.md', 'docs/online.md'])(
+test.each(['README.md', 'docs/sources.md', 'docs/sinks.md', 'docs/views.md', 'docs/joins.md', 'docs/reads.md', 'docs/online.md'])(
   'the statements in %s are accepted',
   async (page) => {
     // Declaring a topic reads nothing, so no broker is asked.
