@@ -309,12 +309,13 @@ export class Intake {
   private advance(): void {
     const least = Math.min(...this.inputs.map((input) => this.watermarkOf(input)));
     const hasEnded = this.inputs.every(({ news }) => news.ended);
-    const last = this.lastWatermark(hasEnded);
+    const isSpent = this.inputs.every(({ news }) => news.ended || news.upstream?.lastRow !== undefined);
+    const last = this.lastWatermark(isSpent);
     // Where only tables are left to change, the wall clock leads.
     const next = Math.min(last, least === Infinity && !hasEnded ? this.pastEverything() : least);
     const hasMoved = next > this.watermark || next === last;
     if (this.watermark === -Infinity && !(hasMoved && this.begin(next, next === last))) return;
-    this.markSpan(Math.max(next, this.watermark), last);
+    this.markSpan(Math.max(next, this.watermark), isSpent && last === Infinity);
     if (!hasMoved) return;
     this.watermark = next;
     if (next !== last) return;
@@ -323,9 +324,8 @@ export class Intake {
   }
 
   /** Tells the operators, and those who read the query, of its first and its last input row. */
-  private markSpan(next: number, last: number): void {
+  private markSpan(next: number, isSpent: boolean): void {
     const { inputs, gate } = this;
-    const isSpent = last === Infinity && inputs.every(({ news }) => news.ended || news.upstream?.lastRow !== undefined);
     const isSure = (time: number): boolean => time < Infinity && (time <= next || isSpent);
     for (const input of inputs) {
       if (input.firstRow === undefined || !isSure(input.firstRow)) continue;
@@ -347,10 +347,11 @@ export class Intake {
     return this.options.bounded ? -Infinity : Math.max(Date.now(), this.lastRow + 1);
   }
 
-  private lastWatermark(hasEnded: boolean): number {
+  /** It `isSpent` once its last input row is known, though a named query may have more changes to give. */
+  private lastWatermark(isSpent: boolean): number {
     const { stopAfter } = this.options;
     if (typeof stopAfter === 'number') return stopAfter + 1;
-    if (stopAfter === undefined || !hasEnded) return Infinity;
+    if (stopAfter === undefined || !isSpent) return Infinity;
     const promised =
       stopAfter === 'present'
         ? this.inputs.filter(({ isTimeless }) => !isTimeless).map(({ news }) => news.watermark)

@@ -10,14 +10,14 @@ export async function prepareJobs(
   service: Service,
   idle: ReadonlyMap<string, NewQuery>,
   usedBySelect: readonly string[],
-  mayShare: boolean,
+  sinksStopEarly: boolean,
 ): Promise<QueryEntry[]> {
   const { catalog } = service;
   const readers = new Map<string, Set<string>>(usedBySelect.map((name) => [name, new Set(['the SELECT'])]));
   const running: QueryEntry[] = [];
   for (const entry of catalog.queries.toReversed()) {
     const own = [...(readers.get(entry.name) ?? [])];
-    const runs = !entry.view || (mayShare && own.length > 1);
+    const runs = !entry.view || own.length > 1;
     if (runs) running.unshift(entry);
     for (const name of entry.uses)
       readers.set(name, new Set([...(readers.get(name) ?? []), ...(runs ? [entry.id] : own)]));
@@ -25,7 +25,10 @@ export async function prepareJobs(
   const entries: QueryEntry[] = [];
   for (const entry of running) {
     catalog.remove(entry);
-    entries.push(await service.addQuery(idle.get(entry.id) as NewQuery));
+    const { sink, ...query } = idle.get(entry.id) as NewQuery;
+    // Only a query of its own can stop before the named query does.
+    const own = sink && sinksStopEarly ? { ...sink, statement: { ...sink.statement, hasOwnQuery: true } } : sink;
+    entries.push(await service.addQuery({ ...query, sink: own }));
   }
   return entries;
 }

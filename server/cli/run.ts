@@ -61,16 +61,18 @@ export async function run(script: Script, settings: Settings, flags: RunFlags): 
     for (const warning of warnings) console.error(`Warning: ${printable(warning)}`);
     for (const listing of listings)
       (select ? process.stderr : process.stdout).write(formatListing(listing, flags.format));
-    // With --at, each job stops at a time of its own, so it runs the views for itself.
-    const entries = await prepareJobs(service, idle, select?.uses ?? [], flags.at === undefined);
-    const isSharing = entries.some(({ view }) => view);
-    const plan = select && (isSharing ? (await service.plan(select.subject)).plan : select.plan);
+    const entries = await prepareJobs(service, idle, select?.uses ?? [], flags.at !== undefined);
+    const views = entries.filter(({ view }) => view);
+    const plan = select && (views.length > 0 ? (await service.plan(select.subject)).plan : select.plan);
     const jobs = [
       ...(select && plan ? [print(service, { ...select, plan }, flags)] : []),
-      ...entries.map((entry) => complete(service, entry, flags)),
+      ...entries.flatMap((entry) => (entry.sink ? complete(service, entry, flags) : [])),
     ];
     if (jobs.length + listings.length === 0) console.error('The script has no SELECT, so there is nothing to print.');
-    await Promise.all(jobs);
+    const stopViews = (): void => {
+      for (const { member } of views) if (!member?.isOver) member?.graph?.supervisor.stop(INTERRUPTED);
+    };
+    await Promise.all([...views.map((entry) => complete(service, entry, flags)), Promise.all(jobs).then(stopViews)]);
   } finally {
     await service.close();
     // A query can end before its pipe does.
@@ -145,9 +147,12 @@ async function print(service: Service, { sql, plan, subject }: Select, { format,
 async function complete(service: Service, entry: QueryEntry, { at }: RunFlags): Promise<void> {
   const { name, sql, member, sink, rejects } = entry;
   const graph = member?.graph;
-  graph?.start(true, optionsFor(graph.plan, at));
+  graph?.start(true, sink ? optionsFor(graph.plan, at) : { bounded: at !== undefined });
   startSink(service, entry);
   const seen = graph && (await seeThrough(service, graph.supervisor, sql, at, () => member.result.fail(INTERRUPTED)));
+  graph?.parents.release();
+  // A query that stops at a given time has published all that it will.
+  if (member?.isOver) member.advance(Infinity);
   await sink?.ended;
   // A failure of its query is reported as that.
   const failure = sink?.hasFailedItself ? sink.failure : undefined;

@@ -4,17 +4,13 @@
  * Each query starts as the *owner* of a graph of one, which has its id and keeps its rows in its checkpoints. Once a
  * graph may serve others, each member stores its result under its own id instead, so that it outlasts any graph.
  */
-import { setTimeout as sleep } from 'node:timers/promises';
-import { keepingAll } from '../../planner/migration/handover.js';
-import { wholeLookbackOf } from '../../planner/migration/lookback.js';
 import type { PhysicalPlan, Source, Swap } from '../../planner/physical/plan.js';
-import { componentsFor, fanOutOf, keepingOutputs, withVariants } from '../../planner/sharing/amend-plan.js';
+import { fanOutOf } from '../../planner/sharing/amend-plan.js';
 import type { Place } from '../../planner/sharing/grouping.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { type Chunks, decodeState } from '../../runtime/checkpoint/encoding.js';
 import type { Reject } from '../../runtime/formats/records.js';
-import type { SwapRequest } from '../../runtime/handover/swapper.js';
-import { inputsIn, type RunOptions, type Whereabouts, type WorkerStats } from '../../runtime/messages/messages.js';
+import type { RunOptions, Whereabouts, WorkerStats } from '../../runtime/messages/messages.js';
 import type { Failure } from '../../runtime/query-failure.js';
 import type { PlanningHost, Subject } from '../adaptation/replanning.js';
 import { Tuner } from '../adaptation/tuner.js';
@@ -22,23 +18,20 @@ import type { Follower } from '../results/bookmark.js';
 import { Parents } from '../results/parents.js';
 import { keyOf } from '../storage/keys.js';
 import type { Key, Store } from '../storage/store.js';
-import { Turns } from '../turns.js';
+import { Amendments } from './amendments.js';
+import { findFormerWatermarks } from './catch-up.js';
 import { Checkpointer, type Published } from './checkpointer.js';
+import { Chores } from './chores.js';
 import { Dealer } from './dealer.js';
 import { type Listener, Listeners } from './listeners.js';
 import { type Member, type SavedMember, storeAsOrphan, storeMembers } from './member.js';
 import { outputsUsing } from './plan-view.js';
 import { type Outlet, type RowTime, Supervisor } from './supervisor.js';
 
-/** A change is given up if the graph cannot pause by then. */
-const PAUSE_MILLIS = 1000;
-/** Changes that come together are made, and checkpointed, together. */
-const [PRUNE_MILLIS, SAVE_MILLIS] = [20, 500];
-const CATCH_UP_MILLIS = { first: 10, longest: 500 };
+const SHOW_MILLIS = 500;
 /** Each may be ahead of the graph's checkpoint, so they need not all be stored at once. */
 const MEMBERS_PER_WRITE = 100;
 
-type Chore = 'prune' | 'save' | 'show' | 'catch up';
 type SavedGraph = Pick<SavedMember, 'watermark' | 'adaptations'> & { readonly finalStats?: readonly WorkerStats[] };
 
 export interface GraphHost extends PlanningHost {
@@ -72,14 +65,14 @@ export class Graph implements Outlet, Published {
   readonly supervisor: Supervisor;
   readonly parents: Parents;
   readonly tuner?: Tuner;
-  /** It holds the history of variants that have gone, or reads a source for none. Only another graph would be rid of that. */
-  hasLeftovers = false;
+  readonly amendments: Amendments;
   private readonly dealer = new Dealer((...given) => {
     this.members.deal(...given);
     this.standbys.deal(...given);
   });
-  private readonly swaps = new Turns();
-  private readonly due = new Set<Chore>();
+  private readonly chores: Chores;
+  private catchingUp?: Promise<void>;
+  private hurrying?: Promise<unknown>;
   private readonly firstRows = new Map<Source, number>();
   private lastRow?: number;
   /** Its rows are held back until this settles. */
@@ -105,6 +98,8 @@ export class Graph implements Outlet, Published {
       checkpointInterval,
       tuner: this.tuner,
     });
+    this.chores = new Chores(host.log);
+    this.amendments = new Amendments(this, this.chores);
     this.parents = new Parents(host, first, (parent, source) => this.followerOf(parent.id, source));
     if (owner) this.add(owner, { output: 0 });
   }
@@ -130,7 +125,7 @@ export class Graph implements Outlet, Published {
     this.runOptions = options;
     this.supervisor.start(isNew);
     for (const { result } of this.members.all) result.restored = this.supervisor.restored;
-    this.watchCatchUp();
+    if (!isNew) this.watchCatchUp();
   }
 
   /** From now on it may serve others too. Its next write stores it as such. */
@@ -172,17 +167,15 @@ export class Graph implements Outlet, Published {
   /** Frees what nobody needs any more. */
   tidy(): void {
     if (this.members.wanted.size + this.standbys.wanted.size === 0) this.events.emptied(this);
-    else if (this.plan.outputs) this.soon('prune', PRUNE_MILLIS, () => this.prune());
+    else if (this.plan.outputs) this.amendments.pruneSoon();
   }
 
-  /** `decide` gives a place for the member and the plan that serves it, unless it no longer can. Gives the time of the pause. */
+  /** `decide` gives the plan that serves a new member, unless there no longer is one. Gives the time of the pause. */
   graft(decide: (plan: PhysicalPlan) => Swap | undefined): Promise<number | undefined> {
-    return this.change((plan) => ({
-      decide: async () => {
-        this.dealer.flush();
-        return decide(plan) ?? { plan, handover: keepingAll(plan) };
-      },
-    }));
+    return this.amendments.graft((plan) => {
+      this.dealer.flush();
+      return decide(plan);
+    });
   }
 
   /** No more rows are taken from the workers until then. */
@@ -276,7 +269,7 @@ export class Graph implements Outlet, Published {
   }
 
   private showProgress(): void {
-    this.soon('show', SAVE_MILLIS, async () => this.supervisor.run?.showAs(this.groups));
+    this.chores.soon('show', SHOW_MILLIS, async () => this.supervisor.run?.showAs(this.groups));
   }
 
   private followerOf(parent: string, source: number): Follower {
@@ -285,7 +278,11 @@ export class Graph implements Outlet, Published {
     const { checkpointer } = this.supervisor;
     if (!checkpointer) return { names, paces: isScript };
     const savedTime = (): number | undefined => checkpointer.checkpoints.placeNeeded(source);
-    const checkpoint = (): void => this.soon('save', 0, () => this.supervisor.checkpoint());
+    const checkpoint = (): void => {
+      this.hurrying ??= this.supervisor.checkpoint().finally(() => {
+        this.hurrying = undefined;
+      });
+    };
     return { names, durable: { store, key: keyOf(this.id, 'parents', parent), savedTime, checkpoint } };
   }
 
@@ -296,74 +293,11 @@ export class Graph implements Outlet, Published {
     result.amend({ firstRow: firstRow < Infinity ? firstRow : Math.min(...own), lastRow });
   }
 
-  /**
-   * After a crash, nobody knows how far a query had come. But it was no further than its sources and its journal
-   * allow, which is known once they have been read to their present ends.
-   */
-  private watchCatchUp(millis = CATCH_UP_MILLIS.first): void {
-    const waiting = (): Member[] => this.members.all.filter(({ result }) => result.formerWatermark === Infinity);
-    if (waiting().length === 0) return;
-    this.soon('catch up', millis, async () => {
-      const inputs = inputsIn(await this.supervisor.stats());
-      if (this.supervisor.isOver) return;
-      if (!this.supervisor.run || inputs.length < this.plan.sources.length || !inputs.every(({ caughtUp }) => caughtUp))
-        return this.watchCatchUp(Math.min(CATCH_UP_MILLIS.longest, 1.2 * millis));
-      const timed = inputs.filter(({ extent, watermark }) => !extent.isTimeless && watermark < Infinity);
-      // Where only tables are left to change, the wall clock leads.
-      const reach = timed.length > 0 ? Math.min(...timed.map(({ watermark }) => watermark)) : Date.now();
-      for (const { result } of waiting()) {
-        result.formerWatermark = reach;
-        result.changed.notify();
-      }
-    });
-  }
-
-  private async prune(): Promise<void> {
-    const isNeeded = (output: number, id: number): boolean =>
-      [this.members, this.standbys].some(({ wanted }) => wanted.get(output)?.has(id));
-    const wanted = (): Set<number> => new Set([...this.members.wanted.keys(), ...this.standbys.wanted.keys()]);
-    const pruned = (plan: PhysicalPlan): PhysicalPlan =>
-      [...wanted()].reduce((current, output) => {
-        const { variants = [], holds } = fanOutOf(current, output) ?? {};
-        const staying = variants.filter(({ id }) => isNeeded(output, id));
-        if (staying.length === variants.length) return current;
-        const [other] = this.members.among([output]);
-        this.hasLeftovers ||= !holds && other !== undefined && wholeLookbackOf(other.result.plan) === Infinity;
-        return withVariants(current, output, staying);
-      }, plan);
-    const isWhole = (): boolean =>
-      pruned(this.plan) === this.plan && wanted().size === this.plan.outputs?.filter(Boolean).length;
-    if (wanted().size === 0 || this.supervisor.isOver || isWhole()) return;
-    await this.change((plan) => {
-      const outputs = wanted();
-      const needed = new Set([...outputs].flatMap((output) => componentsFor(plan, output)));
-      const unwanted = plan.components.flatMap(({ id }) => (needed.has(id) ? [] : id));
-      return outputs.size > 0 ? { unwanted, decide: async () => keepingOutputs(pruned(plan), outputs) } : undefined;
-    });
-    const read = new Set(this.plan.components.flatMap(({ feed }) => (feed?.kind === 'scan' ? feed.source : [])));
-    this.hasLeftovers ||= read.size < this.plan.sources.length;
-    if (wanted().size > 0 && !isWhole()) this.soon('prune', PAUSE_MILLIS, () => this.prune());
-  }
-
-  /** Gives the time at which it was made, if it was. */
-  private change(
-    requestFor: (plan: PhysicalPlan) => Pick<SwapRequest, 'decide' | 'unwanted'> | undefined,
-  ): Promise<number | undefined> {
-    const signal = AbortSignal.timeout(PAUSE_MILLIS);
-    return this.swaps.take(async () => {
-      const request = requestFor(this.plan);
-      const swapped = request && (await this.supervisor.run?.swap({ at: -Infinity, signal, ...request }));
-      if (swapped) this.soon('save', SAVE_MILLIS, () => this.supervisor.checkpoint());
-      return swapped?.time;
-    });
-  }
-
-  private soon(chore: Chore, millis: number, work: () => Promise<unknown>): void {
-    if (this.due.has(chore)) return;
-    this.due.add(chore);
-    void sleep(millis, undefined, { ref: false }).then(() => {
-      this.due.delete(chore);
-      return work().catch((error: Error) => this.host.log.error({ stack: error.stack }, error.message));
-    });
+  private watchCatchUp(): void {
+    this.catchingUp ??= findFormerWatermarks(this.supervisor, () => this.members.all.map(({ result }) => result))
+      .catch((error: Error) => this.host.log.error({ stack: error.stack }, error.message))
+      .finally(() => {
+        this.catchingUp = undefined;
+      });
   }
 }

@@ -5,6 +5,7 @@ import { sum } from '../../planner/sum.js';
 import { inputsIn } from '../../runtime/messages/messages.js';
 import type { SourceEntry } from '../catalog/catalog.js';
 import type { Collection } from '../results/collection.js';
+import { ParentFailure } from '../results/parent-failure.js';
 import type { QueryEntry } from '../service/entries.js';
 import type { Service } from '../service/service.js';
 import { SHORT_HISTORY } from '../sharing/host.js';
@@ -16,13 +17,14 @@ const CATCH_UP_MILLIS = 2000;
 const RECOVERY_MILLIS = 20_000;
 const POLL_MILLIS = 20;
 
-/** A result never goes back in time. One that starts from its parents' rows is also given a moment to have them. */
+/** A result never goes back in time. A new one is also given a moment to reach the named queries that it reads. */
 export async function requireCaughtUp(result: Collection): Promise<void> {
   if (!(await result.catchUp(RECOVERY_MILLIS))) {
     const message = `${result.name} is catching up with where it was before the restart.`;
     throw new WeirError(503, 'not_ready', message, 'Try again shortly. Its status says what it waits for.');
   }
-  if (result.origin.since > -Infinity) await result.until(() => result.time !== null, CATCH_UP_MILLIS);
+  const { goal } = result;
+  if (goal) await result.until(() => result.watermark >= goal.watermark, goal.setAt + CATCH_UP_MILLIS - Date.now());
 }
 
 /** Whether reading its sources again would show nothing newer, or cost too much. */
@@ -63,7 +65,9 @@ export async function awaitLastRows(service: Service, { result }: QueryEntry): P
       return [`${result.name} has yet to catch up with its sources, so this is its result at an earlier time.`];
     await sleep(POLL_MILLIS);
   }
-  return [];
+  if (!result.failure) return [];
+  const { code, message } = new ParentFailure(result);
+  throw new WeirError(422, code, message);
 }
 
 function timedLogsAmong(origins: readonly SourceEntry[]): Required<Pick<SourceEntry, 'source' | 'log'>>[] {

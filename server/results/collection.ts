@@ -76,6 +76,8 @@ export class Collection {
   watermark = -Infinity;
   /** It may have shown this watermark before a restart, so it shows no rows until it is there again. */
   formerWatermark = -Infinity;
+  /** For a new reader of named queries: where they were when it was created, and when that was by the wall clock. */
+  goal?: { readonly watermark: number; readonly setAt: number };
   failure?: Failure;
   subscribers = 0;
   /** When it began, or a subscriber last left, by the wall clock. */

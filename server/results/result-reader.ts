@@ -3,10 +3,10 @@ import { constant } from '../../runtime/batch/batch.js';
 import { NumberColumn, pick } from '../../runtime/batch/column.js';
 import { concat } from '../../runtime/batch/merging.js';
 import { type Delivery, NO_NEWS, POLL_MILLIS, type Position, type Reader } from '../../runtime/connectors/reader.js';
-import { QueryFailure } from '../../runtime/query-failure.js';
 import type { Bookmark } from './bookmark.js';
 import type { Collection } from './collection.js';
 import { Cursor, type CursorState } from './cursor.js';
+import { ParentFailure } from './parent-failure.js';
 import type { Activity } from './producer.js';
 import type { Rounds } from './rounds.js';
 
@@ -55,7 +55,7 @@ export class ResultReader implements Reader {
     const limit = (): number => end ?? reading.rounds?.limitFor(cursor) ?? Infinity;
     const hasEnded = (): boolean => !cursor.isStarting && cursor.watermark >= (end ?? Infinity);
     if (!cursor.hasNews(limit()) && !hasEnded()) {
-      if (result.failure) throw failureOfParent(result);
+      if (result.failure) throw new ParentFailure(result);
       await (reading.rounds && result.watermark > limit() ? reading.rounds.begun : result.changed).wait(POLL_MILLIS);
     }
     const batches = await cursor.read(limit(), BYTES_PER_READ);
@@ -116,10 +116,4 @@ export class ResultReader implements Reader {
 
 function positionOf({ state, watermark }: Cursor): Position<CursorState> {
   return { offsets: new Map([[0, watermark]]), state };
-}
-
-export function failureOfParent({ name, failure }: Collection): QueryFailure {
-  const { code, message } = failure as NonNullable<Collection['failure']>;
-  const isOwn = code === 'shutting_down' || code === 'query_dropped';
-  return new QueryFailure(code, isOwn ? message : `It reads ${name}, which has failed. ${message}`);
 }

@@ -6,32 +6,58 @@ import { withoutTies } from '../../runtime/batch/row-code.js';
 import { type Sorter, type Sorting, sorting } from '../../runtime/batch/sorting.js';
 import { netInstants } from '../../runtime/operators/net.js';
 
-const orders = new WeakMap<PhysicalPlan, Sorting>();
-
 /** Drops the columns that users do not see. Rows that differed only there are netted again. */
-export function shownChanges(plan: PhysicalPlan, batch: Batch): Batch {
-  if (batch.columns.length <= plan.columns.length) return batch;
-  const shown = batch.withColumns(batch.columns.slice(0, plan.columns.length));
-  const order = orders.get(plan) ?? orderOf(plan);
-  orders.set(plan, order);
-  if (isNetted(shown, order(shown.columns))) return shown;
-  const netted = netInstants(shown, order);
-  if (netted.size === shown.size) return shown;
-  // In an instant in which nothing merged, ORDER BY's order can stay.
-  const instants: Batch[] = [];
-  for (let from = 0, to = 0; from < shown.size; from = to) {
-    to = shown.endOfInstant(from);
-    const time = shown.start[from];
-    const [first, last] = [netted.countThrough(time - 1), netted.countThrough(time)];
-    instants.push(last - first === to - from ? shown.slice(from, to) : netted.slice(first, last));
-  }
-  return concat(instants);
+export function shownChanges(plan: PhysicalPlan, given: Batch): Batch {
+  const { length } = plan.columns;
+  if (given.columns.length <= length) return given;
+  const { ordered, byValue, width } = ordersOf(plan);
+  const batch = narrowed(given, width);
+  const isInOrder = given.columns.length <= width || isNetted(batch, ordered(batch.columns));
+  const netted = isInOrder ? batch : netInstants(batch, ordered);
+  return width > length ? nettedInPlace(narrowed(netted, length), byValue) : netted;
 }
 
-/** That of the query's own netting, as far as the columns that are shown can give it. */
-function orderOf({ columns, orderBy }: PhysicalPlan): Sorting {
-  const layout = layoutOf(columns.map(({ type }) => type));
-  return sorting(layout, withoutTies(layout, orderBy.every(({ column }) => column < layout.length) ? orderBy : []));
+interface Orders {
+  /** How many columns are shown or needed by ORDER BY. Those that only readers need come after. */
+  readonly width: number;
+  readonly ordered: Sorting;
+  readonly byValue: Sorting;
+}
+
+const orders = new WeakMap<PhysicalPlan, Orders>();
+
+function ordersOf(plan: PhysicalPlan): Orders {
+  const { columns, unshown, orderBy } = plan;
+  const known = orders.get(plan);
+  if (known) return known;
+  const width = Math.max(columns.length, ...orderBy.map(({ column }) => column + 1));
+  const layout = layoutOf([...columns.map(({ type }) => type), ...unshown].slice(0, width));
+  const shown = layout.slice(0, columns.length);
+  const own = {
+    width,
+    ordered: sorting(layout, withoutTies(layout, orderBy)),
+    byValue: sorting(shown, withoutTies(shown, [])),
+  };
+  orders.set(plan, own);
+  return own;
+}
+
+function narrowed(batch: Batch, width: number): Batch {
+  return batch.withColumns(batch.columns.slice(0, width));
+}
+
+/** In an instant in which nothing merges, the order stays. */
+function nettedInPlace(batch: Batch, order: Sorting): Batch {
+  const netted = netInstants(batch, order);
+  if (netted.size === batch.size) return batch;
+  const instants: Batch[] = [];
+  for (let from = 0, to = 0; from < batch.size; from = to) {
+    to = batch.endOfInstant(from);
+    const time = batch.start[from];
+    const [first, last] = [netted.countThrough(time - 1), netted.countThrough(time)];
+    instants.push(last - first === to - from ? batch.slice(from, to) : netted.slice(first, last));
+  }
+  return concat(instants);
 }
 
 /** Whether in each instant the losses, and then the gains, are strictly in order, and no loss equals a gain. */

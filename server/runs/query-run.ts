@@ -68,7 +68,8 @@ export class QueryRun {
     });
     this.parents =
       consumer.parents ?? new Parents(host, plan, () => ({ names: () => [], paces: host.options.isScript }));
-    const openParent = this.parents.opener(options);
+    // A script's named queries start with their readers, and end by themselves.
+    const openParent = this.parents.opener(host.options.isScript ? {} : options);
     this.execution = host.engine.start(
       plan,
       options,

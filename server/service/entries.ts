@@ -22,5 +22,5 @@ export type Entry = SourceEntry | QueryEntry;
 export type Entries = Catalog<QueryEntry>;
 
 export function failureOfEntry({ sink, member, result }: QueryEntry): Failure | undefined {
-  return sink?.failure ?? (sink && !member ? undefined : result.failure);
+  return sink && !member ? sink.failure : result.failure;
 }

@@ -108,6 +108,8 @@ export async function addQuery(service: Service, wanted: NewQuery): Promise<Quer
   }
   graph?.tuner?.load();
   if (graph) result.amend({ since: graph.parents.since });
+  const watermarks = plan.sources.map((source) => service.resultOf(source)?.watermark ?? -Infinity);
+  if (graph?.parents.all.length) result.goal = { watermark: Math.min(...watermarks), setAt: Date.now() };
   catalog.add(entry);
   if (member && planned && admission) {
     governor.add(member, admission.demand);

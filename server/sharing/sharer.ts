@@ -171,7 +171,7 @@ export class Sharer {
     const laggards = await this.laggards.among(graph);
     const reason = { code: 'held_up', message: 'It held the others up, or they it.' };
     if (laggards.length > 0) this.orphan(laggards, reason);
-    for (const member of graph.hasLeftovers ? graph.members.all : []) {
+    for (const member of graph.amendments.hasLeftovers ? graph.members.all : []) {
       const circle = this.circles.get(this.profiles.get(member)?.circle ?? '');
       if (circle) circle.isStale = true;
     }
@@ -264,7 +264,7 @@ function worthMoving(profiles: readonly QueryProfile[]): QueryProfile[] {
   let others = profiles.length;
   for (const { length, 0: first } of runs) {
     others -= length;
-    if (length < LARGE.members || others >= LARGE.share * length || graphOf(first)?.hasLeftovers) break;
+    if (length < LARGE.members || others >= LARGE.share * length || graphOf(first)?.amendments.hasLeftovers) break;
     staying.add(graphOf(first));
   }
   return profiles.filter((each) => !staying.has(graphOf(each)));
@@ -274,6 +274,6 @@ function worthMoving(profiles: readonly QueryProfile[]): QueryProfile[] {
 function isNew(group: Group<QueryProfile>): boolean {
   const members = membersOf(group);
   const graph = graphOf(members[0]);
-  if (graph?.hasLeftovers) return true;
+  if (graph?.amendments.hasLeftovers) return true;
   return members.length > 1 && (!graph || members.some((each) => graphOf(each) !== graph));
 }

@@ -14,9 +14,9 @@ import { pause } from '../pause.js';
 import { Bookmark, type StartingRows } from '../results/bookmark.js';
 import type { Collection } from '../results/collection.js';
 import { Cursor } from '../results/cursor.js';
+import { ParentFailure } from '../results/parent-failure.js';
 import { PastRows } from '../results/past-rows.js';
 import { createPrinter, type Printer } from '../results/printers.js';
-import { failureOfParent } from '../results/result-reader.js';
 import { shownChanges } from '../results/shown-changes.js';
 import { Signal } from '../signal.js';
 import { keyOf } from '../storage/keys.js';
@@ -136,9 +136,10 @@ export class Sink {
   }
 
   /** It keeps its hold, for a start at which it may fare better. */
-  giveUp({ code, message }: Failure): void {
+  giveUp(failure: Failure): void {
     if (this.failure) return;
-    this.hasFailedItself = code !== this.result.failure?.code;
+    const { code, message } = failure;
+    this.hasFailedItself = !(failure instanceof ParentFailure);
     void this.halt({ code, message });
     this.failed?.({ code, message });
   }
@@ -244,7 +245,7 @@ export class Sink {
   private async read(cursor: Cursor): Promise<Unwritten> {
     const { result, bookmark, keys } = this;
     if (!cursor.hasNews() && !this.isOver) {
-      if (result.failure) throw failureOfParent(result);
+      if (result.failure) throw new ParentFailure(result);
       await result.changed.wait(NOTE_MILLIS);
     }
     if (cursor.isStarting && cursor.hasNews()) {

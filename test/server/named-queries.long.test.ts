@@ -88,7 +88,9 @@ describe('once the change log of a view is trimmed', () => {
     const [created, oneOff] = await server.sql(`CREATE VIEW ${name} AS ${sql}; ${sql}`);
     const statuses = await Promise.all([posted.id, name].map((id) => server.get(`/v1/queries/${id}`)));
     const since = expect.toSatisfy((time) => time > 1 && time <= 201, 'an instant after the first');
-    expect([posted, created, oneOff, ...statuses].map(told)).toEqual(Array(5).fill({ since, isWarned }));
+    expect([posted, created, ...statuses].map(told)).toEqual(Array(4).fill({ since, isWarned }));
+    // A one-off SELECT needs only the present rows of a relation, but all the events that there have been.
+    expect(told(oneOff)).toEqual(sql.includes('balance') ? { isWarned: false } : { since, isWarned: true });
     expect(statuses.map((status) => status.since)).toEqual([posted.since, created.since]);
   });
 
@@ -136,7 +138,7 @@ test.skipIf(!brokers)('a stalled reader is warned of, and then fails, while its 
   const status = (name) => server.get(`/v1/queries/${name}`);
   // No row fits this topic, so the sink waits at its first.
   const topic = await topics.create(topics.name('narrow'), 1, { 'max.message.bytes': 2000 });
-  await server.sql(`CREATE STREAM s (ts BIGINT, note TEXT) ORDERED BY ts WITH (idle_timeout = '1 hour');
+  await server.sql(`CREATE STREAM s (ts BIGINT, note TEXT) ORDERED BY ts WITH (idle_timeout = '1 hour', retention_size = '1KB');
     CREATE VIEW notes AS SELECT * FROM s WHERE ts > 0;
     CREATE VIEW counted AS SELECT COUNT(*) AS n FROM notes;
     CREATE SINK narrow_out FROM notes WITH (topic = '${topic}');

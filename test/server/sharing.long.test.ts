@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, inject, onTestFinished, test } from 'vitest';
 import { TopicShare } from '../../runtime/connectors/kafka/topic-share.js';
+import { requireCaughtUp } from '../../server/reads/freshness.js';
 import { changeQuery } from '../../server/statements/change-query.js';
 import { chooser } from '../reference/random-data.js';
 import { durableServer } from '../support/durable-server.js';
@@ -96,9 +97,11 @@ test('a new query answers at once from held state, though the rows have left the
   for (const [name, sql, rows] of [
     ['twin', totals, numbers(10).map((k) => ({ k, n: 400 }))],
     ['stricter', above(4, 2500), [{ n: count(4, 2500) }]],
+    ['grafted', `SELECT * FROM (${totals}) totals ORDER BY n, k LIMIT 1`, [{ k: 0, n: 400 }]],
     ['derived', 'SELECT * FROM q0 ORDER BY n, k DESC LIMIT 1', [{ k: 9, n: 400 }]],
   ]) {
     const { result } = await server.add(name, sql);
+    await requireCaughtUp(result);
     expect([
       result.watermark,
       [...result.encoder.rows(result.snapshot())].flat().map((row) => JSON.parse(row)),
@@ -140,7 +143,7 @@ test('EXPLAIN and the status say what a query shares, and with whom', async () =
   const counted = 'SELECT k, COUNT(*) AS n FROM s WINDOW(RANGE 50) GROUP BY k';
   const server = await serverWith([
     counted,
-    'SELECT * FROM q0 WHERE n > 1',
+    `SELECT * FROM (${counted}) counted WHERE n > 1`,
     ...numbers(12).map((k) => `SELECT ts FROM s WHERE k = ${k}`),
   ]);
   const explained = async (name) => (await server.sql(`EXPLAIN QUERY ${name}`))[0].text;

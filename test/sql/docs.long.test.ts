@@ -28,23 +28,28 @@ test.each(examples)('docs/sql.md: %s', async (sql, output) => {
   });
 });
 
-test.each(['README.md', 'docs/sources.md', 'docs/sinks.md', 'docs/views.md', 'docs/joins.md', 'docs/reads.md', 'docs/online.md'])(
-  'the statements in %s are accepted',
-  async (page) => {
-    // Declaring a topic reads nothing, so no broker is asked.
-    const base = temporaryDirectory();
-    cpSync(join(ROOT, 'examples/data'), base, { recursive: true });
-    const engine = await openEngine({ base, brokers: ['127.0.0.1:1'], schemaRegistry: 'http://127.0.0.1:1' });
-    const results = await engine.execute(
-      blocksOf(page)
-        .map(([sql]) => sql)
-        .join('\n'),
-    );
-    await engine.close();
-    rmSync(base, { recursive: true });
-    expect(results.length).toBeGreaterThan(1);
-  },
-);
+test.each([
+  'README.md',
+  'docs/sources.md',
+  'docs/sinks.md',
+  'docs/views.md',
+  'docs/joins.md',
+  'docs/reads.md',
+  'docs/online.md',
+])('the statements in %s are accepted', async (page) => {
+  // Declaring a topic reads nothing, so no broker is asked.
+  const base = temporaryDirectory();
+  cpSync(join(ROOT, 'examples/data'), base, { recursive: true });
+  const engine = await openEngine({ base, brokers: ['127.0.0.1:1'], schemaRegistry: 'http://127.0.0.1:1' });
+  const results = await engine.execute(
+    blocksOf(page)
+      .map(([sql]) => sql)
+      .join('\n'),
+  );
+  await engine.close();
+  rmSync(base, { recursive: true });
+  expect(results.length).toBeGreaterThan(1);
+});
 
 test("the tutorial's commands print what it says", async () => {
   const { server } = await durableServer();

@@ -61,6 +61,8 @@ export const DECLARED = `
   CREATE INDEX ON shared5 (k);
   SET parallelism = 3;
   ${QUERIES.map((sql, index) => `CREATE STREAM q${index} AS ${sql};`).join('\n')}
+  CREATE STREAM child AS SELECT k, SUM(v) AS total FROM q9 GROUP BY k;
+  CREATE STREAM grandchild AS SELECT c.k, c.total, m.most FROM child c JOIN q1 m USING (k);
   SET local_join = 'merge';
   SET result_partitions = '2x3';
   CREATE STREAM merged AS SELECT a.k, b.big FROM s a WINDOW(RANGE 9) JOIN s b WINDOW(RANGE 20) ON a.k = b.k AND ABS(a.v - b.v) < 3;`;
