@@ -27,7 +27,7 @@ export interface Subject {
   /** Goes up whenever it is asked to be planned anew. */
   readonly revision: number;
   /** That of its elastic windows. */
-  readonly quality?: Quality;
+  quality?: Quality;
   readonly reading?: Pick<Environment, 'inlinesViews' | 'isRead'>;
 }
 

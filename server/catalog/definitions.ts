@@ -40,6 +40,8 @@ export const definitionSchema = z.discriminatedUnion('kind', [
     name: z.string().optional(),
     /** The names that its own text reads, for a start at which it cannot be planned. */
     uses: z.array(z.string()).readonly().optional(),
+    /** Its first instant, if the named queries that it reads had lost what came before. */
+    since: z.number().optional(),
     /** By the wall clock. */
     createdAt: z.number().optional(),
     /** It was created before format 6, so its plan has the text of the named queries that it reads, and only the columns that it shows. */

@@ -4,6 +4,7 @@
  * Subscribers, sinks, one-off reads and other queries all read this one thing, so they all see the same history. The
  * rows at an earlier instant are the present ones with the later changes undone.
  */
+import { isTimeless } from '../../planner/logical/catalog.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { type Batch, NO_ROWS } from '../../runtime/batch/batch.js';
 import type { BlockSource } from '../../runtime/checkpoint/blocks.js';
@@ -69,7 +70,7 @@ export class Collection {
   readonly changed = new Signal();
   /** Set by whoever runs the query. */
   producer?: Producer;
-  origin: Origin = { since: -Infinity, firstRow: Infinity, isOneRun: true };
+  origin: Origin;
   /** For one with elastic windows, their settings in time order. */
   tuning?: readonly Setting[];
   /** Every change before this has been published. */
@@ -95,6 +96,8 @@ export class Collection {
     private readonly settings: ResultSettings,
     private readonly keepsRows = true,
   ) {
+    // A query over tables alone has its rows from the beginning of time.
+    this.origin = { since: -Infinity, firstRow: plan.sources.every(isTimeless) ? 0 : Infinity, isOneRun: true };
     this.encoder = new RowEncoder(plan.columns);
     this.rows = new CurrentResult(plan, EVENTS_IN_SNAPSHOT, plan.partitions);
     this.changes = new ChangeLog(new StoredChanges(settings.store, id), settings);

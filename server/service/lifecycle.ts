@@ -1,7 +1,6 @@
 /** How a continuous query or a sink is added, restored after a restart, and dropped. */
 
 import { randomBytes } from 'node:crypto';
-import { isTimeless, type Source } from '../../planner/logical/catalog.js';
 import { defineSink, type SinkDefinition, type SinkInput } from '../../planner/logical/define-sink.js';
 import type { Settings } from '../../planner/logical/settings.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
@@ -18,7 +17,7 @@ import { DROPPED_QUERY } from '../graphs/graphs.js';
 import { Member } from '../graphs/member.js';
 import { loadPlan, planEntry } from '../graphs/stored-plan.js';
 import { Bookmark } from '../results/bookmark.js';
-import { Collection } from '../results/collection.js';
+import { Collection, publicTime } from '../results/collection.js';
 import { Sink } from '../sinks/sink.js';
 import { keyOf } from '../storage/keys.js';
 import { WeirError } from '../weir-error.js';
@@ -43,7 +42,7 @@ export interface NewQuery {
   readonly isIdle?: boolean;
 }
 
-export const NO_PLAN: PhysicalPlan = {
+const NO_PLAN: PhysicalPlan = {
   kind: 'relation',
   columns: [],
   unshown: [],
@@ -55,7 +54,7 @@ export const NO_PLAN: PhysicalPlan = {
   warnings: [],
 };
 
-/** Under `weir run` nothing is started. */
+/** Under `weir run`, the caller starts it. */
 export async function addQuery(service: Service, wanted: NewQuery): Promise<QueryEntry> {
   const { sql, query, name, settings, temporary, mayWait = false, isIdle } = wanted;
   const { catalog, governor, sharer, options } = service;
@@ -86,28 +85,24 @@ export async function addQuery(service: Service, wanted: NewQuery): Promise<Quer
 
   const path = sink?.target.kind === 'file' ? sink.target.path : undefined;
   const definition = { ...draft, sequence: service.sequence++, uses, path };
-  const entry = assemble(
-    service,
-    definition,
-    { ...subject, quality: admission?.quality },
-    parent ?? plan,
-    sink,
-    isIdle,
-  );
+  subject.quality = admission?.quality;
+  const entry = assemble(service, definition, subject, parent ?? plan, sink, isIdle);
   const { member, result } = entry;
   const graph = member && sharer.graphs.foundFor(member);
   try {
     const own = graph ? [planEntry(id, plan), ...(await graph.parents.choose())] : [];
     if (parent) await entry.sink?.bookmark.choose();
+    if (graph) result.amend({ since: graph.parents.since });
+    const since = graph && (publicTime(result.origin.since) ?? undefined);
     const tuning = plan.knobs && admission ? [firstTuning(id, plan.knobs, admission.quality)] : [];
-    await service.save(definition, [...own, ...tuning, ...(parent ? (entry.sink?.bookmark.entries ?? []) : [])]);
+    const start = parent ? (entry.sink?.bookmark.entries ?? []) : [];
+    entry.definition = await service.save({ ...definition, since }, [...own, ...tuning, ...start]);
   } catch (error) {
     if (member) graph?.remove(member);
     entry.sink?.bookmark.release();
     throw error;
   }
   graph?.tuner?.load();
-  if (graph) result.amend({ since: graph.parents.since });
   const watermarks = plan.sources.map((source) => service.resultOf(source)?.watermark ?? -Infinity);
   if (graph?.parents.all.length) result.goal = { watermark: Math.min(...watermarks), setAt: Date.now() };
   catalog.add(entry);
@@ -244,6 +239,7 @@ function assemble(
   const { sequence, sql, id, name = id, uses = [], standsAlone = false } = definition;
   const hasOwnQuery = !(what instanceof Collection);
   const result = hasOwnQuery ? new Collection(id, name, what, options, !options.isScript) : what;
+  if (definition.since !== undefined) result.amend({ since: definition.since });
   const member =
     hasOwnQuery && !isIdle ? new Member(result, subject, sequence, !written && !sql.includes('/*+')) : undefined;
   const rejects = member?.rejects ?? new RejectList({ store: options.store, key: keyOf(id, 'rejects') });
@@ -254,11 +250,9 @@ function assemble(
 
   const view = { kind: 'view', name, query: subject.syntax, settings: subject.settings } as const;
   if (!member) return { ...entry, view };
-  const source: Source = bindSubject(environment, subject).asSource(name);
+  const source = bindSubject(environment, subject).asSource(name);
   service.results.set(source, result);
   result.producer = new QueryProducer(service, member, definition.createdAt);
-  // A query over tables alone has its rows from the beginning of time.
-  if (result.plan.sources.every(isTimeless)) result.amend({ firstRow: 0 });
   if (result.plan.kind === 'relation' && !options.isScript) result.rows.openToReads(options.subWindowRows);
   for (const index of definition.indexes ?? []) void result.rows.addIndex(index);
   return { ...entry, view: { ...view, result: source } };

@@ -32,7 +32,7 @@ export async function graft(
     const { graph } = twin;
     member.result.copy(twin.result);
     member.rejects.restore(twin.rejects.save());
-    member.graph?.remove(member);
+    member.graph?.members.delete(member);
     graph.share();
     graph.add(member, twin.place);
     return graph.storeNewcomers();
@@ -90,7 +90,6 @@ async function graftOn(other: Member, member: Member, cut: Cut, host: SharingHos
     if (member.graph !== own) own.add(member, { output: 0 });
     return false;
   }
-  own.tidy();
   result.amend({ firstRow: Math.min(result.origin.firstRow, since), isOneRun: false });
   await result.until(() => result.watermark >= since || !member.graph, FIRST_RESULT_MILLIS);
   await graph.storeNewcomers();

@@ -26,7 +26,7 @@ import { ProfileIndex } from './profile-index.js';
 const TICK_MILLIS = 500;
 /** So that at most about one part in this many of the time goes to reading again. */
 const REST_PER_TAKEOVER = 5;
-/** A graph of `members` or more is left as it is, until the others that might join it are this `share` of them. */
+/** A graph with so many `members` or more is left as it is, until the others that might join it are this `share` of them. */
 const LARGE = { members: 128, share: 0.25 };
 const RETRY_MILLIS = { first: 2000, longest: 600_000 };
 
@@ -70,8 +70,10 @@ export class Sharer {
     await grafting;
     const isGrafted = member.graph !== own;
     if (profile) this.enrol(profile, !isGrafted);
-    if (!isGrafted && profile && mayWait) this.unstarted.add(member);
-    else if (!isGrafted) own?.start(true);
+    // Until it was stored in the other graph, a crash would have left it to its own.
+    if (isGrafted) own?.tidy();
+    else if (profile && mayWait) this.unstarted.add(member);
+    else own?.start(true);
   }
 
   /** Must not be called during a turn. */

@@ -11,8 +11,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Place } from '../../planner/sharing/grouping.js';
-import type { InputStats } from '../../runtime/messages/messages.js';
-import { inputsIn } from '../../runtime/messages/messages.js';
+import { type InputStats, inputsIn } from '../../runtime/messages/messages.js';
 import type { Graph } from '../graphs/graph.js';
 import { EMPTIED, keysOfGraph } from '../graphs/graphs.js';
 import { type Member, storeMembers } from '../graphs/member.js';
@@ -186,7 +185,7 @@ class Takeover {
     this.graph.standbys.delete(standby);
   }
 
-  private async inputsOf(runner: Pick<Member, 'stats'>): Promise<InputStats[]> {
-    return inputsIn(await runner.stats());
+  private async inputsOf(reader: Pick<Member, 'stats'>): Promise<InputStats[]> {
+    return inputsIn(await reader.stats());
   }
 }

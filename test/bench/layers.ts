@@ -70,7 +70,9 @@ async function measureState(options) {
     CREATE SINK logged FROM balance WITH (path = 'balance.ndjson');
     CREATE VIEW overall AS SELECT SUM(total) AS total FROM balance;
     CREATE VIEW few AS SELECT * FROM balance WHERE total = 1000;
-    CREATE VIEW top AS SELECT * FROM balance ORDER BY total DESC, k LIMIT 10`;
+    CREATE VIEW bands AS SELECT total / 10 AS band, COUNT(*) AS n FROM balance GROUP BY total / 10`;
+  // Any row may be needed once a better one leaves, so this holds them all.
+  const top = 'CREATE VIEW top AS SELECT * FROM balance ORDER BY total DESC, k LIMIT 10';
   const sizesWith = (sql) =>
     withServer(options, async (server) => {
       await server.sql(`${declared}; ${sql}`);
@@ -78,15 +80,20 @@ async function measureState(options) {
       // This lists each task once, however many queries it serves.
       const tasks = (await server.get('/v1/cluster')).nodes.flatMap((node) => node.tasks);
       const resident = Number(/^\w*resident_memory_bytes\S* (\d+)/m.exec(await server.metrics())[1]);
-      const stateOf = (chosen) => chosen.reduce((sum, { stateBytes }) => sum + stateBytes, 0);
-      return [stateOf(tasks), stateOf(tasks.filter(({ query }) => query === 'top')), resident];
+      return [tasks.reduce((sum, { stateBytes }) => sum + stateBytes, 0), resident];
     });
-  const [alone, read] = [await sizesWith(view), await sizesWith(`${view}; ${readers}`)];
-  const title = `A view of ${keys.toLocaleString('en')} keys, in MB. The goal is at most 1.3 times the state.`;
-  printHeader(title, 'With', 'State', "Of that, the top 10's", 'Resident');
-  printRow('No readers', ...alone.map(megabytes));
-  printRow('Three sinks and three small views', ...read.map(megabytes));
-  printRow('Ratio', (read[0] / alone[0]).toFixed(2), '', (read[2] / alone[2]).toFixed(2));
+  const title = `A view of ${keys.toLocaleString('en')} keys, in MB. The goal for the second row is at most 1.3 times the state.`;
+  printHeader(title, 'With', 'State', 'Ratio', 'Resident', 'Ratio');
+  let alone = null;
+  for (const [name, sql] of Object.entries({
+    'No readers': '',
+    'Three sinks and three small views': readers,
+    'A top 10': top,
+  })) {
+    const sizes = await sizesWith(`${view}; ${sql}`);
+    alone ??= sizes;
+    printRow(name, ...sizes.flatMap((bytes, at) => [megabytes(bytes), (bytes / alone[at]).toFixed(2)]));
+  }
 }
 
 /** One write at a time. Each has a second, later row, which ends the instant of the first. */

@@ -74,7 +74,7 @@ describe.skipIf(!brokers)('Kafka topics', () => {
       if (stops) await handle.crash();
       await reach(230, 130_100);
       const { rejects } = await handle.server.get('/v1/streams/s/rejects');
-      expect(rejects.map(({ offset }) => offset)).toEqual(stops ? [0] : [0, 0]);
+      expect(rejects.map(({ offset }) => offset)).toEqual([0, 0]);
 
       await handle.crash();
       await topics.send(topic, [{ partition: 0, value: '{"v":1}' }]);
