@@ -66,7 +66,7 @@ export async function statusOf(host: StatusHost, entry: QueryEntry): Promise<Que
   const isCatchingUp = status.status === 'running' && result.isCatchingUp;
   return {
     ...status,
-    ...(sink && sinkStatus(sink, status, !member)),
+    ...(sink && sinkStatus(sink, status, member ? undefined : (host.catalog.get(result.id) as QueryEntry | undefined))),
     ...(isCatchingUp && { message: 'It is catching up with where it was before the restart.' }),
     warnings: [...(member ? status.warnings : []), ...historyWarnings(host, entry), ...(sink?.warnings ?? [])],
     since: sinceOf(entry),
@@ -90,20 +90,23 @@ function troubleOf({ graph }: Member): string | undefined {
   return graph ? graph.supervisor.trouble : 'It has left a shared graph, and is reading its sources again.';
 }
 
-function sinkStatus(sink: Sink, status: QueryStatus, readsNamedQuery: boolean): Partial<QueryStatus> {
+/** One on a named query, its `parent`, is as safe from a crash as that query's checkpoint makes it. */
+function sinkStatus(sink: Sink, status: QueryStatus, parent?: QueryEntry): Partial<QueryStatus> {
   const { definition, written, result, through } = sink;
   const { name } = result;
   const own = {
     setAside: status.setAside + sink.setAside,
     sink: { connector: definition.target.kind, mode: definition.mode, written },
   };
-  if (!readsNamedQuery) return own;
+  if (!parent) return own;
+  const { time = null } = parent.member?.graph?.supervisor.checkpointer?.status ?? {};
   const caughtUp = through >= result.changes.lastTime;
   const input = { name, rows: written, late: 0, setAside: 0, watermark: publicTime(result.watermark), caughtUp };
   const message = caughtUp ? `Waiting for more from ${name}.` : `Writing the changes of ${name}.`;
   return {
     ...own,
     inputs: [input],
+    checkpoint: { time, bytes: 0, written: 0 },
     ...(status.status === 'running' && { message, waitingFor: caughtUp ? [name] : [] }),
   };
 }
