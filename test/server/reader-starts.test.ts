@@ -1,0 +1,33 @@
+/** Where a reader of a named query starts, once that query has dropped its early changes. */
+import { expect, test } from 'vitest';
+import { trimLogs, trimResults } from '../../server/service/housekeeping.js';
+import { sharingServer } from '../support/sharing.js';
+
+/** The view `total` has 1, 3 and 7 at the times 1, 2 and 3, and its log has none of that. */
+async function serverWithTrimmedView() {
+  const server = await sharingServer({ resultRetention: { millis: -1 }, checkpointInterval: 3_600_000 });
+  await server.sql(`CREATE STREAM s (ts BIGINT, v INT) ORDERED BY ts WITH (idle_timeout = '1 hour');
+    CREATE VIEW total AS SELECT SUM(v) AS v FROM s`);
+  await server.send(
+    's',
+    [1, 2, 4].map((v, at) => ({ ts: at + 1, v })),
+    4,
+  );
+  await server.reach(4);
+  const { catalog, sharer } = server.service;
+  await server.service.checkpointAll();
+  await server.service.checkpointAll();
+  await trimResults(catalog, sharer.graphs);
+  await trimLogs(catalog, sharer.graphs, { bytes: 1 });
+  return server;
+}
+
+test('a reader and its own reader keep their since across a crash before their first checkpoints', async () => {
+  const server = await serverWithTrimmedView();
+  await server.sql('CREATE VIEW child AS SELECT v + 1 AS v FROM total');
+  await server.sql('CREATE VIEW grandchild AS SELECT v + 1 AS v FROM child');
+  const sinces = () => Promise.all(['child', 'grandchild'].map(async (name) => (await server.status(name)).since));
+  expect(await sinces()).toEqual([3, 3]);
+  await server.restart({ isClean: false });
+  expect(await sinces()).toEqual([3, 3]);
+});
