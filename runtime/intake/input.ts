@@ -44,7 +44,8 @@ export interface SavedInput extends Past {
   readonly held: readonly Uint8Array[];
   readonly ended: boolean;
   readonly notice?: string;
-  /** Neither is there before format 6. */
+  /** None of these three is there before format 6. */
+  readonly firstRow?: number;
   readonly remarks?: SavedRemarks;
   readonly rowsByKey?: unknown;
   readonly rows: {
@@ -68,7 +69,7 @@ export class Input {
   failures = 0;
   /** No row to come takes effect before this, by the decisions of earlier runs. */
   floor = -Infinity;
-  /** When its first row of this run takes effect, until that has been recorded. */
+  /** When its first row takes effect, until that has been recorded. */
   firstRow? = Infinity;
   /** A table's first rows, until the query's first instant is known. */
   held: Batch[] = [];
@@ -116,6 +117,7 @@ export class Input {
       this.news = { ...NO_NEWS, ended: saved.ended };
       this.isLoaded = saved.ended;
       this.notice = saved.notice;
+      this.firstRow = saved.firstRow ?? Infinity;
     }
     this.remarks = new RemarkLog(index, this.decisions, saved?.remarks);
     if (source.connector.kind === 'kafka' && source.primaryKey.length > 0)
@@ -206,7 +208,7 @@ export class Input {
   }
 
   save(): SavedInput {
-    const { index: source, position, offsets, counts, notice, news } = this;
+    const { index: source, position, offsets, counts, notice, news, firstRow } = this;
     const time = Math.max(this.floor, this.isTimeless ? -Infinity : news.watermark);
     const floor = { kind: 'floor', source, offsets, time } as const;
     const decisions = [floor, ...this.decisions.filter((decision) => isAhead(decision, offsets))];
@@ -214,7 +216,7 @@ export class Input {
     const retained = latest.retains > 0 ? { from: latest.from, runs: latest.buffer.runs.map(packedBytes) } : undefined;
     const rows = { fields, pending: pending.runs.map(packedBytes), retained };
     const [held, remarks, rowsByKey] = [this.held.map(packedBytes), this.remarks.save(), saveState(this.rowsByKey)];
-    return { position, decisions, counts, held, ended: news.ended, notice, remarks, rowsByKey, rows };
+    return { position, decisions, counts, held, ended: news.ended, notice, firstRow, remarks, rowsByKey, rows };
   }
 
   recent(time: number): Recent | undefined {

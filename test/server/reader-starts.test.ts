@@ -1,4 +1,4 @@
-/** Where a reader of a named query starts, once that query has dropped its early changes. */
+/** Where a reader of a named query starts, and that a restart does not change it. */
 import { expect, test } from 'vitest';
 import { trimLogs, trimResults } from '../../server/service/housekeeping.js';
 import { sharingServer } from '../support/sharing.js';
@@ -30,4 +30,17 @@ test('a reader and its own reader keep their since across a crash before their f
   expect(await sinces()).toEqual([3, 3]);
   await server.restart({ isClean: false });
   expect(await sinces()).toEqual([3, 3]);
+});
+
+test('a reader hears of a first input row that was still waiting for its time at a checkpoint', async () => {
+  const server = await sharingServer();
+  await server.sql(`CREATE STREAM s (ts BIGINT, v INT) ORDERED BY ts WITH (lateness = '10', idle_timeout = '1 hour');
+    CREATE VIEW large AS SELECT v FROM s WINDOW(RANGE 5) WHERE v > 100;
+    INSERT INTO s VALUES (20, 1)`);
+  await server.reach(10);
+  await server.restart({ isClean: true });
+  await server.sql('CREATE VIEW counted AS SELECT COUNT(*) AS n FROM large');
+  await server.send('s', [], 30);
+  await server.reach(30);
+  expect(server.changes('counted')).toEqual([{ time: 20, diff: 1, row: { n: 0 } }]);
 });
