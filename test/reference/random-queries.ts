@@ -7,6 +7,15 @@ import { expressions, forPostgres, forWeir } from './random-expressions.js';
 import { streamQueries } from './random-stream-queries.js';
 
 export function randomQuery(choose, data) {
+  const { query, used, views, features } = queryMakers(choose, data);
+  return { ...query(choose.between(0, 2)), used, views, features };
+}
+
+/**
+ * With `named`, the query may read named queries. Its `stream(source)`, `events()` and `result()` each give one that can
+ * stand in that place, or nothing, and `firstInputs()` gives the time of the first input row of each that was given.
+ */
+export function queryMakers(choose, data, named = undefined) {
   const { between, oneIn, pick } = choose;
   const e = expressions(choose);
   const used = new Set();
@@ -20,6 +29,7 @@ export function randomQuery(choose, data) {
   const arrivals = (name) => reference.arrivals(data[name].rows, data[name].lateness);
   const firstInput = () =>
     Math.min(
+      ...(named?.firstInputs() ?? []),
       ...[...used]
         .filter((name) => name !== 't')
         .flatMap((name) => reference.eventsOf(arrivals(name)).map(({ t }) => t)),
@@ -32,6 +42,8 @@ export function randomQuery(choose, data) {
   });
 
   function source(name, isEvents = true, derive = (timeline) => timeline) {
+    const view = isEvents && named?.stream(name);
+    if (view) return view;
     used.add(name);
     const timeline = async () => (name === 't' ? reference.INSTANTS.map(() => data.t.rows) : derive(arrivals(name)));
     return {
@@ -60,7 +72,7 @@ export function randomQuery(choose, data) {
     };
   }
 
-  const streams = streamQueries({ choose, e, among, source, derived, relational, firstInput, query, groupBy });
+  const streams = streamQueries({ choose, e, among, source, derived, relational, firstInput, query, groupBy, named });
 
   function windowed(events) {
     const [size, slide] = [between(1, 9), oneIn(2) ? 1 : between(2, 5)];
@@ -89,6 +101,8 @@ export function randomQuery(choose, data) {
 
   /** Events always have a window here, so that what is around them means just what it does in SQL. */
   function item(depth) {
+    const view = named?.result();
+    if (view) return { ...view, sql: view.isEvents ? `${view.sql} WINDOW(NOW)` : view.sql };
     if (depth > 0 && oneIn(2)) {
       const inner = query(depth - 1);
       const events = inner.isEvents ? ' WINDOW(NOW)' : '';
@@ -292,6 +306,7 @@ export function randomQuery(choose, data) {
         ),
       'derived stream': () => {
         const inner = query(Math.max(0, depth - 1));
+        if (named) return inner;
         const name = `derived${views.length}`;
         views.push([name, inner.sql]);
         return { ...inner, sql: `SELECT * FROM ${name}` };
@@ -315,5 +330,5 @@ export function randomQuery(choose, data) {
     });
   }
 
-  return { ...query(between(0, 2)), used, views, features };
+  return { query, streams, source, derived, relational, groupBy, join, firstInput, used, views, features };
 }

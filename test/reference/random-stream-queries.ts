@@ -2,7 +2,7 @@
 import * as reference from './evaluator.js';
 import { forPostgres, forWeir } from './random-expressions.js';
 
-export function streamQueries({ choose, e, among, source, derived, relational, firstInput, query, groupBy }) {
+export function streamQueries({ choose, e, among, source, derived, relational, firstInput, query, groupBy, named }) {
   const { between, oneIn, pick } = choose;
   const anyStream = () => source(pick(['a', 'b', 'p']));
   const plain = (timeline) => timeline.map((rows) => rows.map(reference.valuesOf));
@@ -56,6 +56,8 @@ export function streamQueries({ choose, e, among, source, derived, relational, f
 
   /** Something that a window can follow. */
   function events(depth) {
+    const view = named?.events();
+    if (view) return view;
     if (depth === 0 || oneIn(2)) {
       const stream = anyStream();
       if (!oneIn(5)) return { ...stream, sql: `(SELECT k, v, s FROM ${stream.sql})` };
@@ -82,6 +84,7 @@ export function streamQueries({ choose, e, among, source, derived, relational, f
 
   function intervalJoin() {
     const inputs = [source('p'), source('q')];
+    const [p, q] = inputs.map(({ sql }) => sql);
     const [before, after] = [between(0, 3), between(0, 5)];
     const match = (time) => `(${link}) AND y.${time} BETWEEN x.${time} - ${before} AND x.${time} + ${after}`;
     const link = e.link('x', 'y');
@@ -90,22 +93,26 @@ export function streamQueries({ choose, e, among, source, derived, relational, f
     const alone = (own, other, deadline) =>
       `SELECT ${own}.t + ${deadline + 1} AS t, ${columns} FROM in0 x ${own === 'x' ? 'LEFT' : 'RIGHT'} JOIN in1 y ON ${match('t')} WHERE ${other}.t IS NULL`;
     const joined = (type, ...parts) =>
-      overEvents(`SELECT ${columns} FROM p x ${type} JOIN q y ON ${match('ts')}`, parts.join(' UNION ALL '), inputs);
+      overEvents(
+        `SELECT ${columns} FROM ${p} x ${type} JOIN ${q} y ON ${match('ts')}`,
+        parts.join(' UNION ALL '),
+        inputs,
+      );
     const matching = `FROM in1 y WHERE ${match('t')}`;
     const tested = (not, postgres) =>
       overEvents(
-        `SELECT k, v, s FROM p x WHERE ${not} EXISTS (SELECT 1 FROM q y WHERE ${match('ts')})`,
+        `SELECT k, v, s FROM ${p} x WHERE ${not} EXISTS (SELECT 1 FROM ${q} y WHERE ${match('ts')})`,
         postgres,
         inputs,
       );
     return among({
-      'interval join': () => overEvents(`SELECT ${columns} FROM p x, q y WHERE ${match('ts')}`, pairs, inputs),
+      'interval join': () => overEvents(`SELECT ${columns} FROM ${p} x, ${q} y WHERE ${match('ts')}`, pairs, inputs),
       'chain of interval joins': () => {
         const [type, anchor, width] = [pick(['JOIN', 'LEFT JOIN']), pick(['x', 'y']), between(0, 4)];
         const third = (time) => `z.k = y.k AND ABS(z.${time} - ${anchor}.${time}) <= ${width}`;
         const all = `FROM in0 x JOIN in1 y ON ${match('t')} JOIN in0 z ON ${third('t')}`;
         // The WHERE leaves only matches, so the outer join's bound must lose none of them.
-        const sql = `SELECT x.k, y.v, z.s FROM p x JOIN q y ON ${match('ts')} ${type} p z ON ${third('ts')} WHERE z.ts IS NOT NULL`;
+        const sql = `SELECT x.k, y.v, z.s FROM ${p} x JOIN ${q} y ON ${match('ts')} ${type} ${p} z ON ${third('ts')} WHERE z.ts IS NOT NULL`;
         return overEvents(sql, `SELECT GREATEST(x.t, y.t, z.t) AS t, x.k, y.v, z.s ${all}`, inputs);
       },
       'left interval join': () => joined('LEFT', pairs, alone('x', 'y', after)),
@@ -119,6 +126,7 @@ export function streamQueries({ choose, e, among, source, derived, relational, f
   }
 
   function running() {
+    const stream = source('p');
     const partition = pick(['', 'PARTITION BY x.k ']);
     const byRows = `${partition}ORDER BY «x.ts¦x.t, x.seq»`;
     const edges = pick([
@@ -132,9 +140,11 @@ export function streamQueries({ choose, e, among, source, derived, relational, f
       () => `LAG(x.v${pick(['', ', 2', ', 1, 9'])}) OVER (${byRows})`,
       () => `${pick(['FIRST_VALUE', 'LAST_VALUE'])}(x.v) OVER (${byRows} ROWS BETWEEN 3 PRECEDING AND 1 PRECEDING)`,
     ])();
-    return overEvents(`SELECT x.k, ${value} AS v, x.s FROM p x`, `SELECT x.t, x.k, ${value} AS v, x.s FROM in0 x`, [
-      source('p'),
-    ]);
+    return overEvents(
+      `SELECT x.k, ${value} AS v, x.s FROM ${stream.sql} x`,
+      `SELECT x.t, x.k, ${value} AS v, x.s FROM in0 x`,
+      [stream],
+    );
   }
 
   function withoutWindow(depth) {
@@ -195,5 +205,5 @@ export function streamQueries({ choose, e, among, source, derived, relational, f
     });
   }
 
-  return { events, query: withoutWindow };
+  return { events, bucketed, repeated, intervalJoin, running, query: withoutWindow };
 }
