@@ -5,6 +5,7 @@
  * earliest instant that the log allows, and for a relation with the rows of that instant. A reader that is to outlive a
  * crash first copies those rows to the store. So it can take them at its own pace, and in the same order again.
  */
+import { setTimeout as sleep } from 'node:timers/promises';
 import { formatBytes } from '../../planner/cost/figures.js';
 import { type Batch, bytesOf } from '../../runtime/batch/batch.js';
 import { concat } from '../../runtime/batch/merging.js';
@@ -18,6 +19,8 @@ import { PastRows } from './past-rows.js';
 const PIECE_BYTES = 1024 * 1024;
 /** So many pieces of starting rows go into one write. */
 const PIECES_PER_WRITE = 8;
+/** A query that is between two runs cannot say whether it can be repeated. A new reader waits this long for it. */
+const UNSURE_MILLIS = { longest: 3000, poll: 20 };
 
 interface Start {
   /** It reads the changes that follow this time. */
@@ -109,7 +112,7 @@ export class Bookmark implements Hold {
 
   /** Takes the whole history if that can be computed again. */
   async choose(): Promise<void> {
-    if (!this.isChosen && this.start.after > -Infinity && (await this.result.producer?.isRepeatable()))
+    if (!this.isChosen && this.start.after > -Infinity && (await this.isRepeatable()))
       [this.start, this.hasStoredRows] = [WHOLE, false];
     this.isChosen = true;
   }
@@ -149,6 +152,16 @@ export class Bookmark implements Hold {
     this.scan?.close();
     holds.delete(this);
     moved.notify();
+  }
+
+  private async isRepeatable(): Promise<boolean> {
+    const { producer } = this.result;
+    for (const deadline = Date.now() + UNSURE_MILLIS.longest; producer && Date.now() < deadline; ) {
+      const answer = await producer.isRepeatable();
+      if (answer !== undefined) return answer;
+      await sleep(UNSURE_MILLIS.poll);
+    }
+    return false;
   }
 
   private async openRows(): Promise<StartingRows> {

@@ -1,10 +1,10 @@
 /** Where a reader of a named query starts, and that a restart does not change it. */
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { trimLogs, trimResults } from '../../server/service/housekeeping.js';
 import { sharingServer } from '../support/sharing.js';
 
 /** The view `total` has 1, 3 and 7 at the times 1, 2 and 3, and its log has none of that. */
-async function serverWithTrimmedView() {
+async function serverWithTrimmedView(retention) {
   const server = await sharingServer({ resultRetention: { millis: -1 }, checkpointInterval: 3_600_000 });
   await server.sql(`CREATE STREAM s (ts BIGINT, v INT) ORDERED BY ts WITH (idle_timeout = '1 hour');
     CREATE VIEW total AS SELECT SUM(v) AS v FROM s`);
@@ -18,12 +18,12 @@ async function serverWithTrimmedView() {
   await server.service.checkpointAll();
   await server.service.checkpointAll();
   await trimResults(catalog, sharer.graphs);
-  await trimLogs(catalog, sharer.graphs, { bytes: 1 });
+  await trimLogs(catalog, sharer.graphs, retention);
   return server;
 }
 
 test('a reader and its own reader keep their since across a crash before their first checkpoints', async () => {
-  const server = await serverWithTrimmedView();
+  const server = await serverWithTrimmedView({ bytes: 1 });
   await server.sql('CREATE VIEW child AS SELECT v + 1 AS v FROM total');
   await server.sql('CREATE VIEW grandchild AS SELECT v + 1 AS v FROM child');
   const sinces = () => Promise.all(['child', 'grandchild'].map(async (name) => (await server.status(name)).since));
@@ -43,4 +43,11 @@ test('a reader hears of a first input row that was still waiting for its time at
   await server.send('s', [], 30);
   await server.reach(30);
   expect(server.changes('counted')).toEqual([{ time: 20, diff: 1, row: { n: 0 } }]);
+});
+
+test('a reader that is created while its parent is between two runs still gets the whole history', async () => {
+  const server = await serverWithTrimmedView({});
+  vi.spyOn(server.entry('total').result.producer, 'isRepeatable').mockResolvedValueOnce(undefined);
+  const [{ since }] = await server.sql('CREATE VIEW child AS SELECT v + 1 AS v FROM total');
+  expect(since).toBeUndefined();
 });
