@@ -108,10 +108,11 @@ export class Intake {
     this.announce();
   }
 
-  get stats(): Pick<WorkerStats, 'inputs' | 'waitingFor' | 'announced'> {
+  get stats(): Pick<WorkerStats, 'inputs' | 'waitingFor' | 'watermark' | 'announced'> {
     const inputs = this.inputs.map(({ stats }) => stats);
     const holding = this.isOver ? [] : this.inputs.filter((input) => this.isHolding(input));
-    return { inputs, waitingFor: holding.map(({ source }) => source.name), announced: [...this.gate.passages] };
+    const waitingFor = holding.map(({ source }) => source.name);
+    return { inputs, waitingFor, watermark: this.watermark, announced: [...this.gate.passages] };
   }
 
   get recent(): (Recent | undefined)[] {

@@ -141,6 +141,8 @@ export interface WorkerStats extends Counts {
   /** From the query's home worker only. */
   readonly inputs?: readonly InputStats[];
   readonly waitingFor?: readonly string[];
+  /** What its sources allow, which its tasks may have yet to reach. */
+  readonly watermark?: number;
   /** The latest that the sources gave, oldest first. */
   readonly announced?: readonly Passage[];
 }

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { inputsIn } from '../../runtime/messages/messages.js';
+import { type InputStats, inputsIn } from '../../runtime/messages/messages.js';
 import type { Collection } from '../results/collection.js';
 import type { Supervisor } from './supervisor.js';
 
@@ -16,11 +16,12 @@ export async function findFormerWatermarks(
   const waiting = (): Collection[] => results().filter(({ formerWatermark }) => formerWatermark === Infinity);
   for (let millis = POLL_MILLIS.first; waiting().length > 0 && !supervisor.isOver; millis *= 1.2) {
     await sleep(Math.min(millis, POLL_MILLIS.longest), undefined, { ref: false });
-    const inputs = inputsIn(await supervisor.stats());
-    if (inputs.length < supervisor.plan.sources.length || !inputs.every(({ caughtUp }) => caughtUp)) continue;
-    const timed = inputs.filter(({ extent, watermark }) => !extent.isTimeless && watermark < Infinity);
-    // Where only tables are left to change, the wall clock leads.
-    const reach = timed.length > 0 ? Math.min(...timed.map(({ watermark }) => watermark)) : Date.now();
+    const workers = await supervisor.stats();
+    const reach = workers.find(({ watermark }) => watermark !== undefined)?.watermark;
+    // A table that is held for its peers has the watermark wait, but only for a moment.
+    const isSettled = ({ caughtUp, name, extent }: InputStats): boolean =>
+      caughtUp && !(extent.isTimeless && workers.some(({ waitingFor }) => waitingFor?.includes(name)));
+    if (reach === undefined || !inputsIn(workers).every(isSettled)) continue;
     for (const result of waiting()) {
       result.formerWatermark = reach;
       result.changed.notify();

@@ -102,7 +102,7 @@ export class Bookmark implements Hold {
     const { name, changes } = this.result;
     return new QueryFailure(
       'fell_behind',
-      `It fell more than ${formatBytes(changes.backlogLimit)} behind ${name}, which has dropped changes that it needs and cannot compute them again. Create it anew, and raise --reader-backlog.`,
+      `It needs changes that ${name} no longer keeps, and cannot compute again. Either it fell more than the --reader-backlog of ${formatBytes(changes.backlogLimit)} behind, or the sources changed while it was being backfilled. Create it anew.`,
     );
   }
 

@@ -168,8 +168,6 @@ export async function startRestored(service: Service, formerWatermarks: Readonly
   const stranded = queries.flatMap(({ id, bookmarks }) => (bookmarks ? id : []));
   await sharer.graphs.restore(members, stranded, (name) => catalog.sourceNamed(name));
   for (const { id, result } of members) result.formerWatermark = formerWatermarks.get(id) ?? Infinity;
-  // Before its first checkpoint, only a query's bookmarks say where it began. Parents come before their readers.
-  for (const { graph, result } of members) if (graph?.owner) result.amend({ since: graph.parents.since });
   for (const graph of sharer.graphs.all) graph.start(false);
   for (const member of members) governor.add(member);
   for (const entry of queries) startSink(service, entry);

@@ -223,8 +223,8 @@ class Trial {
   }
 
   /**
-   * A known gap: what is computed again for a reader is not stored. So if the server crashes before the reader's next
-   * checkpoint, and by then its parent can no longer be repeated, it fails. This takes each reader past that point.
+   * What is computed again for a reader is not stored. So the reader fails if the server crashes before its next
+   * checkpoint, and by then its parent can no longer be repeated. This takes each reader past that point.
    */
   async secureRecomputed() {
     const isExposed = ({ result, savedTime }) => savedTime < result.changes.droppedThrough;
@@ -266,8 +266,6 @@ class Trial {
     if (this.choose.oneIn(2)) return;
     for (const [view, { watermark }] of this.readers) {
       const result = this.resultOf(view);
-      // A known gap: one that has not begun, as its sources' watermark is below 0, waits for that watermark all the same.
-      if (watermark === -Infinity) continue;
       await result.catchUp(PATIENCE_MILLIS);
       expect(result.isCatchingUp, `${view.name} is at ${result.watermark} of ${result.formerWatermark}`).toBe(false);
       expect(result.watermark, `${view.name} is back`).toBeGreaterThanOrEqual(Math.min(watermark, HORIZON));

@@ -90,7 +90,9 @@ async function checkCase(seed) {
   const query = choose.pick([randomQuery, randomQuery, randomQuery, randomJoin, randomManyWayJoin])(choose, data);
   if (choose.oneIn(2)) query.statistics = randomStatistics(choose, [...query.used]);
   const timeline = await query.timeline();
-  if (timeline.flat().length > MOST_ROWS) return checkCase(seed + 2 ** 30);
+  // A view's time begins with the first row of its own sources, which only the test of pipelines takes into account.
+  const hasTwoBeginnings = query.views.length > 0 && query.used.size > 1;
+  if (timeline.flat().length > MOST_ROWS || hasTwoBeginnings) return checkCase(seed + 2 ** 30);
 
   const [workers, spills, seen] = [choose.between(1, 3), !choose.oneIn(5), new Set()];
   let killWorker = () => {};

@@ -242,7 +242,7 @@ test("the thesis's mean temperature over 12 to 24 hours gives way to other queri
   const windowsOf = async () => (await statusOf(handle.server, 'q11')).settings.windows.map(({ value }) => value);
   const live = await handle.server.subscribe('q11', '?after=start');
   await sendThrough(30);
-  await handle.server.query('SELECT ts FROM other WINDOW(RANGE 27000 SECONDS)', { name: 'large' });
+  await handle.server.query('SELECT ts FROM other WINDOW(RANGE 21600 SECONDS)', { name: 'large' });
   await until(async () => (await windowsOf())[1] > 10_000);
   await sendThrough(60);
   await live.reach(60 * HOUR - 1);

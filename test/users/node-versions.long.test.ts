@@ -43,7 +43,7 @@ const libraryProgram = (options) => `
 
 const COLLECTING_PROGRAM = `
   import { setTimeout as sleep } from 'node:timers/promises';
-  import { collectGarbage } from ${built('runtime/spill/collect.js')};
+  import { collectGarbage } from ${built('runtime/memory/collect.js')};
   const garbage = new WeakRef(new ArrayBuffer(8));
   for (let tries = 0; tries < 20; tries++) {
     await sleep(10);
