@@ -125,7 +125,7 @@ export class Graph implements Outlet, Published {
     this.runOptions = options;
     this.supervisor.start(isNew);
     for (const { result } of this.members.all) result.restored = this.supervisor.restored;
-    if (!isNew) this.watchCatchUp();
+    if (this.members.all.some(({ result }) => result.formerWatermark === Infinity)) this.watchCatchUp();
   }
 
   /** From now on it may serve others too. Its next write stores it as such. */

@@ -67,7 +67,7 @@ export function queryRoutes(app: FastifyInstance, service: Service): void {
         409,
         failure.code,
         `The query has failed. ${failure.message}`,
-        'Delete it, and start it again.',
+        failure.code === 'parent_failed' ? 'Mend that query first.' : 'Delete it, and start it again.',
       );
     return sendPieces(reply, withRows({ time: result.time }, result.encoder, result.snapshot()));
   });

@@ -65,9 +65,13 @@ export async function awaitLastRows(service: Service, { result }: QueryEntry): P
       return [`${result.name} has yet to catch up with its sources, so this is its result at an earlier time.`];
     await sleep(POLL_MILLIS);
   }
-  if (!result.failure) return [];
+  if (result.failure) throw failedParent(result);
+  return [];
+}
+
+export function failedParent(result: Collection): WeirError {
   const { code, message } = new ParentFailure(result);
-  throw new WeirError(422, code, message);
+  return new WeirError(422, code, message);
 }
 
 function timedLogsAmong(origins: readonly SourceEntry[]): Required<Pick<SourceEntry, 'source' | 'log'>>[] {

@@ -12,6 +12,7 @@ import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { Query } from '../../planner/sql/syntax.js';
 import { bindSubject } from '../adaptation/replanning.js';
 import type { LiveRead } from '../client/types.js';
+import { standstill, warningsOfStandstill } from '../results/clock-warnings.js';
 import { publicTime } from '../results/collection.js';
 import { ABORTED, HeldReader } from '../results/held-reader.js';
 import { commonWatermark, warningsOfResult } from '../results/parents.js';
@@ -19,7 +20,7 @@ import { type Budget, type OneOffResult, readOnce } from '../runs/one-off.js';
 import type { QueryEntry } from '../service/entries.js';
 import type { Service } from '../service/service.js';
 import { WeirError } from '../weir-error.js';
-import { awaitLastRows, isFitToRead, requireCaughtUp } from './freshness.js';
+import { awaitLastRows, failedParent, isFitToRead, requireCaughtUp } from './freshness.js';
 import { type HeldPlan, planOverHeld } from './held-tables.js';
 
 /** After so many aborts a read commits at its start, where no slide can come between. */
@@ -40,6 +41,8 @@ export async function answer(
   const subject = { syntax: query, settings };
   const views = namedQueries(service, bindSubject(service.environment, subject).uses);
   await Promise.all(views.map(({ result }) => requireCaughtUp(result)));
+  const failed = views.find(({ result }) => result.failure);
+  if (failed) throw failedParent(failed.result);
   const held = await planOverHeld(service, query, settings);
   const holders = [...new Set([...(held?.tables.values() ?? [])].map(({ entry }) => entry))];
   const isFit = (await Promise.all((held ? holders : views).map((entry) => isFitToRead(service, entry)))).every(
@@ -49,15 +52,15 @@ export async function answer(
   const found = held && isFit ? await readHeld(service, held, asked) : undefined;
   if (found) return found;
 
-  const isInLogs =
-    !held && isFit && views.every(({ result }) => result.changes.droppedThrough === -Infinity && !result.failure);
+  const isInLogs = !held && isFit && views.every(({ result }) => result.changes.droppedThrough === -Infinity);
   const inlinesViews = views.length === 0 || (!isInLogs && (await areRepeatable(service, views, held !== undefined)));
   const behind = inlinesViews ? [] : (await Promise.all(views.map((entry) => awaitLastRows(service, entry)))).flat();
   const late = held && !inlinesViews ? await readHeld(service, held, asked) : undefined;
   if (late) return { ...late, warnings: [...behind, ...late.warnings] };
   const { plan } = await service.plan({ ...subject, reading: { inlinesViews } });
   const result = await readOnce(service, plan, budget, signal, { haveEnded: service.catalog.haveEnded(plan.sources) });
-  return { ...result, warnings: [...behind, ...result.warnings], columns: plan.columns };
+  const standing = warningsOfStandstill(service, plan, result.time ?? -Infinity);
+  return { ...result, warnings: [...behind, ...standing, ...result.warnings], columns: plan.columns };
 }
 
 function namedQueries({ catalog }: Service, names: readonly string[]): QueryEntry[] {
@@ -136,7 +139,11 @@ async function readHeld(service: Service, held: HeldPlan, asked: Asked, restarts
     // Rows that hold for all time have the time 0.
     const about = { time: reached === Infinity ? 0 : publicTime(reached), reads, columns: plan.columns };
     const since = publicTime(Math.max(...results.map(({ origin }) => origin.since))) ?? undefined;
-    const warnings = [...new Set(results.flatMap((each) => warningsOfResult(service, each))), ...result.warnings];
+    const warnings = [
+      ...new Set(results.flatMap((each) => warningsOfResult(service, each))),
+      ...results.flatMap((each) => standstill(service, each, reached)),
+      ...result.warnings,
+    ];
     return { ...result, ...about, since, warnings };
   } catch (error) {
     if (!(error instanceof WeirError && error.code === ABORTED)) throw error;

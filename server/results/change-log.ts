@@ -14,6 +14,7 @@ import { concat } from '../../runtime/batch/merging.js';
 import { compacted } from '../../runtime/batch/packing.js';
 import { Signal } from '../signal.js';
 import { Turns } from '../turns.js';
+import type { Digester } from './digest.js';
 import type { Piece, StoredChanges } from './stored-changes.js';
 
 const MB = 2 ** 20;
@@ -62,6 +63,8 @@ export class ChangeLog {
   droppedThrough = -Infinity;
   /** How many changes it has ever had. */
   count = 0;
+  /** That of the rows after the last. */
+  digest = 0;
   readonly holds = new Set<Hold>();
   /** Told when a hold has moved or gone. */
   readonly moved = new Signal();
@@ -79,6 +82,7 @@ export class ChangeLog {
   constructor(
     private readonly stored: StoredChanges,
     private readonly limits: LogLimits,
+    private readonly digester?: Digester,
   ) {
     this.backlogLimit = limits.readerBacklog ?? BACKLOG_BYTES;
   }
@@ -121,9 +125,27 @@ export class ChangeLog {
     return this.bytesEver - (this.pieces[this.indexAfter(time)]?.bytesBefore ?? this.bytesEver);
   }
 
+  /** That of the rows at an instant which the query has passed, if it is known. */
+  digestAt(time: number): number | undefined {
+    const { digester, pieces, droppedThrough } = this;
+    if (!digester || time < droppedThrough) return undefined;
+    const at = this.indexAfter(time);
+    const piece = pieces[at];
+    if (!piece) return this.digest;
+    if (piece.digest === undefined || time === (pieces[at - 1]?.lastTime ?? droppedThrough)) return piece.digest;
+    const batch = piece.batch ?? this.stored.batchOf(piece);
+    return digester(piece.digest, batch.slice(0, batch.countThrough(time)));
+  }
+
+  /** Whether the rows at that instant are known to differ from those that had this digest. */
+  differsAt(time: number, digest: number | undefined): boolean {
+    return digest !== undefined && (this.digestAt(time) ?? digest) !== digest;
+  }
+
   append(batch: Batch, addedAt = Date.now()): void {
     if (batch.size === 0) return;
-    this.add(batch, addedAt);
+    this.add(batch, addedAt, this.digest);
+    this.digest = this.digester?.(this.digest, batch) ?? 0;
     if (this.bytesAfter(-Infinity) > this.retainedBytes) this.trim();
     void this.overflow();
   }
@@ -151,11 +173,13 @@ export class ChangeLog {
     this.droppedThrough = twin.timeLeaving(UNSTORED_BYTES.many);
     const pieces = twin.pieces.slice(twin.indexAfter(this.droppedThrough));
     this.count = pieces[0]?.rowsBefore ?? twin.count;
-    for (const piece of pieces) this.add(piece.batch ?? twin.stored.batchOf(piece), piece.addedAt);
+    for (const piece of pieces) this.add(piece.batch ?? twin.stored.batchOf(piece), piece.addedAt, piece.digest);
+    this.digest = twin.digest;
   }
 
   /** `count` changes came before `watermark`. */
-  restore(watermark: number, count: number): void {
+  restore(watermark: number, count: number, digest: number): void {
+    this.digest = digest;
     const { pieces, droppedThrough } = this.stored.load(watermark);
     this.droppedThrough = droppedThrough;
     this.count = pieces.reduce((before, { rows }) => before - rows, count);
@@ -203,8 +227,15 @@ export class ChangeLog {
     return this.limits.resultRetention?.bytes ?? RETAINED_BYTES;
   }
 
-  private add(batch: Batch, addedAt: number): void {
-    this.push({ batch, addedAt, lastTime: batch.lastStart, rows: batch.size, bytes: PIECE_OVERHEAD + bytesOf(batch) });
+  private add(batch: Batch, addedAt: number, digest?: number): void {
+    this.push({
+      batch,
+      addedAt,
+      digest,
+      lastTime: batch.lastStart,
+      rows: batch.size,
+      bytes: PIECE_OVERHEAD + bytesOf(batch),
+    });
   }
 
   private push(piece: Piece & { readonly batch?: Batch }): void {
@@ -232,7 +263,11 @@ export class ChangeLog {
       let bytes = loose[end++].bytes;
       while (end < loose.length && bytes + loose[end].bytes <= MERGED_BYTES) bytes += loose[end++].bytes;
       const batches = loose.slice(start, end).map(({ batch }) => batch as Batch);
-      this.add(batches.length > 1 ? compacted(concat(batches)) : batches[0], loose[end - 1].addedAt);
+      this.add(
+        batches.length > 1 ? compacted(concat(batches)) : batches[0],
+        loose[end - 1].addedAt,
+        loose[start].digest,
+      );
     }
     this.sealedThrough = this.lastTime;
   }

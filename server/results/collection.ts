@@ -21,6 +21,7 @@ import { Signal } from '../signal.js';
 import type { Store } from '../storage/store.js';
 import { ChangeLog, type LogLimits } from './change-log.js';
 import { CurrentResult, type SavedResult } from './current-result.js';
+import { digesterFor } from './digest.js';
 import { Frames } from './frames.js';
 import type { Producer } from './producer.js';
 import { RowEncoder } from './row-encoder.js';
@@ -42,7 +43,8 @@ export interface SavedCollection {
   readonly watermark: number;
   readonly result: SavedResult;
   readonly given?: number;
-  /** Not there before format 6. */
+  /** Neither is there before format 6. */
+  readonly digest?: number;
   readonly origin?: Origin;
 }
 
@@ -100,7 +102,7 @@ export class Collection {
     this.origin = { since: -Infinity, firstRow: plan.sources.every(isTimeless) ? 0 : Infinity, isOneRun: true };
     this.encoder = new RowEncoder(plan.columns);
     this.rows = new CurrentResult(plan, EVENTS_IN_SNAPSHOT, plan.partitions);
-    this.changes = new ChangeLog(new StoredChanges(settings.store, id), settings);
+    this.changes = new ChangeLog(new StoredChanges(settings.store, id), settings, digesterFor(plan));
     this.frames = new Frames(plan, this.changes, this.encoder);
   }
 
@@ -196,14 +198,15 @@ export class Collection {
 
   /** It shares memory with the rows, so it must be encoded before the next change. */
   save(): SavedCollection {
-    return { watermark: this.watermark, given: this.changes.count, result: this.rows.save(), origin: this.origin };
+    const { watermark, changes, rows, origin } = this;
+    return { watermark, given: changes.count, digest: changes.digest, result: rows.save(), origin };
   }
 
   /** With nothing saved, it is at its beginning. `mayBeGrafted` is for what was saved without its origin. */
   restore(saved: SavedCollection | undefined, mayBeGrafted: boolean): void {
     const { changes, plan } = this;
     this.watermark = saved?.watermark ?? -Infinity;
-    changes.restore(this.watermark, saved?.given ?? 0);
+    changes.restore(this.watermark, saved?.given ?? 0, saved?.digest ?? 0);
     if (!saved) return;
     this.rows.restore(saved.result);
     const firstChange = (): number => changes.read(-Infinity, Infinity, 1)[0]?.start[0] ?? Infinity;

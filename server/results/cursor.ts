@@ -10,6 +10,7 @@ import type { Batch } from '../../runtime/batch/batch.js';
 import { QueryFailure } from '../../runtime/query-failure.js';
 import type { Bookmark } from './bookmark.js';
 import type { Collection } from './collection.js';
+import { replayDiffered } from './digest.js';
 import type { Repetition } from './producer.js';
 
 const RETRY_MILLIS = 500;
@@ -19,6 +20,8 @@ export interface CursorState {
   readonly through: number;
   /** The next piece of the starting rows. */
   readonly piece: number;
+  /** That of the rows at `through`. */
+  readonly digest?: number;
 }
 
 interface Recomputing {
@@ -34,6 +37,9 @@ interface Recomputing {
 export class Cursor {
   through: number;
   private piece: number;
+  private digest?: number;
+  /** It goes on from a checkpoint, and has yet to see that the query has come the same way. */
+  private isUnchecked: boolean;
   private readonly result: Collection;
   private recomputing?: Recomputing;
   private isClosed = false;
@@ -46,10 +52,12 @@ export class Cursor {
     this.result = bookmark.result;
     this.through = from?.through ?? (hasRows ? -Infinity : after);
     this.piece = from?.piece ?? 0;
+    this.digest = from?.digest;
+    this.isUnchecked = this.digest !== undefined;
   }
 
   get state(): CursorState {
-    return { through: this.through, piece: this.piece };
+    return { through: this.through, piece: this.piece, digest: this.digest };
   }
 
   /** It has yet to give all the starting rows. */
@@ -76,8 +84,33 @@ export class Cursor {
 
   /** Changes before `until`, of about `mostBytes`. Apart from the starting rows, they are whole instants. */
   async read(until: number, mostBytes: number): Promise<Batch[]> {
-    const { result, bookmark } = this;
+    const { result } = this;
+    if (this.isUnchecked && result.watermark > this.through) {
+      if (result.changes.differsAt(this.through, this.digest))
+        throw new QueryFailure(
+          'history_changed',
+          `${replayDiffered(result.name)}. This query had already taken the earlier ones. Create it anew.`,
+        );
+      this.isUnchecked = false;
+    }
     if (!this.hasNews(until)) return [];
+    const batches = await this.next(until, mostBytes);
+    this.digest = this.isStarting ? undefined : result.changes.digestAt(this.through);
+    return batches;
+  }
+
+  /** For a reader that has taken the starting rows from the bookmark itself. */
+  skipStart(): void {
+    this.through = this.bookmark.start.after;
+  }
+
+  close(): void {
+    this.isClosed = true;
+    this.recomputing?.run.close();
+  }
+
+  private async next(until: number, mostBytes: number): Promise<Batch[]> {
+    const { result, bookmark } = this;
     if (this.isStarting) {
       const batch = (await bookmark.startingRows())(this.piece++);
       if (!batch) this.skipStart();
@@ -91,16 +124,6 @@ export class Cursor {
     this.through =
       last === undefined || last === result.changes.lastTime ? Math.min(result.watermark, until) - 1 : last;
     return batches;
-  }
-
-  /** For a reader that has taken the starting rows from the bookmark itself. */
-  skipStart(): void {
-    this.through = this.bookmark.start.after;
-  }
-
-  close(): void {
-    this.isClosed = true;
-    this.recomputing?.run.close();
   }
 
   private async recompute(until: number): Promise<Batch[]> {

@@ -10,6 +10,8 @@ export interface Piece {
   readonly bytes: number;
   /** By the wall clock. */
   readonly addedAt: number;
+  /** That of the rows before it. Not there before format 6. */
+  readonly digest?: number;
 }
 
 /** The pieces of a change log that are in the store. Each is described apart, so that a start need not read its rows. */
@@ -48,8 +50,8 @@ export class StoredChanges {
   async write(fresh: readonly (Piece & { readonly batch?: Batch })[], droppedThrough: number): Promise<void> {
     const { id, times, outdated } = this;
     if (fresh.length + outdated.length === 0 && droppedThrough === this.droppedThrough) return;
-    const put = fresh.flatMap(({ lastTime, rows, bytes, addedAt, batch }): [Key, unknown][] => [
-      [keyOf(id, 'pieces', lastTime), { lastTime, rows, bytes, addedAt }],
+    const put = fresh.flatMap(({ lastTime, rows, bytes, addedAt, digest, batch }): [Key, unknown][] => [
+      [keyOf(id, 'pieces', lastTime), { lastTime, rows, bytes, addedAt, digest }],
       [keyOf(id, 'changes', lastTime), { batch: packedBytes(batch as Batch) }],
     ]);
     const gone = [...times.filter((time) => time <= droppedThrough), ...outdated];

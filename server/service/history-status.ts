@@ -1,10 +1,13 @@
 /** What a query's status says of the histories that it reads, and of those who read its own. */
 import { formatBytes } from '../../planner/cost/figures.js';
 import type { QueryStatus } from '../client/types.js';
+import type { Bookmark } from '../results/bookmark.js';
 import type { Hold } from '../results/change-log.js';
+import { warningsOfStandstill, warningsOfTables } from '../results/clock-warnings.js';
 import { type Collection, publicTime } from '../results/collection.js';
+import { ParentFailure } from '../results/parent-failure.js';
 import { lostHistory, type ResultHost, warningsOfResult, warningsSince } from '../results/parents.js';
-import type { Entries, QueryEntry } from './entries.js';
+import { type Entries, failureOfEntry, type QueryEntry } from './entries.js';
 
 /** A reader is warned of once it holds this share of what it may. */
 const WARNING_SHARE = 1 / 8;
@@ -19,8 +22,14 @@ export function sinceOf({ sink, result }: QueryEntry): number | undefined {
 
 /** For the reply to whatever created it. */
 export function startOf(host: ResultHost, entry: QueryEntry): { since?: number; warnings: string[] } {
-  const own = entry.result.id === entry.id ? entry.result.plan.warnings : [];
-  return { since: sinceOf(entry), warnings: [...own, ...lacking(host, entry)] };
+  const { plan, id } = entry.result;
+  const own = id === entry.id ? plan.warnings : [];
+  const parents = id === entry.id ? plan.sources.map((source) => host.resultOf(source)) : [entry.result];
+  const failed = parents.flatMap((parent) => (parent?.failure ? new ParentFailure(parent).message : []));
+  return {
+    since: sinceOf(entry),
+    warnings: [...own, ...failed, ...lacking(host, entry), ...(entry.member ? warningsOfTables(host, plan) : [])],
+  };
 }
 
 export function readersOf({ changes }: Collection): QueryStatus['readers'] {
@@ -36,6 +45,10 @@ export function historyWarnings(host: StatusHost, entry: QueryEntry): string[] {
   return [
     ...lacking(host, entry),
     ...copying(host, entry),
+    ...(member
+      ? [...warningsOfTables(host, result.plan), ...warningsOfStandstill(host, result.plan, result.watermark - 1)]
+      : []),
+    ...(failureOfEntry(entry) ? [] : own.flatMap(backfilling)),
     ...own.flatMap((bookmark) => holding(bookmark.result, bookmark, [entry.name])),
     ...(view ? [...result.changes.holds].flatMap((hold) => holding(result, hold, hold.names)) : []),
   ];
@@ -54,6 +67,14 @@ function copying({ catalog }: StatusHost, { definition, uses }: QueryEntry): str
   return [
     `An earlier Weir created it, so it runs the SQL of ${views} again for itself. If their sources had lost rows by then, its answer differs. Create it anew to have it read ${views}.`,
   ];
+}
+
+function backfilling({ time, result: { name, changes } }: Bookmark): string[] {
+  return time < changes.droppedThrough
+    ? [
+        `${name} has dropped changes that this has yet to read. They are computed again, for as long as its sources allow.`,
+      ]
+    : [];
 }
 
 function holding({ name, changes }: Collection, { time }: Hold, readers: readonly string[]): string[] {

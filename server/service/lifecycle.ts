@@ -105,6 +105,7 @@ export async function addQuery(service: Service, wanted: NewQuery): Promise<Quer
   graph?.tuner?.load();
   const watermarks = plan.sources.map((source) => service.resultOf(source)?.watermark ?? -Infinity);
   if (graph?.parents.all.length) result.goal = { watermark: Math.min(...watermarks), setAt: Date.now() };
+  if (graph?.parents.all.some((each) => each.result.isCatchingUp)) result.formerWatermark = Infinity;
   catalog.add(entry);
   if (member && planned && admission) {
     governor.add(member, admission.demand);

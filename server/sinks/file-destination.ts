@@ -5,13 +5,12 @@ import type { Batch } from '../../runtime/batch/batch.js';
 import type { Printer } from '../results/printers.js';
 import { syncDirectory, writeWhole } from '../storage/disk-files.js';
 import type { Key, Store } from '../storage/store.js';
-import type { Destination } from './destination.js';
+import type { Destination, Reach } from './destination.js';
 
 const ROWS_PER_WRITE = 5000;
 
-interface Committed {
+interface Committed extends Reach {
   readonly length: number;
-  readonly through: number;
 }
 
 /** A write counts once the file's new length is in the store. Whatever follows that length is cut off on opening. */
@@ -25,20 +24,20 @@ export class FileDestination implements Destination {
     private readonly key: Key,
   ) {}
 
-  open(): Promise<number> {
+  open(): Promise<Reach> {
     return this.explained(async () => {
-      const { length = 0, through = -Infinity } = (this.store.get(this.key) ?? {}) as Partial<Committed>;
+      const { length = 0, through = -Infinity, digest } = (this.store.get(this.key) ?? {}) as Partial<Committed>;
       const file = await open(this.path, constants.O_WRONLY | constants.O_CREAT | constants.O_NOFOLLOW);
       this.opened = { file, length };
       // If someone has moved the file away or emptied it, what follows goes into what is there now.
       this.opened.length = Math.min(length, (await file.stat()).size);
       await file.truncate(this.opened.length);
       await syncDirectory(dirname(this.path));
-      return through;
+      return { through, digest };
     });
   }
 
-  write(batches: Iterable<Batch>): Promise<void> {
+  write(batches: Iterable<Batch>, digest?: number): Promise<void> {
     return this.explained(async () => {
       const opened = this.opened as NonNullable<FileDestination['opened']>;
       let length = Math.min(opened.length, (await opened.file.stat()).size);
@@ -54,7 +53,7 @@ export class FileDestination implements Destination {
       }
       if (through === undefined) return;
       await opened.file.datasync();
-      const committed: Committed = { length, through };
+      const committed: Committed = { length, through, digest };
       await this.store.write({ put: [[this.key, committed]] });
       opened.length = length;
     });

@@ -14,6 +14,7 @@ import { pause } from '../pause.js';
 import { Bookmark, type StartingRows } from '../results/bookmark.js';
 import type { Collection } from '../results/collection.js';
 import { Cursor } from '../results/cursor.js';
+import { replayDiffered } from '../results/digest.js';
 import { ParentFailure } from '../results/parent-failure.js';
 import { PastRows } from '../results/past-rows.js';
 import { createPrinter, type Printer } from '../results/printers.js';
@@ -21,7 +22,7 @@ import { shownChanges } from '../results/shown-changes.js';
 import { Signal } from '../signal.js';
 import { keyOf } from '../storage/keys.js';
 import type { Store } from '../storage/store.js';
-import type { Destination } from './destination.js';
+import type { Destination, Reach } from './destination.js';
 import { FileDestination } from './file-destination.js';
 import { TopicDestination } from './topic-destination.js';
 import { UniqueKeys } from './unique-keys.js';
@@ -53,12 +54,16 @@ export interface SinkIdentity {
 interface Note {
   readonly through: number;
   readonly hasWritten: boolean;
+  /** It has gone on from a replay that differed from what it had written. */
+  readonly hasDiverged?: boolean;
 }
 
 /** Changes that have been read, and can be gone through any number of times. */
 interface Unwritten {
   readonly batches: Iterable<Batch>;
   readonly through: number;
+  /** That of the rows after the last of them. */
+  readonly digest?: number;
   /** The sink fails after these. */
   readonly failure?: unknown;
 }
@@ -82,6 +87,8 @@ export class Sink {
   private notedAt = 0;
   /** The time of the last change that the destination has. */
   private committed = -Infinity;
+  /** What the destination had at the start, until the query has come that far again. */
+  private unchecked?: Reach;
   private cursor?: Cursor;
   private keys?: UniqueKeys;
   private unwritten?: Unwritten;
@@ -110,7 +117,8 @@ export class Sink {
   }
 
   get warnings(): readonly string[] {
-    return this.destination.warnings ?? [];
+    const diverged = `${replayDiffered(this.result.name)}. The sink had already written the earlier ones, so what it has written no longer adds up to the result. Create it anew, with an empty destination.`;
+    return [...(this.destination.warnings ?? []), ...(this.note.hasDiverged ? [diverged] : [])];
   }
 
   get setAside(): number {
@@ -213,7 +221,9 @@ export class Sink {
       this.problem = problem;
     };
     const listener = { delayed, setAside: (reject: Reject): void => this.identity.rejects.add([reject]) };
-    const found = await this.destination.open(listener, note.hasWritten);
+    const reach = await this.destination.open(listener, note.hasWritten);
+    const found = reach.through;
+    if (!this.cursor) this.unchecked = reach;
     // A write that failed may have been committed all the same, in whole or in part.
     if (found > committed)
       for (const batch of unwritten?.batches ?? [])
@@ -232,6 +242,7 @@ export class Sink {
     const { kind, columns, key } = result.plan;
     const isBegun = through >= bookmark.start.after && through > -Infinity;
     const resumed = new Cursor(bookmark, isBegun ? { through, piece: 0 } : undefined);
+    if (isBegun) bookmark.moveTo(through);
     const isUnique = key?.every((column) => definition.key.includes(column));
     if (definition.mode !== 'upserts' || kind === 'events' || isUnique) return resumed;
     this.keys = new UniqueKeys(columns, definition.key);
@@ -248,6 +259,7 @@ export class Sink {
       if (result.failure) throw new ParentFailure(result);
       await result.changed.wait(NOTE_MILLIS);
     }
+    this.checkReplay();
     if (cursor.isStarting && cursor.hasNews()) {
       const batches = shownPieces(result, await bookmark.startingRows());
       for (const batch of keys ? batches : []) keys?.check(batch);
@@ -264,10 +276,20 @@ export class Sink {
       }
       if (batch.size > 0) batches.push(batch);
     }
-    return { batches, through: cursor.through };
+    const last = batches.at(-1)?.lastStart;
+    return { batches, through: cursor.through, digest: last === undefined ? last : result.changes.digestAt(last) };
   }
 
-  private async write({ batches }: Unwritten): Promise<void> {
+  /** Unlike a query, it goes on, since later changes mend the keys that they touch. */
+  private checkReplay(): void {
+    const { result, unchecked } = this;
+    if (!unchecked || result.watermark <= unchecked.through) return;
+    this.unchecked = undefined;
+    if (!result.changes.differsAt(unchecked.through, unchecked.digest)) return;
+    [this.note, this.notedAt] = [{ ...this.note, hasDiverged: true }, -Infinity];
+  }
+
+  private async write({ batches, digest }: Unwritten): Promise<void> {
     const from = Math.max(this.committed, this.through);
     let [count, last] = [0, this.committed];
     function* fresh(): Generator<Batch> {
@@ -280,7 +302,7 @@ export class Sink {
     }
     if (fresh().next().done) return;
     count = 0;
-    await this.destination.write(fresh());
+    await this.destination.write(fresh(), digest);
     [this.written, this.committed] = [this.written + count, last];
   }
 
@@ -288,11 +310,12 @@ export class Sink {
     const { result, through, committed, note, identity, settings } = this;
     const hasWritten = note.hasWritten || committed > -Infinity;
     const isNews = result.changes.lastTime > note.through && Date.now() - this.notedAt > NOTE_MILLIS;
-    if (this.failure || !(isNews || hasWritten !== note.hasWritten || through === Infinity)) return;
+    const isUrgent = this.notedAt === -Infinity || hasWritten !== note.hasWritten || through === Infinity;
+    if (this.failure || !(isNews || isUrgent)) return;
     this.notedAt = Date.now();
     try {
-      await settings.store.write({ put: [[keyOf(identity.id, 'written'), { through, hasWritten }]] });
-      this.note = { through, hasWritten };
+      await settings.store.write({ put: [[keyOf(identity.id, 'written'), { ...note, through, hasWritten }]] });
+      this.note = { ...note, through, hasWritten };
     } catch {
       // Without the note, it only holds more of the log.
     }

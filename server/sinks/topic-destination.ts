@@ -6,7 +6,7 @@ import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
 import type { Oversized } from '../../runtime/connectors/kafka/write/change-encoder.js';
 import { RecordTooLarge, TopicWriter } from '../../runtime/connectors/kafka/write/topic-writer.js';
 import { QueryFailure } from '../../runtime/query-failure.js';
-import type { Destination, DestinationListener } from './destination.js';
+import type { Destination, DestinationListener, Reach } from './destination.js';
 
 /** A delay is reported once it has outlasted a leader's move. */
 const GRACE_MILLIS = 2000;
@@ -66,14 +66,14 @@ export class TopicDestination implements Destination {
     ];
   }
 
-  async open(listener: DestinationListener, hasWritten: boolean): Promise<number> {
+  async open(listener: DestinationListener, hasWritten: boolean): Promise<Reach> {
     this.listener = listener;
     await this.explained(this.writer.open(hasWritten));
-    return this.writer.committed.through;
+    return this.writer.committed;
   }
 
-  async write(batches: Iterable<Batch>): Promise<void> {
-    await this.explained(this.writer.write(batches));
+  async write(batches: Iterable<Batch>, digest?: number): Promise<void> {
+    await this.explained(this.writer.write(batches, digest));
     this.obstacle = undefined;
     this.waived.clear();
   }

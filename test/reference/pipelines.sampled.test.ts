@@ -355,7 +355,7 @@ class Trial {
         const [{ timeline, firstInput }, start] = [histories.get(parent), starts.get(parent.name) ?? -Infinity];
         return { timeline: from(start, timeline), firstInput: Math.max(firstInput, start) };
       };
-      const start = Math.max(since, Math.min(graftedBy, changes[0]?.time ?? Infinity));
+      const start = Math.max(since, Math.min(graftedBy, after > -Infinity ? after : (changes[0]?.time ?? Infinity)));
       const followsGraft = view.parents.some((parent) => histories.get(parent).isOfGraft);
       const { timeline, firstInput } = since === -Infinity && !followsGraft ? whole : await view.evaluate(known);
       histories.set(view, { timeline: from(start, timeline), firstInput, isOfGraft: followsGraft || start > since });

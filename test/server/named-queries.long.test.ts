@@ -172,6 +172,43 @@ test.skipIf(!brokers)('a stalled reader is warned of, and then fails, while its 
   expect((await status('notes')).status).toBe('running');
 });
 
+test.skipIf(!brokers).each([true, false])(
+  'readers that were ahead of their parent at a crash say whether its replay differed (records lost: %s)',
+  async (losesRecords) => {
+    const { directory: own, start } = restartableServer();
+    const [topic, out] = [await topics.create(topics.name('ahead'), 1), topics.name('ahead-out')];
+    const send = async (server, from, to) => {
+      await topics.send(topic, records(range(from, to).map((ts) => ({ ts }))));
+      await eventually(async () => (await server.get('/v1/queries/child/result')).rows).toEqual([{ n: to }]);
+    };
+    const first = await start(...KAFKA, '--checkpoint-interval', '1h');
+    await first.sql(`CREATE STREAM s (ts BIGINT) ORDERED BY ts WITH (topic = '${topic}');
+      CREATE VIEW parent AS SELECT COUNT(*) AS n FROM s;
+      CREATE VIEW child AS SELECT n FROM parent WHERE n > 0;
+      CREATE SINK to_file FROM parent WITH (path = 'parent.ndjson');
+      CREATE SINK to_topic FROM parent WITH (topic = '${out}')`);
+    await send(first, 0, 10);
+    // A change of plan takes a checkpoint, here of the child alone.
+    await first.request('PATCH', '/v1/queries/child', { options: { batch_size: 7 } });
+    await until(async () => (await first.get('/v1/queries/child')).checkpoint.time, 'a checkpoint');
+    for (const name of ['to_file', 'to_topic'])
+      await eventually(async () => (await first.get(`/v1/queries/${name}`)).sink.written).toBe(19);
+    await first.stop('SIGKILL');
+    if (losesRecords) await topics.admin.deleteTopicRecords({ topic, partitions: [{ partition: 0, offset: '4' }] });
+
+    const second = await start(...KAFKA);
+    await topics.send(topic, records([{ ts: 20 }]));
+    await eventually(() => linesIn(join(own, 'parent.ndjson')).at(-1).time).toBe(20);
+    const isWarned = async (name) =>
+      (await second.get(`/v1/queries/${name}`)).warnings.some((each) => /did not give the same/.test(each));
+    await eventually(async () => (await second.get('/v1/queries/to_topic')).sink.written).toBe(2);
+    expect([await isWarned('to_file'), await isWarned('to_topic')]).toEqual([losesRecords, losesRecords]);
+    await eventually(() => second.get('/v1/queries/child')).toMatchObject(
+      losesRecords ? { error: { code: 'history_changed' } } : { status: 'running', watermark: 21 },
+    );
+  },
+);
+
 test('a sink that is killed while it writes the starting rows of its parent writes each once', async () => {
   const KEYS = 100_000;
   const own = restartableServer();

@@ -51,3 +51,58 @@ test('a reader that is created while its parent is between two runs still gets t
   const [{ since }] = await server.sql('CREATE VIEW child AS SELECT v + 1 AS v FROM total');
   expect(since).toBeUndefined();
 });
+
+test('a reader warns of a quiet view whose windows stand still, or whose total has no row yet', async () => {
+  const server = await sharingServer();
+  await server.sql(`CREATE STREAM errors (ts BIGINT) ORDERED BY ts WITH (idle_timeout = '10 milliseconds');
+    CREATE STREAM unused (ts BIGINT) ORDERED BY ts; CREATE STREAM clicks (id INT);
+    INSERT INTO errors VALUES (1000);
+    CREATE VIEW recent AS SELECT COUNT(*) AS n FROM errors WINDOW(RANGE 1 MINUTE);
+    CREATE VIEW ever AS SELECT COUNT(*) AS n FROM errors;
+    CREATE VIEW none AS SELECT COUNT(*) AS n FROM unused`);
+  const names = ['recent', 'ever', 'none'];
+  for (const name of names) await server.sql(`CREATE VIEW with_${name} AS SELECT id, n FROM clicks, ${name}`);
+  await server.sql('INSERT INTO clicks VALUES (1)');
+  await server.reach(
+    Date.now(),
+    names.map((name) => `with_${name}`),
+  );
+  const warnings = await Promise.all(names.map(async (name) => (await server.status(`with_${name}`)).warnings));
+  expect(warnings).toEqual([
+    [expect.stringContaining('recent stands still')],
+    [],
+    [expect.stringContaining('none has had no input')],
+  ]);
+});
+
+test('two children of a view of a table change together, and a join of two views of that table warns', async () => {
+  const server = await sharingServer();
+  const replies = await server.sql(`CREATE TABLE t (k INT PRIMARY KEY, v INT); CREATE STREAM s (k INT);
+    INSERT INTO t VALUES (1, 0);
+    CREATE VIEW base AS SELECT k, v FROM t; CREATE VIEW other AS SELECT k, 2 * v AS d FROM t;
+    CREATE VIEW once AS SELECT k, v FROM base WHERE v >= 0; CREATE VIEW twice AS SELECT k, 2 * v AS d FROM base;
+    CREATE VIEW apart AS SELECT v, d FROM base JOIN other USING (k);
+    CREATE VIEW together AS SELECT v, d FROM s JOIN once USING (k) JOIN twice USING (k)`);
+  expect(replies.slice(-2).map(({ warnings }) => warnings)).toEqual([
+    [expect.stringContaining('reads t by way of several')],
+    [],
+  ]);
+  for (let v = 1; v <= 40; v++) await server.sql(`INSERT INTO t VALUES (1, ${v}); INSERT INTO s VALUES (1)`);
+  await server.reach(Date.now() + 1, ['together']);
+  const rows = server.changes('together').flatMap(({ diff, row }) => Array(diff).fill(row));
+  expect([rows.length, rows.filter(({ v, d }) => d !== 2 * v)]).toEqual([40, []]);
+});
+
+test('a view that has failed cannot be read once, and a new reader is told', async () => {
+  const server = await sharingServer();
+  await server.sql(`CREATE STREAM s (x INT); SET on_error = 'fail'; CREATE VIEW p AS SELECT 100 / x AS y FROM s;
+    INSERT INTO s VALUES (0)`);
+  await server.reach(Infinity);
+  await expect(server.sql('SELECT * FROM p')).rejects.toMatchObject({ code: 'parent_failed' });
+  const [{ warnings }] = await server.sql('CREATE VIEW c AS SELECT * FROM p');
+  await server.reach(Infinity);
+  expect([warnings, (await server.status('c')).error.code]).toEqual([
+    [expect.stringContaining('p, which has failed')],
+    'parent_failed',
+  ]);
+});

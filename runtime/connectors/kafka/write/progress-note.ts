@@ -8,6 +8,8 @@ export interface Committed extends Progress {
   readonly partitions?: number;
   /** Whether the topic has been deleted, and made again, since the sink first wrote to it. */
   readonly wasRemade?: boolean;
+  /** Whatever number the writer was given for the rows at `through`. */
+  readonly digest?: number;
 }
 
 export function noteOf(committed: Committed): string {

@@ -98,10 +98,10 @@ export class TopicWriter {
    * The batches follow `committed.through`, and none is empty. Each has whole instants, but for one that only gains rows.
    * After a failure it must be closed.
    */
-  async write(batches: Iterable<Batch>): Promise<void> {
+  async write(batches: Iterable<Batch>, digest?: number): Promise<void> {
     const session = this.session as Session;
     try {
-      await this.writeBefore(session, batches);
+      await this.writeBefore(session, batches, digest);
     } catch (error) {
       const { begunAt = Infinity } = session.transactions;
       if (performance.now() - begunAt > AGE_MILLIS.longest) this.cautiousUntil = performance.now() + CAUTION_MILLIS;
@@ -122,16 +122,16 @@ export class TopicWriter {
   }
 
   /** A record that is too large aborts the transaction that meets it. The next one stops short of its instant. */
-  private async writeBefore(session: Session, batches: Iterable<Batch>): Promise<void> {
+  private async writeBefore(session: Session, batches: Iterable<Batch>, digest?: number): Promise<void> {
     const { obstacle, recordBytes } = this;
     const blocks = obstacle && obstacle.bytes > recordBytes && !this.listener.maySkip(obstacle);
     const last = blocks ? obstacle.time - 1 : Infinity;
-    await this.writeAll(session, upTo(last, batches));
+    await this.writeAll(session, upTo(last, batches), blocks ? undefined : digest);
     if (blocks) throw new RecordTooLarge(obstacle, recordBytes);
     this.obstacle = undefined;
   }
 
-  private async writeAll(session: Session, batches: Iterable<Batch>): Promise<void> {
+  private async writeAll(session: Session, batches: Iterable<Batch>, digest?: number): Promise<void> {
     const { transactions, producer, encoder } = session;
     if (performance.now() - session.layoutAt > LAYOUT_MILLIS) {
       await producer.refresh();
@@ -154,7 +154,7 @@ export class TopicWriter {
       if (age > (encoder.progress.records === 0 ? AGE_MILLIS.long : AGE_MILLIS.longest))
         await this.commit(session, skipped);
     }
-    await this.commit(session, skipped);
+    await this.commit(session, skipped, digest);
   }
 
   private limitsFor(skipped: Oversized[]): Limits {
@@ -179,8 +179,13 @@ export class TopicWriter {
     return Math.max(now, throttledUntil) - (begunAt ?? Infinity);
   }
 
-  private async commit({ transactions, encoder }: Session, skipped: Oversized[]): Promise<void> {
-    const committed = { ...this.committed, ...encoder.progress, skipped: this.committed.skipped + skipped.length };
+  private async commit({ transactions, encoder }: Session, skipped: Oversized[], digest?: number): Promise<void> {
+    const committed = {
+      ...this.committed,
+      ...encoder.progress,
+      digest,
+      skipped: this.committed.skipped + skipped.length,
+    };
     await transactions.commit({ group: this.id, topic: this.topic, text: noteOf(committed) });
     this.committed = committed;
     for (const record of skipped.splice(0)) this.listener.skipped(record, this.recordBytes);
