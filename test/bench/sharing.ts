@@ -3,7 +3,7 @@ import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ScriptRunner } from '../../server/statements/script-member.js';
+import { ScriptRunner } from '../../server/statements/script-runner.js';
 import { DiskStore } from '../../server/storage/disk-store.js';
 import { openEngine } from '../support/engine.js';
 import { startWeir } from '../support/server.js';
