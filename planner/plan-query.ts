@@ -47,6 +47,8 @@ export interface PlannedQuery {
   readonly plan: PhysicalPlan;
   /** The catalog names that its own text reads. */
   readonly uses: readonly string[];
+  /** Its result, for others to read under this name. */
+  asSource(name: string): Source;
   /** Its constants, if it has a family. Queries of one source with the same `shape` have the same plan for that. */
   variant(kind: FamilyKind): { readonly shape: string; readonly constants: Constants } | undefined;
   /** Its joins, if they could be planned together with those of other queries. */
@@ -71,8 +73,7 @@ export interface BoundQuery {
   /** Only the plan of a query with a join depends on statistics. */
   readonly hasJoins: boolean;
   readonly uses: PlannedQuery['uses'];
-  /** Its result, for others to read under this name. */
-  asSource(name: string): Source;
+  readonly asSource: PlannedQuery['asSource'];
   /** Only once. */
   plan(statistics: Statistics, guidance?: PlanGuidance): PlannedQuery;
 }
@@ -207,6 +208,7 @@ function planQuery(
   return {
     plan: { ...plan, retains: retentionFor(plan, settings.migration) },
     uses: [...context.uses],
+    asSource: (name) => resultAsSource(name, bound, isRead),
     variant: (family) => {
       const own = liftConstants(simplified, family, context.columns);
       const parts = [own?.plan, shown.length, bound.orderBy];

@@ -77,6 +77,7 @@ export class Graph implements Outlet, Published {
   private lastRow?: number;
   /** Its rows are held back until this settles. */
   private hindrance?: Promise<void>;
+  private hasStarted = false;
   private runOptions: RunOptions = {};
 
   constructor(
@@ -116,13 +117,18 @@ export class Graph implements Outlet, Published {
     return this.standbys.wanted.size > 0 || this.members.all.some(({ result }) => result.isWithheld);
   }
 
+  /** A query that shares from its start leaves a graph of its own that has stored nothing. */
+  get isBlank(): boolean {
+    return this.owner !== undefined && !this.hasStarted && this.parents.all.length === 0;
+  }
+
   get bytes(): number {
     return this.owner?.result.rows.bytes ?? 0;
   }
 
   /** It `isNew` if it has never run before. */
   start(isNew: boolean, options: RunOptions = {}): void {
-    this.runOptions = options;
+    [this.runOptions, this.hasStarted] = [options, true];
     this.supervisor.start(isNew);
     for (const { result } of this.members.all) result.restored = this.supervisor.restored;
     if (this.members.all.some(({ result }) => result.formerWatermark === Infinity)) this.watchCatchUp();
@@ -145,7 +151,7 @@ export class Graph implements Outlet, Published {
     member.earlier.entries = member.history.entries;
     this.members.delete(member);
     member.graph = undefined;
-    this.showProgress();
+    if (this.supervisor.run) this.showProgress();
     const [heir] = this.plan.outputs ? [] : this.members.all;
     // What the one that has gone was written with may be dropped next.
     if (heir) Object.assign(this.supervisor.subject, heir.subject);

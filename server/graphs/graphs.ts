@@ -117,8 +117,8 @@ export class Graphs {
     return graph;
   }
 
-  private async remove({ id, supervisor, parents }: Graph): Promise<void> {
-    if (this.isClosing || !this.byId.delete(id)) return;
+  private async remove({ id, supervisor, parents, isBlank }: Graph): Promise<void> {
+    if (this.isClosing || !this.byId.delete(id) || isBlank) return;
     supervisor.stop(EMPTIED);
     await supervisor.checkpointer?.idle;
     if (this.isClosing) return;

@@ -4,6 +4,7 @@ import { randomBytes } from 'node:crypto';
 import { defineSink, type SinkDefinition, type SinkInput } from '../../planner/logical/define-sink.js';
 import type { Settings } from '../../planner/logical/settings.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { PlannedQuery } from '../../planner/plan-query.js';
 import type { Query, StatementOf } from '../../planner/sql/syntax.js';
 import { freeSoon } from '../../runtime/memory/collect.js';
 import { sizeOf } from '../../runtime/memory/durable.js';
@@ -74,7 +75,7 @@ export async function addQuery(service: Service, wanted: NewQuery): Promise<Quer
     createdAt: Date.now(),
   };
   const parent = wanted.sink && parentOf(service, wanted.sink.statement);
-  const subject = subjectOf(draft, query, wanted.sink !== undefined);
+  const subject = subjectOf(draft, query, settings, wanted.sink !== undefined);
   const planned = parent ? undefined : await service.plan(subject);
   const { plan, uses } = planned ?? { plan: parent?.plan as PhysicalPlan, uses: [parent?.name as string] };
   const sink = wanted.sink?.define(sinkInputOf(service, plan));
@@ -86,7 +87,7 @@ export async function addQuery(service: Service, wanted: NewQuery): Promise<Quer
   const path = sink?.target.kind === 'file' ? sink.target.path : undefined;
   const definition = { ...draft, sequence: service.sequence++, uses, path };
   subject.quality = admission?.quality;
-  const entry = assemble(service, definition, subject, parent ?? plan, sink, isIdle);
+  const entry = assemble(service, definition, subject, parent ?? (planned as PlannedQuery), sink, isIdle);
   const { member, result } = entry;
   const graph = member && sharer.graphs.foundFor(member);
   try {
@@ -125,14 +126,14 @@ export function restoreQuery(
   const { catalog, environment, options } = service;
   const { id, path = '', standsAlone } = definition;
   const isSink = statement.kind === 'createSink';
-  const subject = subjectOf(definition, statement.query, isSink);
+  const subject = subjectOf(definition, statement.query, settingsFrom(definition.settings), isSink);
   const parent = isSink && !standsAlone ? parentOf(service, statement) : undefined;
-  const { uses } = bindSubject(environment, subject);
+  const { uses, asSource } = bindSubject(environment, subject);
   const plan = parent?.plan ?? loadPlan(options.store, id, (name) => catalog.sourceNamed(name));
   if (!plan) throw new Error('Its plan is not stored.');
   const written = isSink ? defineSink(statement, sinkInputOf(service, plan)) : undefined;
   const sink = written?.target.kind === 'file' ? { ...written, target: { ...written.target, path } } : written;
-  catalog.add(assemble(service, { ...definition, uses }, subject, parent ?? plan, sink));
+  catalog.add(assemble(service, { ...definition, uses }, subject, parent ?? { plan, asSource }, sink));
 }
 
 /** Keeps a definition that cannot be started, such as one with a function that is no longer loaded, for a start at which it can. */
@@ -211,10 +212,10 @@ export async function dropQuery(service: Service, entry: QueryEntry): Promise<vo
   await sharer.graphs.eraseQuery(id);
 }
 
-function subjectOf(definition: QueryDefinition, syntax: Query, isSink: boolean): Subject {
+function subjectOf(definition: QueryDefinition, syntax: Query, settings: Settings, isSink: boolean): Subject {
   const { id, name, revision = 0, standsAlone = false } = definition;
   const reading = { inlinesViews: standsAlone, isRead: name !== undefined && !isSink && !standsAlone };
-  return { name: name ?? id, syntax, settings: settingsFrom(definition.settings), revision, reading };
+  return { name: name ?? id, syntax, settings, revision, reading };
 }
 
 /** The named query that a sink reads as it is. */
@@ -232,14 +233,14 @@ function assemble(
   service: Service,
   definition: QueryDefinition,
   subject: Subject,
-  what: PhysicalPlan | Collection,
+  what: Pick<PlannedQuery, 'plan' | 'asSource'> | Collection,
   written?: SinkDefinition,
   isIdle = false,
 ): QueryEntry {
-  const { options, environment } = service;
+  const { options } = service;
   const { sequence, sql, id, name = id, uses = [], standsAlone = false } = definition;
   const hasOwnQuery = !(what instanceof Collection);
-  const result = hasOwnQuery ? new Collection(id, name, what, options, !options.isScript) : what;
+  const result = hasOwnQuery ? new Collection(id, name, what.plan, options, !options.isScript) : what;
   if (definition.since !== undefined) result.amend({ since: definition.since });
   const member =
     hasOwnQuery && !isIdle ? new Member(result, subject, sequence, !written && !sql.includes('/*+')) : undefined;
@@ -250,8 +251,8 @@ function assemble(
   if (definition.name === undefined || written) return entry;
 
   const view = { kind: 'view', name, query: subject.syntax, settings: subject.settings } as const;
-  if (!member) return { ...entry, view };
-  const source = bindSubject(environment, subject).asSource(name);
+  if (!member || !hasOwnQuery) return { ...entry, view };
+  const source = what.asSource(name);
   service.results.set(source, result);
   result.producer = new QueryProducer(service, member, definition.createdAt);
   if (result.plan.kind === 'relation' && !options.isScript) result.rows.openToReads(options.subWindowRows);

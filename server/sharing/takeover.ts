@@ -156,7 +156,9 @@ class Takeover {
     const { graph, host } = this;
     const standbys = [...this.standbys];
     const places = standbys.map(({ member, place }) => [member, { graph: graph.id, ...place }] as const);
-    const remove = standbys.flatMap(({ member }) => (member.graph?.owner ? keysOfGraph(member.id) : []));
+    const remove = standbys.flatMap(({ member }) =>
+      member.graph?.owner && !member.graph.isBlank ? keysOfGraph(member.id) : [],
+    );
     const written = storeMembers(host.options.store, places, { remove });
     graph.waitFor(written);
     await written;

@@ -198,7 +198,7 @@ export class Sink {
   }
 
   private async step(): Promise<void> {
-    const { result, bookmark, stopping } = this;
+    const { result, bookmark } = this;
     if (!this.isOpen) await this.open();
     this.cursor ??= await this.openCursor();
     this.unwritten ??= await this.read(this.cursor);
@@ -211,8 +211,9 @@ export class Sink {
     bookmark.moveTo(this.cursor.reach);
     this.moved.notify();
     await this.leaveNote();
-    const isScant = result.changes.bytesAfter(this.through) < GATHERING.enough && result.watermark < Infinity;
-    if (this.written - before > GATHERING.afterRows && isScant) await pause(GATHERING.millis, stopping.signal);
+    const isEnough = (): boolean =>
+      this.isOver || result.watermark === Infinity || result.changes.bytesAfter(this.through) >= GATHERING.enough;
+    if (this.written - before > GATHERING.afterRows) await result.until(isEnough, GATHERING.millis);
   }
 
   private async open(): Promise<void> {
