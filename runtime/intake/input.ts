@@ -44,7 +44,8 @@ export interface SavedInput extends Past {
   readonly held: readonly Uint8Array[];
   readonly ended: boolean;
   readonly notice?: string;
-  /** None of these three is there before format 6. */
+  /** None of these is there before format 6. */
+  readonly firstOffsets?: number;
   readonly firstRow?: number;
   readonly remarks?: SavedRemarks;
   readonly rowsByKey?: unknown;
@@ -88,6 +89,7 @@ export class Input {
   private notice?: string;
   private decisions: readonly Decision[];
   private floors?: Floors;
+  private firstOffsets?: number;
   private wholeFrom = -Infinity;
   private lastLate = -Infinity;
   /** Partitions that had lost rows when they were opened, and have given none yet. */
@@ -110,6 +112,7 @@ export class Input {
     this.isTimeless = isTimeless && !isStepped;
     this.decisions = [...(saved?.decisions ?? []), ...later.filter((decision) => decision.source === index)];
     this.position = saved?.position ?? this.decisions.find((decision) => decision.kind === 'opened')?.position;
+    if (this.position) this.firstOffsets = saved?.position ? (saved.firstOffsets ?? 0) : sumOf(this.offsets);
     if (this.decisions.length > 0) this.floors = new Floors(this.decisions);
     if (saved) {
       Object.assign(this.counts, saved.counts);
@@ -166,7 +169,8 @@ export class Input {
       watermark,
       caughtUp: isLoaded,
       extent: {
-        offsets: [...this.offsets.values()].reduce((sum, each) => sum + each, 0),
+        offsets: sumOf(this.offsets),
+        firstOffsets: this.firstOffsets,
         wholeFrom: news.upstream?.wholeFrom ?? wholeFrom,
         lastLate,
         isSilent: news.silent,
@@ -208,7 +212,7 @@ export class Input {
   }
 
   save(): SavedInput {
-    const { index: source, position, offsets, counts, notice, news, firstRow } = this;
+    const { index: source, position, offsets, counts, notice, news, firstRow, firstOffsets } = this;
     const time = Math.max(this.floor, this.isTimeless ? -Infinity : news.watermark);
     const floor = { kind: 'floor', source, offsets, time } as const;
     const decisions = [floor, ...this.decisions.filter((decision) => isAhead(decision, offsets))];
@@ -216,7 +220,19 @@ export class Input {
     const retained = latest.retains > 0 ? { from: latest.from, runs: latest.buffer.runs.map(packedBytes) } : undefined;
     const rows = { fields, pending: pending.runs.map(packedBytes), retained };
     const [held, remarks, rowsByKey] = [this.held.map(packedBytes), this.remarks.save(), saveState(this.rowsByKey)];
-    return { position, decisions, counts, held, ended: news.ended, notice, firstRow, remarks, rowsByKey, rows };
+    return {
+      position,
+      decisions,
+      counts,
+      held,
+      ended: news.ended,
+      notice,
+      firstRow,
+      firstOffsets,
+      remarks,
+      rowsByKey,
+      rows,
+    };
   }
 
   recent(time: number): Recent | undefined {
@@ -251,6 +267,7 @@ export class Input {
     for (const [partition, offset] of this.position ? [] : (delivery.position?.offsets ?? []))
       if (offset > 0 && this.source.connector.kind !== 'file') this.trimmed.add(partition);
     this.position = delivery.position ?? this.position;
+    if (this.position) this.firstOffsets ??= sumOf(this.offsets);
     this.notice = delivery.notice ?? (delivery.problem ? this.notice : undefined);
     this.isReading = false;
     this.isLoaded ||= delivery.caughtUp;
@@ -322,6 +339,10 @@ export class Input {
     this.floors = undefined;
     this.decisions = [];
   }
+}
+
+function sumOf(offsets: Offsets): number {
+  return [...offsets.values()].reduce((sum, each) => sum + each, 0);
 }
 
 function give({ task, columns }: Scan, runs: readonly Batch[]): void {

@@ -91,6 +91,8 @@ export interface InputStats {
   readonly extent: {
     /** The sum of the offsets that it has reached. */
     readonly offsets: number;
+    /** The sum of the offsets at which the query began, once the source has been opened. */
+    readonly firstOffsets?: number;
     /** Before this time, the source had deleted rows when this run first read it. */
     readonly wholeFrom: number;
     /** When this run's last late row took effect. */

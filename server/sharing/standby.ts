@@ -47,6 +47,7 @@ export class Standby implements Listener {
   /** Whether the sources still had all the rows that bear on the query from its watermark on. */
   hasReadEnough(inputs: readonly InputStats[]): boolean {
     const { plan, watermark } = this.member.result;
+    // `hasStartedLater` in the takeover judges a query that has published nothing.
     if (watermark === -Infinity) return true;
     const own = inputs.filter(({ name }) => plan.sources.some((source) => source.name === name));
     const from = Math.max(...own.map(({ extent }) => extent.wholeFrom));

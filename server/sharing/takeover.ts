@@ -111,8 +111,13 @@ class Takeover {
       if (!this.hasCaughtUp) return;
       const inputs = await this.inputsOf(this.graph.supervisor);
       const unsettled = await this.unsettledMembers(inputs, deadline);
+      const later = await Promise.all(held.map((member) => this.hasStartedLater(member, inputs)));
+      if (later.includes(undefined)) return;
       this.refuse(({ member }) => member.isOver, 'it has ended');
-      this.refuse((each) => !each.hasReadEnough(inputs), 'its sources no longer have the rows that it needs');
+      this.refuse(
+        (each) => later[held.indexOf(each.member)] === true || !each.hasReadEnough(inputs),
+        'its sources no longer have the rows that it needs',
+      );
       this.refuse(({ member }) => unsettled.has(member), 'a late row was on its way');
       this.refuse(
         (each) => each.member.graph !== undefined && !each.agrees(),
@@ -122,6 +127,24 @@ class Takeover {
     } finally {
       for (const { result } of held) result.release(false);
     }
+  }
+
+  /**
+   * A query that has published nothing may still hold rows, which wait for another input. Gives whether the new run
+   * begins after some of those, or nothing if it has yet to open its sources.
+   */
+  private async hasStartedLater(member: Member, inputs: readonly InputStats[]): Promise<boolean | undefined> {
+    const { plan, watermark, origin } = member.result;
+    if (watermark > -Infinity) return false;
+    const isRead = (name: string): boolean => plan.sources.some((source) => source.name === name);
+    if (this.graph.parents.all.some(({ result, since }) => isRead(result.name) && since > origin.since)) return true;
+    for (const { name, extent } of await this.inputsOf(member)) {
+      if (extent.firstOffsets === undefined) continue;
+      const first = inputs.find((each) => each.name === name)?.extent.firstOffsets;
+      if (first === undefined) return undefined;
+      if (first > extent.firstOffsets) return true;
+    }
+    return false;
   }
 
   /**

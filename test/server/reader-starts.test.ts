@@ -106,3 +106,29 @@ test('a view that has failed cannot be read once, and a new reader is told', asy
     'parent_failed',
   ]);
 });
+
+test.each([
+  ['a stream', 's'],
+  ['a view', 'copy'],
+])(
+  'a query that holds rows of %s, and has published nothing, stays in its graph once those are trimmed',
+  async (_, name) => {
+    const server = await sharingServer({ resultRetention: { millis: -1 }, checkpointInterval: 3_600_000 });
+    const union = `SELECT v FROM ${name} UNION ALL SELECT v FROM unused`;
+    await server.sql(`CREATE STREAM s (ts BIGINT, v INT) ORDERED BY ts WITH (idle_timeout = '1 hour');
+    CREATE STREAM unused (ts BIGINT, v INT) ORDERED BY ts WITH (idle_timeout = '1 hour');
+    CREATE VIEW copy AS SELECT ts, v FROM s; CREATE VIEW first AS ${union}`);
+    await server.sql(`CREATE VIEW second AS ${union}`);
+    for (const ts of [1, 2]) await server.send('s', [{ ts, v: ts }], ts + 1);
+    await expect.poll(async () => (await server.status('second')).inputs[0].rows).toBe(2);
+    const { catalog, sharer } = server.service;
+    await server.service.checkpointAll();
+    await server.service.checkpointAll();
+    await trimResults(catalog, sharer.graphs);
+    await trimLogs(catalog, sharer.graphs, { bytes: 1 });
+    await expect(sharer.detach(server.entry('second').member)).rejects.toThrow('no longer have the rows');
+    await server.send('unused', [], 3);
+    await server.reach(3, ['second']);
+    expect(server.changes('second').map(({ row }) => row.v)).toEqual([1, 2]);
+  },
+);
