@@ -9,12 +9,13 @@ import type { Context } from './logical/bind/scope.js';
 import type { Environment, Source } from './logical/catalog.js';
 import { Columns } from './logical/columns.js';
 import { Knobs, type Quality } from './logical/knobs.js';
-import { columnsOf, inputsOf, keep, nodesOf, type Plan, project } from './logical/plan.js';
+import { columnsOf, inputsOf, keep, nodesOf, type Plan, project, transform } from './logical/plan.js';
 import { closesWindows, isEvents, keyOfRows } from './logical/properties.js';
 import { resultAsSource, resultOf } from './logical/result.js';
 import { optimize } from './logical/rewrites/index.js';
 import { isInner } from './logical/rewrites/order-joins.js';
 import { MAX_PARALLELISM, type Settings } from './logical/settings.js';
+import { windowWarnings } from './logical/window-warnings.js';
 import { retentionFor } from './migration/lookback.js';
 import { estimating } from './online/estimating.js';
 import { buildFlow } from './physical/build.js';
@@ -93,7 +94,7 @@ export function bindWholeQuery(
     hasJoins: countJoins(bound.plan) > 0,
     uses: [...context.uses],
     asSource: (name) => resultAsSource(name, bound, environment.isRead === true),
-    plan: (statistics, guidance = {}) => planQuery(bound, context, statistics, guidance, query.at),
+    plan: (statistics, guidance = {}) => planQuery(bound, context, statistics, guidance, query),
   };
 }
 
@@ -138,7 +139,7 @@ function planQuery(
   context: Context,
   statistics: Statistics,
   guidance: PlanGuidance,
-  at: number,
+  { at, emitsChanges }: Query,
 ): PlannedQuery {
   const {
     settings,
@@ -160,7 +161,7 @@ function planQuery(
     guidance.sampling ?? guidance.running?.sampling,
   );
   building.isOnline = sampling !== undefined;
-  const logical = optimize(project(whole, outputs), context.columns, (plan) => {
+  const logical = optimize(project(likeRunning(whole, guidance.running), outputs), context.columns, (plan) => {
     lineage = digest(nodesOf(plan).map((node) => [node.kind, columnsOf(node).map(({ id }) => id)]));
     simplified = plan;
     joinShape = () => joinShapeOf(plan, estimator);
@@ -198,6 +199,7 @@ function planQuery(
     onError: settings.on_error,
     warnings: [
       ...new Set(nodesOf(logical).flatMap((node) => (node.kind === 'retime' && node.warning ? [node.warning] : []))),
+      ...windowWarnings(bound.plan, emitsChanges),
     ],
     knobs: context.knobs.all.length > 0 ? context.knobs.all : undefined,
     sampling,
@@ -216,6 +218,16 @@ function planQuery(
     },
     joinShape,
   };
+}
+
+/** A plan from before format 6 keeps no versions of a table's rows, so one that is to have its state must do without. */
+function likeRunning(plan: Plan, running: PhysicalPlan | undefined): Plan {
+  const hasVersions = running?.components.some(({ operators }) =>
+    operators.some((each) => each.kind === 'lastRows' && each.version !== undefined),
+  );
+  const isVersioned = (node: Plan): boolean => node.kind === 'lastRows' && node.version !== undefined;
+  if (hasVersions !== false || !nodesOf(plan).some(isVersioned)) return plan;
+  return transform(plan, (node) => (isVersioned(node) ? { ...node, version: undefined } : node));
 }
 
 /** The node that completes the query's joins, if they are one run of inner joins. A projection right above them counts too. */

@@ -76,8 +76,11 @@ export interface Source {
   readonly deleteWhen?: number;
   readonly connector: Connector;
   readonly format: FormatOptions;
-  readonly lateness: number;
-  readonly idleTimeout: number;
+  /** These four only if they are declared. `runtime/time/rules.ts` has the defaults. */
+  readonly lateness?: number;
+  readonly idleTimeout?: number;
+  readonly patience?: number;
+  readonly onSilence?: 'advance' | 'hold';
   readonly maxFuture: number;
   readonly onLate: 'count' | 'reject';
   readonly onError?: 'set_aside' | 'fail';

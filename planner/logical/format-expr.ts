@@ -39,6 +39,8 @@ function formatCall({ fn, args, type }: Call): [text: string, level: number] {
   const [time, by] = args;
   if (fn === 'time_plus' && by.kind === 'literal' && Number(by.value) < 0)
     return [`${formatExpr(time, 6)} - ${-Number(by.value)}`, 6];
+  // Their last argument is the window's grid, which its own line shows.
+  if (/^windows_at$|_of_(?:window|pane)$/.test(fn)) return [`${fn}(${formatExpr(time)})`, TIGHTEST];
   const infix = INFIX.get(fn);
   if (infix) {
     const [symbol, level] = infix;

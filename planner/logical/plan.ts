@@ -3,6 +3,7 @@
  * `sessions`, `running`, `changes` and `repeat` set those intervals. Every other node means, at each instant, just
  * what it means in SQL, so the usual rewrites hold among them.
  */
+import type { Interval } from '../sql/durations.js';
 import type { Frame } from '../sql/syntax.js';
 import { type AggregateCall, argumentsOf } from './aggregate-calls.js';
 import type { Source, SourceField } from './catalog.js';
@@ -32,8 +33,19 @@ export interface Step {
   readonly phase: number;
 }
 
+/** Windows that do not simply follow one another from the epoch on. With `cumulates`, `slide` is the step. */
+export interface WindowGrid {
+  readonly size: Interval;
+  readonly slide: Interval;
+  readonly cumulates: boolean;
+  readonly zone?: string;
+  readonly offset: number;
+}
+
+/** With a `grid`, its `size` and `slide` are the longest that those can be. */
 export interface Hop {
   readonly time: Column;
+  readonly grid?: WindowGrid;
   readonly size: number;
   readonly slide: number;
   readonly bounds: readonly [Column, Column];
@@ -138,6 +150,8 @@ export type Plan =
       readonly ownTime?: Column;
       /** How many late rows a dropped one counts as. */
       readonly standsFor?: Column;
+      /** If its rows are panes, how long those are at most. */
+      readonly pane?: number;
       /** About how long a row stays, or for an instant, how far it is to the next one. */
       readonly lasts?: number;
       /** How much later than a row it is given, at most, a row that it gives can end. Without it there is no limit. */
@@ -164,6 +178,8 @@ export type Plan =
       readonly knob?: number;
       readonly slide: number;
       readonly deleted?: Column;
+      /** In a table with times, each row's own. */
+      readonly version?: Column;
     })
   | (Unary & {
       readonly kind: 'sessions';
@@ -207,6 +223,8 @@ export type Plan =
       readonly keys: readonly Column[];
       readonly aggregates: readonly AggregateCall[];
       readonly emptyRow?: 'always' | 'first';
+      /** Each group is taken back so long `after` the time in one of its keys. None of its rows comes later. */
+      readonly until?: { readonly column: Column; readonly after: number };
       readonly online?: Online;
       readonly at: number;
     })
@@ -325,7 +343,7 @@ export function columnsRead(plan: Plan): readonly Column[] {
         typeof expr === 'object' ? columnsIn(expr) : [],
       );
     case 'lastRows':
-      return [...plan.partitionBy, ...plan.ties, ...(plan.deleted ? [plan.deleted] : [])];
+      return [...plan.partitionBy, ...plan.ties, ...[plan.deleted, plan.version].flatMap((each) => each ?? [])];
     case 'fanOut':
       return [
         ...plan.tests.map(({ column }) => column),

@@ -1,11 +1,10 @@
 /** Windows as formulas for a row's interval, after Krämer (2007), §8.2, §17.1 and §20.4. */
 import { formatDuration } from '../sql/durations.js';
-import type { Columns } from './columns.js';
 import { type Column, call, type Expr, literal } from './expr.js';
 import type { Amount } from './knobs.js';
-import { type Clock, extend, type Hop, type Plan, type PlanOf, type Step } from './plan.js';
+import type { Plan, Step } from './plan.js';
 import { clockOf } from './properties.js';
-import { DOUBLE, INT } from './types.js';
+import { DOUBLE } from './types.js';
 
 /** When the row takes effect. For a late row this is after its own time. */
 export const ROW_START = call('row_start', DOUBLE);
@@ -13,7 +12,7 @@ export const ROW_END = call('row_end', DOUBLE);
 /** The value that a window's knob has at ROW_START. */
 const IN_FORCE = call('in_force', DOUBLE);
 
-const instant = (millis: number): Expr => literal(millis, DOUBLE);
+export const instant = (millis: number): Expr => literal(millis, DOUBLE);
 
 export function shifted(time: Expr, by: number): Expr {
   return by === 0 ? time : call('time_plus', DOUBLE, time, instant(by));
@@ -66,43 +65,6 @@ export function granularity(input: Plan, every: Amount, finest: number): Plan {
 
 function describe({ knob, largest }: Amount): string {
   return `${knob === undefined ? '' : 'elastic, up to '}${formatDuration(largest)}`;
-}
-
-/** Each row is an event at the last instant of each window that it falls in. A TUMBLE is a HOP whose slide is its size. */
-export function hoppingWindow(input: Plan, hop: Hop, columns: Columns): PlanOf<'retime'> {
-  const { time, size, slide, bounds, lead } = hop;
-  const [start, end] = bounds;
-  const earliest = nextStep(shifted(time, 1 - size), { every: slide, phase: 0 });
-  let rows = input;
-  let from = earliest;
-  if (size !== slide) {
-    const count = columns.assign('windows', call('hop_count', INT, time, instant(slide), instant(size)));
-    const ordinal = columns.create('hop', INT);
-    rows = { kind: 'copies', input: extend(input, [count]), count: count.column, ordinal };
-    from = call('time_plus', DOUBLE, earliest, call('multiply', DOUBLE, ordinal, instant(slide)));
-  }
-  const bounded = extend(rows, [
-    { column: start, expr: call('retype', start.type, from) },
-    { column: end, expr: call('retype', end.type, shifted(from, size)) },
-  ]);
-  const clocks: Clock[] = [
-    { id: start.id, lag: size - 1, lead: 1 - size, exact: true, bucket: true },
-    { id: end.id, lag: -1, lead: 1, exact: true, bucket: true },
-    { id: time.id, lag: size - 1, lead: 0, exact: false, bucket: false },
-  ];
-  return {
-    kind: 'retime',
-    input: bounded,
-    label: `HOP ${formatDuration(size)} EVERY ${formatDuration(slide)}`,
-    start: latest(ROW_START, shifted(end, -1)),
-    end: 'instant',
-    lasts: slide,
-    reach: Math.max(0, lead) + size,
-    before: end,
-    ownTime: time,
-    clocks,
-    hop: size > slide ? hop : undefined,
-  };
 }
 
 export function validUntil(input: Plan, ownTime: Column, until: Column): Plan {

@@ -35,7 +35,7 @@ const LONGEST_LIST = 32;
 
 export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: BuildContext): Flow {
   const { graph, estimator } = context;
-  const { keys, emptyRow } = node;
+  const { keys, emptyRow, until } = node;
   const { combines, tasks, reason } = placeAggregate(input, node, context);
   if (combines) graph.firstSteps[digest(input.origin.leaves)] = 'combine';
   let { flow, aggregates } = combines
@@ -64,6 +64,7 @@ export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: B
       leavesAt: leaving && !each.distinct ? positionOf(flow, leaving.column) : undefined,
     })),
     over,
+    until: until && { key: keys.findIndex(({ id }) => id === until.column.id), after: until.after },
     valuesKept:
       graph.estimates && !perInstant
         ? valuesKept(node, estimator, slides ? 'inOrder' : flow.retracts ? 'freely' : 'never')
@@ -74,7 +75,9 @@ export function aggregateFlow(input: Flow, node: PlanOf<'aggregate'>, context: B
       ? `aggregate ${node.aggregates.map(describeAggregate).join(', ')}${keys.length > 0 ? ' by' : ''}`
       : 'distinct';
   const text = `${what} ${namesOf(keys)}`.trimEnd() + (perInstant ? ', within each instant' : '');
-  const shape = perInstant ? EVENTS : { ...CHANGES, retracts: flow.retracts || aggregates.length > 0 };
+  const shape = perInstant
+    ? EVENTS
+    : { ...CHANGES, retracts: flow.retracts || aggregates.length > 0 || until !== undefined };
   const reasons = reason ? [...(flow.reasons ?? []), reason] : flow.reasons;
   return append(flow, body, text, { ...shape, reasons, columns: [...keys, ...aggregates.map(({ column }) => column)] });
 }

@@ -169,7 +169,7 @@ function fanOutFlow(given: Flow, { variant, tests, holds, ownTime, standsFor }: 
 }
 
 function lastRowsFlow(flow: Flow, plan: PlanOf<'lastRows'>): Flow {
-  const { size, knob, slide, deleted } = plan;
+  const { size, knob, slide, deleted, version } = plan;
   const body = {
     kind: 'lastRows',
     partitionBy: positionsOf(flow, plan.partitionBy),
@@ -177,6 +177,7 @@ function lastRowsFlow(flow: Flow, plan: PlanOf<'lastRows'>): Flow {
     size: knob === undefined ? size : { knob },
     slide,
     deleted: deleted && positionOf(flow, deleted),
+    version: version && positionOf(flow, version),
   } as const;
   const text = deleted
     ? 'keep the latest row'

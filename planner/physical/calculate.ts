@@ -62,7 +62,7 @@ export function projectFlow(flow: Flow, assignments: readonly Assignment[], expl
 }
 
 export function retimeFlow(given: Flow, node: PlanOf<'retime'>): Flow {
-  const { start, end, before, ownTime, standsFor, label, knob, reach } = node;
+  const { start, end, before, ownTime, standsFor, pane, label, knob, reach } = node;
   // A knob's value is settled only for times that have come.
   const flow = knob === undefined ? given : inOrder(given);
   const placed = (expr: Expr): Expr =>
@@ -75,6 +75,7 @@ export function retimeFlow(given: Flow, node: PlanOf<'retime'>): Flow {
     before: before && positionOf(flow, before),
     ownTime: ownTime && positionOf(flow, ownTime),
     standsFor: standsFor && positionOf(flow, standsFor),
+    pane,
     knob,
     reach: Number.isFinite(reach) ? reach : undefined,
   };

@@ -33,9 +33,10 @@ export type {
   Values,
 } from '../logical/catalog.js';
 export type { Call, Expr, Literal } from '../logical/expr.js';
-export type { Step } from '../logical/plan.js';
+export type { Step, WindowGrid } from '../logical/plan.js';
 export type { JoinStrategy } from '../logical/settings.js';
 export type { SqlType } from '../logical/types.js';
+export type { Interval } from '../sql/durations.js';
 export type { Frame } from '../sql/syntax.js';
 export type {
   EdgeAddress,
@@ -81,6 +82,8 @@ export interface Timing {
   readonly before?: number;
   readonly ownTime?: number;
   readonly standsFor?: number;
+  /** If its rows are panes, how long those are at most. */
+  readonly pane?: number;
   /** If set, the expressions have one more column: this knob's value at the row's start. */
   readonly knob?: number;
   /** How much later than a row that it takes one that it gives can end, if there is a limit. */
@@ -148,6 +151,8 @@ export type OperatorBody =
       readonly size: number | { readonly knob: number };
       readonly slide: number;
       readonly deleted?: number;
+      /** In a table with times, the column by which an older version is kept from replacing a newer one. */
+      readonly version?: number;
     }
   | { readonly kind: 'sessions'; readonly partitionBy: readonly number[]; readonly time: number; readonly gap: number }
   | { readonly kind: 'copies'; readonly count: number; readonly numbered: boolean }
@@ -174,6 +179,8 @@ export type OperatorBody =
       readonly keys: readonly number[];
       readonly aggregates: readonly AggregateSpec[];
       readonly over: 'instants' | 'inserts' | 'changes';
+      /** Each group is taken back so long `after` the time in this one of its keys. */
+      readonly until?: { readonly key: number; readonly after: number };
     }
   /** Merges rows that agree in their first `keys` columns and their interval. With `holds`, it also does `hold`'s work. */
   | {

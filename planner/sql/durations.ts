@@ -69,6 +69,15 @@ export function parseInterval(cursor: Cursor): Interval {
 /** A fixed length of time in milliseconds, as windows need. `followers` are the words that may come after it. */
 export function parseDuration(cursor: Cursor, followers: readonly string[] = [], least = 1): number {
   const { at } = cursor.peek();
+  const { millis, months } = parseLength(cursor, followers, least);
+  if (months !== 0)
+    throw new SqlError('invalid_query', 'Months and years have no fixed length.', at, 'Use DAYS or WEEKS.');
+  return millis;
+}
+
+/** The same, but it may be months. */
+export function parseLength(cursor: Cursor, followers: readonly string[] = [], least = 1): Interval {
+  const { at } = cursor.peek();
   cursor.accept('INTERVAL');
   const { millis, months } = parseInterval(cursor);
   const stray = cursor.peek();
@@ -76,12 +85,15 @@ export function parseDuration(cursor: Cursor, followers: readonly string[] = [],
     const units = ['MILLISECOND', 'SECOND', 'MINUTE', 'HOUR', 'DAY', 'WEEK', ...followers];
     throw new SqlError('syntax_error', `"${stray.text}" is not a unit of time.`, stray.at, suggest(stray.text, units));
   }
-  if (months !== 0)
-    throw new SqlError('invalid_query', 'Months and years have no fixed length.', at, 'Use DAYS or WEEKS.');
-  if (millis < least) {
+  if (months <= 0 && (months < 0 || millis < least)) {
     throw new SqlError('invalid_query', 'This length of time is too short.', at, `Use at least ${least} MILLISECOND.`);
   }
-  return millis;
+  return { millis, months };
+}
+
+/** Of a length that is either months or fixed. */
+export function formatInterval({ millis, months }: Interval): string {
+  return months > 0 ? `${months} MONTH${months === 1 ? '' : 'S'}` : formatDuration(millis);
 }
 
 /** The largest unit that gives a whole number: `3 HOURS`. */

@@ -2,7 +2,7 @@
 import { parseOrderBy } from './calls.js';
 import { type Cursor, MAX_NESTING } from './cursor.js';
 import { parseExpression } from './operators.js';
-import { parseJoinChain, parseSelect } from './select-block.js';
+import { parseJoinChain, parseSelect, parseUpdates } from './select-block.js';
 import { SqlError } from './sql-error.js';
 import type { Expression, Query, QueryBody } from './syntax.js';
 import { parseNames } from './table-references.js';
@@ -40,7 +40,17 @@ export function parseQuery(cursor: Cursor): Query {
     const body = parseSetOperations(cursor, ['UNION', 'EXCEPT'], () =>
       parseSetOperations(cursor, ['INTERSECT'], () => parseQueryPrimary(cursor)),
     );
-    return { kind: 'query', with: named, body, orderBy: parseOrderBy(cursor), ...parseLimits(cursor), at };
+    const query = {
+      kind: 'query',
+      with: named,
+      body,
+      orderBy: parseOrderBy(cursor),
+      ...parseLimits(cursor),
+      at,
+    } as const;
+    // It may also stand last, where ksqlDB has its EMIT.
+    const updates = body.kind === 'select' && !body.updates ? parseUpdates(cursor) : undefined;
+    return updates && body.kind === 'select' ? { ...query, body: { ...body, updates } } : query;
   });
 }
 

@@ -1,5 +1,6 @@
 /** One SELECT, up to HAVING: lifts its parts out into a skeleton, and puts the parsed skeleton together again. */
 import type { Cursor } from './cursor.js';
+import { parseDuration } from './durations.js';
 import { parseExpression } from './operators.js';
 import { type Clauses, Skeleton } from './skeleton.js';
 import { SqlError } from './sql-error.js';
@@ -8,6 +9,8 @@ import { parseNames, parseTableReference } from './table-references.js';
 
 const MAX_JOINED = 64;
 const MAX_ITEMS = 1600;
+const DEFAULT_KEEP = 86_400_000;
+const AFTER_SELECT = ['ORDER', 'LIMIT', 'OFFSET', 'FETCH', 'UNION', 'INTERSECT', 'EXCEPT'];
 
 /** A FROM item, with the ways of joining it that the library misreads. */
 interface LiftedTable {
@@ -48,7 +51,14 @@ export function parseSelect(cursor: Cursor): Select {
       .map((index) => lifter.expressions[index])
       .flatMap((key) => (key.kind === 'row' ? key.items : [key])),
     having: expression(clauses.having),
+    updates: parseUpdates(cursor),
   };
+}
+
+export function parseUpdates(cursor: Cursor): Select['updates'] {
+  const { at } = cursor.peek();
+  if (!cursor.accept('EMIT', 'UPDATES')) return undefined;
+  return { keep: cursor.accept('KEEP') ? parseDuration(cursor, AFTER_SELECT, 0) : DEFAULT_KEEP, at };
 }
 
 /** The inside of a parenthesised join. */

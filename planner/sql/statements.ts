@@ -79,8 +79,7 @@ function parseStatement(cursor: Cursor): StatementBody {
 function parseWholeQuery(cursor: Cursor): Query {
   const query = parseQuery(cursor);
   // ksqlDB's way to ask for what every continuous query here does anyway.
-  cursor.accept('EMIT', 'CHANGES');
-  return query;
+  return cursor.accept('EMIT', 'CHANGES') ? { ...query, emitsChanges: true } : query;
 }
 
 function parseExplain(cursor: Cursor): StatementBody {

@@ -1,5 +1,7 @@
 /** Weir's syntax tree. Every `at` is an offset into the SQL text, for error messages. */
 
+import type { Interval } from './durations.js';
+
 export interface Name {
   readonly text: string;
   readonly quoted: boolean;
@@ -92,15 +94,17 @@ export type TableSource = { readonly at: number } & (
   | Bucketing
 );
 
-/** TUMBLE, HOP or SESSION. For a session, `size` is the gap. */
+/** TUMBLE, HOP, CUMULATE or SESSION. For a session, `size` is the gap, and for CUMULATE, `slide` is the step. */
 export interface Bucketing {
-  readonly kind: 'tumble' | 'hop' | 'session';
+  readonly kind: 'tumble' | 'hop' | 'cumulate' | 'session';
   readonly at: number;
   readonly input: TableSource;
   readonly partitionBy: readonly Expression[];
   readonly time: Name;
-  readonly size: number;
-  readonly slide: number;
+  readonly size: Interval;
+  readonly slide: Interval;
+  readonly zone?: { readonly name: string; readonly at: number };
+  readonly offset: number;
 }
 
 export interface TableReference {
@@ -140,6 +144,8 @@ export interface Select {
   readonly where?: Expression;
   readonly groupBy: readonly Expression[];
   readonly having?: Expression;
+  /** EMIT UPDATES. */
+  readonly updates?: { readonly keep: number; readonly at: number };
 }
 
 export type QueryBody = { readonly at: number } & (
@@ -164,6 +170,8 @@ export interface Query {
   readonly orderBy: readonly OrderItem[];
   readonly limit?: number;
   readonly offset?: number;
+  /** It ends with EMIT CHANGES. */
+  readonly emitsChanges?: boolean;
 }
 
 export interface Option {

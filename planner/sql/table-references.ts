@@ -1,14 +1,12 @@
 /** One item of FROM: what it reads, its alias and its window. */
+import { BUCKETINGS, parseBucketArguments } from './bucketing.js';
 import type { Cursor } from './cursor.js';
-import { parseDuration } from './durations.js';
 import { parseExpression } from './operators.js';
 import { parseQuery, parseToStream, queryOf, seesQuery, seesToStream } from './queries.js';
 import { parseJoinChain } from './select-block.js';
 import { SqlError } from './sql-error.js';
-import type { Bucketing, Expression, From, Name, TableReference, TableSource } from './syntax.js';
+import type { Bucketing, From, Name, TableReference, TableSource } from './syntax.js';
 import { parseWindow } from './windows.js';
-
-const BUCKETINGS = ['TUMBLE', 'HOP', 'SESSION'] as const;
 
 export function parseTableReference(cursor: Cursor): From {
   return cursor.nested(() => {
@@ -21,7 +19,7 @@ export function parseTableReference(cursor: Cursor): From {
 }
 
 function parseAlias(cursor: Cursor): Pick<TableReference, 'alias' | 'columnAliases'> {
-  if (cursor.sees('GRANULARITY', '(') || cursor.sees('EMIT', 'CHANGES')) return {};
+  if (cursor.sees('GRANULARITY', '(') || cursor.sees('EMIT', 'CHANGES') || cursor.sees('EMIT', 'UPDATES')) return {};
   if (!cursor.accept('AS') && !cursor.seesName()) return {};
   const alias = cursor.name('an alias');
   if (!cursor.sees('(')) return { alias };
@@ -54,31 +52,5 @@ function parseTableSource(cursor: Cursor): TableSource {
 
 function parseBucketing(cursor: Cursor, keyword: (typeof BUCKETINGS)[number], at: number): Bucketing {
   cursor.accept('TABLE');
-  const input = parseTableSource(cursor);
-  const { partitionBy, time } = parseKeysAndTime(cursor, keyword === 'SESSION');
-  cursor.expect(',');
-  const slide = parseDuration(cursor);
-  if (keyword === 'HOP') cursor.expect(',');
-  const size = keyword === 'HOP' ? parseDuration(cursor) : slide;
-  const kind = ({ TUMBLE: 'tumble', HOP: 'hop', SESSION: 'session' } as const)[keyword];
-  return { kind, input, partitionBy, time, size, slide, at };
-}
-
-/** In `SESSION(s PARTITION BY a, b, ts, gap)` only its place before the gap tells the time column from the keys. */
-function parseKeysAndTime(cursor: Cursor, keyed: boolean): { partitionBy: Expression[]; time: Name } {
-  const partitionBy: Expression[] = [];
-  if (keyed && cursor.accept('PARTITION', 'BY')) {
-    const seesTime = (): boolean =>
-      cursor.peek(1).key === 'DESCRIPTOR' || cursor.peek(3).key === 'INTERVAL' || cursor.peek(3).kind === 'number';
-    do {
-      const key = parseExpression(cursor);
-      partitionBy.push(...(key.kind === 'row' ? key.items : [key]));
-    } while (!seesTime() && cursor.accept(','));
-  }
-  cursor.expect(',');
-  const column = (): Name => {
-    const name = cursor.name('the time column');
-    return cursor.accept('.') ? cursor.label() : name;
-  };
-  return { partitionBy, time: cursor.accept('DESCRIPTOR') ? cursor.parenthesized(column) : column() };
+  return { input: parseTableSource(cursor), ...parseBucketArguments(cursor, keyword), at };
 }

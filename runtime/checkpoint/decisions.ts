@@ -2,16 +2,39 @@
  * What makes a replay give the same changes.
  *
  * Operators have no clock, so a query's changes follow from its rows and the time at which each takes effect. Mostly
- * that time follows from the rows too. Where the wall clock has a part in it (silence, a table's changes, `max_future`,
- * `start = 'latest'`, a record without a timestamp), or a schema registry has, the intake records a *decision*, and lets the watermark pass only once that is on disk. A busy
- * stream needs none, so its results never wait for the disk.
+ * that time follows from the rows too. Where the wall clock has a part in it (silence, a wrong clock, a table's changes,
+ * `max_future`, `start = 'latest'`, a record without a timestamp), or a schema registry has, the intake records a
+ * *decision*, and lets the watermark pass only once that is on disk. A busy stream needs none, so its results never wait
+ * for the disk.
  */
 import type { Offsets, Position } from './position.js';
+
+/** What a query adds to a source's declared lateness. */
+export interface Leniency {
+  /** Counts its changes. */
+  readonly serial: number;
+  readonly isPatient: boolean;
+  /** What any partition has learned from its disorder. */
+  readonly learned: number;
+  /** For writers that are catching up after an outage. */
+  readonly extra: number;
+}
 
 export type Decision = { readonly source: number } & (
   | { readonly kind: 'opened'; readonly position: Position }
   /** Rows from these offsets on take effect no earlier than `time`. A partition that is not listed counts from 0. */
   | { readonly kind: 'floor'; readonly offsets: Offsets; readonly time: number }
+  /** Rows from these offsets on are given this leniency. A partition that is not listed counts from 0. */
+  | { readonly kind: 'leniency'; readonly offsets: Offsets; readonly leniency: Leniency }
+  /** Of a partition's rows before these offsets that leapt far ahead, just those at the `doubted` ones moved no time. */
+  | {
+      readonly kind: 'doubted';
+      readonly offsets: Offsets;
+      readonly partition: number;
+      readonly doubted: readonly number[];
+    }
+  /** A table's changes between these offsets take effect when they were written, but no later than `now`. */
+  | { readonly kind: 'written'; readonly from: Offsets; readonly offsets: Offsets; readonly now: number }
   /** Rows before these offsets met `max_future` when the wall clock showed `now` or less, and some failed it. */
   | { readonly kind: 'refused'; readonly offsets: Offsets; readonly now: number }
   /** Records before these offsets that have no timestamp, and no earlier such decision, arrived at `now`. */

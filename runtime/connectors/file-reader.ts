@@ -9,7 +9,6 @@ import { NEWLINE } from '../formats/lines.js';
 import { FormatError, type Records } from '../formats/records.js';
 import { QueryFailure } from '../query-failure.js';
 import { admit, factOf } from '../time/admission.js';
-import { StreamClock } from '../time/stream-clock.js';
 import { decodeInRanges, RANGE_BYTES, type RangeWorkers } from './line-ranges.js';
 import { type Delivery, NO_NEWS, type Past, type Reader } from './reader.js';
 
@@ -85,7 +84,6 @@ interface FileState {
  */
 export class FileReader implements Reader {
   private document?: ReturnType<typeof openFile>;
-  private readonly clock?: StreamClock;
   private state?: FileState;
   private next: number;
   private hasRows = false;
@@ -100,8 +98,6 @@ export class FileReader implements Reader {
   ) {
     this.state = position?.state as FileState | undefined;
     this.next = position?.offsets.get(0) ?? 0;
-    if (!file.sortFirst) this.clock = new StreamClock(source);
-    this.clock?.addPartition(0, Date.now());
   }
 
   /** Whether its records are what `workers` make of its lines. That is known after the first read. */
@@ -147,14 +143,13 @@ export class FileReader implements Reader {
     }
     this.hasRows ||= records.size > 0;
     const [from, now] = [this.next, (this.state as FileState).openedAt];
-    let { batch, rejects } = admit(this.source, records, { partition: 0, now }, this.clock);
+    let { batch, rejects } = admit(this.source, records, { partition: 0, now });
     const last = Math.max(records.offsets[records.size - 1] ?? -1, records.rejects.at(-1)?.offset ?? -1);
     this.next = Math.max(from, last + 1);
     const offsets = factOf(batch, 'offset');
     if (offsets[0] < from) batch = batch.filter((row) => offsets[row] >= from);
     rejects = rejects.filter(({ offset = from }) => offset >= from);
     // Rows that wait for the end must not keep the file's bytes in memory.
-    const batches = [this.clock ? batch : compacted(batch)];
-    return { batches, rejects, watermark: this.clock?.progress(now).watermark ?? -Infinity };
+    return { batches: [this.file.sortFirst ? compacted(batch) : batch], rejects };
   }
 }

@@ -7,7 +7,6 @@ import type { Records } from '../formats/records.js';
 import { SAMPLE_BYTES } from '../inference/sample.js';
 import { QueryFailure } from '../query-failure.js';
 import { admit } from '../time/admission.js';
-import { StreamClock } from '../time/stream-clock.js';
 import { unreadable } from './file-reader.js';
 import { type Delivery, NO_NEWS, POLL_MILLIS, type Reader } from './reader.js';
 
@@ -62,35 +61,26 @@ export class Pipe {
 
 /** Like a file, it is put in time order first unless it sets `lateness`. Rows that have no time of their own never wait. */
 class PipeReader implements Reader {
-  private readonly clock?: StreamClock;
   private pending?: Promise<IteratorResult<Records>>;
 
   constructor(
     private readonly source: Source,
     private readonly document: Document,
-  ) {
-    const sortsFirst =
-      source.connector.kind === 'file' && source.connector.sortFirst && source.timeColumn !== undefined;
-    if (!sortsFirst) this.clock = new StreamClock(source);
-    this.clock?.addPartition(0, Date.now());
-  }
+  ) {}
 
   async read(): Promise<Delivery> {
-    const { source, clock, document } = this;
+    const { source, document } = this;
     this.pending ??= document.records.next();
     const next = await Promise.race([this.pending, sleep(POLL_MILLIS, undefined, { ref: false })]).catch((error) => {
       throw unreadable(source, error);
     });
     const now = Date.now();
-    if (!next) {
-      clock?.drained(0, now);
-      return { ...NO_NEWS, ...clock?.progress(now) };
-    }
+    if (!next) return { ...NO_NEWS, drained: new Map([[0, now]]) };
     this.pending = undefined;
     if (next.done)
       return { ...NO_NEWS, caughtUp: true, ended: true, notice: unseenNotice(document.decoder.unseenColumns ?? []) };
-    const { batch, rejects } = admit(source, next.value, { partition: 0, now }, clock);
-    return { ...NO_NEWS, ...clock?.progress(now), batches: [compacted(batch)], rejects };
+    const { batch, rejects } = admit(source, next.value, { partition: 0, now });
+    return { ...NO_NEWS, batches: [compacted(batch)], rejects };
   }
 
   async close(): Promise<void> {

@@ -6,9 +6,8 @@
  * decoded once, and the rows of later steps wait in memory.
  */
 import { type Batch, filled } from '../batch/batch.js';
-import { NumberColumn } from '../batch/column.js';
 import { compacted } from '../batch/packing.js';
-import { FACTS, factOf } from '../time/admission.js';
+import { factOf, withFact } from '../time/admission.js';
 import type { FileReader } from './file-reader.js';
 import { type Thinning, ticketOf } from './line-ranges.js';
 import { type Delivery, NO_NEWS, type Past, type Reader } from './reader.js';
@@ -83,10 +82,13 @@ export class ShuffledReader implements Reader {
       ...news,
       // One step's lines may all lack a column that others have.
       notice: this.shares[this.step] === 1 ? news.notice : undefined,
-      batches: news.batches.map((batch) => {
-        const offsets = new NumberColumn(factOf(batch, 'offset').map((offset) => offset + passed));
-        return batch.withColumns(batch.columns.with(FACTS.indexOf('offset') - FACTS.length, offsets));
-      }),
+      batches: news.batches.map((batch) =>
+        withFact(
+          batch,
+          'offset',
+          factOf(batch, 'offset').map((offset) => offset + passed),
+        ),
+      ),
       rejects: news.rejects.map((reject) => ({ ...reject, offset: (reject.offset ?? 0) + passed })),
     };
   }

@@ -15,6 +15,7 @@ import {
   type Message,
   type MessageBody,
   type MessageOf,
+  type MissedRow,
   type RunOptions,
   resultChannel,
   type Whereabouts,
@@ -32,6 +33,7 @@ export interface Observer {
   progress(watermark: number, output: number, least: number): void;
   /** Without a source, the rows failed in an expression. `rejects` may describe fewer than `count`. */
   rejected(source: Source | undefined, rejects: readonly Reject[], count: number, where?: Whereabouts): void;
+  missed(rows: readonly MissedRow[]): void;
   /** Called once, and last, unless the execution is stopped first. `killedWorker` if one died in this query's hands. */
   ended(failure?: Failure, killedWorker?: boolean): void;
   openLog(source: Source, decoded: readonly number[], from?: Position): Reader;
@@ -132,6 +134,11 @@ export class Execution {
     this.sendHome({ type: 'groups', groups });
   }
 
+  async setPatient(isPatient: boolean): Promise<void> {
+    await this.begun;
+    this.sendHome({ type: 'patience', isPatient });
+  }
+
   /** For each source, if the plan has a join. */
   recent(): Promise<readonly (Recent | undefined)[]> {
     return new Promise((resolve) => {
@@ -204,6 +211,12 @@ export class Execution {
         break;
       case 'readLog':
         this.readLog(message).catch((error) => this.end(failureOf(error)));
+        break;
+      case 'askLogEnds':
+        void this.tellEnds(message);
+        break;
+      case 'missed':
+        this.observer.missed(message.rows);
         break;
       case 'rejects':
         this.observer.rejected(
@@ -291,10 +304,14 @@ export class Execution {
     void this.stats(true).then(() => this.end());
   }
 
+  private async tellEnds({ source, errand }: MessageOf<'askLogEnds'>): Promise<void> {
+    this.sendHome({ type: 'logEnds', errand, result: (await this.logs.get(source)?.ends?.()) ?? new Map() });
+  }
+
   private async readLog({ source, decoded, from }: MessageOf<'readLog'>): Promise<void> {
     const log = this.logs.get(source) ?? this.observer.openLog(this.plan.sources[source], decoded, from);
     this.logs.set(source, log);
-    const delivery = await log.read(false);
+    const delivery = await log.read();
     this.sendHome({
       type: 'logDelivery',
       source,

@@ -5,6 +5,7 @@ import { hashText } from '../batch/hash.js';
 import { casterFor, jsonWriterFor } from '../values/conversions.js';
 import { jsonElements, jsonMember, jsonToText, jsonType } from '../values/json.js';
 import { fail, reasonOf } from '../values/row-error.js';
+import { WINDOW_FUNCTION_MAKERS } from './calendar-windows.js';
 import { MATH_FUNCTIONS, rounder } from './math-functions.js';
 import { PATTERN_FUNCTIONS } from './pattern-functions.js';
 import { NULL_AWARE_TEXT_FUNCTIONS, TEXT_FUNCTIONS } from './text-functions.js';
@@ -31,6 +32,7 @@ const STRICT: Record<string, Implementation> = {
 const MAKERS: Record<string, (call: Call) => Implementation> = {
   ...PATTERN_FUNCTIONS,
   ...TIME_FUNCTION_MAKERS,
+  ...WINDOW_FUNCTION_MAKERS,
   round: rounder,
   trunc: rounder,
   floor: rounder,

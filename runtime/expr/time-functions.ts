@@ -79,7 +79,7 @@ function partReader(units: Record<string, Unit>): (call: Call) => (unit: string,
   };
 }
 
-function addMonths(time: number, months: number): number {
+export function addMonths(time: number, months: number): number {
   const total = yearOf(time) * 12 + monthOf(time) - 1 + months;
   const [year, month] = [Math.floor(total / 12), within(total, 12) + 1];
   return checkTime(dayOf(year, month, Math.min(dayOfMonth(time), daysInMonth(year, month))) + within(time, DAY));

@@ -54,3 +54,16 @@ export function toUtc(name: string, local: number): number {
   const after = zone.offsetAt(local + DAY);
   return checkTime(local - (zone.offsetAt(local - after) === after ? after : zone.offsetAt(local - DAY)));
 }
+
+/** The first instant at which a clock in the zone shows `local` or later. */
+export function firstInstantOf(name: string, local: number): number {
+  const zone = zoneNamed(name);
+  let [low, high] = [local - zone.offsetAt(local - DAY), local - zone.offsetAt(local + DAY)].sort((a, b) => a - b);
+  if (low + zone.offsetAt(low) >= local) return low;
+  while (high - low > 1) {
+    const middle = Math.floor((low + high) / 2);
+    if (middle + zone.offsetAt(middle) >= local) high = middle;
+    else low = middle;
+  }
+  return high;
+}

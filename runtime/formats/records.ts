@@ -24,6 +24,8 @@ export interface Reject {
   readonly line?: number;
   /** The start of the record. */
   readonly record?: string;
+  /** For now, `record` has only the columns that its query reads. */
+  readonly isPartial?: boolean;
 }
 
 export interface Records {

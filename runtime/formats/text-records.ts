@@ -9,6 +9,8 @@ interface Row {
   readonly json: string;
   /** With this, `json` has the key of a row that is deleted at that time. */
   readonly deletesAt?: number;
+  /** When the change was made in its database, or else when its record was written. */
+  readonly madeAt?: number;
   /** The deletion is a record without a value. */
   readonly isTombstone?: boolean;
   readonly keyOf?: KeyOf;

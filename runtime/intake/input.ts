@@ -1,22 +1,23 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Source, SourceField } from '../../planner/physical/plan.js';
-import { type Batch, filled } from '../batch/batch.js';
+import type { Batch } from '../batch/batch.js';
 import { pick } from '../batch/column.js';
 import { merge } from '../batch/merging.js';
 import { packedBytes, unpackBytes } from '../batch/packing.js';
-import { type Decision, Floors, isAhead } from '../checkpoint/decisions.js';
-import { type Delivery, NO_NEWS, type Offsets, type Past, type Position, type Reader } from '../connectors/reader.js';
+import { type Delivery, NO_NEWS, type Offsets, type Past, type Reader } from '../connectors/reader.js';
 import { TimeBuffer } from '../exchange/time-buffer.js';
 import type { Reject } from '../formats/records.js';
 import { restoreState, saveState, sizeOf } from '../memory/durable.js';
 import type { InputStats } from '../messages/messages.js';
 import { type Recent, RecentRows } from '../statistics/recent-rows.js';
 import type { Task } from '../tasks/task.js';
-import { columnsToDecode, FACTS, factOf, lateMessage } from '../time/admission.js';
+import { columnsToDecode, FACTS, factOf } from '../time/admission.js';
+import type { SavedSource, SourceClock } from '../time/source-clock.js';
+import { type LateCounts, LateRows } from './late-rows.js';
+import { checkTimes } from './misread-times.js';
 import { RemarkLog, type SavedRemarks } from './remark-log.js';
 import { RowsByKey } from './rows-by-key.js';
 
-const NO_OFFSETS: Offsets = new Map();
 const REREAD_MILLIS = 500;
 
 interface Scan {
@@ -29,24 +30,20 @@ interface Scan {
 export interface Opening {
   open(decoded: readonly number[], past: Past): Reader;
   readonly saved?: SavedInput;
-  /** The decisions that were recorded after that. */
-  readonly later: readonly Decision[];
   /** No row from this time on has entered the query. */
   readonly from: number;
   readonly keepsRecent: boolean;
   /** Its reader gives its rows times that are not their own. */
   readonly isStepped: boolean;
-  readonly isTimeless: boolean;
 }
 
-export interface SavedInput extends Past {
+export interface SavedInput extends SavedSource {
   readonly counts: Input['counts'];
   readonly held: readonly Uint8Array[];
-  readonly ended: boolean;
   readonly notice?: string;
   /** None of these is there before format 6. */
   readonly firstOffsets?: number;
-  readonly firstRow?: number;
+  readonly lateCounts?: LateCounts;
   readonly remarks?: SavedRemarks;
   readonly rowsByKey?: unknown;
   readonly rows: {
@@ -56,22 +53,19 @@ export interface SavedInput extends Past {
   };
 }
 
-/** One source of one query: what its reader last said, and the tasks that its rows go to. */
+/** One source of one query: its reader, the rows that wait for their time, and the tasks that they go to. */
 export class Input {
   readonly counts = { rows: 0, late: 0, setAside: 0 };
-  readonly isTimeless: boolean;
+  readonly index: number;
+  readonly source: Source;
+  /** The declared columns that its batches begin with. */
+  readonly decoded: readonly number[];
   readonly remarks: RemarkLog;
+  readonly lateRows: LateRows;
   reader: Reader;
-  news: Delivery = NO_NEWS;
-  position?: Position;
+  private news: Delivery = NO_NEWS;
   isReading = false;
-  /** It has read all that the source had when this run began. */
-  isLoaded = false;
   failures = 0;
-  /** No row to come takes effect before this, by the decisions of earlier runs. */
-  floor = -Infinity;
-  /** When its first row takes effect, until that has been recorded. */
-  firstRow? = Infinity;
   /** A table's first rows, until the query's first instant is known. */
   held: Batch[] = [];
   /** Rows whose time has not come. They have the `fields` that some scan reads. */
@@ -87,52 +81,40 @@ export class Input {
   private mustRest = false;
   private scans: readonly Scan[] = [];
   private notice?: string;
-  private decisions: readonly Decision[];
-  private floors?: Floors;
   private firstOffsets?: number;
   private wholeFrom = -Infinity;
-  private lastLate = -Infinity;
   /** Partitions that had lost rows when they were opened, and have given none yet. */
   private readonly trimmed = new Set<number>();
 
   constructor(
-    readonly index: number,
-    readonly source: Source,
+    readonly clock: SourceClock,
     read: readonly SourceField[],
-    { open, saved, later, from, keepsRecent, isStepped, isTimeless }: Opening,
+    { open, saved, from, keepsRecent, isStepped }: Opening,
   ) {
+    const { index, source } = clock;
+    [this.index, this.source] = [index, source];
     this.fields = saved?.rows.fields ?? [...new Set(read)];
     const decoded = columnsToDecode(source, this.fields);
+    this.decoded = decoded;
     this.positions = this.fields.map((field) => [...decoded, ...FACTS].indexOf(field));
     const { pending = [], retained } = saved?.rows ?? {};
     this.latest = new RecentRows(retained?.from ?? from, keepsRecent && source.kind === 'stream');
     for (const run of pending) this.pending.add(unpackBytes(run));
     for (const run of retained?.runs ?? []) this.latest.buffer.add(unpackBytes(run));
     this.isStepped = isStepped;
-    this.isTimeless = isTimeless && !isStepped;
-    this.decisions = [...(saved?.decisions ?? []), ...later.filter((decision) => decision.source === index)];
-    this.position = saved?.position ?? this.decisions.find((decision) => decision.kind === 'opened')?.position;
-    if (this.position) this.firstOffsets = saved?.position ? (saved.firstOffsets ?? 0) : sumOf(this.offsets);
-    if (this.decisions.length > 0) this.floors = new Floors(this.decisions);
+    if (clock.position) this.firstOffsets = saved?.position ? (saved.firstOffsets ?? 0) : sumOf(clock.offsets);
     if (saved) {
       Object.assign(this.counts, saved.counts);
       this.held = saved.held.map(unpackBytes);
-      this.news = { ...NO_NEWS, ended: saved.ended };
-      this.isLoaded = saved.ended;
       this.notice = saved.notice;
-      this.firstRow = saved.firstRow ?? Infinity;
     }
-    this.remarks = new RemarkLog(index, this.decisions, saved?.remarks);
+    this.remarks = new RemarkLog(index, clock.decisions, saved?.remarks);
+    this.lateRows = new LateRows(source, decoded, saved?.lateCounts);
     if (source.connector.kind === 'kafka' && source.primaryKey.length > 0)
       this.rowsByKey = new RowsByKey(source, decoded, (subject, warning) => this.remarks.warn(subject, warning));
     if (this.rowsByKey && saved?.rowsByKey) restoreState(this.rowsByKey, saved.rowsByKey);
-    this.open = () => open(decoded, { position: this.position, decisions: this.decisions });
+    this.open = () => open(decoded, { position: clock.position, decisions: clock.decisions });
     this.reader = this.open();
-    this.raiseFloor();
-  }
-
-  get offsets(): Offsets {
-    return this.position?.offsets ?? NO_OFFSETS;
   }
 
   get waiting(): number {
@@ -150,31 +132,31 @@ export class Input {
     return this.scans.some(({ task }) => task.inbox.hasWork);
   }
 
-  /** The streams and tables behind it whose time is moving. */
-  get active(): readonly string[] {
-    const { upstream, ended, silent, live } = this.news;
-    return this.isTimeless || ended ? [] : (upstream?.active ?? (silent && !live ? [] : [this.source.name]));
-  }
-
   get retainedFrom(): number {
     return this.latest.from;
   }
 
   get stats(): InputStats {
-    const { source, counts, news, isLoaded, notice, wholeFrom, lastLate, isTimeless, active } = this;
-    const watermark = news.ended ? Infinity : Math.max(news.watermark, this.floor);
+    const { source, counts, news, notice, wholeFrom, lateRows, clock } = this;
+    const { progress, isTimeless, isJudged, active } = clock;
     return {
       name: source.name,
       ...counts,
-      watermark,
-      caughtUp: isLoaded,
+      mostLate: lateRows.mostLate,
+      watermark: clock.hasEnded ? Infinity : Math.max(progress.watermark, clock.floor),
+      caughtUp: clock.isLoaded,
+      outlook: progress.outlook,
       extent: {
-        offsets: sumOf(this.offsets),
+        offsets: sumOf(clock.offsets),
         firstOffsets: this.firstOffsets,
-        wholeFrom: news.upstream?.wholeFrom ?? wholeFrom,
-        lastLate,
-        isSilent: news.silent,
-        isLive: news.live,
+        wholeFrom: clock.upstream?.wholeFrom ?? wholeFrom,
+        lastLate: lateRows.last,
+        isJudged,
+        neededLateness: lateRows.neededLateness,
+        hasPaused: lateRows.hasPaused,
+        follows: progress.follows,
+        isSilent: progress.silent,
+        isLive: progress.live,
         isTimeless,
         active,
       },
@@ -190,10 +172,14 @@ export class Input {
     return this.rowsByKey && this.scans[0]?.task === task ? sizeOf(this.rowsByKey).stateBytes : 0;
   }
 
+  /** With `onlyHolding`, just the partitions that its watermark is waiting for. */
   read(onlyHolding: boolean): Promise<Delivery> {
-    if (!this.mustRest) return this.reader.read(onlyHolding);
+    const { isTimeless, progress } = this.clock;
+    const partitions = onlyHolding ? this.clock.holding : undefined;
+    const need = { partitions, isStill: isTimeless || (progress.silent && !progress.live) };
+    if (!this.mustRest) return this.reader.read(need);
     this.mustRest = false;
-    return sleep(REREAD_MILLIS).then(() => this.reader.read(onlyHolding));
+    return sleep(REREAD_MILLIS).then(() => this.reader.read(need));
   }
 
   /** In place of `update`: forgets the delivery, and reads the same again. */
@@ -207,32 +193,21 @@ export class Input {
 
   /** A delivery's rows, with each tombstone turned into the rows that it deletes. */
   resolve(batches: readonly Batch[], rejects: Reject[]): readonly Batch[] {
-    const { rowsByKey } = this;
-    return rowsByKey ? batches.map((batch) => rowsByKey.resolve(batch, rejects)) : batches;
+    const { rowsByKey, source, decoded, remarks } = this;
+    for (const batch of this.isStepped ? [] : batches)
+      checkTimes(source, decoded, batch, (subject, warning) => remarks.warn(subject, warning));
+    return (rowsByKey ? batches.map((batch) => rowsByKey.resolve(batch, rejects)) : batches).filter(
+      ({ size }) => size > 0,
+    );
   }
 
   save(): SavedInput {
-    const { index: source, position, offsets, counts, notice, news, firstRow, firstOffsets } = this;
-    const time = Math.max(this.floor, this.isTimeless ? -Infinity : news.watermark);
-    const floor = { kind: 'floor', source, offsets, time } as const;
-    const decisions = [floor, ...this.decisions.filter((decision) => isAhead(decision, offsets))];
-    const { fields, pending, latest } = this;
+    const { counts, notice, firstOffsets, fields, pending, latest } = this;
     const retained = latest.retains > 0 ? { from: latest.from, runs: latest.buffer.runs.map(packedBytes) } : undefined;
     const rows = { fields, pending: pending.runs.map(packedBytes), retained };
     const [held, remarks, rowsByKey] = [this.held.map(packedBytes), this.remarks.save(), saveState(this.rowsByKey)];
-    return {
-      position,
-      decisions,
-      counts,
-      held,
-      ended: news.ended,
-      notice,
-      firstRow,
-      firstOffsets,
-      remarks,
-      rowsByKey,
-      rows,
-    };
+    const lateCounts = this.lateRows.save();
+    return { ...this.clock.save(), counts, held, notice, firstOffsets, lateCounts, remarks, rowsByKey, rows };
   }
 
   recent(time: number): Recent | undefined {
@@ -260,57 +235,31 @@ export class Input {
     this.latest.add(runs, time);
   }
 
-  /** After the delivery's rows have been placed. */
   update(delivery: Delivery): void {
+    const { position, batches, notice, problem } = delivery;
     this.news = { ...delivery, batches: [], rejects: [] };
-    if (delivery.batches.length > 0) this.setback = undefined;
-    for (const [partition, offset] of this.position ? [] : (delivery.position?.offsets ?? []))
-      if (offset > 0 && this.source.connector.kind !== 'file') this.trimmed.add(partition);
-    this.position = delivery.position ?? this.position;
-    if (this.position) this.firstOffsets ??= sumOf(this.offsets);
-    this.notice = delivery.notice ?? (delivery.problem ? this.notice : undefined);
-    this.isReading = false;
-    this.isLoaded ||= delivery.caughtUp;
-    this.failures = delivery.problem ? this.failures + 1 : 0;
-    this.raiseFloor();
-  }
-
-  /** A table's rows take effect at `time`, or as an earlier run decided. */
-  placeChanges(batch: Batch, time: number): Batch {
-    return batch.withTimes(this.raised(batch, filled(batch.size, time)), 'instant');
-  }
-
-  /** A stream that was silent may have been led past the time of its next rows. */
-  placeEvents(batch: Batch, watermark: number, rejects: Reject[]): Batch {
-    const { size, start: own } = batch;
-    const least = Math.max(watermark, this.floor);
-    let punctual = 0;
-    while (punctual < size && own[punctual] >= least) punctual++;
-    if (punctual === size && !this.floors) return batch;
-    const start = this.raised(
-      batch,
-      own.subarray(0, size).map((time) => Math.max(time, least)),
-    );
-    if (this.source.onLate !== 'reject') return batch.withTimes(start, 'instant');
-    const [offsets, partitions] = [factOf(batch, 'offset'), factOf(batch, 'partition')];
-    return batch.filter((row) => {
-      if (start[row] === own[row]) return true;
-      rejects.push({ message: lateMessage(own[row], start[row]), offset: offsets[row], partition: partitions[row] });
-      return false;
-    });
-  }
-
-  /** Of rows that have been placed. */
-  count(batch: Batch): void {
-    if (this.isStepped) return;
-    const { size, start } = batch;
-    const times = factOf(batch, 'time');
-    for (let row = 0; row < size; row++) {
-      if (times[row] >= start[row]) continue;
-      this.counts.late++;
-      this.lastLate = Math.max(this.lastLate, start[row]);
+    if (batches.length > 0) this.setback = undefined;
+    if (position && this.firstOffsets === undefined) {
+      this.firstOffsets = sumOf(position.offsets);
+      for (const [partition, offset] of position.offsets)
+        if (offset > 0 && this.source.connector.kind !== 'file') this.trimmed.add(partition);
     }
-    if (this.trimmed.delete(factOf(batch, 'partition')[0])) this.wholeFrom = Math.max(this.wholeFrom, start[0] + 1);
+    this.notice = notice ?? (problem ? this.notice : undefined);
+    this.isReading = false;
+    this.failures = problem ? this.failures + 1 : 0;
+  }
+
+  /** Takes events that have been placed, and gives those that were late, if any. */
+  count(batch: Batch): Batch | undefined {
+    if (this.isStepped) return undefined;
+    if (this.trimmed.delete(factOf(batch, 'partition')[0]))
+      this.wholeFrom = Math.max(this.wholeFrom, batch.start[0] + 1);
+    const late = this.lateRows.add(batch, this.clock.progress.outlook?.lateness ?? this.source.lateness ?? 0);
+    if (!late) return undefined;
+    // A named query has counted those that it passed on.
+    const times = factOf(late, 'time');
+    for (let row = 0; row < late.size; row++) if (times[row] < late.start[row]) this.counts.late++;
+    return late;
   }
 
   feed(batch: Batch): void {
@@ -318,26 +267,6 @@ export class Input {
     const stays = this.source.kind === 'table' && this.source.primaryKey.length === 0;
     const rows = batch.withTimes(batch.start, stays ? 'never' : 'instant');
     this.pending.add(merge([rows.withColumns(pick(rows.columns, this.positions))]));
-  }
-
-  private raised(batch: Batch, start: Float64Array): Float64Array {
-    const { floors, floor } = this;
-    const [offsets, partitions] = [factOf(batch, 'offset'), factOf(batch, 'partition')];
-    return start.map((time, row) => Math.max(time, floors ? floors.at(partitions[row], offsets[row]) : floor));
-  }
-
-  /** Once every decision has been passed, one number says what is left of them. */
-  private raiseFloor(): void {
-    const { floors, offsets } = this;
-    if (!floors || offsets.size === 0) return;
-    if (this.decisions.some((decision) => isAhead(decision, offsets))) {
-      const partitions = new Set(this.decisions.flatMap((each) => ('offsets' in each ? [...each.offsets.keys()] : [])));
-      this.floor = Math.min(...[...partitions].map((partition) => floors.at(partition, offsets.get(partition) ?? 0)));
-      return;
-    }
-    this.floor = floors.highest;
-    this.floors = undefined;
-    this.decisions = [];
   }
 }
 

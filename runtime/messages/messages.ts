@@ -9,11 +9,14 @@ import type { FetchOrder } from '../connectors/kafka/read-ahead.js';
 import type { KafkaSettings } from '../connectors/kafka/settings.js';
 import type { PackedPortion } from '../connectors/kafka/topic-decoder.js';
 import type { DecodedRange, Thinning } from '../connectors/line-ranges.js';
-import type { Delivery, Position, ReadOptions } from '../connectors/reader.js';
+import type { Delivery, Offsets, Position, ReadOptions } from '../connectors/reader.js';
 import type { WatchedKeys } from '../exchange/key-watch.js';
 import type { Reject } from '../formats/records.js';
+import type { Miss } from '../operators/operator.js';
 import type { Failure } from '../query-failure.js';
 import type { Recent } from '../statistics/recent-rows.js';
+import type { Following, Outlook } from '../time/progress.js';
+import type { StopAfter } from '../time/span.js';
 import type { Setting } from '../time/tuning.js';
 import type { Parcel, Traffic } from './parcels.js';
 
@@ -29,8 +32,9 @@ export function resultChannel(output: number): number {
 export const NO_RUN = 0;
 
 export interface RunOptions extends ReadOptions {
-  /** Stop after this instant. `end` is the last input row's, and `present` also covers what silence has added. */
-  readonly stopAfter?: number | 'end' | 'present';
+  readonly stopAfter?: StopAfter;
+  /** It waits longer before it takes silence for the end of a window. */
+  readonly isPatient?: boolean;
   /** It runs beside the other such runs that read its first topic, and they fetch and decode once between them. */
   readonly shares?: boolean;
   /** Without it, elastic windows are at their best. */
@@ -84,9 +88,12 @@ export interface InputStats {
   readonly name: string;
   readonly rows: number;
   readonly late: number;
+  /** By how many milliseconds the latest was. */
+  readonly mostLate: number;
   readonly setAside: number;
   readonly watermark: number;
   readonly caughtUp: boolean;
+  readonly outlook?: Outlook;
   /** Only for telling whether two runs have read the same, and what holds a shared one up. */
   readonly extent: {
     /** The sum of the offsets that it has reached. */
@@ -97,6 +104,13 @@ export interface InputStats {
     readonly wholeFrom: number;
     /** When this run's last late row took effect. */
     readonly lastLate: number;
+    /** Reading the same rows afresh might give them other times, though none was late. */
+    readonly isJudged: boolean;
+    /** The lateness with which no row would have been late. */
+    readonly neededLateness: number;
+    /** Some row was late only since its producer had paused. */
+    readonly hasPaused: boolean;
+    readonly follows?: Following;
     readonly isSilent: boolean;
     readonly isLive: boolean;
     /** Its rows have no times of their own. */
@@ -121,6 +135,25 @@ export interface Whereabouts {
   readonly variant?: number;
 }
 
+export interface TaskMiss extends Miss {
+  readonly where: Whereabouts;
+  /** The values that its operator had. */
+  readonly record: string;
+}
+
+/**
+ * A row that came too late for its window. One without `where` was only late, in a patient query: it may have lost a match
+ * or its session, which no operator can tell.
+ */
+export interface MissedRow {
+  readonly source?: number;
+  readonly where?: Whereabouts;
+  /** Its own. */
+  readonly time: number;
+  readonly lateBy: number;
+  readonly reject: Reject;
+}
+
 export interface Counts {
   readonly setAside: number;
   readonly missedWindow: number;
@@ -137,6 +170,8 @@ export interface WorkerStats extends Counts {
     readonly settled: Settled;
     /** For a join of two, the rows that it holds of each. */
     readonly sidesStored?: readonly number[];
+    /** The end of the first window that it holds open. */
+    readonly nextEnd?: number;
   })[];
   /** Only if they were asked for. */
   readonly keys?: readonly WatchedKeys[];
@@ -160,6 +195,8 @@ export interface Errand {
 
 type Between =
   | { readonly type: 'rows'; readonly channel: number; readonly batch?: ArrayBuffer; readonly frontier: number }
+  /** To the query's home, which knows whose rows they were. */
+  | { readonly type: 'misses'; readonly misses: readonly TaskMiss[] }
   | { readonly type: 'barrier'; readonly channel: number }
   | { readonly type: 'credit'; readonly channel: number; readonly amount: number; readonly epoch: number }
   | ({ readonly type: 'decode'; readonly range: number; readonly thinning?: Thinning } & Errand)
@@ -178,6 +215,8 @@ type FromMain =
   /** Sent to the home worker once all are prepared, so that no rows reach a worker that does not know the query. */
   | { readonly type: 'begin'; readonly decisions?: readonly Decision[] }
   | { readonly type: 'recorded' }
+  | { readonly type: 'patience'; readonly isPatient: boolean }
+  | { readonly type: 'logEnds'; readonly errand: number; readonly result: Offsets }
   | { readonly type: 'groups'; readonly groups: readonly string[] }
   | { readonly type: 'blocks'; readonly order: BlockOrder }
   | { readonly type: 'checkpoint' }
@@ -189,6 +228,8 @@ type FromMain =
 type ToMain =
   | { readonly type: 'prepared' }
   | { readonly type: 'readLog'; readonly source: number; readonly decoded: readonly number[]; readonly from?: Position }
+  | { readonly type: 'askLogEnds'; readonly errand: number; readonly source: number }
+  | { readonly type: 'missed'; readonly rows: readonly MissedRow[] }
   | { readonly type: 'record'; readonly decisions: readonly Decision[] }
   /** The intake's part comes with each source's position. */
   | {

@@ -2,10 +2,11 @@ import type { SpecOf } from '../../planner/physical/plan.js';
 import { Accumulators } from '../aggregates/accumulators.js';
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
-import { type Column, layoutOf, newColumn, pick } from '../batch/column.js';
+import { type Column, layoutOf, type NumberColumn, newColumn, pick } from '../batch/column.js';
 import { type RowCode, rowCode } from '../batch/row-code.js';
 import { KeyTable } from '../state/key-table.js';
 import { type Entries, entriesOf, type Movable, renumbering } from '../state/movable.js';
+import { TimeQueue } from '../state/time-queue.js';
 import { Floats, IntStack, Ints, roomFor } from '../state/vectors.js';
 import type { Operator, OperatorContext } from './operator.js';
 
@@ -15,7 +16,17 @@ const LEAVING = { inserts: 'never', instants: 'together', changes: 'singly' } as
 
 /** GROUP BY and DISTINCT. It applies all of an instant's rows, then reports the groups whose result changed. */
 export class Aggregate implements Operator, Movable {
-  readonly saved = ['groups', 'accumulators', 'sizes', 'flags', 'shown', 'touched', 'instant', 'markerTime'];
+  readonly saved = [
+    'groups',
+    'accumulators',
+    'sizes',
+    'flags',
+    'shown',
+    'touched',
+    'instant',
+    'markerTime',
+    'expiring',
+  ];
   private readonly groups: KeyTable;
   private readonly accumulators: Accumulators;
   private readonly sizes = new Floats();
@@ -23,6 +34,8 @@ export class Aggregate implements Operator, Movable {
   /** The last result of each group, to take back. */
   private readonly shown: readonly Column[];
   private readonly touched = new IntStack();
+  /** If groups are taken back at a time of their own. */
+  private readonly expiring?: TimeQueue;
   private instant = -Infinity;
   private markerTime = Infinity;
   private readonly output: BatchBuilder;
@@ -37,9 +50,15 @@ export class Aggregate implements Operator, Movable {
     const keyLayout = pick(layoutOf(spec.types), spec.keys);
     const valueLayout = layoutOf(spec.aggregates.map(({ type }) => type));
     this.groups = new KeyTable(keyLayout);
-    this.accumulators = new Accumulators(spec.aggregates, spec.types, LEAVING[spec.over], context.functions);
+    this.accumulators = new Accumulators(
+      spec.aggregates,
+      spec.types,
+      LEAVING[spec.until ? 'instants' : spec.over],
+      context.functions,
+    );
     this.shown = valueLayout.map((storage) => newColumn(storage, 0));
     this.fresh = valueLayout.map((storage) => newColumn(storage, 1));
+    if (spec.until) this.expiring = new TimeQueue();
     this.values = rowCode(valueLayout);
     this.output = new BatchBuilder([...keyLayout, ...valueLayout], keyLayout.length).borrowing();
     this.outputValues = this.output.columns.slice(keyLayout.length);
@@ -100,6 +119,8 @@ export class Aggregate implements Operator, Movable {
       this.flags.set(group, 0);
       this.sizes.set(group, 0);
       this.accumulators.each.open(group);
+      const { until } = this.spec;
+      if (until) this.expiring?.push((keys[until.key] as NumberColumn).values[row] + until.after, group);
     }
     return group;
   }
@@ -123,6 +144,15 @@ export class Aggregate implements Operator, Movable {
       this.markerTime = Infinity;
     }
     if (this.instant < time) this.report();
+    for (const { expiring } = this; expiring && expiring.earliest < time; )
+      this.expire(expiring.earliest, expiring.pop());
+  }
+
+  private expire(time: number, group: number): void {
+    this.emit(group, -1, time);
+    this.values.clear(this.shown, group);
+    this.accumulators.each.close(group);
+    this.groups.remove(group);
   }
 
   private report(): void {

@@ -39,14 +39,36 @@ export function failureReporter(
   types: readonly SqlType[],
   context: OperatorContext,
 ): (error: unknown, row: number) => void {
-  const variants = batch.columns[types.findIndex((type) => 'namesVariant' in type)] as NumberColumn | undefined;
-  return (error, row) => {
-    const describe = (): string => {
-      const values = batch.columns.map((column, index) =>
-        column.isNull(row) ? 'null' : jsonWriterFor(types[index])(column.get(row)),
-      );
-      return `(${values.join(', ')}) at time ${batch.start[row]}`;
-    };
-    context.setAside(error, batch.weight[row], describe, variants?.values[row]);
+  const variants = variantsOf(batch, types);
+  return (error, row) =>
+    context.setAside(error, batch.weight[row], describer(batch, types, row), variants?.values[row]);
+}
+
+/** Gives what reports a late row, whose own time was `time`, as having missed its window. */
+export function missReporter(
+  batch: Batch,
+  types: readonly SqlType[],
+  context: OperatorContext,
+): (row: number, time: number, rows?: number, span?: number) => void {
+  const variants = variantsOf(batch, types);
+  return (row, time, rows = 1, span = 1) =>
+    context.missedWindow(
+      rows,
+      { time, start: batch.start[row], span },
+      describer(batch, types, row),
+      variants?.values[row],
+    );
+}
+
+function variantsOf({ columns }: Batch, types: readonly SqlType[]): NumberColumn | undefined {
+  return columns[types.findIndex((type) => 'namesVariant' in type)] as NumberColumn | undefined;
+}
+
+function describer(batch: Batch, types: readonly SqlType[], row: number): () => string {
+  return () => {
+    const values = batch.columns.map((column, index) =>
+      column.isNull(row) ? 'null' : jsonWriterFor(types[index])(column.get(row)),
+    );
+    return `(${values.join(', ')}) at time ${batch.start[row]}`;
   };
 }

@@ -44,6 +44,10 @@ export class Combine implements Operator, Movable {
     return this.groups.size;
   }
 
+  get nextEnd(): number {
+    return this.queue.earliest + 1;
+  }
+
   accept([batch]: readonly Batch[]): Iterable<Batch> {
     if (this.spec.holds) {
       this.gather(batch);

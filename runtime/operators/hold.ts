@@ -29,6 +29,10 @@ export class Hold implements Operator, Movable {
     return this.rows.size;
   }
 
+  get nextEnd(): number {
+    return this.queue.earliest + 1;
+  }
+
   accept([{ size, start, end, weight, columns }]: readonly Batch[]): Iterable<Batch> {
     for (let row = 0; row < size; row++) this.queue.push(start[row], this.keep(columns, row, end[row], weight[row]));
     return NOTHING;

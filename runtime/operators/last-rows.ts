@@ -10,17 +10,22 @@ import { Ints, NONE } from '../state/vectors.js';
 import { keepEarlier, markedColumns } from './earlier-values.js';
 import type { OperatorContext } from './operator.js';
 import { SPLIT_KEY, SplitKeys, severalIn } from './split-keys.js';
+import { Versions } from './versions.js';
 import { InstantOperator } from './whole-instants.js';
+
+/** In a table's column of deletions, marks a row that counts only if its key has none. */
+export const IF_ABSENT = 2;
 
 /** A ROWS window, and a table with a key: a row holds until enough later ones of its key have come. */
 export class LastRows extends InstantOperator implements Movable {
-  readonly saved = ['instants', 'queues', 'waiting', 'firstWaiting', 'notices'];
+  readonly saved = ['instants', 'queues', 'waiting', 'firstWaiting', 'notices', 'versions'];
   notices?: Set<string>;
   private readonly queues: KeyedQueues;
   /** With SLIDE, the rows at the end of each queue that are not in the window yet. */
   private readonly waiting = new Ints();
   private readonly firstWaiting = new Ints();
   private readonly split?: SplitKeys;
+  private readonly versions?: Versions;
   private readonly order: Sorting;
   private readonly output: BatchBuilder;
 
@@ -33,6 +38,7 @@ export class LastRows extends InstantOperator implements Movable {
     this.queues = new KeyedQueues(layout, spec.partitionBy);
     this.order = sorting(layout, ascending(spec.ties));
     this.output = new BatchBuilder(layout);
+    if (spec.version !== undefined) this.versions = new Versions(this.queues, spec.version, spec.ties);
     // Only a topic's rows have a partition before their offset.
     if (spec.deleted !== undefined && spec.ties.length > 1) this.split = new SplitKeys(pick(layout, spec.partitionBy));
   }
@@ -62,19 +68,23 @@ export class LastRows extends InstantOperator implements Movable {
         if (row === from.firstWaiting.values[theirs]) this.firstWaiting.set(queue, slot);
       });
       this.waiting.set(own, from.waiting.values[theirs]);
+      if (from.versions) this.versions?.adopt(from.versions, theirs, own);
     }
   }
 
   protected process(batch: Batch): Iterable<Batch> {
-    const { queues, spec } = this;
+    const { queues, spec, versions } = this;
     const keys = pick(batch.columns, spec.partitionBy);
     const deleted = spec.deleted === undefined ? undefined : batch.columns[spec.deleted];
     const marked = deleted ? markedColumns(batch.columns, batch.size) : [];
     const partitions = this.split && severalIn(batch.columns[spec.ties[0]] as NumberColumn, batch.size);
     for (const row of orderWithinInstants(batch, this.order)) {
+      versions?.forgetThrough(batch.start[row]);
       const queue = queues.open(keys, row);
+      const change = deleted?.get(row);
       if (queues.keys.added) this.waiting.set(queue, 0);
-      const deletes = deleted?.get(row) === 1;
+      else if (change === IF_ABSENT || versions?.isStale(queue, batch.columns, row)) continue;
+      const deletes = change === 1;
       if (
         partitions &&
         this.split?.isSplit(keys, row, queue, queues.keys.added, deletes, batch.start[row], partitions[row])
@@ -82,7 +92,7 @@ export class LastRows extends InstantOperator implements Movable {
         this.note(SPLIT_KEY);
       if (deletes) {
         this.slide(queue, 0, batch.start[row]);
-        queues.keys.remove(queue);
+        if (!versions?.remember(queue, batch.columns, row, batch.start[row])) queues.keys.remove(queue);
         continue;
       }
       for (let copy = 0; copy < batch.weight[row]; copy++) {

@@ -19,6 +19,8 @@ export interface Operator extends Durable {
   readonly takesAllDue?: boolean;
   /** For a join that chooses them, the order in which each input's rows now probe the others. */
   readonly probeOrders?: readonly string[];
+  /** The end of the first window that it holds open, or Infinity. */
+  readonly nextEnd?: number;
   /** What the query's user should know of its output. */
   readonly notices?: ReadonlySet<string>;
   /** For a store, what the tasks beside it read. */
@@ -63,8 +65,15 @@ export interface OperatorContext {
   readonly beside?: SharedRows;
   /** Reports a row that failed. Throws if the query must stop. */
   setAside(error: unknown, weight: number, describe?: () => string, variant?: number): void;
-  /** Counts late rows whose window had already closed. */
-  missedWindow(rows: number): void;
+  /** Reports late rows whose window had already closed. */
+  missedWindow(rows: number, miss: Miss, describe: () => string, variant?: number): void;
+}
+
+/** Names late rows by their own `time`, and the `start` that they were given. For a pane, those stand for a `span` of each. */
+export interface Miss {
+  readonly time: number;
+  readonly start: number;
+  readonly span: number;
 }
 
 export const NOTHING: readonly Batch[] = [];

@@ -2,7 +2,7 @@ import type { SpecOf } from '../../planner/physical/plan.js';
 import { type Batch, endsOf } from '../batch/batch.js';
 import { NumberColumn } from '../batch/column.js';
 import { compileRowLoop, type RowLoop } from '../expr/kernels.js';
-import { failureReporter } from './calculate.js';
+import { failureReporter, missReporter } from './calculate.js';
 import { type OperatorContext, StatelessOperator } from './operator.js';
 
 /** Every time window: it sets each row's interval, and stores nothing. */
@@ -50,10 +50,11 @@ export class Retime extends StatelessOperator {
     if (firstEmpty === batch.size) return timed;
 
     const ownTime = timing.ownTime === undefined ? batch.start : valuesOf(timing.ownTime);
+    const miss = missReporter(batch, types, this.context);
     const holds = (row: number): boolean => {
       if (start[row] < limit[row]) return true;
       if (ownTime[row] < batch.start[row])
-        this.context.missedWindow(timing.standsFor === undefined ? 1 : valuesOf(timing.standsFor)[row]);
+        miss(row, ownTime[row], timing.standsFor === undefined ? 1 : valuesOf(timing.standsFor)[row], timing.pane);
       return false;
     };
     return timed.filter(holds);

@@ -6,6 +6,7 @@ import { KeyedQueues } from '../state/keyed-queues.js';
 import { type Entries, entriesOf, type Movable } from '../state/movable.js';
 import { TimeQueue } from '../state/time-queue.js';
 import { Floats } from '../state/vectors.js';
+import { missReporter } from './calculate.js';
 import type { Operator, OperatorContext } from './operator.js';
 
 /** Keeps each key's rows until a gap has passed, then gives them all at the session's last instant, with its bounds. */
@@ -32,6 +33,10 @@ export class Sessions implements Operator, Movable {
     return this.queues.rows.size;
   }
 
+  get nextEnd(): number {
+    return this.closing.earliest;
+  }
+
   *accept([batch]: readonly Batch[]): Iterable<Batch> {
     const { queues, spec } = this;
     const keys = pick(batch.columns, spec.partitionBy);
@@ -40,7 +45,7 @@ export class Sessions implements Operator, Movable {
       while (this.closeThrough(batch.start[row])) yield this.output.flush();
       const end = times[row] + spec.gap;
       if (end <= batch.start[row]) {
-        this.context.missedWindow(1);
+        missReporter(batch, spec.types, this.context)(row, times[row]);
         continue;
       }
       const session = queues.open(keys, row);

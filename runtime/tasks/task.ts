@@ -9,10 +9,11 @@ import { Outbox } from '../exchange/outbox.js';
 import { restoreState, saveState, sizeOf } from '../memory/durable.js';
 import { type Passage, preciseNow, type Settled, type TaskStats, type Whereabouts } from '../messages/messages.js';
 import { createOperator } from '../operators/create.js';
-import type { Operator, OperatorContext } from '../operators/operator.js';
+import type { Miss, Operator, OperatorContext } from '../operators/operator.js';
 
 export interface TaskContext extends Omit<OperatorContext, 'missedWindow' | 'setAside' | 'task' | 'tasks'> {
   setAside(error: unknown, weight: number, where: Whereabouts, describe?: () => string): void;
+  missedWindow(miss: Miss, where: Whereabouts, describe: () => string): void;
   /** The task has reached a checkpoint's barrier, and must be saved now. */
   atBarrier(task: Task): void;
   /** When its plan took over from another. Rows from before have had their effect once, and only bring state. */
@@ -53,8 +54,10 @@ export class Chain {
         context.setAside(error, weight, { component: this.component, variant }, describe);
         this.counts.setAside += weight;
       },
-      missedWindow: (rows) => {
-        if (!this.isSilent) this.counts.missedWindow += rows;
+      missedWindow: (rows, miss, describe, variant) => {
+        if (this.isSilent) return;
+        context.missedWindow(miss, { component: this.component, variant }, describe);
+        this.counts.missedWindow += rows;
       },
     };
     this.operators = operators.map((spec) => createOperator(spec, counting));

@@ -1,13 +1,14 @@
-/** Gives decoded records their time, and turns away those that may not enter. */
+/** Gives decoded records their own time, and turns away those that may not enter. */
 import type { Source, SourceField } from '../../planner/physical/plan.js';
 import { Batch, constant, filled } from '../batch/batch.js';
 import { NumberColumn } from '../batch/column.js';
 import { type Decision, earlierClock, earlierUnread } from '../checkpoint/decisions.js';
+import { describeRow } from '../formats/described-rows.js';
 import { type Findings, missingSchemaMessage } from '../formats/findings.js';
 import { type Records, type Reject, rejectAt } from '../formats/records.js';
 import { formatTimestamp } from '../values/timestamps.js';
 import { withArrivalTimes } from './arrival-times.js';
-import type { StreamClock } from './stream-clock.js';
+import type { RowTimes } from './progress.js';
 
 /** An admitted batch has the columns that were decoded, its records' `keys` if they have any, and then these. */
 export const FACTS = ['time', 'partition', 'offset', 'deleted'] as const satisfies readonly SourceField[];
@@ -37,7 +38,10 @@ export interface Remarks extends Partial<Findings> {
 }
 
 export interface Admitted {
-  /** Each row starts when it takes effect. The rows are in the order of the source. */
+  /**
+   * Its rows are in the order of the source, and start at their own times. In place of their ends stand any `recordTimes`,
+   * or the lines of a file that streams.
+   */
   readonly batch: Batch;
   readonly rejects: readonly Reject[];
   /** Whether any were too far in the future. */
@@ -45,8 +49,7 @@ export interface Admitted {
   readonly remarks?: Remarks;
 }
 
-/** Without a clock, every row takes effect at its own time. */
-export function admit(source: Source, records: Records, arrival: Arrival, clock?: StreamClock): Admitted {
+export function admit(source: Source, records: Records, arrival: Arrival): Admitted {
   const { partition, now, recordTimes, decisions = [] } = arrival;
   const earlier = earlierClock(decisions, partition, records.offsets[0], 'arrived');
   let arrivedAt: number | undefined;
@@ -61,7 +64,6 @@ export function admit(source: Source, records: Records, arrival: Arrival, clock?
     source,
     timed?.records ?? records,
     timed ? { ...arrival, recordTimes: timed.recordTimes } : arrival,
-    clock,
   );
   const { findings } = records;
   return findings || arrivedAt !== undefined
@@ -85,7 +87,6 @@ function judge(
   source: Source,
   records: Records,
   { partition, now, recordTimes, judgedAt, decisions }: Arrival,
-  clock?: StreamClock,
 ): Admitted {
   const { size, columns, decoded, keys } = records;
   const valuesOf = (column?: number): Float64Array | undefined =>
@@ -96,7 +97,12 @@ function judge(
     ? flags.map((flag, row) => Number(flag === 1 || records.deleted?.[row] === 1))
     : (records.deleted ?? constant(size, 0));
   const facts = [times, constant(size, partition), records.offsets, deleted].map((values) => new NumberColumn(values));
-  let batch = new Batch(size, times, 'instant', 'once', [...columns, ...(keys ? [keys] : []), ...facts]);
+  const streams = source.connector.kind === 'file' && !source.connector.sortFirst;
+  let batch = new Batch(size, times, recordTimes ?? (streams ? records.lines : 'instant'), 'once', [
+    ...columns,
+    ...(keys ? [keys] : []),
+    ...facts,
+  ]);
   const rejects = [...records.rejects];
   if (decisions) batch = withoutUnread(batch, earlierUnread(decisions, partition), rejects);
   if (source.kind === 'table' && source.timeColumn === undefined) return { batch, rejects };
@@ -105,7 +111,8 @@ function judge(
   let rowsByOffset: Map<number, number> | undefined;
   const turnAway = (row: number, message: string): false => {
     rowsByOffset ??= new Map(Array.from({ length: size }, (_, each) => [records.offsets[each], each]));
-    rejects.push(rejectAt(records, rowsByOffset.get(factOf(batch, 'offset')[row]) as number, message));
+    const reject = rejectAt(records, rowsByOffset.get(factOf(batch, 'offset')[row]) as number, message);
+    rejects.push({ ...placeOf(source, decoded, batch, row), ...reject });
     return false;
   };
   const horizon = now + source.maxFuture;
@@ -119,14 +126,22 @@ function judge(
         turnAway(row, `its time, ${formatTimestamp(ownTimes[row])}, is further ahead than max_future allows`),
     );
   }
-  const refused = batch.size < readable;
-  if (!clock) return { batch, rejects, refused };
-  const own = batch.start;
-  const start = clock.stamp(partition, own, batch.size, now);
-  batch = batch.withTimes(start, 'instant');
-  if (source.onLate === 'reject')
-    batch = batch.filter((row) => own[row] === start[row] || turnAway(row, lateMessage(own[row], start[row])));
-  return { batch, rejects, refused };
+  return { batch, rejects, refused: batch.size < readable };
+}
+
+/** What a clock sees of an admitted batch. An embedded log's has the times for patient queries in place of its ends. */
+export function timesOf({ kind, primaryKey, connector }: Source, batch: Batch): RowTimes {
+  const { size, start: times, ends } = batch;
+  const other = typeof ends === 'string' ? undefined : ends;
+  return {
+    partition: factOf(batch, 'partition')[0],
+    size,
+    offsets: factOf(batch, 'offset'),
+    times,
+    patientTimes: connector.kind === 'embedded' ? other : undefined,
+    writtenAt: connector.kind === 'kafka' ? other : undefined,
+    deleted: kind === 'table' && primaryKey.length > 0 ? factOf(batch, 'deleted') : undefined,
+  };
 }
 
 export function lateMessage(time: number, watermark: number): string {
@@ -135,6 +150,27 @@ export function lateMessage(time: number, watermark: number): string {
 
 export function factOf({ columns }: Batch, fact: (typeof FACTS)[number]): Float64Array {
   return (columns[columns.length - FACTS.length + FACTS.indexOf(fact)] as NumberColumn).values;
+}
+
+/** Where a row of an admitted batch came from, and its values. */
+export function placeOf(
+  source: Source,
+  decoded: readonly number[],
+  batch: Batch,
+  row: number,
+): Omit<Reject, 'message'> {
+  const { kind } = source.connector;
+  return {
+    partition: kind === 'kafka' ? factOf(batch, 'partition')[row] : undefined,
+    offset: factOf(batch, 'offset')[row],
+    line: (kind === 'file' && typeof batch.ends !== 'string' && batch.ends[row]) || undefined,
+    record: describeRow(source, decoded, batch.columns, row),
+    isPartial: (kind !== 'file' && decoded.length < source.columns.length) || undefined,
+  };
+}
+
+export function withFact(batch: Batch, fact: (typeof FACTS)[number], values: Float64Array): Batch {
+  return batch.withColumns(batch.columns.with(FACTS.indexOf(fact) - FACTS.length, new NumberColumn(values)));
 }
 
 export function countLate(batch: Batch): number {

@@ -1,144 +1,411 @@
 /**
  * A stream's watermark: the promise that no row earlier than it will follow.
  *
- * Each partition promises the latest time it has shown, less `lateness`, and the stream promises the least of
- * those. A row that breaks the promise is late, and takes effect at the watermark. The rest is about silence,
- * which must neither hide rows that were sent nor make punctual ones late:
+ * The rows alone give the least of its partitions' promises. The rest is about silence, which must neither hide rows
+ * that were sent nor make punctual ones late:
  *
  * - A partition that was read to its end and then stayed silent stops holding the others back.
- * - When all are silent, the watermark passes the last row. If that row was about the present, it then keeps
- *   pace with the wall clock.
+ * - When all are silent, the watermark passes the last row. If that row was about the present, it then keeps pace with
+ *   the wall clock.
  * - When a silent stream wakes, every partition holds again for a while.
+ * - Only silence that Weir was there to hear counts, and writers that it kept waiting get time to catch up.
  *
  * The wall clock is passed in, so all of this can be tested without waiting.
  */
 import type { Source } from '../../planner/physical/plan.js';
+import type { Decision, Leniency } from '../checkpoint/decisions.js';
+import type { Offsets } from '../checkpoint/position.js';
+import { DAY } from '../values/timestamps.js';
+import { Outages } from './outages.js';
+import { isTombstone, LEAP, PartitionClock, type PartitionState, PROMPT } from './partition-clock.js';
+import { Pauses } from './pauses.js';
+import type { Following, Outlook, Progress, RowTimes } from './progress.js';
+import { LONGEST_WAIT, MINUTE, type Rules, rulesOf } from './rules.js';
+import { type Verdicts, WrongClocks, type WrongClocksState } from './wrong-clocks.js';
 
-const LIVE_WITHIN = 60_000;
+/** A patient query gives a silent replay its lateness too, up to this, though its last rows are due sooner. */
+const LONGEST_REPLAY_WAIT = 5000;
+/** A writer that was kept waiting gets this on top, for its last retry. */
+const RETRY = 1000;
+const NO_GRACE = { until: -Infinity, extra: 0 };
 
-export interface Progress {
-  readonly watermark: number;
-  /** It has nothing to say for now, so the query's live inputs may lead it. */
-  readonly silent: boolean;
-  readonly live: boolean;
-}
-
-/** What a stream must remember across a restart. */
+/** What a stream must remember across a restart. Before format 6 there were only the first five. */
 export interface ClockState {
   readonly watermark: number;
   readonly latest: number;
+  /** Just past where the last row took effect. */
   readonly wakeFrom: number;
   readonly lastRowAt: number;
   readonly live: boolean;
+  readonly timely?: boolean;
+  /** How long after its own time the latest row was written. */
+  readonly delay?: number;
+  readonly seenAt?: number;
+  readonly areBrokerTimes?: boolean;
+  readonly paused?: number;
+  readonly grace?: Grace;
+  readonly partitions?: readonly (readonly [number, Partial<PartitionState> & { readonly activeAt?: number }])[];
+  readonly wrongClocks?: WrongClocksState;
+}
+
+/** Until then the wall clock and other inputs move nothing. `extra` is what writers may be behind by meanwhile. */
+interface Grace {
+  readonly until: number;
+  readonly extra: number;
 }
 
 interface Partition {
-  latest: number;
+  readonly clock: PartitionClock;
   activeAt: number;
   /** When it was last seen to have nothing more, if no row has come since. */
   drainedAt?: number;
+  /** The same, even if one has. */
+  atEndAt: number;
+  /** When it last answered, and whether an outage has come since. */
+  heardAt: number;
+  isCutOff?: boolean;
 }
 
+type Step = Extract<Decision, { kind: 'leniency' }>;
+
 export class StreamClock {
+  readonly pauses: Pauses;
+  private rules: Rules;
   private readonly partitions = new Map<number, Partition>();
+  private readonly wrongClocks: WrongClocks;
+  private readonly outages = new Outages();
+  /** The changes of leniency that earlier runs made, until this one has read as far. */
+  private steps: readonly Step[];
   private watermark = -Infinity;
   private latest = -Infinity;
-  /** Just past where the last row took effect. */
   private wakeFrom = -Infinity;
   private lastRowAt = -Infinity;
   private live = false;
+  private timely = false;
+  private delay = 0;
+  private seenAt: number;
+  private areBrokerTimes = false;
   private silent = false;
+  /** Someone has promised that nothing earlier will follow. */
+  private promised = -Infinity;
+  private grace: Grace = NO_GRACE;
 
   constructor(
-    private readonly source: Pick<Source, 'lateness' | 'idleTimeout'>,
-    state?: ClockState,
+    private readonly source: Source,
+    private isPatient: boolean,
+    now: number,
+    saved?: ClockState,
+    decisions: readonly Decision[] = [],
   ) {
-    Object.assign(this, state);
+    const { partitions = [], wrongClocks, paused, ...times } = saved ?? {};
+    this.seenAt = saved && saved.lastRowAt > -Infinity ? saved.lastRowAt : now;
+    if (saved?.live) this.delay = saved.lastRowAt - saved.latest;
+    Object.assign(this, times);
+    this.rules = rulesOf(source, isPatient, this.areBrokerTimes);
+    this.pauses = new Pauses(paused);
+    this.wrongClocks = new WrongClocks(wrongClocks, decisions);
+    this.steps = decisions.filter((each) => each.kind === 'leniency');
+    for (const [id, { activeAt = this.seenAt, ...state }] of partitions)
+      this.partitions.set(id, {
+        clock: new PartitionClock(this.rules, state),
+        activeAt,
+        atEndAt: -Infinity,
+        heardAt: now,
+      });
   }
 
   get state(): ClockState {
-    const { watermark, latest, wakeFrom, lastRowAt, live } = this;
-    return { watermark, latest, wakeFrom, lastRowAt, live };
+    const { watermark, latest, wakeFrom, lastRowAt, live, timely, delay, seenAt, areBrokerTimes } = this;
+    const partitions = [...this.partitions].map(
+      ([id, { clock, activeAt }]) => [id, { ...clock.state, activeAt }] as const,
+    );
+    const rest = { partitions, grace: this.grace, paused: this.pauses.learned, wrongClocks: this.wrongClocks.state };
+    return { watermark, latest, wakeFrom, lastRowAt, live, timely, delay, seenAt, areBrokerTimes, ...rest };
   }
 
-  /** The latest time that each partition has shown. */
-  get shown(): Map<number, number> {
-    return new Map([...this.partitions].map(([id, { latest }]) => [id, latest]));
+  get partitionIds(): number[] {
+    return [...this.partitions.keys()];
   }
 
-  /** The watermark that the rows alone give, with no help from silence. */
-  get certain(): number {
-    return Math.min(...this.shown.values()) - this.source.lateness;
+  /** The partitions that its watermark is waiting for. */
+  get holding(): number[] {
+    return [...this.partitions].flatMap(([id, { clock }]) => (clock.promised <= this.watermark ? [id] : []));
   }
 
-  addPartition(id: number, now: number, latest = -Infinity): void {
-    if (!this.partitions.has(id))
-      this.partitions.set(id, { latest, activeAt: this.lastRowAt === -Infinity ? now : this.lastRowAt });
+  /** The earliest that any partition has. While earlier runs are replayed, the others may be further. */
+  private get leniency(): Leniency {
+    const all = [...this.partitions.values()].map(({ clock }) => clock.leniency);
+    return all.reduce((first, each) => (each.serial < first.serial ? each : first), all[0] ?? PROMPT);
   }
 
-  removePartition(id: number): void {
-    this.partitions.delete(id);
+  private get learns(): boolean {
+    return this.isPatient && this.rules.mayLearn;
   }
 
-  /** Whether the stream's watermark is waiting for this partition. */
-  isHolding(id: number): boolean {
-    return this.promiseOf(this.partitions.get(id) as Partition) <= this.watermark;
+  private get disorder(): number {
+    return [...this.partitions.values()].reduce((most, { clock }) => Math.max(most, clock.learned), 0);
   }
 
-  /** When each of a partition's rows takes effect. */
-  stamp(id: number, times: Float64Array, count: number, now: number): Float64Array {
-    const starts = new Float64Array(count);
-    if (count === 0) return starts;
-    if (this.silent) for (const each of this.partitions.values()) each.activeAt = now;
-    const { lateness } = this.source;
-    const partition = this.partitions.get(id) as Partition;
-    let { latest } = partition;
-    for (let row = 0; row < count; row++) {
-      starts[row] = Math.max(times[row], latest - lateness, this.watermark);
-      latest = Math.max(latest, times[row]);
+  private get paused(): number {
+    return this.learns ? this.pauses.learned : 0;
+  }
+
+  /** What the wall clock and other inputs must allow for. */
+  private get lateness(): number {
+    return this.rules.lateness + Math.min(LONGEST_WAIT, this.disorder + this.paused);
+  }
+
+  /** It tells when to `revise`. */
+  setPatient(isPatient: boolean): void {
+    this.isPatient = isPatient;
+    this.rules = rulesOf(this.source, isPatient, this.areBrokerTimes);
+  }
+
+  noteBrokerTimes(areBrokerTimes: boolean): void {
+    this.areBrokerTimes = areBrokerTimes;
+    this.setPatient(this.isPatient);
+  }
+
+  /** These are its partitions now, and it has read up to these offsets. */
+  follow(offsets: Offsets, now: number): void {
+    const { partitions } = this;
+    const { leniency } = this;
+    for (const id of partitions.keys()) if (!offsets.has(id)) partitions.delete(id);
+    for (const [id, offset] of offsets) {
+      const activeAt = this.lastRowAt === -Infinity ? now : this.lastRowAt;
+      const clock =
+        partitions.get(id)?.clock ?? new PartitionClock(this.rules, { leniency, learned: leniency.learned });
+      if (!partitions.has(id)) partitions.set(id, { clock, activeAt, atEndAt: -Infinity, heardAt: now });
+      for (const step of this.steps) if ((step.offsets.get(id) ?? 0) <= offset) clock.adopt(step.leniency);
     }
-    Object.assign(partition, { latest, activeAt: now, drainedAt: undefined });
-    this.latest = Math.max(this.latest, latest);
-    this.wakeFrom = Math.max(this.latest - lateness, this.watermark) + 1;
-    this.lastRowAt = now;
-    this.live = Math.abs(times[count - 1] - now) <= LIVE_WITHIN + lateness;
-    this.silent = false;
+  }
+
+  /**
+   * Gives all partitions the leniency that is due now, and gives that if it is new. It changes when rows take effect,
+   * so it must not be called while rows are being read again.
+   */
+  revise(now: number): Leniency | undefined {
+    const clocks = [...this.partitions.values()].map(({ clock }) => clock);
+    for (const { leniency } of this.steps) for (const clock of clocks) clock.adopt(leniency);
+    // An earlier run was waiting for writers, and its checkpoint may not say so.
+    const awaited = this.steps.at(-1)?.leniency.extra ?? 0;
+    if (awaited > 0) this.grant(awaited / 2, now, true);
+    this.steps = [];
+    const { isPatient, grace, leniency: before } = this;
+    const learned = this.learns ? this.disorder : 0;
+    const extra = isPatient && now < grace.until ? grace.extra : 0;
+    if (clocks.length === 0 || (isPatient === before.isPatient && learned === before.learned && extra === before.extra))
+      return undefined;
+    const leniency = { serial: before.serial + 1, isPatient, learned, extra };
+    for (const clock of clocks) clock.adopt(leniency);
+    return leniency;
+  }
+
+  takeVerdicts(): Verdicts[] {
+    return this.wrongClocks.takeVerdicts();
+  }
+
+  /** When each of the rows takes effect. */
+  stamp(rows: RowTimes, now: number): Float64Array {
+    const { size, times, offsets } = rows;
+    const starts = new Float64Array(size);
+    if (size === 0) return starts;
+    const partition = this.partitions.get(rows.partition) as Partition;
+    const { clock } = partition;
+    const doubted: number[] = [];
+    const doubt = this.wrongClocks.judge(rows, now, doubted);
+    let from = 0;
+    for (const step of this.steps) {
+      let to = from;
+      while (to < size && offsets[to] < (step.offsets.get(rows.partition) ?? 0)) to++;
+      if (to === size) break;
+      clock.stamp(rows, from, to, starts, doubt);
+      clock.adopt(step.leniency);
+      from = to;
+    }
+    clock.stamp(rows, from, size, starts, doubt);
+    this.pauses.raise(rows, starts, this.watermark, this.promised);
+    this.noteAnswer(partition, now);
+    if (rows.writtenAt) this.outages.read(rows.partition, rows.writtenAt[size - 1], now);
+    if (doubted.at(-1) !== size - 1) this.wrongClocks.noteTrusted(now);
+    if (doubted.length === size) return starts;
+
+    if (clock.latest >= this.latest)
+      this.judgeLiveness(rows, times.lastIndexOf(clock.latest, size - 1), partition, now);
+    if (clock.latest > now + LEAP) this.wrongClocks.believed = Math.max(this.wrongClocks.believed, clock.latest);
+    this.wake(now);
+    Object.assign(partition, { activeAt: now, drainedAt: undefined });
+    this.latest = Math.max(this.latest, clock.latest);
+    this.wakeFrom = Math.max(this.wakeFrom, this.latest - this.lateness + 1, this.watermark + 1);
+    for (let row = 0; rows.deleted && row < size; row++)
+      if (isTombstone(rows, row) && starts[row] <= now) this.wakeFrom = Math.max(this.wakeFrom, starts[row] + 1);
     return starts;
   }
 
-  /** The partition has been read to its end. */
-  drained(id: number, now: number): void {
-    (this.partitions.get(id) as Partition).drainedAt = now;
+  /** The partition had nothing more at that time. */
+  drained(id: number, at: number): void {
+    const partition = this.partitions.get(id) as Partition;
+    this.noteAnswer(partition, at);
+    partition.atEndAt = at;
+    if (this.outages.drained(id, at)) partition.drainedAt = at;
   }
 
   /** The partition cannot be read for now, so it holds the stream until it has been read to its end again. */
-  unheard(id: number): void {
-    (this.partitions.get(id) as Partition).drainedAt = undefined;
+  unheard(id: number, now: number, isOutage: boolean): void {
+    const partition = this.partitions.get(id) as Partition;
+    partition.drainedAt = undefined;
+    if (!isOutage) return;
+    this.outages.note(id, now);
+    partition.isCutOff = true;
+    this.grant(now - partition.heardAt, now, true);
+  }
+
+  /** Its topic has been made anew, so the old one's writers are not waited for. */
+  forgetOutages(): void {
+    this.outages.forget();
+    for (const partition of this.partitions.values()) partition.isCutOff = false;
+    this.grace = NO_GRACE;
+  }
+
+  /** Weir has not been listening since the clock was last looked at, or since `aliveAt` if that is later. */
+  resume(now: number, keptWritersWaiting: boolean, aliveAt = -Infinity): void {
+    this.absent(Math.max(0, now - Math.max(this.seenAt, aliveAt)), now, keptWritersWaiting);
+  }
+
+  /** The last `millis` count for nothing. */
+  absent(millis: number, now: number, keptWritersWaiting: boolean): void {
+    for (const partition of this.partitions.values()) {
+      if (partition.isCutOff) continue;
+      Object.assign(partition, { activeAt: Math.min(now, partition.activeAt + millis), drainedAt: undefined });
+      partition.heardAt = now;
+    }
+    this.seenAt = now;
+    const { until, extra } = this.grace;
+    if (until > now - millis) this.grace = { until: Math.min(until + millis, now + LONGEST_WAIT), extra };
+    if (millis > 0) this.grant(millis, now, keptWritersWaiting);
   }
 
   /** Someone has promised that nothing earlier than `time` will follow. */
   promise(time: number): void {
+    this.promised = Math.max(this.promised, time);
     this.watermark = Math.max(this.watermark, time);
   }
 
   progress(now: number): Progress {
-    const { idleTimeout } = this.source;
+    const { wrongClocks, rules } = this;
+    this.seenAt = now;
+    if (wrongClocks.believe(now, rules.wait, this.live)) this.bearOut(wrongClocks.believed, now);
+    const due = wrongClocks.latestDue(now);
+    if (due > now - LEAP) this.bearOut(due, now);
     const all = [...this.partitions.values()];
-    const isEmpty = this.latest === -Infinity;
-    const holding = all.filter(
-      ({ drainedAt, activeAt }) => drainedAt === undefined || (!isEmpty && drainedAt - activeAt < idleTimeout),
-    );
+    const wait = this.latest === -Infinity ? 0 : this.wait;
+    const holding = all.filter(({ drainedAt, activeAt }) => drainedAt === undefined || drainedAt - activeAt < wait);
+    const certain = leastPromise(all);
+    const heardAt = all.reduce((least, { drainedAt = -Infinity }) => Math.min(least, drainedAt), now);
+    const activeAt = all.reduce((most, each) => Math.max(most, each.activeAt), -Infinity);
+    const isInGrace = now < this.grace.until;
     this.silent = holding.length === 0 && all.length > 0;
-    if (!this.silent)
-      this.promise(
-        holding.reduce((least, each) => Math.min(least, this.promiseOf(each)), all.length > 0 ? Infinity : -Infinity),
-      );
-    else if (this.live) this.promise(this.wakeFrom + Math.max(0, now - this.lastRowAt - idleTimeout));
-    else this.promise(Math.max(this.latest + 1, this.wakeFrom));
-    return { watermark: this.watermark, silent: this.silent, live: this.live };
+    if (this.silent && this.timely && heardAt - activeAt >= MINUTE && now - this.latest < DAY) this.live = true;
+    const next = this.silent
+      ? this.afterSilence(heardAt, heardAt - activeAt, isInGrace)
+      : leastPromise(holding) - (holding.length < all.length ? this.paused : 0);
+    if (next > Math.max(this.watermark, certain)) this.pauses.noteMove();
+    this.watermark = Math.max(this.watermark, certain, next);
+    const { watermark, silent, timely } = this;
+    const hasWaited = !(this.isPatient || rules.waitOption === 'patience') || heardAt - activeAt >= rules.wait;
+    const follows = silent && hasWaited && !isInGrace ? this.following(heardAt) : undefined;
+    const outlook = this.outlook(Math.max(...(silent ? all : holding).map((each) => each.activeAt)), isInGrace);
+    return { watermark, certain, silent, live: this.keepsPace, timely, follows, outlook };
   }
 
-  private promiseOf({ latest }: Partition): number {
-    return Math.max(latest - this.source.lateness, this.watermark);
+  private get keepsPace(): boolean {
+    const { onSilence } = this.rules;
+    return onSilence ? onSilence === 'advance' : this.live;
   }
+
+  private get wait(): number {
+    const { wait, waitOption } = this.rules;
+    const { idleTimeout, patience } = this.source;
+    const isDefault = waitOption === 'patience' && (patience ?? idleTimeout) === undefined;
+    return isDefault && !this.keepsPace ? Math.max(wait, Math.min(this.lateness, LONGEST_REPLAY_WAIT)) : wait;
+  }
+
+  /** How far behind the wall clock a live stream's watermark stays. */
+  private get behind(): number {
+    return (this.live ? this.delay : 0) + this.rules.wait + this.lateness - 1;
+  }
+
+  private afterSilence(heardAt: number, quiet: number, isInGrace: boolean): number {
+    const { latest, wakeFrom, rules } = this;
+    if (quiet < rules.wait || (isInGrace && this.isPatient && this.live)) return -Infinity;
+    if (!this.keepsPace) return Math.max(latest + 1, wakeFrom, this.wrongClocks.latestDue(heardAt) + 1);
+    // The last rows are still shown, since they need no more than to be passed.
+    if (isInGrace) return Math.max(wakeFrom, Math.min(latest + 1, latest - this.lateness + 1 + quiet - rules.wait));
+    return Math.max(wakeFrom, heardAt - this.behind);
+  }
+
+  private following(heardAt: number): Following {
+    const { lateness, rules } = this;
+    return { behind: lateness, upTo: rules.awaitsProducer ? heardAt - rules.wait - lateness : Infinity };
+  }
+
+  private outlook(activeAt: number, isAfterOutage: boolean): Outlook {
+    const { lateness, wait, rules, latest } = this;
+    return {
+      lateness,
+      learned: lateness - rules.lateness,
+      wait,
+      waitOption: rules.waitOption,
+      until: Math.max(activeAt + wait, this.grace.until),
+      isAfterOutage,
+      behind: this.keepsPace ? this.behind : undefined,
+      stopsAt: Math.max(latest, this.wrongClocks.latestDue(this.seenAt)) + 1,
+      liveAt: this.timely && !rules.onSilence && !this.keepsPace ? activeAt + MINUTE : undefined,
+      earliestAhead: this.wrongClocks.earliestFrom(this.watermark),
+    };
+  }
+
+  /** A doubted row with this time was right after all. */
+  private bearOut(time: number, now: number): void {
+    if (time <= this.latest || (this.live && time <= now)) return;
+    [this.latest, this.live, this.timely] = [time, time - now <= MINUTE, false];
+    this.delay = now - time;
+  }
+
+  private noteAnswer(partition: Partition, now: number): void {
+    if (partition.isCutOff) {
+      partition.activeAt = Math.min(now, partition.activeAt + now - partition.heardAt);
+      this.grant(now - partition.heardAt, now, true);
+    }
+    [partition.heardAt, partition.isCutOff] = [now, false];
+  }
+
+  /** After an absence of `millis`. Writers that it did not hold up may still have been frozen with it. */
+  private grant(millis: number, now: number, keptWritersWaiting: boolean): void {
+    const length = Math.min(LONGEST_WAIT, keptWritersWaiting ? millis + RETRY : Math.min(millis, this.rules.wait));
+    // In powers of two, since each change is journalled.
+    const extra = keptWritersWaiting && this.live ? 2 ** Math.ceil(Math.log2(millis + length)) : 0;
+    const before = now < this.grace.until ? this.grace : NO_GRACE;
+    this.grace = { until: Math.max(before.until, now + length), extra: Math.max(before.extra, extra) };
+  }
+
+  private wake(now: number): void {
+    if (this.silent) for (const each of this.partitions.values()) each.activeAt = now;
+    [this.silent, this.lastRowAt] = [false, now];
+  }
+
+  /** By the stream's latest row, if that is among these. A straggler says nothing of the stream. */
+  private judgeLiveness({ times, writtenAt }: RowTimes, row: number, { atEndAt }: Partition, now: number): void {
+    if (row < 0) return;
+    const isNear = (at: number): boolean => Math.abs(times[row] - at) <= MINUTE + this.rules.lateness;
+    const written = writtenAt?.[row] ?? Number.NaN;
+    this.timely = now - atEndAt > MINUTE && isNear(written);
+    this.live = isNear(now) || (this.live && this.timely);
+    this.delay = (this.timely ? written : now) - times[row];
+  }
+}
+
+function leastPromise(partitions: readonly Partition[]): number {
+  const least = partitions.reduce((sofar, { clock }) => Math.min(sofar, clock.promised), Infinity);
+  return partitions.length > 0 ? least : -Infinity;
 }

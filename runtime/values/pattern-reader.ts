@@ -1,7 +1,7 @@
 /** Patterns such as `DD/MM/YYYY HH24:MI`, for TO_DATE, TO_TIMESTAMP and the `timestamp_format` option. */
 import { parseDigits, rescale } from './exact.js';
 import { fail, quoted } from './row-error.js';
-import { checkTime, dayOf, fractionMillis, monthNumber, offsetMillis, timeOfDay } from './timestamps.js';
+import { checkTime, DAY, dayOf, fractionMillis, monthNumber, offsetMillis, timeOfDay } from './timestamps.js';
 
 const FIELD =
   /"[^"]*"|'[^']*'|(?:FM)?(?:YYYY|YY|MONTH|MON|MM|DDD|DD|DAY|DY|HH24|HH12|HH|MI|SSS|SS|MS|US|AM|PM|OF|Q)|[\s\S]/gi;
@@ -49,6 +49,8 @@ const READERS = new Map(
 const EPOCH_SCALES = new Map(
   Object.entries({ epoch_seconds: 3, epoch_millis: 0, epoch_milliseconds: 0, epoch_micros: -3, epoch_nanos: -6 }),
 );
+/** Spreadsheets count days from 30 December 1899. */
+const SPREADSHEET_1970 = 25_569;
 const LONGEST_PATTERN = 100;
 
 /** Also takes `%d/%m/%Y` and `dd/MM/yyyy HH:mm`, since people know those from other tools. */
@@ -61,6 +63,9 @@ export function patternReader(pattern: string): (text: string) => number {
       return checkTime(rescale(number.digits, number.scale, scale, 'floor'));
     };
   }
+  if (pattern.toLowerCase() === 'spreadsheet')
+    return (text) =>
+      /^\d+(?:\.\d+)?$/.test(text) ? checkTime(Math.round((Number(text) - SPREADSHEET_1970) * DAY)) : unfit(text);
   const expression = patternExpression(pattern);
   return (text) => {
     const {

@@ -87,7 +87,9 @@ export function parseTimestamp(text: string, ignoreZone = false): number {
     );
   }
   if (/^\d+\.\d+$/.test(text))
-    fail(`${quoted(text)} is not whole epoch milliseconds; for seconds, set timestamp_format = 'epoch_seconds'`);
+    fail(
+      `${quoted(text)} is not whole epoch milliseconds; ${/^\d{5}\./.test(text) ? "for a spreadsheet's days, set timestamp_format = 'spreadsheet'" : "for seconds, set timestamp_format = 'epoch_seconds'"}`,
+    );
   return fail(`${quoted(text)} is not a time; write it like 2024-03-01T12:30:00Z, or set timestamp_format`);
 }
 

@@ -10,17 +10,20 @@ import type { UserModule } from '../expr/user-functions.js';
 import { describeReject, type Reject, sample } from '../formats/records.js';
 import { latestEnds, Successor } from '../handover/successor.js';
 import { Intake } from '../intake/intake.js';
+import { Allowance } from '../intake/missed-rows.js';
 import {
   type Counts,
   MAIN,
   type MessageBody,
   type MessageOf,
   type RunOptions,
+  type TaskMiss,
   type Whereabouts,
   type WorkerSettings,
   type WorkerStats,
 } from '../messages/messages.js';
 import { noticesOf } from '../operators/notices.js';
+import type { Miss } from '../operators/operator.js';
 import { QueryFailure } from '../query-failure.js';
 import type { Memory } from '../tasks/memory-limit.js';
 import { Network, type Site } from '../tasks/network.js';
@@ -49,6 +52,8 @@ export class HostedQuery {
   private readonly site: Site;
   private readonly readers: Readers;
   private readonly failed = new Map<string, { where: Whereabouts; rejects: Reject[]; count: number }>();
+  private readonly misses = new Map<string, TaskMiss>();
+  private readonly allowance = new Allowance();
   private savedIntake?: Chunks;
   private draining?: Pick<MessageOf<'drain'>, 'time' | 'withEnds'>;
   private successor?: Successor;
@@ -56,7 +61,7 @@ export class HostedQuery {
 
   constructor(
     plan: PhysicalPlan,
-    roster: readonly number[],
+    private readonly roster: readonly number[],
     private readonly options: RunOptions,
     parts: Parts,
     private readonly around: Surroundings,
@@ -73,6 +78,7 @@ export class HostedQuery {
         functions,
         tuning: new Tuning(options.tuning),
         setAside: (error, ...rest) => this.noteFailure(reasonOf(error), ...rest),
+        missedWindow: (...reported) => this.noteMiss(...reported),
         atBarrier: (task) => this.save(task),
       },
     };
@@ -92,6 +98,7 @@ export class HostedQuery {
         reached,
         settled,
         sidesStored: operators[0]?.sidesStored,
+        nextEnd: Math.min(...operators.map(({ nextEnd = Infinity }) => nextEnd)),
         notices: noticesOf(operators),
         ...stats,
         stateBytes: stats.stateBytes + (this.intake?.bytesFor(task) ?? 0),
@@ -120,6 +127,8 @@ export class HostedQuery {
     else if (message.type === 'barrier') network.deliverBarrier(message.channel);
     else if (message.type === 'begin') this.begin(message.decisions);
     else if (message.type === 'recorded') intake?.recorded();
+    else if (message.type === 'patience') intake?.setPatient(message.isPatient);
+    else if (message.type === 'misses') intake?.identify(message.misses);
     else if (message.type === 'groups') this.options.groups?.splice(0, Infinity, ...message.groups);
     else if (message.type === 'blocks') this.blocks = new BlockWriter(message.order, around.worker);
     else if (message.type === 'checkpoint') this.checkpoint();
@@ -143,6 +152,10 @@ export class HostedQuery {
     }
     for (const failed of this.failed.values()) around.send(MAIN, { type: 'rejects', ...failed });
     this.failed.clear();
+    const misses = [...this.misses.values()];
+    this.misses.clear();
+    if (misses.length > 0 && this.intake) this.intake.identify(misses);
+    else if (misses.length > 0) around.send(this.roster[0], { type: 'misses', misses });
   }
 
   close(): void {
@@ -197,6 +210,7 @@ export class HostedQuery {
         saved: (state, positions) =>
           around.send(MAIN, { type: 'saved', part: INTAKE_PART, chunks: encodeState(state), positions }),
         ended: (watermark) => around.send(MAIN, { type: 'lastWatermark', watermark }),
+        missed: (rows) => around.send(MAIN, { type: 'missed', rows }),
         resume: (work) => around.resume(work),
         rejected: (source, rejects) => {
           around.send(MAIN, { type: 'rejects', source, rejects, count: rejects.length });
@@ -222,6 +236,13 @@ export class HostedQuery {
     } catch (error) {
       this.around.send(MAIN, { type: 'saved', part, chunks: [], problem: (error as Error).message });
     }
+  }
+
+  /** A row may miss several windows, and is reported once. */
+  private noteMiss(miss: Miss, where: Whereabouts, describe: () => string): void {
+    const key = `${miss.time} ${miss.start} ${where.component} ${where.variant}`;
+    if (!this.misses.has(key) && this.allowance.take(1) > 0)
+      this.misses.set(key, { ...miss, where, record: sample(describe()) });
   }
 
   private noteFailure(message: string, weight: number, where: Whereabouts, describe?: () => string): void {

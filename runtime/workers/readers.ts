@@ -7,7 +7,7 @@ import { KafkaReader } from '../connectors/kafka/reader.js';
 import type { Topic } from '../connectors/kafka/topic-cursor.js';
 import { type DecodedRange, RangeDecoder, type RangeWorkers, type Thinning } from '../connectors/line-ranges.js';
 import { STANDARD_INPUT } from '../connectors/pipe.js';
-import type { Delivery, Past, Reader } from '../connectors/reader.js';
+import type { Delivery, Offsets, Past, Reader } from '../connectors/reader.js';
 import { ShuffledReader } from '../connectors/shuffled-reader.js';
 import { fetchersOf } from '../exchange/wiring.js';
 import { MAIN, type MessageBody, type MessageOf, type RunOptions } from '../messages/messages.js';
@@ -64,7 +64,8 @@ export class Readers {
         this.logReads.set(index, resolve);
         around.send(MAIN, { type: 'readLog', source: index, decoded, from: past.position });
       });
-    return { read, close: async () => undefined };
+    const ends = (): Promise<Offsets> => this.ask(MAIN, (errand) => ({ type: 'askLogEnds', errand, source: index }));
+    return { read, ends, close: async () => undefined };
   }
 
   receive(message: MessageBody): void {
@@ -74,7 +75,7 @@ export class Readers {
       this.around.send(this.roster[0], { type: 'decoded', errand: message.errand, result: this.decode(message) });
     } else if (message.type === 'fetch') {
       void this.fetch(message);
-    } else if (message.type === 'decoded' || message.type === 'fetched') {
+    } else if (message.type === 'decoded' || message.type === 'fetched' || message.type === 'logEnds') {
       this.errands.get(message.errand)?.(message.result as never);
       this.errands.delete(message.errand);
     }

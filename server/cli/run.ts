@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { writeFile } from 'node:fs/promises';
 import type { Settings } from '../../planner/logical/settings.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import { takesFinalDecisions } from '../../planner/physical/properties.js';
 import { parseScript } from '../../planner/sql/statements.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { concat } from '../../runtime/batch/merging.js';
@@ -18,6 +19,7 @@ import { shownChanges } from '../results/shown-changes.js';
 import type { QueryEntry } from '../service/entries.js';
 import { type NewQuery, startSink } from '../service/lifecycle.js';
 import { type EngineOptions, workerSettings } from '../service/options.js';
+import { ancestorsOf } from '../service/patience.js';
 import { queryStatus } from '../service/query-status.js';
 import { Service } from '../service/service.js';
 import type { Listing } from '../statements/listings.js';
@@ -64,6 +66,8 @@ export async function run(script: Script, settings: Settings, flags: RunFlags): 
     const entries = await prepareJobs(service, idle, select?.uses ?? [], flags.at !== undefined);
     const views = entries.filter(({ view }) => view);
     const plan = select && (views.length > 0 ? (await service.plan(select.subject)).plan : select.plan);
+    if (plan && takesFinalDecisions(plan))
+      for (const parent of ancestorsOf(service.catalog, plan)) parent.patientFor.add('run');
     const jobs = [
       ...(select && plan ? [print(service, { ...select, plan }, flags)] : []),
       ...entries.flatMap((entry) => (entry.sink ? complete(service, entry, flags) : [])),

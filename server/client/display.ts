@@ -3,6 +3,13 @@ import { stringifyExact } from './exact-json.js';
 import { END_OF_TIME } from './query.js';
 import type { QueryStatus, Value } from './types.js';
 
+const UNITS = [
+  [86_400_000, 'days'],
+  [3_600_000, 'h'],
+  [60_000, 'min'],
+  [1000, 's'],
+] as const;
+
 export function isNumeric(type: string): boolean {
   return /^(?:INT|BIGINT|DOUBLE|DECIMAL)\b/.test(type);
 }
@@ -28,8 +35,25 @@ export function counted(count: number, noun: string): string {
   return `${count.toLocaleString('en-US')} ${noun}${count === 1 ? '' : 's'}`;
 }
 
+/** A length of time, to three figures at most. */
+export function lengthText(millis: number): string {
+  const [size, unit] = UNITS.find(([each]) => millis >= 2 * each || (each === 1000 && millis >= each)) ?? [1, 'ms'];
+  return `${Number((millis / size).toPrecision(3))} ${unit}`;
+}
+
+/** For each source that has a clock: the lateness in force, and how late its rows have been. */
+export function latenessNotes({ inputs }: QueryStatus): string[] {
+  return inputs.flatMap(({ name, lateness, learnedLateness, late, mostLate }) => {
+    if (lateness === undefined) return [];
+    const seen =
+      late > 0 ? `${counted(late, 'row')} came late, by up to ${lengthText(mostLate)}` : 'no row has been late';
+    return `${name} has a${learnedLateness ? ' learned' : ''} lateness of ${lengthText(lateness)}, and ${seen}.`;
+  });
+}
+
 /** Why a query has no rows to show, in a few sentences. */
-export function whyEmpty({ status, message, inputs, waitingFor, kind, setAside, missedWindow }: QueryStatus): string[] {
+export function whyEmpty(query: QueryStatus): string[] {
+  const { status, message, inputs, waitingFor, waiting, kind, setAside, missedWindow } = query;
   if (status === 'failed' || status === 'retrying') return [message];
   const unread = inputs.filter(({ share = 1 }) => share < 1 && status !== 'finished').map(({ name }) => name);
   if (unread.length > 0 && waitingFor.every((name) => unread.includes(name)))
@@ -53,5 +77,7 @@ export function whyEmpty({ status, message, inputs, waitingFor, kind, setAside, 
         ? 'No row that is in its windows now meets its conditions.'
         : 'No event so far meets its conditions, or no window has closed.',
     );
-  return waitingFor.length > 0 ? [`It is waiting for more from ${waitingFor.join(' and ')}.`, ...reasons] : reasons;
+  if (waitingFor.length === 0) return reasons;
+  const until = waiting && inputs.some(({ rows }) => rows > 0) ? [waiting.reason] : [];
+  return [`It is waiting for more from ${waitingFor.join(' and ')}.`, ...until, ...reasons];
 }

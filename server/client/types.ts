@@ -212,12 +212,28 @@ export interface InputStatus {
   readonly name: string;
   readonly rows: number;
   readonly late: number;
+  /** By how much the latest of those was. Like the lengths below, it is in milliseconds. */
+  readonly mostLate: number;
   readonly setAside: number;
   readonly watermark: number | null;
   readonly caughtUp: boolean;
+  /** These four only for a declared source with a clock. `lateness` is the one in force, with what has been learned. */
+  readonly lateness?: number;
+  readonly learnedLateness?: number;
+  /** How long this query takes its silence for a pause. */
+  readonly patience?: number;
+  readonly live?: boolean;
   readonly lag?: number;
   readonly share?: number;
   readonly problem?: string;
+}
+
+export interface Waiting {
+  /** The declared stream or table that holds the query back, through any named queries. */
+  readonly source: string;
+  /** The wall clock at which the wait ends if nothing more comes, if it does. */
+  readonly until: number | null;
+  readonly reason: string;
 }
 
 export interface QueryInfo extends Pick<Schema, 'kind' | 'columns'> {
@@ -236,6 +252,10 @@ export interface QueryStatus extends QueryInfo {
   readonly error?: { readonly code: string; readonly message: string };
   readonly watermark: number | null;
   readonly waitingFor: readonly string[];
+  readonly waiting?: Waiting;
+  /** Whether it waits for stalled producers, and the readers for whose sake it does. */
+  readonly patient: boolean;
+  readonly patientFor?: readonly string[];
   readonly late: number;
   readonly missedWindow: number;
   readonly setAside: number;
@@ -275,8 +295,11 @@ export interface StreamInfo {
 
 export interface Rejects {
   readonly count: number;
+  /** How many of them came too late for their window, if any. */
+  readonly missed?: number;
   readonly rejects: readonly {
     readonly message: string;
+    readonly missed?: true;
     readonly line?: number;
     readonly partition?: number;
     readonly offset?: number;

@@ -1,18 +1,20 @@
 /** An embedded log as it is stored: a head, and an entry for each write. */
 import type { Retention } from '../../planner/logical/catalog.js';
-import type { ClockState } from '../../runtime/time/stream-clock.js';
+import type { Batch } from '../../runtime/batch/batch.js';
+import { unpackBytes } from '../../runtime/batch/packing.js';
+import { factOf } from '../../runtime/time/admission.js';
 import type { Key, Store } from '../storage/store.js';
+import type { SavedClocks } from './log-clocks.js';
 
 /** What an entry takes besides its rows. */
 const ENTRY_OVERHEAD = 100;
 const MOST_TRIMMED_AT_ONCE = 10_000;
 
 /** `entries`, `rows` and `late` count all that were ever written, and `bytes` the rows that are still held. */
-export interface Head {
+export interface Head extends SavedClocks {
   readonly entries: number;
   readonly rows: number;
   readonly late: number;
-  readonly clock: ClockState;
   readonly firstEntry: number;
   readonly firstRow: number;
   readonly bytes: number;
@@ -23,6 +25,10 @@ export interface Head {
 export interface Entry {
   readonly batch?: Uint8Array;
   readonly watermark: number;
+  /** For patient queries, where that differs. */
+  readonly patientWatermark?: number;
+  /** Whether the batch has, in place of its ends, the times at which its rows take effect for patient queries. */
+  readonly hasPatientTimes?: boolean;
   readonly storedAt?: number;
   /** The idempotency key that it was written with. */
   readonly key?: string;
@@ -35,9 +41,9 @@ export class LogEntries {
   constructor(
     private readonly store: Store,
     private readonly prefix: Key,
-    clock: ClockState,
+    clocks: SavedClocks,
   ) {
-    const empty = { entries: 0, rows: 0, late: 0, clock, firstEntry: 0, firstRow: 0, bytes: 0 };
+    const empty = { entries: 0, rows: 0, late: 0, ...clocks, firstEntry: 0, firstRow: 0, bytes: 0 };
     this.head = (store.get([...prefix, 'head']) as Head | undefined) ?? empty;
   }
 
@@ -45,11 +51,26 @@ export class LogEntries {
     return this.store.get([...this.prefix, 'entry', index]) as Entry | undefined;
   }
 
+  /** The rows of the write that had this offset, if it is still held. */
+  batchWith(offset: number): Batch | undefined {
+    for (let [low, high] = [this.head.firstEntry, this.head.entries]; low < high; ) {
+      const middle = Math.floor((low + high) / 2);
+      let at = middle;
+      while (at < high && !this.entry(at)?.batch) at++;
+      const bytes = at < high ? this.entry(at)?.batch : undefined;
+      const batch = bytes && unpackBytes(bytes);
+      if (!batch || offset < factOf(batch, 'offset')[0]) high = middle;
+      else if (offset >= factOf(batch, 'offset')[0] + batch.size) low = at + 1;
+      else return batch;
+    }
+    return undefined;
+  }
+
   receipt(key: string): unknown {
     return this.store.get([...this.prefix, 'receipt', key]);
   }
 
-  async append(entry: Entry, late: number, clock: ClockState, receipt?: unknown): Promise<void> {
+  async append(entry: Entry, late: number, clocks: SavedClocks, receipt?: unknown): Promise<void> {
     const { prefix, head } = this;
     const grown = {
       entries: head.entries + 1,
@@ -58,7 +79,7 @@ export class LogEntries {
     };
     const put: [Key, unknown][] = [[[...prefix, 'entry', head.entries], entry]];
     if (entry.key !== undefined) put.push([[...prefix, 'receipt', entry.key], receipt]);
-    await this.commit({ ...head, ...grown, late: head.late + late, clock }, put, []);
+    await this.commit({ ...head, ...grown, late: head.late + late, ...clocks }, put, []);
   }
 
   /** Removes old entries before `needed`, with their receipts. Gives whether more may be due. */

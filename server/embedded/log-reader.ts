@@ -2,9 +2,17 @@ import type { Batch } from '../../runtime/batch/batch.js';
 import { pick } from '../../runtime/batch/column.js';
 import { concat } from '../../runtime/batch/merging.js';
 import { unpackBytes } from '../../runtime/batch/packing.js';
-import { type Delivery, NO_NEWS, POLL_MILLIS, type Position, type Reader } from '../../runtime/connectors/reader.js';
-import type { Progress } from '../../runtime/time/stream-clock.js';
+import {
+  type Delivery,
+  NO_NEWS,
+  type Offsets,
+  POLL_MILLIS,
+  type Position,
+  type Reader,
+} from '../../runtime/connectors/reader.js';
+import type { Progress } from '../../runtime/time/progress.js';
 import type { Signal } from '../signal.js';
+import type { BothProgress } from './log-clocks.js';
 import type { LogEntries } from './log-entries.js';
 
 const ROWS_PER_READ = 4096;
@@ -21,19 +29,19 @@ export interface ReadableLog {
   readonly changed: Signal;
   readonly isSealed: boolean;
   readonly isStampedOnArrival: boolean;
-  progress(): Progress;
+  progress(): BothProgress;
 }
 
 export class LogReader implements Reader {
   private entry: number;
   private row: number;
   private lost: number;
-  /** The watermark that was stored with the last entry read. */
-  private certain = -Infinity;
-  private patience = 0;
+  /** The watermarks that were stored with the last entry read. */
+  private certain = { prompt: -Infinity, patient: -Infinity };
+  private waitMillis = 0;
   private isFresh: boolean;
   private readonly initialEnd: number;
-  private readonly presentAtStart: Progress;
+  private readonly presentAtStart: BothProgress;
 
   constructor(
     private readonly log: ReadableLog,
@@ -56,23 +64,32 @@ export class LogReader implements Reader {
       this.isFresh = false;
       return { ...NO_NEWS, position: this.position };
     }
-    if (this.entry === this.end && !bounded && !log.isSealed) await log.changed.wait(this.patience);
+    if (this.entry === this.end && !bounded && !log.isSealed) await log.changed.wait(this.waitMillis);
     const batches = this.take();
     // Rows stamped on arrival are final a millisecond later.
-    this.patience = batches.length > 0 && log.isStampedOnArrival ? 1 : POLL_MILLIS;
+    this.waitMillis = batches.length > 0 && log.isStampedOnArrival ? 1 : POLL_MILLIS;
     const { certain, lost } = this;
     const isAtEnd = this.entry >= this.end;
+    const present = bounded ? this.presentAtStart : log.progress();
+    const seen = (progress: Progress, stored: number): Progress =>
+      isAtEnd && !log.isSealed
+        ? { ...progress, certain: stored }
+        : { watermark: stored, silent: false, live: progress.live && !log.isSealed, outlook: progress.outlook };
     return {
       ...NO_NEWS,
-      ...(!isAtEnd || log.isSealed ? { watermark: certain } : bounded ? this.presentAtStart : log.progress()),
-      batches: batches.length > 0 ? [concat(batches)] : [],
+      ...seen(present, certain.prompt),
+      patient: present.patient && seen(present.patient, certain.patient),
+      batches: batches.length > 0 ? [concat(withPatientTimes(batches))] : [],
       position: this.position,
-      certain,
       lag: log.entries.head.rows - this.row,
       caughtUp: this.entry >= this.initialEnd,
       ended: isAtEnd && (bounded || log.isSealed),
       notice: lost > 0 ? `${lost} of its rows were deleted by retention before they could be read` : undefined,
     };
+  }
+
+  async ends(): Promise<Offsets> {
+    return new Map([[0, this.log.entries.head.rows]]);
   }
 
   /** It holds nothing. */
@@ -100,12 +117,23 @@ export class LogReader implements Reader {
       const entry = entries.entry(this.entry);
       // The stream has been dropped, or is being trimmed.
       if (!entry) break;
-      this.certain = entry.watermark;
+      this.certain = { prompt: entry.watermark, patient: entry.patientWatermark ?? entry.watermark };
       const batch = entry.batch && unpackBytes(entry.batch);
-      if (batch) batches.push(batch.withColumns(pick(batch.columns, this.columns)));
+      if (batch)
+        batches.push(
+          batch
+            .withTimes(batch.start, entry.hasPatientTimes ? batch.ends : 'instant')
+            .withColumns(pick(batch.columns, this.columns)),
+        );
       this.row += batch?.size ?? 0;
       work += batch?.size ?? 1;
     }
     return batches;
   }
+}
+
+/** If any batch has times for patient queries in place of its ends, all must. */
+function withPatientTimes(batches: readonly Batch[]): readonly Batch[] {
+  if (batches.every(({ ends }) => ends === 'instant')) return batches;
+  return batches.map((batch) => (batch.ends === 'instant' ? batch.withTimes(batch.start, batch.start) : batch));
 }

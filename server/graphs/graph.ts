@@ -4,7 +4,9 @@
  * Each query starts as the *owner* of a graph of one, which has its id and keeps its rows in its checkpoints. Once a
  * graph may serve others, each member stores its result under its own id instead, so that it outlasts any graph.
  */
+import { groupedBy } from '../../planner/grouped-by.js';
 import type { PhysicalPlan, Source, Swap } from '../../planner/physical/plan.js';
+import { givesUpOnRows } from '../../planner/physical/properties.js';
 import { fanOutOf } from '../../planner/sharing/amend-plan.js';
 import type { Place } from '../../planner/sharing/grouping.js';
 import type { Batch } from '../../runtime/batch/batch.js';
@@ -16,6 +18,7 @@ import type { PlanningHost, Subject } from '../adaptation/replanning.js';
 import { Tuner } from '../adaptation/tuner.js';
 import type { Follower } from '../results/bookmark.js';
 import { Parents } from '../results/parents.js';
+import type { KeptRow } from '../runs/missed-rows.js';
 import { keyOf } from '../storage/keys.js';
 import type { Key, Store } from '../storage/store.js';
 import { Amendments } from './amendments.js';
@@ -66,6 +69,8 @@ export class Graph implements Outlet, Published {
   readonly parents: Parents;
   readonly tuner?: Tuner;
   readonly amendments: Amendments;
+  /** Its members all want the same, but for the moment that it takes one which has changed to leave. */
+  isPatient = false;
   private readonly dealer = new Dealer((...given) => {
     this.members.deal(...given);
     this.standbys.deal(...given);
@@ -92,7 +97,12 @@ export class Graph implements Outlet, Published {
     const name = first.outputs ? id : (subject.name ?? id);
     const checkpointer = isScript ? undefined : new Checkpointer(this, first, { id, name }, { store, log: host.log });
     this.tuner = owner && first.knobs && new Tuner(store, owner.result, () => !checkpointer?.status.problem);
-    const options = (): RunOptions => ({ ...this.runOptions, groups: this.groups, tuning: owner?.result.tuning });
+    const options = (): RunOptions => ({
+      ...this.runOptions,
+      isPatient: this.isPatient,
+      groups: this.groups,
+      tuning: owner?.result.tuning,
+    });
     this.supervisor = new Supervisor(host, first, { ...subject, name }, this, {
       options,
       checkpointer,
@@ -129,6 +139,7 @@ export class Graph implements Outlet, Published {
   /** It `isNew` if it has never run before. */
   start(isNew: boolean, options: RunOptions = {}): void {
     [this.runOptions, this.hasStarted] = [options, true];
+    this.reviewPatience();
     this.supervisor.start(isNew);
     for (const { result } of this.members.all) result.restored = this.supervisor.restored;
     if (this.members.all.some(({ result }) => result.formerWatermark === Infinity)) this.watchCatchUp();
@@ -143,6 +154,8 @@ export class Graph implements Outlet, Published {
     [member.graph, member.place] = [this, place];
     this.members.add(member);
     this.tellOrigin(member);
+    if (this.supervisor.run) member.notePatience(this.isPatient);
+    if (member.isPatient !== this.isPatient) this.reviewPatience();
     if (this.supervisor.run) this.showProgress();
     if (this.supervisor.run && member.result.formerWatermark === Infinity) this.watchCatchUp();
   }
@@ -156,6 +169,18 @@ export class Graph implements Outlet, Published {
     // What the one that has gone was written with may be dropped next.
     if (heir) Object.assign(this.supervisor.subject, heir.subject);
     this.tidy();
+  }
+
+  /** While its members differ it stays as it is, unless one takes final decisions. */
+  reviewPatience(): void {
+    const { supervisor, members } = this;
+    const { all } = members;
+    const keepsIt = (each: Member): boolean => each.takesFinalDecisions || (this.isPatient && each.isPatient);
+    const isPatient = all.some(keepsIt) || all.every((each) => each.isPatient);
+    if (all.length === 0 || isPatient === this.isPatient) return;
+    this.isPatient = isPatient;
+    supervisor.run?.setPatient(isPatient);
+    for (const member of supervisor.run ? all : []) member.notePatience(isPatient);
   }
 
   /** Of a member that has failed. An owner keeps its checkpoints. */
@@ -204,9 +229,17 @@ export class Graph implements Outlet, Published {
   }
 
   rejected(rejects: readonly Reject[], count: number, where?: Whereabouts): void {
-    const outputs = where && this.plan.outputs ? outputsUsing(this.plan, where.component) : undefined;
-    for (const member of outputs ? [...this.members.among(outputs)] : this.members.all)
-      if (where?.variant === undefined || where.variant === member.place.variant) member.rejects.add(rejects, count);
+    for (const member of this.membersAt(where)) member.rejects.add(rejects, count);
+  }
+
+  missed(rows: readonly KeptRow[], whole: Promise<unknown>): void {
+    for (const own of groupedBy(rows, ({ where, from }) => `${where?.component} ${where?.variant} ${from}`)) {
+      const [{ where, from }] = own;
+      const mayHaveLost = ({ result: { plan } }: Member): boolean =>
+        givesUpOnRows(plan) && plan.sources.some(({ name }) => name === from);
+      for (const member of this.membersAt(where))
+        if (where || mayHaveLost(member)) member.rejects.addMissed(own, whole);
+    }
   }
 
   noteRow({ kind, source, time }: RowTime): void {
@@ -225,7 +258,10 @@ export class Graph implements Outlet, Published {
       return this.members.at(output).filter(({ place }) => isLost(place));
     });
     if (lost.length > 0) this.events.orphaned(lost);
-    for (const member of this.members.all) member.advance(this.supervisor.watermark);
+    for (const member of this.members.all) {
+      member.notePatience(this.isPatient);
+      member.advance(this.supervisor.watermark);
+    }
     this.tidy();
   }
 
@@ -268,6 +304,13 @@ export class Graph implements Outlet, Published {
   /** Stores those that have just come, without a checkpoint. */
   async storeNewcomers(): Promise<void> {
     await this.supervisor.checkpointer?.between(() => this.store(({ isNewcomer }) => isNewcomer));
+  }
+
+  /** Those that get their rows through this place in the plan. */
+  private membersAt(where?: Whereabouts): Member[] {
+    const outputs = where && this.plan.outputs ? outputsUsing(this.plan, where.component) : undefined;
+    const members = outputs ? [...this.members.among(outputs)] : this.members.all;
+    return members.filter(({ place }) => where?.variant === undefined || where.variant === place.variant);
   }
 
   private get groups(): string[] {

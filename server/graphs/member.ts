@@ -1,10 +1,12 @@
 import { deserialize, serialize } from 'node:v8';
 import type { Quality } from '../../planner/logical/knobs.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import { takesFinalDecisions } from '../../planner/physical/properties.js';
 import type { Place } from '../../planner/sharing/grouping.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import type { WorkerStats } from '../../runtime/messages/messages.js';
 import { type Failure, failureOf } from '../../runtime/query-failure.js';
+import { dependsOnPatience } from '../../runtime/time/rules.js';
 import type { Adapter } from '../adaptation/adapter.js';
 import { History } from '../adaptation/history.js';
 import type { Subject } from '../adaptation/replanning.js';
@@ -28,8 +30,11 @@ export interface SavedMember extends SavedCollection {
 
 /** One continuous query, as a member of the graph that runs it. It stays the same when it moves to another. */
 export class Member {
-  /** Rows that failed in an expression. */
+  /** Rows that failed in an expression, or missed their window. */
   readonly rejects = new RejectList();
+  readonly takesFinalDecisions: boolean;
+  /** The names of the queries that read it, at any remove, and take final decisions. */
+  readonly patientFor = new Set<string>();
   /** Without one it is an *orphan*, which gets no rows until a new graph has caught up with it. */
   graph?: Graph;
   place: Place = { output: 0 };
@@ -44,7 +49,9 @@ export class Member {
     readonly subject: Subject,
     readonly number: number,
     readonly mayShare: boolean,
-  ) {}
+  ) {
+    this.takesFinalDecisions = takesFinalDecisions(result.plan);
+  }
 
   get id(): string {
     return this.result.id;
@@ -60,6 +67,16 @@ export class Member {
 
   get isOver(): boolean {
     return this.failure !== undefined || this.graph?.supervisor.isOver === true;
+  }
+
+  get isPatient(): boolean {
+    return this.takesFinalDecisions || this.patientFor.size > 0;
+  }
+
+  /** Whether its graph keeps time otherwise than it would alone. */
+  get isMisplaced(): boolean {
+    const { graph, isPatient, result } = this;
+    return graph !== undefined && graph.isPatient !== isPatient && result.plan.sources.some(dependsOnPatience);
   }
 
   /** Whether it has its graph's plan to itself, and can change it. */
@@ -116,6 +133,14 @@ export class Member {
   tune(quality: Quality): void {
     this.change({ quality });
     this.graph?.tuner?.aim(quality);
+  }
+
+  /** Its graph runs so now. Whoever computes its changes again must know. */
+  notePatience(isPatient: boolean): void {
+    const { result } = this;
+    // Before format 6, every query was prompt.
+    const { wasPatient = isPatient && result.watermark === -Infinity, switchedAt } = result.origin;
+    result.amend({ wasPatient, switchedAt: switchedAt ?? (isPatient === wasPatient ? undefined : result.watermark) });
   }
 
   tidy(): void {
@@ -181,7 +206,7 @@ export class Member {
 
   private markIn(graph = ''): string {
     const { changes, origin, time } = this.result;
-    return `${graph} ${changes.count} ${this.rejects.count} ${origin.firstRow} ${origin.lastRow} ${time === null && this.result.watermark}`;
+    return `${graph} ${changes.count} ${this.rejects.count + this.rejects.missedCount} ${origin.firstRow} ${origin.lastRow} ${time === null && this.result.watermark}`;
   }
 }
 

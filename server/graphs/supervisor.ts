@@ -10,6 +10,7 @@ import { Adapter } from '../adaptation/adapter.js';
 import { History } from '../adaptation/history.js';
 import type { PlanningHost, Subject } from '../adaptation/replanning.js';
 import type { Tuner } from '../adaptation/tuner.js';
+import type { RejectList } from '../catalog/reject-list.js';
 import { pause } from '../pause.js';
 import { type Consumer, type Journal, QueryRun } from '../runs/query-run.js';
 import type { Checkpointer, Recovered } from './checkpointer.js';
@@ -84,6 +85,11 @@ export class Supervisor {
   /** The one that runs now. */
   get plan(): PhysicalPlan {
     return this.run?.plan ?? this.recovered ?? this.first;
+  }
+
+  /** Those of its present run. */
+  get rejects(): RejectList | undefined {
+    return this.run?.rejects;
   }
 
   get isOver(): boolean {
@@ -188,6 +194,7 @@ export class Supervisor {
         outlet.progress?.(watermark, output);
       },
       rejected: (...rejected) => outlet.rejected?.(...rejected),
+      missed: (...missed) => outlet.missed?.(...missed),
     };
   }
 

@@ -69,6 +69,9 @@ const QueryStatus = object({
   error: object(failure).optional(),
   watermark: time,
   waitingFor: texts,
+  waiting: object({ source: text, until: time, reason: text }).optional(),
+  patient: z.boolean(),
+  patientFor: texts.optional(),
   late: count,
   missedWindow: count,
   setAside: count,
@@ -80,6 +83,8 @@ const QueryStatus = object({
       setAside: count,
       watermark: time,
       caughtUp: z.boolean(),
+      mostLate: count,
+      ...object({ lateness: count, learnedLateness: count, patience: count, live: z.boolean() }).partial().shape,
       lag: count.optional(),
       share: count.optional(),
       problem: text.optional(),
@@ -142,9 +147,11 @@ export const REPLIES = {
   Sample: object({ columns, rows }),
   Rejects: object({
     count,
+    missed: count.optional(),
     rejects: z.array(
       object({
         message: text,
+        missed: z.literal(true).optional(),
         ...object({ offset: count, partition: count, line: count, record: text }).partial().shape,
       }),
     ),

@@ -33,10 +33,7 @@ export function streamRoutes(app: FastifyInstance, service: Service): void {
 
   app.get('/v1/streams/:name', (request) => describeStream(service, findStream(catalog, nameIn(request))));
 
-  app.get('/v1/streams/:name/rejects', async (request) => {
-    const { rejects } = findStream(catalog, nameIn(request));
-    return { count: rejects.count, rejects: rejects.kept };
-  });
+  app.get('/v1/streams/:name/rejects', (request) => findStream(catalog, nameIn(request)).rejects.listed());
 
   app.get('/v1/streams/:name/sample', async (request, reply) => {
     const entry = findStream(catalog, nameIn(request));

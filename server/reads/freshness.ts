@@ -32,11 +32,12 @@ export async function isFitToRead(service: Service, { result, member }: QueryEnt
   await result.restored;
   const origins = service.catalog.originsOf(result.plan.sources);
   const logs = timedLogsAmong(origins).map(({ log }) => log);
+  const isPatient = member?.isPatient === true;
   const isAllLogs =
     logs.length > 0 &&
     origins.every(({ source, log }) => source.connector.kind === 'file' || (log && !isTimeless(source)));
   const lastRow = Math.max(...logs.map(({ entries }) => entries.head.clock.wakeFrom));
-  const present = isAllLogs ? Math.min(...logs.map(({ counters }) => counters.watermark)) : -Infinity;
+  const present = isAllLogs ? Math.min(...logs.map((log) => log.progressFor(isPatient).watermark)) : -Infinity;
   await result.until(() => result.watermark >= present, CATCH_UP_MILLIS);
   if (result.isCatchingUp) return false;
   if (isAllLogs && result.watermark > -Infinity && result.watermark >= Math.max(present, lastRow)) return true;
@@ -50,12 +51,15 @@ export async function isFitToRead(service: Service, { result, member }: QueryEnt
 }
 
 /** Gives the last rows that were written a moment to be published. Gives a warning if the query is further behind. */
-export async function awaitLastRows(service: Service, { result }: QueryEntry): Promise<string[]> {
+export async function awaitLastRows(service: Service, { result, member }: QueryEntry): Promise<string[]> {
   const deadline = Date.now() + CATCH_UP_MILLIS;
   const origins = service.catalog.originsOf(result.plan.sources);
-  const reaches = timedLogsAmong(origins).map(({ source, log: { counters, entries } }) =>
-    Math.max(counters.watermark, source.idleTimeout < CATCH_UP_MILLIS ? entries.head.clock.wakeFrom : -Infinity),
-  );
+  const reaches = timedLogsAmong(origins).map(({ log }) => {
+    const { watermark, outlook } = log.progressFor(member?.isPatient === true);
+    const { clock, patientClock = clock } = log.entries.head;
+    const { wakeFrom } = member?.isPatient ? patientClock : clock;
+    return Math.max(watermark, outlook && outlook.until < deadline ? wakeFrom : -Infinity);
+  });
   const isOfTables = origins.every(({ source }) => isTimeless(source));
   // Where there are only tables, the wall clock leads.
   const reach = isOfTables ? Date.now() + 1 : reaches.length > 0 ? Math.min(...reaches) : -Infinity;

@@ -57,6 +57,9 @@ interface Origin {
   readonly lastRow?: number;
   /** Whether it is all that one run of the plan gives from the start of its sources. */
   readonly isOneRun: boolean;
+  /** Whether it began as a patient query, and its watermark when that first changed. */
+  readonly wasPatient?: boolean;
+  readonly switchedAt?: number;
 }
 
 /** JSON has no infinities. The end of time is the last instant that a date can have. */

@@ -1,4 +1,5 @@
 import type { Batch } from '../../runtime/batch/batch.js';
+import type { Following } from '../../runtime/time/progress.js';
 
 /** What the readers of a result may ask of the query that gives it. */
 export interface Producer {
@@ -27,6 +28,8 @@ export interface Activity {
   readonly isLive: boolean;
   /** It has dealt with all that they have, and its watermark will stay until they get more. */
   readonly isSilent: boolean;
+  /** Set once they have all been silent for long enough that a reader's other inputs may lead it. */
+  readonly follows?: Following;
   /** The names of those whose time is moving. */
   readonly active: readonly string[];
 }

@@ -65,16 +65,15 @@ export class ResultReader implements Reader {
     const { firstRow, lastRow } = result.origin;
     const ended = hasEnded();
     const watermark = ended ? (common ?? Infinity) : cursor.watermark;
+    const silent =
+      activity?.isSilent === true && activity.watermark === result.watermark && !cursor.hasNews() && !cursor.isStarting;
     return {
       batches: batches.length > 0 ? [this.admitted(batches)] : [],
       rejects: [],
       position: positionOf(cursor),
       watermark,
-      silent:
-        activity?.isSilent === true &&
-        activity.watermark === result.watermark &&
-        !cursor.hasNews() &&
-        !cursor.isStarting,
+      silent,
+      follows: silent ? activity.follows : undefined,
       live: activity?.isLive === true,
       caughtUp: ended || (present !== undefined && !cursor.isStarting && watermark >= present),
       ended,

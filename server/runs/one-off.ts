@@ -8,6 +8,7 @@ import { publicTime } from '../results/collection.js';
 import { CurrentResult } from '../results/current-result.js';
 import { warningsSince } from '../results/parents.js';
 import { WeirError } from '../weir-error.js';
+import { warningsOfMissed, warningsOfRowsAhead } from './missed-rows.js';
 import { type Consumer, type Host, QueryRun } from './query-run.js';
 
 export const SAMPLE_ROWS = 20;
@@ -78,8 +79,16 @@ export async function readOnce(
     run.rejects.count > 0
       ? [`${run.rejects.count} of the rows were set aside. The first: ${run.rejects.kept[0].message}.`]
       : [];
+  const leftOut = inputsIn(workers).filter(({ outlook }) => (outlook?.earliestAhead ?? -Infinity) >= run.watermark);
+  const ofTime = [...warningsOfMissed(run.rejects, inputsIn(workers)), ...leftOut.flatMap(warningsOfRowsAhead)];
   const { since } = run.parents;
-  const warnings = [...warningsSince(host, plan, since, true), ...unread, ...warningsOfTasks(workers), ...failed];
+  const warnings = [
+    ...warningsSince(host, plan, since, true),
+    ...unread,
+    ...warningsOfTasks(workers),
+    ...failed,
+    ...ofTime,
+  ];
   return { rows: result.rows(), time: run.time, since: publicTime(since) ?? undefined, warnings };
 }
 

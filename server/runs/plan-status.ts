@@ -72,6 +72,7 @@ function figuresIn(report: WorkerStats['tasks'][number] & Noticing): TaskStats {
     reached: _reached,
     settled: _settled,
     sidesStored: _sides,
+    nextEnd: _nextEnd,
     notices: _notices,
     ...figures
   } = report;

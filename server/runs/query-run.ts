@@ -1,8 +1,10 @@
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import { givesUpOnRows, takesFinalDecisions } from '../../planner/physical/properties.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import type { BlockOrder } from '../../runtime/checkpoint/blocks.js';
 import type { Decision } from '../../runtime/checkpoint/decisions.js';
 import type { Recovery } from '../../runtime/checkpoint/snapshot.js';
+import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
 import type { Pipe } from '../../runtime/connectors/pipe.js';
 import type { Reader } from '../../runtime/connectors/reader.js';
 import type { CheckpointListener } from '../../runtime/engine/checkpoint-gatherer.js';
@@ -13,20 +15,19 @@ import type { Swapped, SwapRequest } from '../../runtime/handover/swapper.js';
 import type { RunOptions, Whereabouts, WorkerStats } from '../../runtime/messages/messages.js';
 import type { Failure } from '../../runtime/query-failure.js';
 import type { Recent } from '../../runtime/statistics/recent-rows.js';
-import type { SourceEntry } from '../catalog/catalog.js';
 import { RejectList } from '../catalog/reject-list.js';
 import type { Log } from '../log.js';
 import { publicTime } from '../results/collection.js';
-import { Parents, type ResultHost } from '../results/parents.js';
+import { Parents } from '../results/parents.js';
+import { type KeptRow, keepMissed, type SourceHost } from './missed-rows.js';
 import { untilPrecise } from './precision.js';
+import { completeFromLog, completeFromTopic } from './whole-records.js';
 
 /** What a plan runs on. */
-export interface Host extends ResultHost {
+export interface Host extends SourceHost {
   readonly engine: Engine;
   readonly log: Log;
-  readonly options: { readonly pipe?: Pipe; readonly isScript?: boolean };
-  /** Gives nothing for the rows of a named query. */
-  entryOf(source: Source): SourceEntry | undefined;
+  readonly options: KafkaSettings & { readonly pipe?: Pipe; readonly isScript?: boolean };
 }
 
 export interface Consumer {
@@ -40,6 +41,8 @@ export interface Consumer {
   readonly parents?: Parents;
   /** Rows that failed in an expression. */
   rejected?(rejects: readonly Reject[], count: number, where?: Whereabouts): void;
+  /** Their values are complete once `whole` has settled. */
+  missed?(rows: readonly KeptRow[], whole: Promise<unknown>): void;
 }
 
 /** What makes a run one that can be replayed. */
@@ -56,7 +59,7 @@ export class QueryRun {
   /** Whether a worker died while at work on it. */
   killedWorker = false;
   readonly ended: Promise<void>;
-  /** The rows that failed in an expression. */
+  /** The rows that failed in an expression, or missed their window. */
   readonly rejects = new RejectList();
   readonly parents: Parents;
   private readonly execution: Execution;
@@ -72,7 +75,7 @@ export class QueryRun {
     const openParent = this.parents.opener(host.options.isScript ? {} : options);
     this.execution = host.engine.start(
       plan,
-      options,
+      { isPatient: takesFinalDecisions(plan), ...options },
       {
         rows: (given, output) => {
           if (this.watermark === Infinity) return undefined;
@@ -90,9 +93,20 @@ export class QueryRun {
         },
         rejected: (source, rejects, count, where) => {
           const entry = source && host.entryOf(source);
-          if (entry && !entry.log) return entry.rejects.addUnlessSeen(rejects);
+          if (entry?.log) completeFromLog(entry.source, entry.log, rejects);
+          else if (entry) {
+            const added = entry.rejects.addUnlessSeen(rejects).filter(({ isPartial }) => isPartial);
+            if (added.length > 0) entry.rejects.awaitValues(completeFromTopic(entry.source, host.options, added));
+            return;
+          }
           this.rejects.add(rejects, count);
           consumer.rejected?.(rejects, count, where);
+        },
+        missed: (given) => {
+          const rows = givesUpOnRows(this.plan) ? given : given.filter(({ where }) => where);
+          const { kept, whole } = keepMissed(host, this.plan, rows);
+          this.rejects.addMissed(kept, whole);
+          consumer.missed?.(kept, whole);
         },
         ended: (failure, killedWorker = false) => {
           this.isOver = true;
@@ -145,6 +159,10 @@ export class QueryRun {
   /** Under these Kafka consumer groups. */
   showAs(groups: readonly string[]): void {
     this.execution.showAs(groups);
+  }
+
+  setPatient(isPatient: boolean): void {
+    void this.execution.setPatient(isPatient);
   }
 
   recent(): Promise<readonly (Recent | undefined)[]> {

@@ -24,6 +24,7 @@ import { keyOf } from '../storage/keys.js';
 import { WeirError } from '../weir-error.js';
 import type { QueryEntry } from './entries.js';
 import { settingsFrom } from './options.js';
+import { passOnPatience } from './patience.js';
 import { QueryProducer } from './producer.js';
 import type { Service } from './service.js';
 
@@ -108,6 +109,7 @@ export async function addQuery(service: Service, wanted: NewQuery): Promise<Quer
   if (graph?.parents.all.length) result.goal = { watermark: Math.min(...watermarks), setAt: Date.now() };
   if (graph?.parents.all.some((each) => each.result.isCatchingUp)) result.formerWatermark = Infinity;
   catalog.add(entry);
+  tellParents(service, entry, true);
   if (member && planned && admission) {
     governor.add(member, admission.demand);
     await sharer.add(member, planned, mayWait);
@@ -168,6 +170,7 @@ export async function startRestored(service: Service, formerWatermarks: Readonly
   const { queries } = catalog;
   const members = queries.flatMap(({ member }) => member ?? []);
   const stranded = queries.flatMap(({ id, bookmarks }) => (bookmarks ? id : []));
+  for (const entry of queries) passOnPatience(catalog, entry, true);
   await sharer.graphs.restore(members, stranded, (name) => catalog.sourceNamed(name));
   for (const { id, result } of members) result.formerWatermark = formerWatermarks.get(id) ?? Infinity;
   for (const graph of sharer.graphs.all) graph.start(false);
@@ -198,6 +201,7 @@ export async function dropQuery(service: Service, entry: QueryEntry): Promise<vo
     put: [[[DROPPED_QUERY, id], id]],
   });
   catalog.remove(entry);
+  tellParents(service, entry, false);
   rejects.close();
   for (const bookmark of bookmarks) bookmark.release();
   if (member) {
@@ -210,6 +214,11 @@ export async function dropQuery(service: Service, entry: QueryEntry): Promise<vo
   await groups.remove(entry);
   if (member) freeSoon(sizeOf(result.rows.arrays).spilledBytes);
   await sharer.graphs.eraseQuery(id);
+}
+
+/** Under `weir run` nothing has started yet, and nothing shares. */
+function tellParents({ catalog, sharer, options }: Service, entry: QueryEntry, isThere: boolean): void {
+  for (const parent of passOnPatience(catalog, entry, isThere)) if (!options.isScript) void sharer.notePatience(parent);
 }
 
 function subjectOf(definition: QueryDefinition, syntax: Query, settings: Settings, isSink: boolean): Subject {

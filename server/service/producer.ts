@@ -9,6 +9,8 @@ import { POLL_MILLIS } from '../../runtime/connectors/reader.js';
 import { isReadAsTimeless } from '../../runtime/intake/timeless.js';
 import { type InputStats, inputsIn } from '../../runtime/messages/messages.js';
 import { QueryFailure } from '../../runtime/query-failure.js';
+import type { Following } from '../../runtime/time/progress.js';
+import { dependsOnPatience } from '../../runtime/time/rules.js';
 import type { Member } from '../graphs/member.js';
 import type { Activity, Producer, Repetition } from '../results/producer.js';
 import { type Host, QueryRun } from '../runs/query-run.js';
@@ -36,6 +38,9 @@ export class QueryProducer implements Producer {
     if (!origin.isOneRun || origin.since > -Infinity || plan.knobs) return false;
     const inputs = inputsIn(await this.member.stats());
     if (inputs.length < plan.sources.length && result.watermark > -Infinity) return result.failure ? false : undefined;
+    const isPunctual = ({ name, late }: InputStats): boolean =>
+      late === 0 || !plan.sources.some((source) => source.name === name && dependsOnPatience(source));
+    if (!this.isAsItBegan(presentOnly) && !inputs.every(isPunctual)) return false;
     const isOfTables = presentOnly && plan.kind === 'relation' && plan.sources.every(isTimeless);
     const answers = await Promise.all(
       plan.sources.map((source) =>
@@ -55,7 +60,7 @@ export class QueryProducer implements Producer {
     const run = new QueryRun(
       this.host,
       this.member.result.plan,
-      {},
+      { isPatient: this.member.result.origin.wasPatient === true || !this.isAsItBegan(false) },
       {
         rows: (batch) => new Promise<void>((taken) => waiting.push({ batch, taken })),
         progress: () => news.notify(),
@@ -82,6 +87,12 @@ export class QueryProducer implements Producer {
     return this.asked.answer;
   }
 
+  /** Whether it was as patient as at first for all the changes that must be computed again, or `throughout`. */
+  private isAsItBegan(throughout: boolean): boolean {
+    const { origin, changes } = this.member.result;
+    return origin.switchedAt === undefined || (!throughout && changes.droppedThrough < origin.switchedAt);
+  }
+
   private async givesTheSame(
     source: Source,
     input: InputStats | undefined,
@@ -106,7 +117,7 @@ export class QueryProducer implements Producer {
         );
       }
       case 'kafka': {
-        if (isTimeless(source) || connector.start === 'latest' || !isPunctual) return false;
+        if (isTimeless(source) || connector.start === 'latest' || !isPunctual || input?.extent.isJudged) return false;
         // The main thread has no other use for Kafka's client, which takes a while to load.
         const { lengthIfWhole } = await import('../../runtime/connectors/kafka/whole-topic.js');
         const isWhole = lengthIfWhole(connector.topic, host.options).then(
@@ -140,8 +151,8 @@ export class QueryProducer implements Producer {
         const parent = await host.resultOf(source)?.producer?.activity();
         const isTimed = !isReadAsTimeless(source, sources) && (parent?.watermark ?? watermark) < Infinity;
         if (parent) return { ...parent, isCaughtUp: caughtUp, isTimed };
-        const { isLive = false, active = [source.name] } = extent ?? {};
-        return { watermark, isCaughtUp: caughtUp, isLive, isSilent: active.length === 0, active, isTimed };
+        const { isLive = false, active = [source.name], follows } = extent ?? {};
+        return { watermark, isCaughtUp: caughtUp, isLive, isSilent: active.length === 0, follows, active, isTimed };
       }),
     );
     const timed = inputs.filter(({ isTimed }) => isTimed);
@@ -154,7 +165,13 @@ export class QueryProducer implements Producer {
       isCaughtUp: watermark === Infinity || (hasRead && watermark >= (this.present ?? Infinity)),
       isLive: timed.some(({ isLive }) => isLive),
       isSilent: hasRead && timed.length > 0 && timed.every(({ isSilent }) => isSilent) && watermark >= reach,
+      follows: followingOfAll(timed.map(({ follows }) => follows)),
       active: timed.flatMap(({ active }) => active),
     };
   }
+}
+
+function followingOfAll(all: readonly (Following | undefined)[]): Following | undefined {
+  if (!all.every((each) => each !== undefined)) return undefined;
+  return { behind: Math.max(0, ...all.map(({ behind }) => behind)), upTo: Math.min(...all.map(({ upTo }) => upTo)) };
 }

@@ -25,6 +25,7 @@ import { withColumns } from '../catalog/infer-columns.js';
 import { RejectList } from '../catalog/reject-list.js';
 import { loadFunctions } from '../catalog/user-functions.js';
 import { EmbeddedLog } from '../embedded/embedded-log.js';
+import { Presence } from '../embedded/presence.js';
 import { CHECKPOINT_INTERVAL } from '../graphs/supervisor.js';
 import { FAULTS_ONLY, faultsUntil, type Log } from '../log.js';
 import type { Collection } from '../results/collection.js';
@@ -49,6 +50,8 @@ const READY_MILLIS = 30_000;
 const SINK_FAREWELL_MILLIS = 5000;
 /** The watermarks at which a clean stop left the queries. */
 const STOPPED_AT = ['stopped at'];
+/** When the service was last known to be running. */
+const ALIVE_AT = ['alive at'];
 const SHUTTING_DOWN = { code: 'shutting_down', message: 'The server is shutting down.' };
 
 export class Service implements SharingHost {
@@ -65,6 +68,9 @@ export class Service implements SharingHost {
   readonly sharer: Sharer;
   readonly groups: ConsumerGroups;
   readonly reads = new ReadScheduler();
+  private readonly presence = new Presence((millis, now) => {
+    for (const { log } of this.catalog.sources) log?.absent(millis, now);
+  });
   /** Whether every query is back where it was, and the service is not shutting down. */
   isReady = false;
   private isStopping = false;
@@ -111,6 +117,7 @@ export class Service implements SharingHost {
       },
     });
     await service.restoreAll().catch(async (error) => {
+      service.presence.close();
       await engine.close();
       throw error;
     });
@@ -183,7 +190,17 @@ export class Service implements SharingHost {
     const results = catalog.queries.flatMap(({ member }) => member?.result ?? []);
     const watermarks = results.map(({ id, watermark, formerWatermark }) => [id, Math.max(watermark, formerWatermark)]);
     // Without them, the next start takes the stop for a crash.
-    await Promise.all([halted, options.store.write({ put: [[STOPPED_AT, watermarks]] }).catch(() => undefined)]);
+    await Promise.all([
+      halted,
+      options.store
+        .write({
+          put: [
+            [STOPPED_AT, watermarks],
+            [ALIVE_AT, Date.now()],
+          ],
+        })
+        .catch(() => undefined),
+    ]);
     await setImmediate();
   }
 
@@ -194,6 +211,7 @@ export class Service implements SharingHost {
   async close(): Promise<void> {
     clearTimeout(this.housekeeping);
     this.isClosed = true;
+    this.presence.close();
     this.sampler.close();
     await this.halt();
     await this.engine.close();
@@ -223,6 +241,7 @@ export class Service implements SharingHost {
           trimLogs(this.catalog, this.sharer.graphs, retention),
           trimResults(this.catalog, this.sharer.graphs),
           this.dropForsaken(),
+          this.noteAlive(),
         ]).catch((error: Error) => this.log.error({}, `Retention failed. ${error.message}`));
         await this.governor
           .review()
@@ -231,6 +250,14 @@ export class Service implements SharingHost {
       },
       Math.min(checkpointInterval, CHECKPOINT_INTERVAL),
     ).unref();
+  }
+
+  /** After a crash, the writers of live streams get as long to catch up as Weir was away. */
+  private async noteAlive(): Promise<void> {
+    const { catalog, options } = this;
+    const isAwaited = ({ source, log }: SourceEntry): boolean =>
+      source.timeColumn !== undefined && log?.progress().live === true;
+    if (catalog.sources.some(isAwaited)) await options.store.write({ put: [[ALIVE_AT, Date.now()]] });
   }
 
   private dropForsaken(): Promise<void> {
@@ -291,15 +318,19 @@ export class Service implements SharingHost {
       connector: connector.kind === 'file' && path ? { ...connector, path } : connector,
       format: keepsEncoding ? { ...format, keepsEncoding } : format,
     };
+    const { store } = this.options;
+    const aliveAt = store.get(ALIVE_AT) as number | undefined;
     const log =
-      connector.kind === 'embedded' ? new EmbeddedLog(source, this.options.store, ['log', sequence]) : undefined;
+      connector.kind === 'embedded'
+        ? new EmbeddedLog(source, store, ['log', sequence], this.presence, aliveAt)
+        : undefined;
     const entry: SourceEntry = {
       kind: 'source',
       sequence,
       sql,
       name: source.name,
       source,
-      rejects: new RejectList({ store: this.options.store, key: ['log', sequence, 'rejects'] }),
+      rejects: new RejectList({ store, key: ['log', sequence, 'rejects'] }),
       log,
       definition,
     };

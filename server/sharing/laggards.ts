@@ -75,5 +75,9 @@ async function lookAt(graph: Graph): Promise<Look> {
 /** That of a query with just these inputs, of which the silent ones follow the live. */
 function watermarkOf(inputs: readonly InputStats[]): number {
   const led = Math.max(...inputs.flatMap(({ extent, watermark }) => (extent.isLive ? watermark : [])));
-  return Math.min(...inputs.map(({ extent, watermark }) => (extent.isSilent ? Math.max(watermark, led) : watermark)));
+  return Math.min(
+    ...inputs.map(({ extent: { follows }, watermark }) =>
+      follows ? Math.max(watermark, Math.min(follows.upTo, led - follows.behind)) : watermark,
+    ),
+  );
 }

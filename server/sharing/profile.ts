@@ -13,6 +13,7 @@ import { stockOf } from '../../planner/sharing/graft-plan.js';
 import type { Family, Profile } from '../../planner/sharing/grouping.js';
 import { planKeyOf } from '../../planner/sharing/steps.js';
 import { unlessRefused } from '../../planner/sql/sql-error.js';
+import { dependsOnPatience } from '../../runtime/time/rules.js';
 import { bindSubject } from '../adaptation/replanning.js';
 import type { Member } from '../graphs/member.js';
 import type { SharingHost } from './host.js';
@@ -67,11 +68,12 @@ export function profileOf(
   const { plan = first, joinShape } = plain ?? {};
   const family = plain ? undefined : familyOf(replan, 'constants', planned);
   const logsUnshown = first.keepsUnshown === true && first.unshown.length > 0;
-  const key = JSON.stringify([family?.key ?? planKeyOf(plan), family?.constants, plan.lineage, logsUnshown]);
+  const isPatient = member.isPatient && first.sources.some(dependsOnPatience);
+  const key = JSON.stringify([family?.key ?? planKeyOf(plan), family?.constants, plan.lineage, logsUnshown, isPatient]);
   // It could not leave a graph once its first rows have been deleted, so it shares only with its equals.
   const isEndless = first.sources.some((source) => wholeLookbackOf(first) > keptFor(source, options));
   const timed = first.sources.filter((source) => !isTimeless(source));
-  const clock = JSON.stringify(timed.map(({ name }) => name).sort());
+  const clock = JSON.stringify([timed.map(({ name }) => name).sort(), isPatient]);
   const isJoinable = joinShape?.() !== undefined;
   // A query over files must end when they do.
   const lives = [...new Set(timed.map(({ connector }) => connector.kind === 'file'))].sort();
@@ -84,7 +86,7 @@ export function profileOf(
     slides: plain ? undefined : slidesOf(first),
     findPanes: () => familyOf(replan, 'panes'),
     clock,
-    circle: isEndless ? key : isJoinable ? `joins ${lives}` : clock,
+    circle: isEndless ? key : isJoinable ? `joins ${lives} ${isPatient}` : clock,
     isJoinable,
     stock: stockOf(first),
   };

@@ -98,6 +98,7 @@ export class Sharer {
     for (const member of members) {
       if (member.result.failure) continue;
       if (!member.graph) void this.moves.leave(member);
+      else if (member.isMisplaced) void this.notePatience(member);
       else this.reconsider(member);
     }
     void this.keepWatch();
@@ -112,6 +113,18 @@ export class Sharer {
     this.forget(member);
     const profile = member.result.failure ? undefined : profileOf(member, this.host);
     if (profile) this.enrol(profile, true);
+  }
+
+  /** It has become patient, or prompt. The others of its graph stay as they were. */
+  async notePatience(member: Member): Promise<void> {
+    this.forget(member);
+    member.graph?.reviewPatience();
+    for (let millis = RETRY_MILLIS.first; this.isOpen && member.isMisplaced && !member.isOver; millis *= 2) {
+      if (await this.moves.leave(member))
+        await sleep(Math.min(millis, RETRY_MILLIS.longest), undefined, { ref: false });
+      member.graph?.reviewPatience();
+    }
+    if (this.isOpen && !member.isOver) this.reconsider(member);
   }
 
   /** It is not grouped with others any more. */

@@ -44,6 +44,9 @@ class Takeover {
   ) {
     for (const [member, place] of places) this.standbys.add(new Standby(member, place));
     for (const standby of this.standbys) graph.standbys.add(standby);
+    // Only a run that keeps time as they have can come to their results.
+    const [first] = places.keys();
+    graph.isPatient = first.graph?.isPatient ?? first.isPatient;
   }
 
   async run(): Promise<Map<Member, string>> {

@@ -1,6 +1,6 @@
 /** A query's result, redrawn in place. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { cellText, counted, isNumeric, timeText, whyEmpty } from '../client/display.js';
+import { cellText, counted, isNumeric, latenessNotes, timeText, whyEmpty } from '../client/display.js';
 import type { LiveRows } from '../client/live-rows.js';
 import type { RemoteQuery } from '../client/remote-query.js';
 import type { QueryStatus, Rows } from '../client/types.js';
@@ -10,6 +10,7 @@ const FRAME_MILLIS = 100;
 const STATUS_MILLIS = 500;
 /** The header, its rule, the footer and the cursor. */
 const OTHER_LINES = 5;
+const MOST_NOTES = 4;
 /** While wrapping is off, each line takes one row of the terminal, whatever is in it. */
 const [NO_WRAP, WRAP] = ['\x1b[?7l', '\x1b[?7h'];
 
@@ -43,11 +44,21 @@ export async function showLive(query: RemoteQuery, signal: AbortSignal): Promise
     drawn = lines;
   };
   const frame = (isLast: boolean): string[] => {
-    const room = Math.max(1, (process.stdout.rows || 24) - OTHER_LINES);
+    const notes = status
+      ? timeNotes(status, live.rows.length > 0)
+          .slice(0, MOST_NOTES)
+          .map(printable)
+      : [];
+    const room = Math.max(1, (process.stdout.rows || 24) - OTHER_LINES - notes.length);
     const rows = query.kind === 'events' ? live.rows.slice(-room) : live.rows.slice(0, room);
     const reasons = rows.length === 0 && status ? whyEmpty(status).slice(0, room).map(printable) : [];
     const lines = tableText({ columns: query.columns, rows }, table).trimEnd().split('\n');
-    return [...lines, ...reasons, footer(query, live, rows.length, status) + (isLast ? '' : ' Ctrl-C stops it.')];
+    return [
+      ...lines,
+      ...reasons,
+      ...notes,
+      footer(query, live, rows.length, status) + (isLast ? '' : ' Ctrl-C stops it.'),
+    ];
   };
   for (; !signal.aborted && live.state !== 'ended' && live.state !== 'failed'; await sleep(FRAME_MILLIS))
     draw(frame(false));
@@ -57,6 +68,14 @@ export async function showLive(query: RemoteQuery, signal: AbortSignal): Promise
   draw(hasEnded || live.error ? [] : frame(true));
   if (live.error) throw live.error;
   return hasEnded;
+}
+
+/** They are left out while a prompt query has nothing to tell. Without rows, `whyEmpty` says what it waits for. */
+function timeNotes(status: QueryStatus, hasRows: boolean): string[] {
+  const { patient, late, waiting, warnings } = status;
+  if (!patient && late === 0) return [];
+  const missed = warnings.filter((warning) => warning.includes('among the rejects'));
+  return [...(patient && hasRows && waiting ? [waiting.reason] : []), ...missed, ...latenessNotes(status)];
 }
 
 function footer({ kind }: RemoteQuery, { rows, time, state }: LiveRows, shown: number, status?: QueryStatus): string {

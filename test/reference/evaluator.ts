@@ -98,8 +98,13 @@ export function validUntil(timeline) {
   );
 }
 
+/** A version that comes after a newer one of its key has no effect. */
 export function keyedTable(timeline) {
-  return rowsWindow(timeline, 1, 1, ({ k }) => k).map((rows) => rows.filter(({ gone }) => !gone));
+  const events = eventsOf(timeline);
+  const isStale = ({ k, seq, own }) => events.some((other) => other.k === k && other.seq < seq && other.own > own);
+  return rowsWindow(timelineOf(events.filter((event) => !isStale(event))), 1, 1, ({ k }) => k).map((rows) =>
+    rows.filter(({ gone }) => !gone),
+  );
 }
 
 export const valuesOf = ({ k, v, s }) => ({ k, v, s });
@@ -116,16 +121,38 @@ function without(rows, others) {
 export const inserted = (timeline) => timeline.map((rows, t) => without(rows, timeline[t - 1] ?? []));
 export const deleted = (timeline) => timeline.map((rows, t) => without(timeline[t - 1] ?? [], rows));
 
-/** A row is in a window if it took effect before the window closed. */
-export function hops(timeline, slide, size) {
-  const starts = Array.from({ length: 2 * HORIZON }, (_, index) => (index - HORIZON) * slide);
-  return timelineOf(
-    eventsOf(timeline).flatMap((event) =>
-      starts
-        .filter((start) => start <= event.own && event.t < start + size)
-        .map((start) => ({ ...valuesOf(event), window_start: start, window_end: start + size, t: start + size - 1 })),
-    ),
+const startsOf = (slide, offset) =>
+  Array.from({ length: 2 * HORIZON }, (_, index) => (index - HORIZON) * slide + offset);
+
+export function hopWindows(slide, size, offset = 0) {
+  return startsOf(slide, offset).map((start) => [start, start + size]);
+}
+
+export function cumulateWindows(step, size, offset = 0) {
+  return startsOf(size, offset).flatMap((start) =>
+    Array.from({ length: size / step }, (_, steps) => [start, start + (steps + 1) * step]),
   );
+}
+
+/** Each event with each of the windows that hold its own time. */
+function inWindows(timeline, windows) {
+  return eventsOf(timeline).flatMap((event) =>
+    windows
+      .filter(([start, end]) => start <= event.own && event.own < end)
+      .map(([start, end]) => ({ ...valuesOf(event), window_start: start, window_end: end, t: event.t })),
+  );
+}
+
+/** A row is in a window if it took effect before the window closed. */
+export function closedWindows(timeline, windows) {
+  const rows = inWindows(timeline, windows).filter(({ t, window_end: end }) => t < end);
+  return timelineOf(rows.map((row) => ({ ...row, t: row.window_end - 1 })));
+}
+
+/** With EMIT UPDATES, it is there from when it takes effect until `keep` after the window's end. */
+export function openWindows(timeline, windows, keep) {
+  const rows = inWindows(timeline, windows);
+  return INSTANTS.map((instant) => rows.filter(({ t, window_end: end }) => t <= instant && instant < end + keep));
 }
 
 export function sessions(timeline, gap) {

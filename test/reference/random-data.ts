@@ -46,7 +46,7 @@ export function randomData({ below, between, oneIn, pick }) {
     u: {
       rows: timed(true, () => ({ k: below(4), gone: oneIn(4) })),
       lateness: 0,
-      declaration: `TABLE $ (ts BIGINT, ${COLUMNS}, gone BOOLEAN, PRIMARY KEY (k)) ORDERED BY ts WITH (delete_when = 'gone', idle_timeout = '1 hour')`,
+      declaration: `TABLE $ (ts BIGINT, ${COLUMNS}, gone BOOLEAN, PRIMARY KEY (k)) ORDERED BY ts WITH (delete_when = 'gone', lateness = '0', idle_timeout = '1 hour')`,
     },
   };
 }

@@ -14,23 +14,50 @@ export function streamQueries({ choose, e, among, source, derived, relational, f
     return { sql: forWeir(sql), isEvents, timeline };
   }
 
+  function spelled(stream, name, keys, lengths) {
+    return oneIn(3)
+      ? `TABLE(${name}(TABLE ${stream.sql}${keys}, DESCRIPTOR(ts), ${lengths}))`
+      : `${name}(${stream.sql}${keys}, ts, ${lengths})`;
+  }
+
+  /** A call of TUMBLE, HOP or CUMULATE, and the bounds of its windows. */
+  function fixedWindows(stream) {
+    const [slide, size, steps] = [between(1, 5), between(1, 7), between(1, 3)];
+    const offset = oneIn(3) ? between(-4, 9) : 0;
+    const call = (name, ...lengths) => spelled(stream, name, '', offset === 0 ? lengths : [...lengths, offset]);
+    return among({
+      TUMBLE: () => [call('TUMBLE', size), reference.hopWindows(size, size, offset)],
+      HOP: () => [call('HOP', slide, size), reference.hopWindows(slide, size, offset)],
+      CUMULATE: () => [call('CUMULATE', slide, slide * steps), reference.cumulateWindows(slide, slide * steps, offset)],
+    });
+  }
+
+  function updated() {
+    const stream = anyStream();
+    const [[from, windows], keep] = [fixedWindows(stream), between(0, 9)];
+    const rows = derived(stream, from, false, (timeline) => reference.openWindows(timeline, windows, keep));
+    const keys = pick(from.includes('CUMULATE') ? ['window_end'] : ['window_start', 'window_end']);
+    const sql = pick([
+      `SELECT x.k, ${e.numberAggregate(['x'])} AS v, ${e.textAggregate(['x'])} AS s FROM $0 x GROUP BY x.k, ${keys}`,
+      `SELECT CAST(${keys} AS INT) AS k, ${e.numberAggregate(['x'])} AS v, MIN(x.s) AS s FROM $0 x WHERE ${e.condition(['x'])} GROUP BY ${keys} HAVING COUNT(*) < 4`,
+      `SELECT x.k, CAST(${keys} AS INT) AS v, x.s FROM $0 x GROUP BY x.k, x.s, ${keys}`,
+    ]);
+    return relational(`${sql}« EMIT UPDATES KEEP ${keep}¦»`, [rows], false, {
+      columns: 'k, v, s, window_start, window_end',
+    });
+  }
+
   function bucketed() {
     const stream = anyStream();
-    const [slide, size] = [between(1, 5), between(1, 7)];
-    const flink = oneIn(3);
-    const call = (name, keys, ...sizes) =>
-      flink
-        ? `TABLE(${name}(TABLE ${stream.sql}${keys}, DESCRIPTOR(ts), ${sizes}))`
-        : `${name}(${stream.sql}${keys}, ts, ${sizes})`;
-    const rows = among({
-      TUMBLE: () => derived(stream, call('TUMBLE', '', size), true, (timeline) => reference.hops(timeline, size, size)),
-      HOP: () =>
-        derived(stream, call('HOP', '', slide, size), true, (timeline) => reference.hops(timeline, slide, size)),
-      SESSION: () =>
-        derived(stream, call('SESSION', ' PARTITION BY k', size), true, (timeline) =>
-          reference.sessions(timeline, size),
-        ),
-    });
+    const closed = () => {
+      const [from, windows] = fixedWindows(stream);
+      return derived(stream, from, true, (timeline) => reference.closedWindows(timeline, windows));
+    };
+    const sessions = (gap) =>
+      derived(stream, spelled(stream, 'SESSION', ' PARTITION BY k', gap), true, (timeline) =>
+        reference.sessions(timeline, gap),
+      );
+    const rows = oneIn(3) ? among({ SESSION: () => sessions(between(1, 7)) }) : closed();
     const bounds = 'CAST(x.window_start * 3 + x.window_end AS INT)';
     const sql = pick([
       `SELECT x.k, ${e.numberAggregate(['x'])} AS v, ${e.textAggregate(['x'])} AS s FROM $0 x GROUP BY x.k, window_start, window_end`,
@@ -202,6 +229,7 @@ export function streamQueries({ choose, e, among, source, derived, relational, f
       'time bounds again': intervalJoin,
       'running OVER': running,
       buckets: bucketed,
+      'EMIT UPDATES': updated,
     });
   }
 

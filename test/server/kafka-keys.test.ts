@@ -149,7 +149,7 @@ describe.skipIf(!brokers)('the keys and timestamps of records', () => {
     await own.declare(
       'TABLE t (id INT PRIMARY KEY, ts TIMESTAMP) ORDERED BY ts',
       [],
-      [put('1', { id: 1, ts: 5 }), untimed(tombstone('1'))],
+      [put('1', { id: 1, ts: began - 1000 }), untimed(tombstone('1'))],
     );
     const queries = [
       await own.server.query('SELECT v, at, rowtime FROM s', { name: 'events' }),

@@ -98,7 +98,11 @@ function bindTableSource(source: TableSource, context: Context, preceding: Relat
       };
     }
     default:
-      return applyBucketing(bindTableSource(source.input, context, ONE_ROW), source, context);
+      return applyBucketing(
+        bindTableSource(source.input, { ...context, updates: undefined }, ONE_ROW),
+        source,
+        context,
+      );
   }
 }
 

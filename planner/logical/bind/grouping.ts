@@ -10,6 +10,7 @@ import { Aggregates } from './aggregates.js';
 import { ExpressionBinder } from './expressions.js';
 import type { Context, Scope } from './scope.js';
 import { Subqueries } from './subqueries.js';
+import type { Updates } from './updates.js';
 
 /** Without a window, an operator that gathers events covers all history, unless it gathers by their TUMBLE or HOP. */
 export function gathered(plan: Plan, keys: readonly Column[], history: boolean, grows = true): Plan {
@@ -79,13 +80,14 @@ export class Grouping {
   }
 
   /** `alwaysOneRow` is for a subquery that stands for a value, where SQL's COUNT of 0 must always be there. */
-  plan(alwaysOneRow: boolean, at: number): PlanOf<'aggregate'> {
+  plan(alwaysOneRow: boolean, at: number, updates?: Updates): PlanOf<'aggregate'> {
     const keys = distinctColumns([...this.keys.values()]);
     const aggregates = this.aggregates.calls;
     const keepsValues = aggregates.some(
       ({ fn, distinct }) => distinct || fn.startsWith('percentile') || fn === 'string_agg',
     );
     const rows = this.operands.addTo(this.subqueries.joinTo(this.input));
+    if (updates) return { kind: 'aggregate', ...updates.aggregate(rows, keys, this.context.columns), aggregates, at };
     const input = gathered(rows, keys, this.history, keys.length > 0 || keepsValues);
     if (keys.length > 0) return { kind: 'aggregate', input, keys, aggregates, at };
     if (!alwaysOneRow && isEvents(input)) return { kind: 'aggregate', input, keys, aggregates, at };

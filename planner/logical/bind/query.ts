@@ -21,7 +21,12 @@ const MAX_VALUES_ROWS = 1000;
 export function bindQuery(query: Query, around: Context, standsForValue = false): BoundQuery {
   if (around.depth > MAX_NESTING) throw tooComplex(query.at);
   const isOnline = query.body.kind === 'select' && query.body.online;
-  let context: Context = { ...around, depth: around.depth + 1, isOnline: around.isOnline || isOnline };
+  let context: Context = {
+    ...around,
+    updates: undefined,
+    depth: around.depth + 1,
+    isOnline: around.isOnline || isOnline,
+  };
   for (const each of query.with) context = { ...context, named: [{ ...each, context }, ...context.named] };
   const { body, orderBy } = query;
   const ordered =

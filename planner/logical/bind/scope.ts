@@ -6,7 +6,7 @@ import { type Environment, matches } from '../catalog.js';
 import type { Columns } from '../columns.js';
 import type { Column } from '../expr.js';
 import type { Knobs } from '../knobs.js';
-import type { Plan } from '../plan.js';
+import type { Hop, Plan } from '../plan.js';
 import type { Settings } from '../settings.js';
 import type { SortKey } from '../sort-keys.js';
 
@@ -53,6 +53,8 @@ export interface Context {
   readonly knobs: Knobs;
   /** The queries around a subquery. */
   readonly outer?: Scope;
+  /** While the FROM of a SELECT with EMIT UPDATES is bound: it collects the windows that this names. */
+  readonly updates?: { readonly windows: Hop[] };
   /** WITH queries, innermost first. */
   readonly named: readonly NamedQuery[];
   /** Collects the catalog names that the query reads. */

@@ -18,6 +18,7 @@ import { WindowFunctions } from './over.js';
 import { type BoundQuery, type Context, findField, NO_ARRIVAL, type Scope } from './scope.js';
 import { expandItems, type Item, partsOf, referencedItem } from './select-list.js';
 import { Subqueries } from './subqueries.js';
+import { Updates } from './updates.js';
 import { bindWhere } from './where.js';
 
 export function bindSelect(
@@ -30,12 +31,14 @@ export function bindSelect(
   if (select.online) checkOnline(select, order, context);
   const history = context.settings.default_window === 'history' && !namesWindow(select.from);
   const hints = hintsOf(select);
-  const from = select.from ? bindFrom(select.from, context, { history, hints }) : ONE_ROW;
+  const updates = select.updates && new Updates(select.updates);
+  const from = select.from ? bindFrom(select.from, { ...context, updates }, { history, hints }) : ONE_ROW;
   const scope: Scope = { fields: from.fields, outer: context.outer };
   let plan = bindWhere(from.plan, select.where, scope, context, history);
 
   const items = expandItems(select, from.fields);
   const grouping = isGrouped(select, order, context) ? new Grouping(plan, scope, context, history) : undefined;
+  updates?.check(from, grouping !== undefined);
   for (const key of select.groupBy) grouping?.addKey(groupKey(key, items, scope));
 
   const outerIds = idsOf(outerFields(context.outer));
@@ -78,7 +81,7 @@ export function bindSelect(
     grouping.requireGrouped([...used, ...havingSubqueries.correlated, ...subqueries.correlated], select.at);
     plan = filter(
       havingSubqueries.joinTo({
-        ...grouping.plan(standsForValue || !!estimates, select.at),
+        ...grouping.plan(standsForValue || !!estimates, select.at, updates),
         tasks: hints?.tasks,
         online: estimates?.online,
       }),

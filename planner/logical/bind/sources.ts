@@ -40,9 +40,10 @@ export function bindSource(source: Source, columns: Columns): Relation {
 
   if (source.kind === 'table') {
     const partitionBy = source.primaryKey.map((index) => declared[index]);
+    const version = source.timeColumn === undefined ? undefined : rowtime;
     const plan: Plan =
       partitionBy.length > 0
-        ? { kind: 'lastRows', input: scan, partitionBy, ties: order, size: 1, slide: 1, deleted }
+        ? { kind: 'lastRows', input: scan, partitionBy, ties: order, size: 1, slide: 1, deleted, version }
         : scan;
     return {
       plan,

@@ -1,18 +1,22 @@
-/** WINDOW, TUMBLE, HOP and SESSION. */
-import { formatDuration } from '../../sql/durations.js';
+/** WINDOW, TUMBLE, HOP, CUMULATE and SESSION. */
+import type { Interval } from '../../sql/durations.js';
 import { SqlError } from '../../sql/sql-error.js';
 import type { Bounds, Bucketing, Expression, Window } from '../../sql/syntax.js';
+import { hoppingWindow, inWindows } from '../bucket-windows.js';
 import { Operands } from '../columns.js';
-import { type Column, distinctColumns } from '../expr.js';
+import { type Column, call, distinctColumns, literal } from '../expr.js';
 import type { Amount, Knob } from '../knobs.js';
 import { type Hop, nodesOf, type Plan } from '../plan.js';
 import { clockOf, clocksOf, isEvents } from '../properties.js';
-import { granularity, hoppingWindow, rangeWindow } from '../time-windows.js';
-import { BIGINT, TIMESTAMP } from '../types.js';
+import { granularity, rangeWindow } from '../time-windows.js';
+import { BIGINT, TEXT, TIMESTAMP } from '../types.js';
 import { ExpressionBinder } from './expressions.js';
 import { type Context, type Relation, resolve, visible } from './scope.js';
 
 const MAX_HOPS = 10_000;
+const DAY = 86_400_000;
+const LONGEST_MONTH = 31 * DAY;
+const LONGEST_CLOCK_CHANGE = 2 * 3_600_000;
 
 export function applyWindow(input: Relation, window: Window, context: Context): Relation {
   const isOnlyGranularity = window.kind === 'now' && window.granularity !== undefined;
@@ -47,36 +51,65 @@ export function applyBucketing(input: Relation, bucketing: Bucketing, context: C
     throw notTheTime(input, bucketing);
   const type = time.type.kind === 'bigint' ? BIGINT : TIMESTAMP;
   const bounds = [context.columns.create('window_start', type), context.columns.create('window_end', type)] as const;
-  const plan: Plan =
-    bucketing.kind === 'session'
-      ? { kind: 'sessions', ...keyed(input, bucketing.partitionBy, context), time, gap: bucketing.size, bounds }
-      : hops(input.plan, time, bucketing, bounds, context);
   const kept = input.fields.filter((field) => !bounds.some(({ name }) => name === field.name.toLowerCase()));
   const fields = [...kept, ...bounds.map((column) => ({ name: column.name, column }))];
-  return {
-    plan,
-    fields,
-    arrival: { order: [time, ...input.arrival.order], unique: input.arrival.unique && bucketing.kind !== 'hop' },
-  };
+  const isOnce = bucketing.kind === 'tumble' || bucketing.kind === 'session';
+  const arrival = { order: [time, ...input.arrival.order], unique: input.arrival.unique && isOnce };
+  if (bucketing.kind === 'session') {
+    const gap = bucketing.size.millis;
+    return {
+      plan: { kind: 'sessions', ...keyed(input, bucketing.partitionBy, context), time, gap, bounds },
+      fields,
+      arrival,
+    };
+  }
+  const hop = { time, bounds, lead: clock.lead, ...lengthsOf(bucketing, context) };
+  if (!context.updates) return { plan: hoppingWindow(input.plan, hop, context.columns), fields, arrival };
+  context.updates.windows.push(hop);
+  return { plan: inWindows(input.plan, hop, context.columns), fields, arrival: { ...arrival, time } };
 }
 
-function hops(
-  input: Plan,
-  time: Column,
-  { kind, size, slide, at }: Bucketing,
-  bounds: Hop['bounds'],
-  context: Context,
-): Plan {
-  if (size / slide > MAX_HOPS) {
-    const hint = 'The slide comes before the size. For a smooth window use WINDOW(RANGE …).';
-    throw new SqlError('limit_exceeded', `This HOP puts each row in more than ${MAX_HOPS} windows.`, at, hint);
+function lengthsOf(
+  { kind, size, slide, zone, offset, at }: Bucketing,
+  { environment }: Context,
+): Pick<Hop, 'size' | 'slide' | 'grid'> {
+  const name = kind.toUpperCase();
+  const [whole, step] = [size, slide].map(({ millis, months }) => millis + months * LONGEST_MONTH);
+  if (whole / step > MAX_HOPS) {
+    const hint = `The ${kind === 'hop' ? 'slide' : 'step'} comes before the size. For a smooth window use WINDOW(RANGE …).`;
+    throw new SqlError('limit_exceeded', `This ${name} puts each row in more than ${MAX_HOPS} windows.`, at, hint);
   }
-  const window = hoppingWindow(
-    input,
-    { time, size, slide, bounds, lead: clockOf(input, time)?.lead ?? Infinity },
-    context.columns,
-  );
-  return kind === 'hop' ? window : { ...window, label: `TUMBLE ${formatDuration(size)}` };
+  const cumulates = kind === 'cumulate';
+  if (cumulates && !divides(slide, size)) {
+    const hint = "Write the step first, as in CUMULATE(s, ts, INTERVAL '1' HOUR, INTERVAL '1' DAY).";
+    throw new SqlError('invalid_query', 'The size of a CUMULATE must be a whole number of its steps.', at, hint);
+  }
+  if (kind === 'hop' && size.months > 0 && slide.millis % DAY !== 0)
+    throw new SqlError(
+      'invalid_query',
+      'A HOP of months slides by whole days or months.',
+      at,
+      'Give its size in DAYS.',
+    );
+  const local =
+    zone && environment.evaluate(call('timezone', TIMESTAMP, literal(zone.name, TEXT), literal(0, TIMESTAMP)));
+  if (zone && local?.kind === 'failure')
+    throw new SqlError(
+      'invalid_query',
+      `"${zone.name}" is not a time zone.`,
+      zone.at,
+      "Use a name like 'Europe/Paris', or an offset like '+05:30'.",
+    );
+  if (!cumulates && !zone && offset === 0 && size.months + slide.months === 0) return { size: whole, slide: step };
+  const change = zone ? LONGEST_CLOCK_CHANGE : 0;
+  const grid = { size, slide, cumulates, zone: zone?.name, offset };
+  return { size: whole + change, slide: step + (step < DAY && whole > step ? 0 : change), grid };
+}
+
+/** A month has whole days, so whatever divides a day divides it. */
+function divides(step: Interval, size: Interval): boolean {
+  if (step.months > 0) return size.months > 0 && size.months % step.months === 0;
+  return (size.months > 0 ? DAY : size.millis) % step.millis === 0;
 }
 
 function keyed(

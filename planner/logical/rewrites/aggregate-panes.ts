@@ -1,13 +1,13 @@
 /**
- * Aggregates a HOP in panes (Li and others, 2005): rows are summed up once for each slice of time that no window
+ * Aggregates a HOP or CUMULATE in panes (Li and others, 2005): rows are summed up once for each slice of time that no window
  * cuts, and only those sums are copied to the windows.
  */
 
 import { aggregateCall, argumentsOf, isDecomposable, mergingOf } from '../aggregate-calls.js';
+import { hoppingWindow, panesOf } from '../bucket-windows.js';
 import type { Columns } from '../columns.js';
 import { call, distinctColumns, type Expr, idsOf, substitute, usesAny } from '../expr.js';
 import { definitionsOf, type Plan, type PlanOf, project, transform } from '../plan.js';
-import { hoppingWindow, nextStep, ROW_START, shifted } from '../time-windows.js';
 import { BIGINT } from '../types.js';
 
 export function aggregatePanes(plan: Plan, columns: Columns): Plan {
@@ -39,9 +39,8 @@ function inPanes(node: PlanOf<'aggregate'>, columns: Columns): Plan | undefined 
   if (args.some(({ expr }) => usesAny(expr, bounds)) || windowKeys.some(({ expr }) => expr.kind !== 'column'))
     return undefined;
 
-  const length = greatestCommonDivisor(hop.size, hop.slide);
-  const floor = nextStep(shifted(hop.time, 1 - length), { every: length, phase: 0 });
-  const pane = columns.assign('pane', call('retype', hop.time.type, floor));
+  const { start, last, length } = panesOf(hop);
+  const pane = columns.assign('pane', call('retype', hop.time.type, start));
   const keyIds = idsOf(node.keys);
   const partials = node.aggregates.map((each) => ({ ...each, column: columns.like(each.column) }));
   const rows = aggregateCall(columns.create('rows', BIGINT), 'count');
@@ -51,7 +50,7 @@ function inPanes(node: PlanOf<'aggregate'>, columns: Columns): Plan | undefined 
       kind: 'retime',
       input: project(copies.input.input, [...plainKeys, ...args.filter(({ column }) => !keyIds.has(column.id)), pane]),
       label: 'event at the end of its pane',
-      start: nextStep(ROW_START, { every: length, phase: length - 1 }),
+      start: last,
       end: 'instant',
       reach: length,
     },
@@ -64,14 +63,11 @@ function inPanes(node: PlanOf<'aggregate'>, columns: Columns): Plan | undefined 
     ...hoppingWindow(panes, { ...hop, time: pane.column }, columns),
     hop: undefined,
     standsFor: rows.column,
+    pane: length,
   };
   return {
     ...node,
     input: project(windows, [...kept, ...windowKeys]),
     aggregates: node.aggregates.map((each, index) => mergingOf(each, partials[index].column)),
   };
-}
-
-function greatestCommonDivisor(a: number, b: number): number {
-  return b === 0 ? a : greatestCommonDivisor(b, a % b);
 }

@@ -9,6 +9,7 @@ import type { KafkaSettings } from './settings.js';
 
 const BYTES_PER_FETCH = 8 * 1024 * 1024;
 const BYTES_PER_PARTITION = { least: 256 * 1024, most: 4 * 1024 * 1024 };
+const ROUND_TRIP_MILLIS = 100;
 
 /** Which records were asked for. An offset means something only in the log of one leader of one topic. */
 export interface Asked {
@@ -19,6 +20,7 @@ export interface Asked {
 }
 
 export interface Fetched extends PartitionReply, Asked {
+  /** By the wall clock. An answer may have lain unread, so it is never later than the broker was told to answer. */
   readonly answeredAt: number;
 }
 
@@ -94,9 +96,10 @@ export class TopicClient {
     try {
       const address = layout.leaders[wanted[0].partition].address ?? noLeader(wanted[0].partition);
       const message = fetchRequest(layout, wanted, { waitMillis, bytes: BYTES_PER_FETCH, bytesEach });
+      const dueAt = Date.now() + waitMillis + ROUND_TRIP_MILLIS;
       return (await this.brokers.send(address, message, 'records')).map((reply) =>
         reply.errorCode === 0
-          ? { ...reply, ...asked(reply.partition), answeredAt: Date.now() }
+          ? { ...reply, ...asked(reply.partition), answeredAt: Math.min(Date.now(), dueAt) }
           : { ...asked(reply.partition), error: errorOf(reply) },
       );
     } catch (error) {

@@ -6,9 +6,9 @@ import { firstOffsetOf, generationOf, kafkaOffsetOf, LAST_GENERATION } from '../
 import type { Records } from '../../formats/records.js';
 import { QueryFailure } from '../../query-failure.js';
 import { type Admitted, admit } from '../../time/admission.js';
-import { type ClockState, StreamClock } from '../../time/stream-clock.js';
 import {
   type Delivery,
+  type Need,
   NO_NEWS,
   type Offsets,
   type Past,
@@ -19,7 +19,6 @@ import {
 } from '../reader.js';
 import { describeKafkaError, isRetriable, NoAnswer, typeOf } from './errors.js';
 import { LagGroups } from './lag-groups.js';
-import { Outages } from './outages.js';
 import { type Fetchers, ReadAhead } from './read-ahead.js';
 import { RegistryUnavailable } from './schema-registry.js';
 import type { KafkaSettings } from './settings.js';
@@ -36,24 +35,17 @@ const OVERDUE_MILLIS = 500;
 const GRACE_MILLIS = { endless: 1000, bounded: 30_000 };
 
 /** Before format 6, the cursor's offsets were the position's own, and it had nothing else but `lost`. */
-type TopicState = Partial<CursorState> & {
-  readonly clock: ClockState;
-  readonly shown: ReadonlyMap<number, number>;
-  readonly lost: number;
-};
+type TopicState = Partial<CursorState>;
 
 /** Reads every partition of a topic. With `bounded`, it stops where they ended when it first looked. */
 export class KafkaReader implements Reader {
   private readonly cursor: TopicCursor;
-  private readonly clock: StreamClock;
   private readonly share: TopicShare;
   private readonly ahead: ReadAhead;
   private readonly groups: LagGroups;
-  private readonly outages = new Outages();
-  private readonly saved?: TopicState;
   /** The partitions and generations that it has told of. */
   private announced = '';
-  private lastProgress = NO_NEWS;
+  private isStill = false;
   private lastRecordAt = performance.now();
   /** For each partition that has yet to answer, since when it has been asked. */
   private readonly askedAt = new Map<number, number>();
@@ -76,7 +68,6 @@ export class KafkaReader implements Reader {
   ) {
     const { position, decisions } = past;
     this.ahead = new ReadAhead(fetchers, settings.longBacklog);
-    this.saved = position?.state as TopicState | undefined;
     const reached = new Map<number, number>();
     for (const [partition, offset] of decisions.flatMap((each) => ('offsets' in each ? [...each.offsets] : []))) {
       const generation = generationOf(position?.offsets.get(partition) ?? 0);
@@ -86,52 +77,68 @@ export class KafkaReader implements Reader {
     this.cursor = new TopicCursor(topic.topic, settings, {
       start: topic.start,
       bounded: settings.bounded,
-      saved: position && { offsets: position.offsets, lost: 0, ...this.saved },
+      saved: position && { offsets: position.offsets, lost: 0, ...(position.state as TopicState) },
       reached,
       mayAdd: (partition) => this.mayAdd(partition),
     });
     this.groups = new LagGroups(this.cursor.client, settings.groups ?? []);
-    this.clock = new StreamClock(source, this.saved?.clock);
     this.share = shares?.of(source, settings.schemaRegistry) ?? new TopicShare(source, settings.schemaRegistry);
     this.share.join(decoded);
   }
 
-  async read(onlyHolding: boolean): Promise<Delivery> {
-    const { cursor, clock } = this;
+  async read({ partitions, isStill = false }: Need = {}): Promise<Delivery> {
+    const { cursor, settings } = this;
+    this.isStill = isStill;
     if (this.failures > 0) await sleep(Math.min(LONGEST_RETRY_MILLIS, 50 * 2 ** this.failures));
     if (this.isClosed) return NO_NEWS;
     let portions: Portion[] = [];
+    let hasChanged = false;
     try {
       await cursor.discover();
       // Where a partition starts is told before any of its rows.
-      if (!this.followPartitions()) portions = await this.next(onlyHolding);
+      hasChanged = this.followPartitions();
+      if (!hasChanged) portions = await this.next(partitions);
       [this.failures, this.failingSince] = [0, Infinity];
     } catch (error) {
       return this.failed(error);
     }
     // A fetch has shown that the topic is another, whose partitions are not known yet.
-    if (cursor.offsets.size === 0) return { ...NO_NEWS, watermark: this.lastProgress.watermark };
+    if (cursor.offsets.size === 0) return { ...NO_NEWS, unheard: 'all' };
     const now = Date.now();
-    const admitted = portions.flatMap((each) => (cursor.expects(each) ? this.take(each, now) : []));
+    const drained = new Map<number, number>();
+    const admitted = portions.flatMap((each) => {
+      if (!cursor.expects(each)) return [];
+      const { partition, nextOffset, endOffset, answeredAt } = each;
+      if (nextOffset >= Math.min(cursor.limitOf(partition), endOffset))
+        drained.set(partition, settings.bounded ? Infinity : answeredAt);
+      return this.take(each, now);
+    });
     const unheard = this.unheard();
     const problem = unheard.length > 0 ? (this.problem ?? this.share.problem) : undefined;
-    this.hold(unheard, problem);
-    const progress = clock.progress(now);
-    this.lastProgress = { ...NO_NEWS, ...progress };
     return {
-      ...progress,
+      ...NO_NEWS,
+      drained,
+      unheard,
+      isOutage: problem !== undefined && !settings.bounded,
+      isRemade: hasChanged && cursor.history.wasRemade,
+      areBrokerTimes: this.areBrokerTimes(portions),
       batches: admitted.map(({ batch }) => batch),
       rejects: admitted.flatMap(({ rejects }) => rejects),
       position: this.position,
-      certain: clock.certain,
       refusedAt: admitted.some(({ refused }) => refused) ? now : undefined,
       remarks: admitted.flatMap(({ remarks }) => remarks ?? []),
       lag: cursor.lag,
       caughtUp: cursor.isCaughtUp,
-      ended: cursor.isCaughtUp && this.settings.bounded === true,
+      ended: cursor.isCaughtUp && settings.bounded === true,
       problem,
       notice: this.notice,
     };
+  }
+
+  async ends(): Promise<Offsets> {
+    const { cursor } = this;
+    const ends = await cursor.presentEnds();
+    return new Map([...ends].map(([id, end]) => [id, firstOffsetOf(cursor.generations.get(id) ?? 0) + end]));
   }
 
   async close(): Promise<void> {
@@ -141,12 +148,12 @@ export class KafkaReader implements Reader {
   }
 
   private get position(): Position<TopicState> {
-    const { cursor, clock } = this;
+    const { cursor } = this;
     const { state } = cursor;
     const offsets = new Map(state.offsets);
     for (const [partition, generation] of cursor.generations)
       offsets.set(partition, firstOffsetOf(generation) + (offsets.get(partition) ?? 0));
-    return { offsets, state: { ...state, clock: clock.state, shown: clock.shown } };
+    return { offsets, state };
   }
 
   private get notice(): string | undefined {
@@ -178,9 +185,8 @@ export class KafkaReader implements Reader {
 
   /** How long a fetch may wait for records. Only a clock that is about to move needs frequent answers. */
   private get pollMillis(): number {
-    const { silent, live } = this.lastProgress;
     const quietMillis = performance.now() - this.lastRecordAt;
-    const wanted = silent && !live && quietMillis > LONGEST_POLL_MILLIS ? Infinity : quietMillis / 8;
+    const wanted = this.isStill && quietMillis > LONGEST_POLL_MILLIS ? Infinity : quietMillis / 8;
     if (wanted < LONGEST_POLL_MILLIS) return Math.round(Math.max(POLL_MILLIS, wanted));
     // All quiet topics answer on the same beat, so that they share their wake-ups and their writes to disk.
     return POLL_MILLIS + LONGEST_POLL_MILLIS - ((Date.now() + POLL_MILLIS) % LONGEST_POLL_MILLIS);
@@ -198,11 +204,10 @@ export class KafkaReader implements Reader {
     const problem =
       error instanceof RegistryUnavailable ? error.message : describeKafkaError(error, topic.topic, settings);
     const isExcused = mayPass && performance.now() - this.failingSince < this.graceMillis;
-    const { watermark } = this.lastProgress;
     const isOutage =
       !isExcused && !(error instanceof RegistryUnavailable) && typeOf(error) !== 'UNKNOWN_TOPIC_OR_PARTITION';
-    if (isOutage) this.hold([...this.clock.shown.keys()], problem);
-    return { ...NO_NEWS, watermark, notice: this.notice, problem: isExcused ? undefined : problem };
+    const news = { unheard: 'all', isOutage: isOutage && !settings.bounded } as const;
+    return { ...NO_NEWS, ...news, notice: this.notice, problem: isExcused ? undefined : problem };
   }
 
   /** An earlier run gave results without the partitions that it never saw, so a replay must pass those results first. */
@@ -213,9 +218,9 @@ export class KafkaReader implements Reader {
     return decisions.some((each) => 'offsets' in each && each.offsets.has(partition));
   }
 
-  /** Brings the clock's partitions into line with the cursor's, and gives whether anything has changed. */
+  /** Gives whether the partitions, or their generations, are others than it last told of. */
   private followPartitions(): boolean {
-    const { cursor, clock, earlierGenerations } = this;
+    const { cursor, earlierGenerations } = this;
     // A replay from before a truncation does not meet it, but must reach the decisions that were made after it.
     if (cursor.isCaughtUp) {
       for (const [partition, generation] of earlierGenerations) cursor.skipTo(partition, generation);
@@ -230,10 +235,6 @@ export class KafkaReader implements Reader {
       );
     this.announced = current;
     this.askedAt.clear();
-    if (cursor.history.wasRemade) this.outages.forget();
-    for (const partition of clock.shown.keys()) if (!cursor.offsets.has(partition)) clock.removePartition(partition);
-    for (const partition of cursor.offsets.keys())
-      clock.addPartition(partition, Date.now(), this.saved?.shown.get(partition));
     return true;
   }
 
@@ -244,16 +245,16 @@ export class KafkaReader implements Reader {
     return [...cursor.offsets.keys()].filter((each) => cursor.faults.has(each) || (askedAt.get(each) ?? due) < due);
   }
 
-  private hold(partitions: readonly number[], problem: string | undefined): void {
-    for (const partition of partitions) {
-      this.clock.unheard(partition);
-      if (problem && !this.settings.bounded) this.outages.note(partition, Date.now());
-    }
+  /** Whether the rows have their records' timestamps, and the broker wrote those. Nothing if there are no rows. */
+  private areBrokerTimes(portions: readonly Portion[]): boolean | undefined {
+    const { columns, timeColumn } = this.source;
+    const isAppendTime = portions.findLast(({ decoded }) => decoded)?.decoded?.isAppendTime;
+    return isAppendTime && (timeColumn === undefined || columns[timeColumn].metadata?.part === 'timestamp');
   }
 
-  private next(onlyHolding: boolean): Promise<Portion[]> {
-    const { cursor, clock, askedAt } = this;
-    const holding = [...cursor.offsets].filter(([partition]) => !onlyHolding || clock.isHolding(partition));
+  private next(needed: Need['partitions']): Promise<Portion[]> {
+    const { cursor, askedAt } = this;
+    const holding = [...cursor.offsets].filter(([partition]) => needed?.includes(partition));
     const offsets = new Map(holding.length > 0 ? holding : cursor.offsets);
     for (const partition of askedAt.keys()) if (!offsets.has(partition)) askedAt.delete(partition);
     for (const partition of offsets.keys()) if (!askedAt.has(partition)) askedAt.set(partition, performance.now());
@@ -281,8 +282,8 @@ export class KafkaReader implements Reader {
     return portions;
   }
 
-  private take({ partition, from, nextOffset, endOffset, answeredAt, decoded }: Portion, now: number): Admitted[] {
-    const { cursor, clock } = this;
+  private take({ partition, from, nextOffset, endOffset, decoded }: Portion, now: number): Admitted[] {
+    const { cursor } = this;
     const admitted: Admitted[] = [];
     if (decoded) {
       const { recordTimes, unseenColumns } = decoded;
@@ -296,18 +297,15 @@ export class KafkaReader implements Reader {
         judgedAt: earlierClock(decisions, partition, first + from),
         decisions,
       };
-      const { rejects, ...rest } = admit(this.source, records, arrival, clock);
+      const { rejects, ...rest } = admit(this.source, records, arrival);
       admitted.push({ ...rest, rejects: rejects.map((reject) => ({ ...reject, partition })) });
       // A tombstone has no fields.
       const hasFields = records.deleted?.subarray(0, records.size).includes(0) ?? records.size > 0;
       if (hasFields) this.unseenColumns = unseenByBoth(unseenColumns, this.unseenColumns);
       this.lastRecordAt = performance.now();
-      this.outages.read(partition, recordTimes[records.size - 1], now);
     }
     cursor.move(partition, nextOffset, endOffset);
     this.askedAt.delete(partition);
-    if (nextOffset >= Math.min(cursor.limitOf(partition), endOffset) && this.outages.drained(partition, now))
-      clock.drained(partition, this.settings.bounded ? Infinity : answeredAt);
     return admitted;
   }
 }

@@ -43,6 +43,8 @@ export class KafkaRecords {
   byteLength = 0;
   /** Past every whole batch that was fetched, even one that compaction or a transaction has left empty. */
   nextOffset: number;
+  /** Whether the broker wrote the timestamps of the last batch. */
+  isAppendTime = false;
   offset = 0;
   timestamp = 0;
   /** Positions in the bytes that `copyTo` filled. A negative length is null. */
@@ -83,7 +85,8 @@ export class KafkaRecords {
         throw new Error(`the batch at offset ${baseOffset} is damaged`);
       const records = decompress(attributes & CODEC, entry.subarray(BATCH_HEADER_BYTES));
       if (!(count > 0 && count <= records.length)) throw new Error(`the batch at offset ${baseOffset} is damaged`);
-      const [form, time] = attributes & APPEND_TIME ? (['untimed', 35] as const) : (['timed', 27] as const);
+      this.isAppendTime = (attributes & APPEND_TIME) !== 0;
+      const [form, time] = this.isAppendTime ? (['untimed', 35] as const) : (['timed', 27] as const);
       this.add({ records, count, baseOffset, baseTime: longAt(entry, time), form });
     }
   }

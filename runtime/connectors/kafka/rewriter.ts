@@ -64,12 +64,12 @@ export class Rewriter {
         return [{ offset, json: this.deletedKey(record, partition), deletesAt: timestamp, isTombstone: true }];
       const json = this.source.format.format === 'avro' ? this.avroJson(value) : textOf(value);
       const { after, deleted, source, unchanged }: ChangeEvent = this.debezium?.event(json) ?? { after: json };
-      const deletesAt = Number((source && jsonMember(source, 'ts_ms')) ?? Number.NaN) || timestamp;
+      const madeAt = Number((source && jsonMember(source, 'ts_ms')) ?? Number.NaN) || timestamp;
       const whole = (row: string): string => this.withMetadata(row, record, partition, source);
       const keyOf = (): string | undefined => this.keyColumns(record);
       const texts: TextRecord[] = [];
-      if (deleted) texts.push({ offset, json: whole(deleted), deletesAt, keyOf });
-      if (after !== undefined) texts.push({ offset, json: whole(after), keyOf, unchanged });
+      if (deleted) texts.push({ offset, json: whole(deleted), deletesAt: madeAt, madeAt, keyOf });
+      if (after !== undefined) texts.push({ offset, json: whole(after), madeAt, keyOf, unchanged });
       return texts;
     } catch (error) {
       this.noteMissing(error, offset);

@@ -178,6 +178,21 @@ export class TopicCursor {
     return [...fetched.values()].filter((each) => this.expects(each));
   }
 
+  /** Where the committed records of its partitions end now. A topic that is gone has none. */
+  async presentEnds(): Promise<Offsets> {
+    const { client, layout, offsets } = this;
+    try {
+      return layout ? await client.offsets(layout, [...offsets.keys()], 'latest') : new Map();
+    } catch (error) {
+      if (typeOf(error) !== 'UNKNOWN_TOPIC_OR_PARTITION') throw error;
+      await client.layout().then(
+        () => Promise.reject(error),
+        (other) => typeOf(other) === 'UNKNOWN_TOPIC_OR_PARTITION' || Promise.reject(other),
+      );
+      return new Map();
+    }
+  }
+
   /** Follows an earlier run, which met a truncation that cannot be seen any more. */
   skipTo(partition: number, generation: number): void {
     if (generation <= (this.generations.get(partition) ?? 0)) return;

@@ -14,8 +14,9 @@ import { UnspelledKeys } from './unspelled-keys.js';
 
 export interface Decoded<Rows = Records> {
   readonly records: Rows;
-  /** For each row, the timestamp of its record. */
+  /** For each row, the timestamp of its record. In a table of Debezium's without times, it is when the change was made. */
   readonly recordTimes: Float64Array;
+  readonly isAppendTime: boolean;
   /** The declared columns that its decoder has yet to see a field for. */
   readonly unseenColumns: readonly string[];
 }
@@ -43,7 +44,7 @@ export class DamagedRecords extends Error {
 
 const NO_KEY = Buffer.alloc(0);
 
-type Rows = Omit<Decoded<PackedRecords>, 'unseenColumns'>;
+type Rows = Omit<Decoded<PackedRecords>, 'unseenColumns' | 'isAppendTime'>;
 
 export class TopicDecoder {
   private readonly rewriter: Rewriter;
@@ -85,7 +86,10 @@ export class TopicDecoder {
       : this.keys
         ? this.keyedInPlace(records, partition, end, this.keys)
         : this.inPlace(records, partition, end);
-    return { ...portion, decoded: { ...rows, unseenColumns: this.decoder.unseenColumns } };
+    return {
+      ...portion,
+      decoded: { ...rows, isAppendTime: records.isAppendTime, unseenColumns: this.decoder.unseenColumns },
+    };
   }
 
   private inPlace(fetched: KafkaRecords, partition: number, end: number): Rows {
@@ -148,15 +152,17 @@ export class TopicDecoder {
     const all = fetched.copies(end);
     await rewriter.prepare(all);
     const byOffset = new Map(all.map((record) => [record.offset, record]));
-    const records = decodeTexts(
-      this.decoder,
-      all.flatMap((record) => rewriter.rewrite(record, partition)),
-    );
+    const texts = all.flatMap((record) => rewriter.rewrite(record, partition));
+    const records = decodeTexts(this.decoder, texts);
     const ofRows = Array.from(records.offsets, (offset) => byOffset.get(offset) as KafkaRecord);
     this.keys?.clear();
     for (const { key, value } of ofRows) this.keys?.add(key ?? NO_KEY, 0, key?.length ?? -1, value === null);
     const keys = this.keys?.column(records, (_, row) => this.spelledBy(ofRows[row], partition));
-    const recordTimes = Float64Array.from(ofRows, ({ timestamp }) => timestamp);
+    const { format, timeColumn } = this.decoder.source;
+    const isMade = format.envelope !== undefined && timeColumn === undefined;
+    // Debezium's tombstone only follows a deletion, and so has no time of its own.
+    const made = new Map(isMade ? texts.map((text) => [text.offset, 'madeAt' in text ? text.madeAt : 0]) : []);
+    const recordTimes = Float64Array.from(ofRows, ({ offset, timestamp }) => made.get(offset) ?? timestamp);
     return { records: packRecords({ ...records, keys, findings: rewriter.takeFindings() }), recordTimes };
   }
 }

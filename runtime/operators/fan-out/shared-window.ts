@@ -5,6 +5,7 @@ import { type Column, layoutOf, type NumberColumn } from '../../batch/column.js'
 import { RowStore } from '../../state/row-store.js';
 import { TimeQueue } from '../../state/time-queue.js';
 import { Floats } from '../../state/vectors.js';
+import { missReporter } from '../calculate.js';
 import type { Operator, OperatorContext } from '../operator.js';
 import { PredicateIndex } from './predicate-index.js';
 
@@ -84,7 +85,8 @@ export class SharedWindow implements Operator {
   }
 
   /** Goes on until the output is full, and gives the next row. */
-  private fill({ size, start, weight, columns }: Batch, from: number): number {
+  private fill(batch: Batch, from: number): number {
+    const { size, start, weight, columns } = batch;
     const { output, queue, index, rows } = this;
     const [keys, heldKeys] = [index.keysOf(columns), index.keysOf(rows.columns)];
     let row = from;
@@ -98,7 +100,7 @@ export class SharedWindow implements Operator {
         const slot = rows.add(columns, row);
         this.weights.set(slot, weight[row]);
         this.keepUntil(slot, end);
-      } else if (index.from < index.to && this.bornAt(columns, row) < start[row]) this.miss(columns, row);
+      } else if (index.from < index.to && this.bornAt(columns, row) < start[row]) this.miss(batch, row);
       row++;
     }
     return row;
@@ -153,9 +155,10 @@ export class SharedWindow implements Operator {
     return ownTime === undefined ? 0 : (columns[ownTime] as NumberColumn).values[row];
   }
 
-  private miss(columns: readonly Column[], row: number): void {
-    const { standsFor } = this.spec;
-    this.context.missedWindow(standsFor === undefined ? 1 : (columns[standsFor] as NumberColumn).values[row]);
+  private miss(batch: Batch, row: number): void {
+    const { standsFor, types } = this.spec;
+    const rows = standsFor === undefined ? 1 : (batch.columns[standsFor] as NumberColumn).values[row];
+    missReporter(batch, types, this.context)(row, this.bornAt(batch.columns, row), rows);
   }
 
   private emit(columns: readonly Column[], row: number, time: number, weight: number, id: number): void {

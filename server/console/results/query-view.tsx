@@ -2,7 +2,7 @@
 import type { JSX } from 'preact';
 import { useRef, useState } from 'preact/hooks';
 import type { Client } from '../../client/client.js';
-import { counted, timeText, whyEmpty } from '../../client/display.js';
+import { counted, latenessNotes, timeText, whyEmpty } from '../../client/display.js';
 import type { LiveRows } from '../../client/live-rows.js';
 import type { RemoteQuery } from '../../client/remote-query.js';
 import type { QueryStatus, Rejects, SortKey } from '../../client/types.js';
@@ -25,15 +25,21 @@ interface Props {
 interface Report {
   readonly status: QueryStatus;
   readonly rejects: Rejects['rejects'];
+  readonly missed: number;
 }
 
 async function reportOn(client: Client, query: RemoteQuery): Promise<Report> {
   const status = await query.status();
   // What a request to an embedded stream had rejected never reaches the query, so only the stream counts it.
   const lists = await Promise.all([query.rejects(), ...status.inputs.map(({ name }) => client.rejects(name))]);
-  const setAside = lists.reduce((sum, { count }) => sum + count, 0);
-  const inputs = status.inputs.map((input, index) => ({ ...input, setAside: lists[index + 1].count }));
-  return { status: { ...status, inputs, setAside }, rejects: lists.flatMap(({ rejects }) => rejects) };
+  const aside = lists.map(({ count, missed = 0 }) => count - missed);
+  const setAside = aside.reduce((sum, count) => sum + count, 0);
+  const inputs = status.inputs.map((input, index) => ({ ...input, setAside: aside[index + 1] }));
+  // A source also lists the rows that other queries have missed.
+  const rejects = lists.flatMap((list, index) =>
+    index === 0 ? list.rejects : list.rejects.filter(({ missed }) => !missed),
+  );
+  return { status: { ...status, inputs, setAside }, rejects, missed: lists[0].missed ?? 0 };
 }
 
 function stateOf(live: LiveRows | undefined, isStopped: boolean): string {
@@ -46,7 +52,7 @@ export function QueryView({ client, query, isStopped }: Props): JSX.Element {
   const last = useRef<Report | undefined>(undefined);
   const polled = usePolled(async () => (isStopped ? last.current : reportOn(client, query)), [query, isStopped]);
   last.current = polled.value ?? last.current;
-  const { status, rejects = [] } = last.current ?? {};
+  const { status, rejects = [], missed = 0 } = last.current ?? {};
   const [tab, setTab] = useState<(typeof TABS)[number]>('Table');
   const [order, setOrder] = useState<SortKey>();
   const { kind, columns } = query;
@@ -74,8 +80,18 @@ export function QueryView({ client, query, isStopped }: Props): JSX.Element {
           {warning}
         </p>
       ))}
+      {status && state === 'live' && (
+        <p class="note quiet">
+          {[...(rows.length > 0 && status.waiting ? [status.waiting.reason] : []), ...latenessNotes(status)].join(' ')}
+        </p>
+      )}
       <div class="bar">
-        <Tabs names={TABS} chosen={tab} onChoose={(name) => setTab(name)} badges={{ 'Set aside': status?.setAside }} />
+        <Tabs
+          names={TABS}
+          chosen={tab}
+          onChoose={(name) => setTab(name)}
+          badges={{ 'Set aside': (status?.setAside ?? 0) + missed }}
+        />
         <span class="grow quiet summary">
           {counted(rows.length, kind === 'events' ? 'event' : 'row')} {timeText(live?.time ?? null)}
         </span>

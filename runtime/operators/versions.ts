@@ -1,0 +1,69 @@
+/** Keeps an older version of a table's row from replacing a newer one, or from coming back after its deletion. */
+import type { Column, NumberColumn } from '../batch/column.js';
+import type { Durable } from '../memory/durable.js';
+import type { KeyedQueues } from '../state/keyed-queues.js';
+import { TimeQueue } from '../state/time-queue.js';
+import { Floats } from '../state/vectors.js';
+import { DAY } from '../values/timestamps.js';
+
+/** For so long a deleted key stays in the table, without a row. */
+const REMEMBERED = DAY;
+
+export class Versions implements Durable {
+  readonly saved = ['deletions', 'forgottenAt', 'forgetting'];
+  /** For each key without a row, the version that deleted it, and when the key goes. */
+  private readonly deletions = new Floats();
+  private readonly forgottenAt = new Floats();
+  private readonly forgetting = new TimeQueue();
+
+  /** `ties` are the row's partition, if it has one, and its offset. A deletion that has no version has Infinity. */
+  constructor(
+    private readonly queues: KeyedQueues,
+    private readonly version: number,
+    private readonly ties: readonly number[],
+  ) {}
+
+  /** Whether the key, which is in the table, has had a later change than this. */
+  isStale(key: number, columns: readonly Column[], row: number): boolean {
+    const { queues, version, ties } = this;
+    const given = valueAt(columns, version, row);
+    if (queues.size(key) === 0) return given === Infinity || given < this.deletions.values[key];
+    const [stored, slot] = [queues.rows.columns, queues.first(key)];
+    if (given < Infinity) return given < valueAt(stored, version, slot);
+    // Such a deletion may take effect after a row that was written later.
+    const [partition, offset] = ties.map((tie) => valueAt(stored, tie, slot) - valueAt(columns, tie, row));
+    return partition === 0 && offset > 0;
+  }
+
+  /** Gives whether the key is to stay, after this row has deleted it at `time`. */
+  remember(key: number, columns: readonly Column[], row: number, time: number): boolean {
+    const version = valueAt(columns, this.version, row);
+    if (version < Infinity) this.keep(key, version, time + REMEMBERED);
+    else this.forgottenAt.set(key, Number.NaN);
+    return version < Infinity;
+  }
+
+  forgetThrough(time: number): void {
+    const { queues, forgetting, forgottenAt } = this;
+    while (forgetting.earliest <= time) {
+      const [due, key] = [forgetting.earliest, forgetting.pop()];
+      if (forgottenAt.values[key] !== due) continue;
+      forgottenAt.values[key] = Number.NaN;
+      if (queues.size(key) === 0) queues.keys.remove(key);
+    }
+  }
+
+  adopt(from: Versions, theirs: number, key: number): void {
+    if (this.queues.size(key) === 0) this.keep(key, from.deletions.values[theirs], from.forgottenAt.values[theirs]);
+  }
+
+  private keep(key: number, version: number, until: number): void {
+    this.deletions.set(key, version);
+    this.forgottenAt.set(key, until);
+    this.forgetting.push(until, key);
+  }
+}
+
+function valueAt(columns: readonly Column[], column: number, row: number): number {
+  return (columns[column] as NumberColumn).values[row];
+}
