@@ -13,7 +13,7 @@ import { type Recent, RecentRows } from '../statistics/recent-rows.js';
 import type { Task } from '../tasks/task.js';
 import { columnsToDecode, FACTS, factOf } from '../time/admission.js';
 import type { SavedSource, SourceClock } from '../time/source-clock.js';
-import { type LateCounts, LateRows } from './late-rows.js';
+import { LateRows, type SavedLateRows } from './late-rows.js';
 import { checkTimes } from './misread-times.js';
 import { RemarkLog, type SavedRemarks } from './remark-log.js';
 import { RowsByKey } from './rows-by-key.js';
@@ -43,7 +43,7 @@ export interface SavedInput extends SavedSource {
   readonly notice?: string;
   /** None of these is there before format 6. */
   readonly firstOffsets?: number;
-  readonly lateCounts?: LateCounts;
+  readonly lateRows?: SavedLateRows;
   readonly remarks?: SavedRemarks;
   readonly rowsByKey?: unknown;
   readonly rows: {
@@ -109,7 +109,7 @@ export class Input {
       this.notice = saved.notice;
     }
     this.remarks = new RemarkLog(index, clock.decisions, saved?.remarks);
-    this.lateRows = new LateRows(source, decoded, saved?.lateCounts);
+    this.lateRows = new LateRows(source, decoded, saved?.lateRows);
     if (source.connector.kind === 'kafka' && source.primaryKey.length > 0)
       this.rowsByKey = new RowsByKey(source, decoded, (subject, warning) => this.remarks.warn(subject, warning));
     if (this.rowsByKey && saved?.rowsByKey) restoreState(this.rowsByKey, saved.rowsByKey);
@@ -206,8 +206,8 @@ export class Input {
     const retained = latest.retains > 0 ? { from: latest.from, runs: latest.buffer.runs.map(packedBytes) } : undefined;
     const rows = { fields, pending: pending.runs.map(packedBytes), retained };
     const [held, remarks, rowsByKey] = [this.held.map(packedBytes), this.remarks.save(), saveState(this.rowsByKey)];
-    const lateCounts = this.lateRows.save();
-    return { ...this.clock.save(), counts, held, notice, firstOffsets, lateCounts, remarks, rowsByKey, rows };
+    const lateRows = this.lateRows.save();
+    return { ...this.clock.save(), counts, held, notice, firstOffsets, lateRows, remarks, rowsByKey, rows };
   }
 
   recent(time: number): Recent | undefined {

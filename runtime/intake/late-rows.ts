@@ -5,14 +5,16 @@
 import type { Source } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import type { NumberColumn } from '../batch/column.js';
-import { compacted } from '../batch/packing.js';
+import { compacted, packedBytes, unpackBytes } from '../batch/packing.js';
 import type { Reject } from '../formats/records.js';
 import type { Miss } from '../operators/operator.js';
 import { factOf, placeOf } from '../time/admission.js';
 
-const MOST_KEPT = 20_000;
+const [MOST_KEPT, MOST_SAVED] = [20_000, 1000];
 
-export interface LateCounts {
+export interface SavedLateRows {
+  /** The latest, which may have yet to reach their windows. */
+  readonly runs: readonly Uint8Array[];
   readonly mostLate: number;
   /** The lateness with which none would have been late. */
   readonly neededLateness: number;
@@ -40,14 +42,22 @@ export class LateRows {
   constructor(
     private readonly source: Source,
     private readonly decoded: readonly number[],
-    saved?: LateCounts,
+    saved?: SavedLateRows,
   ) {
-    Object.assign(this, saved);
+    const { runs = [], ...counts } = saved ?? {};
+    Object.assign(this, counts);
+    for (const run of runs) this.keep(unpackBytes(run));
   }
 
-  save(): LateCounts {
+  save(): SavedLateRows {
     const { mostLate, neededLateness, hasPaused } = this;
-    return { mostLate, neededLateness, hasPaused };
+    let room = MOST_SAVED;
+    const runs = this.kept.toReversed().flatMap((batch) => {
+      const count = Math.min(room, batch.size);
+      room -= count;
+      return count > 0 ? [packedBytes(batch.slice(batch.size - count, batch.size))] : [];
+    });
+    return { runs: runs.reverse(), mostLate, neededLateness, hasPaused };
   }
 
   /** Takes rows that have been placed under the lateness `inForce`, and gives those that are late, if any. */
@@ -70,9 +80,7 @@ export class LateRows {
     this.latest.set(partition, latest);
     if (!isAnyLate) return undefined;
     const late = compacted(batch.filter((row) => times[row] < start[row]));
-    this.kept.push(late);
-    this.size += late.size;
-    while (this.size - this.kept[0].size >= MOST_KEPT) this.size -= this.kept.splice(0, 1)[0].size;
+    this.keep(late);
     return late;
   }
 
@@ -102,6 +110,13 @@ export class LateRows {
   describe(batch: Batch, row: number): LateRow {
     const place = placeOf(this.source, this.decoded, batch, row);
     return { time: this.ownTimes(batch)[row], start: batch.start[row], place };
+  }
+
+  private keep(late: Batch): void {
+    const { kept } = this;
+    kept.push(late);
+    this.size += late.size;
+    while (this.size - kept[0].size >= MOST_KEPT || kept.length > MOST_SAVED) this.size -= kept.splice(0, 1)[0].size;
   }
 
   /** A named query passes a late row on with its own time in a column. */

@@ -320,7 +320,7 @@ export class StreamClock {
 
   private get keepsPace(): boolean {
     const { onSilence } = this.rules;
-    return onSilence ? onSilence === 'advance' : this.live;
+    return onSilence ? onSilence === 'advance' && this.latest > -Infinity : this.live;
   }
 
   private get wait(): number {

@@ -55,25 +55,30 @@ export class RejectList {
     return [...this.first, ...this.latest];
   }
 
-  /** All that it keeps, as users see it. */
-  async listed(): Promise<Rejects> {
+  /** All that it keeps, as users see it. A checkpoint may have a row whose values only its source's list got whole. */
+  async listed(sources: readonly RejectList[] = []): Promise<Rejects> {
     await Promise.race([this.completing, sleep(LOOK_UP_MILLIS, undefined, { ref: false })]);
-    const missed = [...this.missed.values()].map((reject) => ({ ...reject, missed: true }) as const);
+    const wholeOf = (key: string): string | undefined =>
+      sources.map((each) => each.missed.get(key)?.record).find(Boolean);
+    const missed = [...this.missed].map(
+      ([key, reject]) =>
+        ({ ...reject, record: (reject.isPartial && wholeOf(key)) || reject.record, missed: true }) as const,
+    );
     const rejects = [...this.kept, ...missed].map(({ isPartial: _, ...reject }) => reject);
     return { count: this.count + this.missedCount, missed: this.missedCount || undefined, rejects };
   }
 
   /** Their values may still be completed in place, until `whole`. */
   addMissed(rows: readonly Missed[], whole?: Promise<unknown>): void {
-    const { missed, missedCount } = this;
-    for (const { key, reject, lateBy } of rows) {
-      if (missed.has(key)) continue;
+    const { missed } = this;
+    const fresh = rows.filter(({ key }) => missed.get(key)?.isPartial ?? !missed.has(key));
+    if (fresh.length === 0) return;
+    for (const { key, reject, lateBy } of fresh) {
+      if (!missed.has(key)) this.missedCount++;
       missed.set(key, reject);
-      this.missedCount++;
       this.mostLateBy = Math.max(this.mostLateBy, lateBy);
     }
     for (const key of missed.keys()) if (missed.size <= MOST_MISSED || !missed.delete(key)) break;
-    if (this.missedCount === missedCount) return;
     this.writeSoon();
     if (whole) this.awaitValues(whole);
   }

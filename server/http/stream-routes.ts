@@ -33,7 +33,11 @@ export function streamRoutes(app: FastifyInstance, service: Service): void {
 
   app.get('/v1/streams/:name', (request) => describeStream(service, findStream(catalog, nameIn(request))));
 
-  app.get('/v1/streams/:name/rejects', (request) => findStream(catalog, nameIn(request)).rejects.listed());
+  app.get('/v1/streams/:name/rejects', (request) => {
+    const entry = findStream(catalog, nameIn(request));
+    const sources = entry.kind === 'query' ? catalog.originsOf(entry.result.plan.sources) : [];
+    return entry.rejects.listed(sources.map(({ rejects }) => rejects));
+  });
 
   app.get('/v1/streams/:name/sample', async (request, reply) => {
     const entry = findStream(catalog, nameIn(request));

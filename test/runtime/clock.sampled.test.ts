@@ -1,4 +1,5 @@
 /** The contract's rules of time, under a virtual clock. CLOCK_CASES and RANDOM_SEED choose another run, and CLOCK_CASE one case. */
+import { setImmediate } from 'node:timers/promises';
 import { afterAll, expect, test } from 'vitest';
 import { RejectList } from '../../server/catalog/reject-list.js';
 import { warningsOfMissed } from '../../server/runs/missed-rows.js';
@@ -74,12 +75,9 @@ function checkCase(seed, seen) {
   ).toEqual([]);
   const lost = due.filter((row) => starts.get(row.id) >= endOf(row));
   expect(inWindow).toBe(due.length - lost.length);
-  // A row that was still waiting at a checkpoint is described by the operator alone, which here gives no values.
-  const described = new Set(
-    missed.map(({ reject, time }) => (reject.record ? JSON.parse(reject.record).id : `at ${time}`)),
-  );
+  const described = new Set(missed.map(({ reject }) => reject.record && JSON.parse(reject.record).id));
   expect(
-    lost.filter(({ id, time }) => !described.has(id) && !(restores > 0 && described.has(`at ${time}`))),
+    lost.filter(({ id }) => !described.has(id)),
     'rows that vanished',
   ).toEqual([]);
   const rejects = new RejectList();
@@ -93,12 +91,15 @@ function checkCase(seed, seen) {
   });
 }
 
-test(`in ${CASES} cases, protected rows are in their windows, others among the rejects, all windows close, and crashes change nothing`, () => {
+test(`in ${CASES} cases, protected rows are in their windows, others among the rejects, all windows close, and crashes change nothing`, {
+  timeout: 60_000 + 100 * CASES,
+}, async () => {
   const seen = { rows: 0, safe: 0, lost: 0, restores: 0 };
   const only = process.env.CLOCK_CASE;
   for (const seed of only ? [Number(only)] : Array.from({ length: CASES }, (_, number) => SEED * 1_000_003 + number))
     try {
       checkCase(seed, seen);
+      await setImmediate();
     } catch (error) {
       error.message = `seed ${seed}: ${error.message}`;
       throw error;

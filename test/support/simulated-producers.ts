@@ -45,7 +45,7 @@ function drawProducer(choose, partition, holdUps, isPlain) {
   return rows;
 }
 
-function drawSource(choose, isKafka, outages) {
+export function drawSource(choose, isKafka, outages) {
   const { between, oneIn, pick, below } = choose;
   const partitions = isKafka ? pick([1, 1, 2, 3]) : 1;
   const holdUps = outages.filter(({ kind }) => (kind === 'broker') === isKafka);
@@ -94,6 +94,7 @@ export function protectedRows({ sources, outages }) {
     );
   const readBy = (time) => (outages.find(({ from, to }) => time >= from - SLACK && time < to)?.to ?? time) + SLACK;
   const sane = sources.flatMap(({ rows }) => rows).filter(({ isWild }) => !isWild);
+  const shortestWait = Math.min(...sources.map(({ wait }) => wait));
   const latestBy = (time) => Math.max(...sane.filter(({ written }) => written <= time).map((row) => row.time));
   return sources.flatMap(({ partitions, rows: all, lateness, wait }) => {
     const rows = all.filter(({ isWild }) => !isWild);
@@ -108,7 +109,7 @@ export function protectedRows({ sources, outages }) {
         const moment = readBy(row.written);
         if (attended(heardAt, moment) >= wait) {
           const byOthers = latestBy(moment) + 1 - (mayLookLikeReplay ? 0 : (lateness ?? 0));
-          passed = Math.max(passed, byOthers, moment + MOST_DRIFT + 1 - wait - (lateness ?? 0));
+          passed = Math.max(passed, byOthers, moment + MOST_DRIFT + 1 - shortestWait - (lateness ?? 0));
         }
         heardAt = row.written;
         const isHeldUp = isKnownLive && row.written > row.due;
