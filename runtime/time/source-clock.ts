@@ -3,6 +3,7 @@ import type { Source } from '../../planner/physical/plan.js';
 import { type Decision, Floors, isAhead } from '../checkpoint/decisions.js';
 import type { Offsets, Position } from '../checkpoint/position.js';
 import type { News, Progress, RowTimes } from './progress.js';
+import { dependsOnPatience } from './rules.js';
 import type { ClockState } from './stream-clock.js';
 import { TableSync } from './table-sync.js';
 import { KeptTiming, needsClock, ReadTiming, type Timing } from './timing.js';
@@ -141,14 +142,16 @@ export class SourceClock {
     if (position && !this.position) this.decide({ kind: 'opened', source, position });
     else if (position && offsets.size > before.size) this.recordFloor(floor, offsets);
     this.timing.follow(offsets, now);
-    this.revise(offsets, now);
+    // The rows alone may no longer give the watermark that it has.
+    if (this.revise(offsets, now) && floor > -Infinity) this.recordFloor(floor, offsets);
   }
 
   /** When each row takes effect. A stream that was silent may have been led past their times, up to `watermark`. */
   placeEvents(rows: RowTimes, watermark: number, now: number): Float64Array {
     const { size, times } = rows;
     const stamped = this.timing.stamp(rows, now);
-    const least = Math.max(watermark, this.floor);
+    // A log's clock for patient queries may be behind what its other clock has promised.
+    const least = Math.max(watermark, this.floor, dependsOnPatience(this.source) ? this.progress.watermark : -Infinity);
     let punctual = 0;
     while (punctual < size && stamped[punctual] >= least) punctual++;
     if (punctual === size && !this.floors) return stamped;
@@ -219,9 +222,11 @@ export class SourceClock {
     this.decide({ kind: 'floor', source: this.index, offsets, time });
   }
 
-  private revise(offsets: Offsets, now: number): void {
+  /** Gives whether its leniency has changed. */
+  private revise(offsets: Offsets, now: number): boolean {
     const leniency = this.isReplaying || this.isTimeless ? undefined : this.timing.revise(now);
     if (leniency) this.judge({ kind: 'leniency', source: this.index, offsets, leniency });
+    return leniency !== undefined;
   }
 
   private judge(decision: Decision): void {

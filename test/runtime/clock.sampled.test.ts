@@ -8,7 +8,7 @@ import { openEngine } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
 import { caseCount, SEED } from '../support/sampling.js';
 import { Simulation, windowOf } from '../support/simulated-intake.js';
-import { drawScenario, protectedRows } from '../support/simulated-producers.js';
+import { drawScenario, protectedRows, START } from '../support/simulated-producers.js';
 
 const CASES = caseCount('CLOCK_CASES', 500, 10_000);
 const WINDOW = 1000;
@@ -56,9 +56,7 @@ function checkCase(seed, seen) {
   // It throws if a replay gives any row another time, or one that the tasks have passed.
   const { starts, missed, inWindow, announced, restores, intake } = simulate(scenario, choose, switches);
   const rows = scenario.sources.flatMap((source) => source.rows);
-  const [ahead, due] = [true, false].map((wanted) =>
-    rows.filter(({ isWild, time }) => (isWild === true && time > 1e9) === wanted),
-  );
+  const [ahead, due] = [true, false].map((wanted) => rows.filter(({ time }) => time > START + 20 * 60_000 === wanted));
   expect(
     due.filter((row) => !starts.has(row.id) || endOf(row) > announced),
     'rows whose window has not closed',
@@ -68,7 +66,7 @@ function checkCase(seed, seen) {
     'rows that did not wait for their own time',
   ).toEqual([]);
 
-  const safe = switches ? [] : protectedRows(scenario);
+  const safe = switches || scenario.mayCatchUp ? [] : protectedRows(scenario);
   expect(
     safe.filter(({ id, time }) => starts.get(id) !== time),
     'protected rows that were late',

@@ -45,7 +45,7 @@ function drawProducer(choose, partition, holdUps, isPlain) {
   return rows;
 }
 
-export function drawSource(choose, isKafka, outages) {
+export function drawSource(choose, isKafka, outages, mayCatchUp = false) {
   const { between, oneIn, pick, below } = choose;
   const partitions = isKafka ? pick([1, 1, 2, 3]) : 1;
   const holdUps = outages.filter(({ kind }) => (kind === 'broker') === isKafka);
@@ -56,7 +56,7 @@ export function drawSource(choose, isKafka, outages) {
     return producers.flatMap((isPlain) => drawProducer(choose, partition, holdUps, isPlain));
   }).flat();
   // Two at most are in the future, since more might bear one another out.
-  for (const shift of [2 * HOUR, 30 * MINUTE, -START]) {
+  for (const shift of [2 * HOUR, mayCatchUp ? between(6000, 30_000) : 30 * MINUTE, -START]) {
     const row = oneIn(3) && rows[below(rows.length + 1)];
     if (row && !row.isWild) Object.assign(row, { time: row.time + shift, stamp: row.time + shift, isWild: true });
   }
@@ -78,9 +78,13 @@ export function drawSource(choose, isKafka, outages) {
 export function drawScenario(choose) {
   const isKafka = !choose.oneIn(3);
   const outages = drawOutages(choose, isKafka);
-  const sources = Array.from({ length: choose.pick([1, 1, 2]) }, () => drawSource(choose, isKafka, outages));
+  // A clock that is only some seconds fast looks right to a replay, and to a reader that is as late.
+  const mayCatchUp = choose.oneIn(6);
+  const sources = Array.from({ length: choose.pick([1, 1, 2]) }, () =>
+    drawSource(choose, isKafka, outages, mayCatchUp),
+  );
   for (const [id, row] of sources.flatMap(({ rows }) => rows).entries()) row.id = id;
-  return { isKafka, outages, sources };
+  return { isKafka, outages, sources, mayCatchUp };
 }
 
 /** The rows that a patient query must count at their own times. */
