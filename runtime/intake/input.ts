@@ -4,7 +4,7 @@ import type { Batch } from '../batch/batch.js';
 import { pick } from '../batch/column.js';
 import { merge } from '../batch/merging.js';
 import { packedBytes, unpackBytes } from '../batch/packing.js';
-import { type Delivery, NO_NEWS, type Offsets, type Past, type Reader } from '../connectors/reader.js';
+import type { Delivery, Offsets, Past, Reader } from '../connectors/reader.js';
 import { TimeBuffer } from '../exchange/time-buffer.js';
 import type { Reject } from '../formats/records.js';
 import { restoreState, saveState, sizeOf } from '../memory/durable.js';
@@ -63,7 +63,7 @@ export class Input {
   readonly remarks: RemarkLog;
   readonly lateRows: LateRows;
   reader: Reader;
-  private news: Delivery = NO_NEWS;
+  private news: Pick<Delivery, 'lag' | 'share' | 'problem'> = {};
   isReading = false;
   failures = 0;
   /** A table's first rows, until the query's first instant is known. */
@@ -236,8 +236,8 @@ export class Input {
   }
 
   update(delivery: Delivery): void {
-    const { position, batches, notice, problem } = delivery;
-    this.news = { ...delivery, batches: [], rejects: [] };
+    const { position, batches, notice, problem, lag, share } = delivery;
+    this.news = { lag, share, problem };
     if (batches.length > 0) this.setback = undefined;
     if (position && this.firstOffsets === undefined) {
       this.firstOffsets = sumOf(position.offsets);

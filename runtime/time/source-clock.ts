@@ -84,7 +84,7 @@ export class SourceClock {
       needsClock(source) && !isStepped
         ? new ReadTiming(source, isPatient, now, saved && (saved.timing ?? earlierState(saved)), decisions)
         : new KeptTiming(source, isPatient, saved?.timing, decisions);
-    if (this.position) this.timing.follow(this.offsets, now);
+    if (this.position) this.follow(this.offsets, this.position, now);
     this.raiseFloor();
   }
 
@@ -107,7 +107,6 @@ export class SourceClock {
   save(): SavedSource {
     const { index: source, position, offsets, hasEnded: ended, firstRow, isJudged } = this;
     const time = Math.max(this.floor, this.isTimeless ? -Infinity : this.progress.watermark);
-    // A change of leniency at just these offsets is in the clock's state, as far as it has been reached.
     const decisions = [
       { kind: 'floor', source, offsets, time } as const,
       ...this.decisions.filter((each) => isAhead(each, offsets)),
@@ -141,7 +140,7 @@ export class SourceClock {
       : partitions;
     if (position && !this.position) this.decide({ kind: 'opened', source, position });
     else if (position && offsets.size > before.size) this.recordFloor(floor, offsets);
-    this.timing.follow(offsets, now);
+    this.follow(offsets, position ?? this.position, now);
     // The rows alone may no longer give the watermark that it has.
     if (this.revise(offsets, now) && floor > -Infinity) this.recordFloor(floor, offsets);
   }
@@ -201,7 +200,7 @@ export class SourceClock {
     const { timing, index: source } = this;
     this.position = position ?? this.position;
     const { offsets } = this;
-    if (position) timing.follow(offsets, now);
+    if (position) this.follow(offsets, position, now);
     for (const verdicts of timing.takeVerdicts()) this.judge({ kind: 'doubted', source, offsets, ...verdicts });
     this.isLoaded ||= news.caughtUp;
     this.isReplaying &&= !news.caughtUp;
@@ -220,6 +219,11 @@ export class SourceClock {
   recordFloor(time: number, offsets = this.offsets): void {
     this.recordedFloor = Math.max(this.recordedFloor, time);
     this.decide({ kind: 'floor', source: this.index, offsets, time });
+  }
+
+  private follow(offsets: Offsets, position: Position | undefined, now: number): void {
+    const gone = position?.gone;
+    this.timing.follow(gone ? new Map([...offsets].filter(([partition]) => !gone.includes(partition))) : offsets, now);
   }
 
   /** Gives whether its leniency has changed. */

@@ -77,6 +77,7 @@ export class RunReport {
     for (const { name } of inputs.filter(isUnread)) summarize(`from ${name}`, this.rejectsOf(name));
     const read = inputs.map(({ name, rows }) => `${rows} of ${printable(name)}`).join(' and ');
     console.error(`No result yet from the rows so far: ${read}. Weir waits for more, until Ctrl-C.`);
+    if (status.patient && status.waiting) console.error(printable(status.waiting.reason));
   }
 
   private warn(warnings: readonly string[]): void {

@@ -12,6 +12,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Place } from '../../planner/sharing/grouping.js';
 import { type InputStats, inputsIn } from '../../runtime/messages/messages.js';
+import { LONGEST_WAIT } from '../../runtime/time/rules.js';
 import type { Graph } from '../graphs/graph.js';
 import { EMPTIED, keysOfGraph } from '../graphs/graphs.js';
 import { type Member, storeMembers } from '../graphs/member.js';
@@ -21,8 +22,8 @@ import { Standby } from './standby.js';
 const POLL_MILLIS = 10;
 /** The longest that queries are held for a graph to reach them, and the least time between two such tries. */
 const [HOLD_MILLIS, BETWEEN_HOLDS_MILLIS] = [250, 2000];
-/** For how long a graph that has read all there is may try to reach them. */
-const PATIENCE_MILLIS = 15_000;
+/** For how long a graph that has read all there is may try to reach them, once it has waited out any silence. */
+const REACH_MILLIS = 15_000;
 
 /** Gives the queries that could not be moved, each with the reason. */
 export async function takeOver(
@@ -31,6 +32,12 @@ export async function takeOver(
   host: SharingHost,
 ): Promise<Map<Member, string>> {
   return new Takeover(graph, places, host).run();
+}
+
+/** A new run has yet to hear the silence that has moved the old one on. */
+function longestWait(inputs: readonly InputStats[]): number {
+  const waits = inputs.map(({ outlook }) => (outlook?.liveAt === undefined ? (outlook?.wait ?? 0) : LONGEST_WAIT));
+  return Math.min(LONGEST_WAIT, Math.max(0, ...waits));
 }
 
 class Takeover {
@@ -58,7 +65,7 @@ class Takeover {
         const inputs = await this.inputsOf(graph.supervisor);
         const hasReadAll = inputs.length > 0 && inputs.every(({ caughtUp }) => caughtUp);
         const { failure } = graph.supervisor;
-        if (hasReadAll) deadline = Math.min(deadline, Date.now() + PATIENCE_MILLIS);
+        if (hasReadAll) deadline = Math.min(deadline, Date.now() + REACH_MILLIS + longestWait(inputs));
         this.refuse(({ member }) => member.isOver, 'it has ended');
         // A query that has no other run, and fails even alone, has failed for that reason.
         for (const { member } of graph.plan.outputs ? [] : standbys)

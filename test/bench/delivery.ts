@@ -110,6 +110,12 @@ export async function measureDelivery({ brokers }) {
       fast,
     ],
     [
+      'A window’s last event to receipt, 20,000 events/s, TUMBLE of a second',
+      'closed',
+      'SELECT MAX(sent) AS sent FROM TUMBLE(closed, ts, 1000) GROUP BY window_end',
+      fast,
+    ],
+    [
       `Produce to receipt by the last of ${SUBSCRIBERS} subscribers, 1,000 events/s`,
       'shared',
       'SELECT sensor, sent FROM shared',

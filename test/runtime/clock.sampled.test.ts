@@ -25,6 +25,7 @@ const plans = [await engine.plan(selects[0]), await engine.plan(selects.join(' U
 const window = windowOf(plans[0]);
 
 const endOf = ({ time }) => Math.floor(time / WINDOW) * WINDOW + WINDOW;
+const isFarAhead = ({ time }) => time > START + 20 * 60_000;
 
 function simulate(scenario, choose, switches) {
   const { isKafka, sources } = scenario;
@@ -42,7 +43,14 @@ function simulate(scenario, choose, switches) {
   const { now } = Date;
   Date.now = () => simulation.now;
   try {
-    simulation.run(Math.max(...sources.map(({ rows }) => rows.at(-1).written)) + CLOSING_MILLIS, switches);
+    const last = Math.max(...sources.map(({ rows }) => rows.at(-1).written));
+    const due = sources.flatMap(({ rows }) => rows.filter((row) => !isFarAhead(row)).map(endOf));
+    const end = Math.max(...due);
+    simulation.run(
+      () => simulation.announced >= end && simulation.starts.size >= due.length,
+      last + CLOSING_MILLIS,
+      switches,
+    );
   } finally {
     Date.now = now;
   }
@@ -56,7 +64,7 @@ function checkCase(seed, seen) {
   // It throws if a replay gives any row another time, or one that the tasks have passed.
   const { starts, missed, inWindow, announced, restores, intake } = simulate(scenario, choose, switches);
   const rows = scenario.sources.flatMap((source) => source.rows);
-  const [ahead, due] = [true, false].map((wanted) => rows.filter(({ time }) => time > START + 20 * 60_000 === wanted));
+  const [ahead, due] = [rows.filter(isFarAhead), rows.filter((row) => !isFarAhead(row))];
   expect(
     due.filter((row) => !starts.has(row.id) || endOf(row) > announced),
     'rows whose window has not closed',

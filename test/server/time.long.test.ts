@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, beforeAll, describe, inject, test, vi } from 'vitest';
 import { chooser } from '../reference/random-data.js';
+import { clusterOn } from '../support/cluster.js';
 import { until } from '../support/engine.js';
 import { seededRandom } from '../support/random.js';
 import { SEED } from '../support/sampling.js';
@@ -88,8 +89,8 @@ describe.skipIf(!brokers).concurrent('in real time', () => {
   });
 
   /** A writer that keeps its rows in order, and tries again until each is acknowledged. */
-  async function checkWriter(expect, interrupt) {
-    const alone = await topicServer(topics, brokers);
+  async function checkWriter(expect, interrupt, open = () => topicServer(topics, brokers)) {
+    const alone = await open();
     try {
       const rows = await timedSource(alone, `STREAM s ${EVENTS}`, { options: ["lateness = '5 seconds'"] });
       const query = await watched(alone, countBySecond('s'));
@@ -124,6 +125,16 @@ describe.skipIf(!brokers).concurrent('in real time', () => {
 
   test('a writer that waits while Weir is frozen loses no row', ({ expect }) =>
     checkWriter(expect, (alone) => freeze(alone, 15_000)));
+
+  test('a writer that retries while a cluster fails over loses no row', ({ expect }) => {
+    const cluster = clusterOn(brokers, `time${process.pid}`);
+    const open = async () => {
+      await Promise.all([cluster.add(), cluster.add()]);
+      const [coordinator, server] = await cluster.settled();
+      return { coordinator, server, stop: cluster.close };
+    };
+    return checkWriter(expect, ({ coordinator }) => cluster.remove(coordinator, 'SIGKILL'), open);
+  });
 
   test('of the simulation’s producers on Kafka, across a crash and a freeze, no protected row is lost and none vanishes', async ({
     expect,

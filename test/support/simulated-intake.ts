@@ -2,7 +2,6 @@
  * Runs the real intake, clock, journal and window operator against simulated sources, under a virtual wall clock. Reads
  * are answered at once when their time has come, so a case of some minutes takes milliseconds.
  */
-import { deserialize, serialize } from 'node:v8';
 import { Batch } from '../../runtime/batch/batch.js';
 import { NumberColumn } from '../../runtime/batch/column.js';
 import { encodeState } from '../../runtime/checkpoint/encoding.js';
@@ -16,7 +15,37 @@ const POLL_MILLIS = 1000;
 /** A broker's fault is reported after this long. */
 const REPORT_MILLIS = 1000;
 
-const floats = (rows, of) => Float64Array.from(rows, of);
+const floats = (rows, of) => new Float64Array(rows.map(of));
+
+/** Spreading `NO_NEWS` for each answer would take much of the simulation's time. */
+function delivery(
+  offsets,
+  batches,
+  lag,
+  caughtUp,
+  drained,
+  { watermark, silent, live, follows, outlook },
+  certain,
+  patient,
+) {
+  const position = { offsets: new Map(offsets) };
+  return {
+    position,
+    batches,
+    lag,
+    caughtUp,
+    drained,
+    watermark,
+    silent,
+    live,
+    follows,
+    outlook,
+    certain,
+    patient,
+    rejects: [],
+    ended: false,
+  };
+}
 
 /** As `admit` gives it, with the columns ts and id. */
 function batchOf(rows, start, ends) {
@@ -71,14 +100,7 @@ class Topic {
       }
       isFirst = false;
       const caughtUp = logs.every((_, id) => isAtEnd(id, openedAt));
-      return {
-        ...NO_NEWS,
-        batches,
-        drained,
-        caughtUp,
-        position: { offsets: new Map(offsets) },
-        lag: logs.length - drained.size,
-      };
+      return delivery(offsets, batches, logs.length - drained.size, caughtUp, drained, NO_NEWS);
     };
   }
 }
@@ -107,8 +129,8 @@ class Log {
     };
     const [prompt, patient] = [false, true].map((isPatient) => clocks.stamp(times, now, isPatient));
     const progress = clocks.progress(now, false);
-    entries.push(...rows.map((row, at) => ({ ...row, prompt: prompt[at], patient: patient[at], progress })));
-    this.stored = deserialize(serialize(clocks.state));
+    entries.push(...rows.map((row, at) => Object.assign(row, { prompt: prompt[at], patient: patient[at], progress })));
+    this.stored = clocks.state;
   }
 
   restart(now, aliveAt) {
@@ -121,29 +143,23 @@ class Log {
     return (now) => {
       const rows = isFirst ? [] : this.entries.slice(offset);
       offset += rows.length;
-      const news = { ...NO_NEWS, position: { offsets: new Map([[0, offset]]) }, lag: Number(isFirst) };
       if (isFirst) {
         isFirst = false;
-        return news;
+        return delivery([[0, 0]], [], 1, false, undefined, NO_NEWS);
       }
-      const [{ patient, ...prompt }, stored] = [this.clocks.progress(now, true), this.entries.at(-1)?.progress];
-      return {
-        ...news,
-        ...prompt,
-        certain: stored?.watermark ?? -Infinity,
-        patient: { ...patient, certain: stored?.patient.watermark ?? -Infinity },
-        batches:
-          rows.length > 0
-            ? [
-                batchOf(
-                  rows,
-                  (row) => row.prompt,
-                  (row) => row.patient,
-                ),
-              ]
-            : [],
-        caughtUp: true,
-      };
+      const [present, stored] = [this.clocks.progress(now, true), this.entries.at(-1)?.progress];
+      const patient = Object.assign(present.patient, { certain: stored?.patient.watermark ?? -Infinity });
+      const batches =
+        rows.length > 0
+          ? [
+              batchOf(
+                rows,
+                (row) => row.prompt,
+                (row) => row.patient,
+              ),
+            ]
+          : [];
+      return delivery([[0, offset]], batches, 0, true, undefined, present, stored?.watermark ?? -Infinity, patient);
     };
   }
 }
@@ -270,13 +286,13 @@ export class Simulation {
     this.journal = [];
   }
 
-  /** With `switches`, the query's patience comes and goes. */
-  run(until, switches) {
+  /** Until it `isDone`, or the wall clock shows `until`. With `switches`, the query's patience comes and goes. */
+  run(isDone, until, switches) {
     const { scenario, choose, sources } = this;
     const outages = scenario.outages.filter(({ kind }) => kind !== 'broker');
     const writes = scenario.sources.flatMap(({ rows }) => rows.map(({ written }) => written)).sort((a, b) => b - a);
     this.start();
-    while (this.now < until) {
+    while (this.now < until && (writes.length > 0 || !isDone())) {
       this.step(false);
       if (switches && choose.oneIn(30)) {
         this.isPatient = !this.isPatient;

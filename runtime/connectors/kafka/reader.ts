@@ -153,7 +153,8 @@ export class KafkaReader implements Reader {
     const offsets = new Map(state.offsets);
     for (const [partition, generation] of cursor.generations)
       offsets.set(partition, firstOffsetOf(generation) + (offsets.get(partition) ?? 0));
-    return { offsets, state };
+    const gone = [...offsets.keys()].filter((partition) => !state.offsets.has(partition));
+    return { offsets, gone: gone.length > 0 ? gone : undefined, state };
   }
 
   private get notice(): string | undefined {
