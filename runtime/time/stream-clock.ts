@@ -15,7 +15,8 @@
 import type { Source } from '../../planner/physical/plan.js';
 import type { Decision, Leniency } from '../checkpoint/decisions.js';
 import type { Offsets } from '../checkpoint/position.js';
-import { DAY } from '../values/timestamps.js';
+import { afterFreeze, forWriters, type Grace, NO_GRACE, postponed } from './grace.js';
+import { afterQuiet, afterRow, type Liveness } from './liveness.js';
 import { Outages } from './outages.js';
 import { isTombstone, LEAP, PartitionClock, type PartitionState, PROMPT } from './partition-clock.js';
 import { Pauses } from './pauses.js';
@@ -25,9 +26,6 @@ import { type Verdicts, WrongClocks, type WrongClocksState } from './wrong-clock
 
 /** A patient query gives a silent replay its lateness too, up to this, though its last rows are due sooner. */
 const LONGEST_REPLAY_WAIT = 5000;
-/** A writer that was kept waiting gets this on top, for its last retry. */
-const RETRY = 1000;
-const NO_GRACE = { until: -Infinity, extra: 0 };
 
 /** What a stream must remember across a restart. Before format 6 there were only the first five. */
 export interface ClockState {
@@ -38,7 +36,6 @@ export interface ClockState {
   readonly lastRowAt: number;
   readonly live: boolean;
   readonly timely?: boolean;
-  /** How long after its own time the latest row was written. */
   readonly delay?: number;
   readonly seenAt?: number;
   readonly areBrokerTimes?: boolean;
@@ -46,12 +43,6 @@ export interface ClockState {
   readonly grace?: Grace;
   readonly partitions?: readonly (readonly [number, Partial<PartitionState> & { readonly activeAt?: number }])[];
   readonly wrongClocks?: WrongClocksState;
-}
-
-/** Until then the wall clock and other inputs move nothing. `extra` is what writers may be behind by meanwhile. */
-interface Grace {
-  readonly until: number;
-  readonly extra: number;
 }
 
 interface Partition {
@@ -80,9 +71,7 @@ export class StreamClock {
   private latest = -Infinity;
   private wakeFrom = -Infinity;
   private lastRowAt = -Infinity;
-  private live = false;
-  private timely = false;
-  private delay = 0;
+  private liveness: Liveness;
   private seenAt: number;
   private areBrokerTimes = false;
   private silent = false;
@@ -97,9 +86,9 @@ export class StreamClock {
     saved?: ClockState,
     decisions: readonly Decision[] = [],
   ) {
-    const { partitions = [], wrongClocks, paused, ...times } = saved ?? {};
+    const { partitions = [], wrongClocks, paused, live = false, timely = false, delay, ...times } = saved ?? {};
     this.seenAt = saved && saved.lastRowAt > -Infinity ? saved.lastRowAt : now;
-    if (saved?.live) this.delay = saved.lastRowAt - saved.latest;
+    this.liveness = { live, timely, delay: delay ?? (saved?.live ? saved.lastRowAt - saved.latest : 0) };
     Object.assign(this, times);
     this.rules = rulesOf(source, isPatient, this.areBrokerTimes);
     this.pauses = new Pauses(paused);
@@ -115,12 +104,12 @@ export class StreamClock {
   }
 
   get state(): ClockState {
-    const { watermark, latest, wakeFrom, lastRowAt, live, timely, delay, seenAt, areBrokerTimes } = this;
+    const { watermark, latest, wakeFrom, lastRowAt, liveness, seenAt, areBrokerTimes } = this;
     const partitions = [...this.partitions].map(
       ([id, { clock, activeAt }]) => [id, { ...clock.state, activeAt }] as const,
     );
     const rest = { partitions, grace: this.grace, paused: this.pauses.learned, wrongClocks: this.wrongClocks.state };
-    return { watermark, latest, wakeFrom, lastRowAt, live, timely, delay, seenAt, areBrokerTimes, ...rest };
+    return { watermark, latest, wakeFrom, lastRowAt, seenAt, areBrokerTimes, ...liveness, ...rest };
   }
 
   get partitionIds(): number[] {
@@ -155,7 +144,7 @@ export class StreamClock {
     return this.rules.lateness + Math.min(LONGEST_WAIT, this.disorder + this.paused);
   }
 
-  /** It tells when to `revise`. */
+  /** The partitions follow at the next `revise`. */
   setPatient(isPatient: boolean): void {
     this.isPatient = isPatient;
     this.rules = rulesOf(this.source, isPatient, this.areBrokerTimes);
@@ -189,7 +178,7 @@ export class StreamClock {
     for (const { leniency } of this.steps) for (const clock of clocks) clock.adopt(leniency);
     // An earlier run was waiting for writers, and its checkpoint may not say so.
     const awaited = this.steps.at(-1)?.leniency.extra ?? 0;
-    if (awaited > 0) this.grant(awaited / 2, now, true);
+    if (awaited > 0) this.awaitWriters(awaited / 2, now);
     this.steps = [];
     const { isPatient, grace, leniency: before } = this;
     const learned = this.learns ? this.disorder : 0;
@@ -257,7 +246,7 @@ export class StreamClock {
     if (!isOutage) return;
     this.outages.note(id, now);
     partition.isCutOff = true;
-    this.grant(now - partition.heardAt, now, true);
+    this.awaitWriters(now - partition.heardAt, now);
   }
 
   /** Its topic has been made anew, so the old one's writers are not waited for. */
@@ -280,9 +269,10 @@ export class StreamClock {
       partition.heardAt = now;
     }
     this.seenAt = now;
-    const { until, extra } = this.grace;
-    if (until > now - millis) this.grace = { until: Math.min(until + millis, now + LONGEST_WAIT), extra };
-    if (millis > 0) this.grant(millis, now, keptWritersWaiting);
+    if (millis === 0) return;
+    this.grace = postponed(this.grace, millis, now);
+    if (keptWritersWaiting) this.awaitWriters(millis, now);
+    else this.grace = afterFreeze(this.grace, millis, now, this.rules.wait);
   }
 
   /** Someone has promised that nothing earlier than `time` will follow. */
@@ -294,7 +284,7 @@ export class StreamClock {
   progress(now: number): Progress {
     const { wrongClocks, rules } = this;
     this.seenAt = now;
-    if (wrongClocks.believe(now, rules.wait, this.live)) this.bearOut(wrongClocks.believed, now);
+    if (wrongClocks.believe(now, rules.wait, this.liveness.live)) this.bearOut(wrongClocks.believed, now);
     const due = wrongClocks.latestDue(now);
     if (due > now - LEAP) this.bearOut(due, now);
     const all = [...this.partitions.values()];
@@ -305,22 +295,22 @@ export class StreamClock {
     const activeAt = all.reduce((most, each) => Math.max(most, each.activeAt), -Infinity);
     const isInGrace = now < this.grace.until;
     this.silent = holding.length === 0 && all.length > 0;
-    if (this.silent && this.timely && heardAt - activeAt >= MINUTE && now - this.latest < DAY) this.live = true;
+    if (this.silent) this.liveness = afterQuiet(this.liveness, heardAt - activeAt, this.latest, now);
     const next = this.silent
       ? this.afterSilence(heardAt, heardAt - activeAt, isInGrace)
       : leastPromise(holding) - (holding.length < all.length ? this.paused : 0);
     if (next > Math.max(this.watermark, certain)) this.pauses.noteMove();
     this.watermark = Math.max(this.watermark, certain, next);
-    const { watermark, silent, timely } = this;
+    const { watermark, silent } = this;
     const hasWaited = !(this.isPatient || rules.waitOption === 'patience') || heardAt - activeAt >= rules.wait;
     const follows = silent && hasWaited && !isInGrace ? this.following(heardAt) : undefined;
     const outlook = this.outlook(Math.max(...(silent ? all : holding).map((each) => each.activeAt)), isInGrace);
-    return { watermark, certain, silent, live: this.keepsPace, timely, follows, outlook };
+    return { watermark, certain, silent, live: this.keepsPace, timely: this.liveness.timely, follows, outlook };
   }
 
   private get keepsPace(): boolean {
     const { onSilence } = this.rules;
-    return onSilence ? onSilence === 'advance' && this.latest > -Infinity : this.live;
+    return onSilence ? onSilence === 'advance' && this.latest > -Infinity : this.liveness.live;
   }
 
   private get wait(): number {
@@ -332,12 +322,12 @@ export class StreamClock {
 
   /** How far behind the wall clock a live stream's watermark stays. */
   private get behind(): number {
-    return (this.live ? this.delay : 0) + this.rules.wait + this.lateness - 1;
+    return (this.liveness.live ? this.liveness.delay : 0) + this.rules.wait + this.lateness - 1;
   }
 
   private afterSilence(heardAt: number, quiet: number, isInGrace: boolean): number {
     const { latest, wakeFrom, rules } = this;
-    if (quiet < rules.wait || (isInGrace && this.isPatient && this.live)) return -Infinity;
+    if (quiet < rules.wait || (isInGrace && this.isPatient && this.liveness.live)) return -Infinity;
     if (!this.keepsPace) return Math.max(latest + 1, wakeFrom, this.wrongClocks.latestDue(heardAt) + 1);
     // The last rows are still shown, since they need no more than to be passed.
     if (isInGrace) return Math.max(wakeFrom, Math.min(latest + 1, latest - this.lateness + 1 + quiet - rules.wait));
@@ -360,33 +350,28 @@ export class StreamClock {
       isAfterOutage,
       behind: this.keepsPace ? this.behind : undefined,
       stopsAt: Math.max(latest, this.wrongClocks.latestDue(this.seenAt)) + 1,
-      liveAt: this.timely && !rules.onSilence && !this.keepsPace ? activeAt + MINUTE : undefined,
+      liveAt: this.liveness.timely && !rules.onSilence && !this.keepsPace ? activeAt + MINUTE : undefined,
       earliestAhead: this.wrongClocks.earliestFrom(this.watermark),
     };
   }
 
   /** A doubted row with this time was right after all. */
   private bearOut(time: number, now: number): void {
-    if (time <= this.latest || (this.live && time <= now)) return;
-    [this.latest, this.live, this.timely] = [time, time - now <= MINUTE, false];
-    this.delay = now - time;
+    if (time <= this.latest || (this.liveness.live && time <= now)) return;
+    this.latest = time;
+    this.liveness = { live: time - now <= MINUTE, timely: false, delay: now - time };
   }
 
   private noteAnswer(partition: Partition, now: number): void {
     if (partition.isCutOff) {
       partition.activeAt = Math.min(now, partition.activeAt + now - partition.heardAt);
-      this.grant(now - partition.heardAt, now, true);
+      this.awaitWriters(now - partition.heardAt, now);
     }
     [partition.heardAt, partition.isCutOff] = [now, false];
   }
 
-  /** After an absence of `millis`. Writers that it did not hold up may still have been frozen with it. */
-  private grant(millis: number, now: number, keptWritersWaiting: boolean): void {
-    const length = Math.min(LONGEST_WAIT, keptWritersWaiting ? millis + RETRY : Math.min(millis, this.rules.wait));
-    // In powers of two, since each change is journalled.
-    const extra = keptWritersWaiting && this.live ? 2 ** Math.ceil(Math.log2(millis + length)) : 0;
-    const before = now < this.grace.until ? this.grace : NO_GRACE;
-    this.grace = { until: Math.max(before.until, now + length), extra: Math.max(before.extra, extra) };
+  private awaitWriters(millis: number, now: number): void {
+    this.grace = forWriters(this.grace, millis, now, this.liveness.live);
   }
 
   private wake(now: number): void {
@@ -397,11 +382,8 @@ export class StreamClock {
   /** By the stream's latest row, if that is among these. A straggler says nothing of the stream. */
   private judgeLiveness({ times, writtenAt }: RowTimes, row: number, { atEndAt }: Partition, now: number): void {
     if (row < 0) return;
-    const isNear = (at: number): boolean => Math.abs(times[row] - at) <= MINUTE + this.rules.lateness;
-    const written = writtenAt?.[row] ?? Number.NaN;
-    this.timely = now - atEndAt > MINUTE && isNear(written);
-    this.live = isNear(now) || (this.live && this.timely);
-    this.delay = (this.timely ? written : now) - times[row];
+    const latest = { time: times[row], writtenAt: writtenAt?.[row], isOfBacklog: now - atEndAt > MINUTE };
+    this.liveness = afterRow(this.liveness, latest, this.rules.lateness, now);
   }
 }
 

@@ -252,11 +252,12 @@ export class Service implements SharingHost {
     ).unref();
   }
 
-  /** After a crash, the writers of live streams get as long to catch up as Weir was away. */
+  /** After a crash, writers get as long to catch up as Weir was away. That matters where a stream is live, or can be led. */
   private async noteAlive(): Promise<void> {
     const { catalog, options } = this;
+    const mayLead = catalog.queries.some(({ result }) => result.plan.sources.length > 1);
     const isAwaited = ({ source, log }: SourceEntry): boolean =>
-      source.timeColumn !== undefined && log?.progress().live === true;
+      log !== undefined && source.timeColumn !== undefined && (mayLead || log.progress().live);
     if (catalog.sources.some(isAwaited)) await options.store.write({ put: [[ALIVE_AT, Date.now()]] });
   }
 
