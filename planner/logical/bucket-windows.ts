@@ -6,6 +6,9 @@ import { type Clock, extend, type Hop, type Plan, type PlanOf, type WindowGrid }
 import { instant, latest, nextStep, ROW_START, shifted } from './time-windows.js';
 import { DOUBLE, INT, TEXT } from './types.js';
 
+const HAS_GAPS =
+  'This HOP slides by more than its size, so the rows between its windows are left out. The slide is written first.';
+
 /** Each row once for each window that it falls in, with that window's bounds. */
 export function inWindows(input: Plan, hop: Hop, columns: Columns): Plan {
   const { time, size, slide, grid, bounds } = hop;
@@ -58,6 +61,7 @@ export function hoppingWindow(input: Plan, hop: Hop, columns: Columns): PlanOf<'
     ownTime: time,
     clocks,
     hop: size > slide ? hop : undefined,
+    warning: size < slide ? HAS_GAPS : undefined,
   };
 }
 

@@ -166,7 +166,7 @@ export type Plan =
       readonly step?: Step;
       /** The step that estimates go by, where that is not `step`. */
       readonly grain?: number;
-      /** Set where Weir chose to keep all history: how the user can avoid that. */
+      /** What its writer may not expect, such as that Weir keeps all history, and how to avoid that. */
       readonly warning?: string;
     })
   /** The last `size` events of each key. One that is `deleted` only removes those before it. */

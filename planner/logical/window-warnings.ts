@@ -4,6 +4,8 @@ import { isConstant, isEvents } from './properties.js';
 
 const READ_AT_THE_END =
   "The rows of a TUMBLE, HOP, CUMULATE or SESSION are events at their window's end, so they are joined with the table as it is then. To join as of each event, do it inside: TUMBLE((SELECT … FROM s JOIN t ON …), ts, …).";
+const EACH_STEP =
+  'CUMULATE gives each row once for each step, and here they are all taken together. Group by window_end too.';
 const ONLY_FINAL =
   'EMIT CHANGES gives each window one final row, when it closes. For a row that is updated with each event, write EMIT UPDATES.';
 
@@ -14,7 +16,23 @@ export function windowWarnings(plan: Plan, emitsChanges = false): string[] {
     const sides = node.kind === 'join' ? inputsOf(node) : [];
     return sides.some((side, at) => isEvents(side) && hasWindowedRows(side) && changes(sides[1 - at]));
   });
-  return [...(readsLate ? [READ_AT_THE_END] : []), ...(emitsChanges && nodes.some(closes) ? [ONLY_FINAL] : [])];
+  const mixesSteps = nodes.some(
+    (node) =>
+      node.kind === 'retime' &&
+      node.end === 'forever' &&
+      node.before === undefined &&
+      nodesOf(node).some(cumulates) &&
+      hasWindowedRows(node),
+  );
+  return [
+    ...(readsLate ? [READ_AT_THE_END] : []),
+    ...(mixesSteps ? [EACH_STEP] : []),
+    ...(emitsChanges && nodes.some(closes) ? [ONLY_FINAL] : []),
+  ];
+}
+
+function cumulates(node: Plan): boolean {
+  return node.kind === 'retime' && node.hop?.grid?.cumulates === true;
 }
 
 function readsTable(node: Plan): boolean {

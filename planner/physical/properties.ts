@@ -23,6 +23,10 @@ export function givesUpOnRows(plan: PhysicalPlan): boolean {
   });
 }
 
+export function updatesWindows(plan: PhysicalPlan): boolean {
+  return hasOperator(plan, (each) => each.kind === 'aggregate' && each.until !== undefined);
+}
+
 function hasOperator({ components }: PhysicalPlan, test: (operator: OperatorSpec) => boolean): boolean {
   return components.some(({ operators }) => operators.some(test));
 }

@@ -76,8 +76,20 @@ function parseAlignment(cursor: Cursor): Pick<Bucketing, 'zone' | 'offset'> {
 function parseOffset(cursor: Cursor): number {
   const { at } = cursor.peek();
   const sign = cursor.accept('-') ? -1 : 1;
+  if (cursor.seesName() && !cursor.sees('INTERVAL'))
+    throw new SqlError(
+      'syntax_error',
+      "A window's time zone or offset is a constant.",
+      at,
+      "Write it like 'Europe/Paris' or INTERVAL '6' HOUR.",
+    );
   cursor.accept('INTERVAL');
   const { millis, months } = parseInterval(cursor);
   if (months === 0) return sign * millis;
-  throw new SqlError('invalid_query', 'An offset is a fixed length of time.', at, 'Use DAYS or HOURS.');
+  throw new SqlError(
+    'invalid_query',
+    'An offset is a fixed length of time.',
+    at,
+    "Use DAYS or HOURS. For years that start in another month, group by DATE_TRUNC('year', ts - INTERVAL '3' MONTH).",
+  );
 }

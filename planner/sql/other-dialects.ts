@@ -27,6 +27,7 @@ const PHRASES: readonly (readonly [tokens: string, what: string, instead: string
     'EMIT FINAL',
     'Leave it out: a query that groups by the window_start of a TUMBLE gives only final rows.',
   ],
+  ['EMIT UPDATE', 'EMIT UPDATE', 'Write EMIT UPDATES.'],
   ['MATCH_RECOGNIZE', 'MATCH_RECOGNIZE', 'Join the stream with itself within a time bound, or use LAG.'],
   ['CREATE OR REPLACE', 'OR REPLACE', 'DROP it first, or write IF NOT EXISTS.'],
   ['UPDATE word SET', 'UPDATE', 'INSERT the whole row. It replaces the one with its PRIMARY KEY.'],

@@ -9,6 +9,7 @@ import { compacted, packedBytes, unpackBytes } from '../batch/packing.js';
 import type { Reject } from '../formats/records.js';
 import type { Miss } from '../operators/operator.js';
 import { factOf, placeOf } from '../time/admission.js';
+import { LEAP } from '../time/partition-clock.js';
 
 const [MOST_KEPT, MOST_SAVED] = [20_000, 1000];
 
@@ -66,16 +67,18 @@ export class LateRows {
     const [times, partition] = [this.ownTimes(batch), factOf(batch, 'partition')[0]];
     const lateness = this.source.lateness ?? 0;
     let latest = this.latest.get(partition) ?? -Infinity;
+    // A row from the future is likely to have moved nothing.
+    const horizon = Date.now() + LEAP;
     let isAnyLate = false;
     for (let row = 0; row < size; row++) {
       if (times[row] < start[row]) {
         isAnyLate = true;
         this.mostLate = Math.max(this.mostLate, start[row] - times[row]);
-        this.neededLateness = Math.max(this.neededLateness, inForce + start[row] - times[row]);
+        this.neededLateness = Math.max(this.neededLateness, Math.max(inForce + start[row], latest) - times[row]);
         this.last = Math.max(this.last, start[row]);
         this.hasPaused ||= times[row] >= latest - lateness;
       }
-      if (times[row] > latest && times[row] < Infinity) latest = times[row];
+      if (times[row] > latest && times[row] <= horizon) latest = times[row];
     }
     this.latest.set(partition, latest);
     if (!isAnyLate) return undefined;

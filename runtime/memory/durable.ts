@@ -6,6 +6,8 @@ import { stretchOf } from './spill-file.js';
 
 export interface Durable {
   readonly saved: readonly string[];
+  /** Those of them that a checkpoint from before format 6 lacks. They then stay as they were built. */
+  readonly laterFields?: readonly string[];
   /** Fields that take memory, but are made again from the saved ones. */
   readonly rebuilt?: readonly string[];
   /** Arrays that are touched all over, and so are the last to spill. */
@@ -37,6 +39,7 @@ export function restoreState(target: Durable, state: unknown): void {
   const fields = target as Durable & Fields;
   for (const field of target.saved) {
     const [current, stored] = [fields[field], (state as Fields)[field]];
+    if (stored === undefined && target.laterFields?.includes(field)) continue;
     if (isDurable(current)) restoreState(current, stored);
     else if (isDurableList(current))
       for (const [index, each] of current.entries()) restoreState(each, (stored as unknown[])[index]);

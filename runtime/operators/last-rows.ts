@@ -13,13 +13,14 @@ import { SPLIT_KEY, SplitKeys, severalIn } from './split-keys.js';
 import { Versions } from './versions.js';
 import { InstantOperator } from './whole-instants.js';
 
-/** In a table's column of deletions, marks a row that counts only if its key has none. */
+/** In a table's column of deletions, marks a row that counts only if its key is new. */
 export const IF_ABSENT = 2;
 
 /** A ROWS window, and a table with a key: a row holds until enough later ones of its key have come. */
 export class LastRows extends InstantOperator implements Movable {
   readonly saved = ['instants', 'queues', 'waiting', 'firstWaiting', 'notices', 'versions'];
   notices?: Set<string>;
+  readonly laterFields = ['versions'];
   private readonly queues: KeyedQueues;
   /** With SLIDE, the rows at the end of each queue that are not in the window yet. */
   private readonly waiting = new Ints();
@@ -38,7 +39,7 @@ export class LastRows extends InstantOperator implements Movable {
     this.queues = new KeyedQueues(layout, spec.partitionBy);
     this.order = sorting(layout, ascending(spec.ties));
     this.output = new BatchBuilder(layout);
-    if (spec.version !== undefined) this.versions = new Versions(this.queues, spec.version, spec.ties);
+    if (spec.deleted !== undefined) this.versions = new Versions(this.queues, spec.version, spec.ties);
     // Only a topic's rows have a partition before their offset.
     if (spec.deleted !== undefined && spec.ties.length > 1) this.split = new SplitKeys(pick(layout, spec.partitionBy));
   }

@@ -1,13 +1,16 @@
-/** Keeps an older version of a table's row from replacing a newer one, or from coming back after its deletion. */
+/**
+ * Keeps an older version of a table's row from replacing a newer one, or from coming back after its deletion. In a table
+ * without versions it only remembers deleted keys, so that one which returns is not taken for new.
+ */
 import type { Column, NumberColumn } from '../batch/column.js';
 import type { Durable } from '../memory/durable.js';
 import type { KeyedQueues } from '../state/keyed-queues.js';
 import { TimeQueue } from '../state/time-queue.js';
 import { Floats } from '../state/vectors.js';
-import { DAY } from '../values/timestamps.js';
+import { DAY, HOUR } from '../values/timestamps.js';
 
 /** For so long a deleted key stays in the table, without a row. */
-const REMEMBERED = DAY;
+const REMEMBERED = { withVersions: DAY, without: HOUR };
 
 export class Versions implements Durable {
   readonly saved = ['deletions', 'forgottenAt', 'forgetting'];
@@ -19,13 +22,14 @@ export class Versions implements Durable {
   /** `ties` are the row's partition, if it has one, and its offset. A deletion that has no version has Infinity. */
   constructor(
     private readonly queues: KeyedQueues,
-    private readonly version: number,
+    private readonly version: number | undefined,
     private readonly ties: readonly number[],
   ) {}
 
   /** Whether the key, which is in the table, has had a later change than this. */
   isStale(key: number, columns: readonly Column[], row: number): boolean {
     const { queues, version, ties } = this;
+    if (version === undefined) return false;
     const given = valueAt(columns, version, row);
     if (queues.size(key) === 0) return given === Infinity || given < this.deletions.values[key];
     const [stored, slot] = [queues.rows.columns, queues.first(key)];
@@ -37,8 +41,9 @@ export class Versions implements Durable {
 
   /** Gives whether the key is to stay, after this row has deleted it at `time`. */
   remember(key: number, columns: readonly Column[], row: number, time: number): boolean {
-    const version = valueAt(columns, this.version, row);
-    if (version < Infinity) this.keep(key, version, time + REMEMBERED);
+    const version = this.version === undefined ? -Infinity : valueAt(columns, this.version, row);
+    const length = this.version === undefined ? REMEMBERED.without : REMEMBERED.withVersions;
+    if (version < Infinity) this.keep(key, version, time + length);
     else this.forgottenAt.set(key, Number.NaN);
     return version < Infinity;
   }

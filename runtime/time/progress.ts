@@ -46,6 +46,8 @@ export interface Outlook {
   readonly waitOption: string;
   /** The wall clock at which silence will move the watermark, or did. */
   readonly until: number;
+  /** If just some partitions hold it back: the first, and how far its rows are behind the latest. */
+  readonly laggard?: { readonly partition: number; readonly behind: number };
   /** Whether it then waits for writers that were kept waiting. */
   readonly isAfterOutage: boolean;
   /** Where silence takes the watermark: so far behind the wall clock, or else to `stopsAt`. */

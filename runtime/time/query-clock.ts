@@ -122,11 +122,12 @@ export class QueryClock {
     const earliest = table.placeChanges(rows, time);
     if (!table.sync || table.source.primaryKey.length === 0) return { earliest };
     // After a restart, the streams must first catch up to show that they are live.
+    const reached = Math.max(watermark, table.formerWatermark);
     const isPresent = ({ isTimeless, hasEnded, isLoaded, progress }: SourceClock): boolean =>
       !isTimeless &&
       !hasEnded &&
-      (progress.live || (isRecent(watermark, now) && (!isLoaded || progress.timely === true)));
-    const isBesideLive = (table.isLoaded || watermark > -Infinity) && sources.some(isPresent);
+      (progress.live || (isRecent(reached, now) && (!isLoaded || progress.timely === true)));
+    const isBesideLive = (table.isLoaded || reached > -Infinity) && sources.some(isPresent);
     return { earliest, ofUpdates: table.putOffChanges(rows, earliest, isBesideLive ? now : undefined) };
   }
 

@@ -92,6 +92,11 @@ export class SourceClock {
     return this.position?.offsets ?? NO_OFFSETS;
   }
 
+  /** How far earlier runs had come, while it is being read again. */
+  get formerWatermark(): number {
+    return this.floors?.highest ?? this.floor;
+  }
+
   /** The partitions that its watermark is waiting for, if it can tell. */
   get holding(): readonly number[] | undefined {
     return this.timing.holding;

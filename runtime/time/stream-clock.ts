@@ -304,7 +304,7 @@ export class StreamClock {
     const { watermark, silent } = this;
     const hasWaited = !(this.isPatient || rules.waitOption === 'patience') || heardAt - activeAt >= rules.wait;
     const follows = silent && hasWaited && !isInGrace ? this.following(heardAt) : undefined;
-    const outlook = this.outlook(Math.max(...(silent ? all : holding).map((each) => each.activeAt)), isInGrace);
+    const outlook = this.outlook(silent ? all : holding, isInGrace);
     return { watermark, certain, silent, live: this.keepsPace, timely: this.liveness.timely, follows, outlook };
   }
 
@@ -339,14 +339,21 @@ export class StreamClock {
     return { behind: lateness, upTo: rules.awaitsProducer ? heardAt - rules.wait - lateness : Infinity };
   }
 
-  private outlook(activeAt: number, isAfterOutage: boolean): Outlook {
-    const { lateness, wait, rules, latest } = this;
+  private outlook(holding: readonly Partition[], isAfterOutage: boolean): Outlook {
+    const { lateness, wait, rules, latest, silent } = this;
+    const least = leastPromise(holding);
+    const slowest = silent ? holding : holding.filter(({ clock }) => clock.promised === least);
+    const activeAt = slowest.reduce((most, each) => Math.max(most, each.activeAt), -Infinity);
+    const behind = latest - (slowest[0]?.clock.latest ?? latest);
+    const [partition] =
+      (!silent && behind > LEAP && [...this.partitions].find(([, each]) => each === slowest[0])) || [];
     return {
       lateness,
       learned: lateness - rules.lateness,
       wait,
       waitOption: rules.waitOption,
       until: Math.max(activeAt + wait, this.grace.until),
+      laggard: partition === undefined ? undefined : { partition, behind },
       isAfterOutage,
       behind: this.keepsPace ? this.behind : undefined,
       stopsAt: Math.max(latest, this.wrongClocks.latestDue(this.seenAt)) + 1,

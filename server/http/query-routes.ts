@@ -5,7 +5,7 @@ import { parseScript } from '../../planner/sql/statements.js';
 import { suggest } from '../../planner/sql/suggest.js';
 import { requireCaughtUp } from '../reads/freshness.js';
 import { describeColumns, withRows } from '../results/row-encoder.js';
-import { failureOfEntry, type QueryEntry } from '../service/entries.js';
+import { failureOfEntry, type QueryEntry, rejectsOf } from '../service/entries.js';
 import { startOf } from '../service/history-status.js';
 import { settingsFrom } from '../service/options.js';
 import { statusOf } from '../service/query-status.js';
@@ -72,10 +72,7 @@ export function queryRoutes(app: FastifyInstance, service: Service): void {
     return sendPieces(reply, withRows({ time: result.time }, result.encoder, result.snapshot()));
   });
 
-  app.get('/v1/queries/:id/rejects', async (request) => {
-    const { rejects } = findQuery(service, request);
-    return { count: rejects.count, rejects: rejects.kept };
-  });
+  app.get('/v1/queries/:id/rejects', (request) => rejectsOf(service.catalog, findQuery(service, request)));
 
   app.post('/v1/queries/:id/skip', async (request) => {
     const entry = findQuery(service, request);

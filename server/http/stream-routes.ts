@@ -13,7 +13,7 @@ import { requireCaughtUp } from '../reads/freshness.js';
 import { publicTime } from '../results/collection.js';
 import { describeColumns, RowEncoder, withRows } from '../results/row-encoder.js';
 import { firstRows, SAMPLE_ROWS } from '../runs/one-off.js';
-import type { Entry } from '../service/entries.js';
+import { type Entry, rejectsOf } from '../service/entries.js';
 import { statusOf } from '../service/query-status.js';
 import type { Service } from '../service/service.js';
 import { findEmbedded, findStream, promiseWatermark, storeRecords, timeFrom } from '../statements/writes.js';
@@ -33,11 +33,7 @@ export function streamRoutes(app: FastifyInstance, service: Service): void {
 
   app.get('/v1/streams/:name', (request) => describeStream(service, findStream(catalog, nameIn(request))));
 
-  app.get('/v1/streams/:name/rejects', (request) => {
-    const entry = findStream(catalog, nameIn(request));
-    const sources = entry.kind === 'query' ? catalog.originsOf(entry.result.plan.sources) : [];
-    return entry.rejects.listed(sources.map(({ rejects }) => rejects));
-  });
+  app.get('/v1/streams/:name/rejects', (request) => rejectsOf(catalog, findStream(catalog, nameIn(request))));
 
   app.get('/v1/streams/:name/sample', async (request, reply) => {
     const entry = findStream(catalog, nameIn(request));

@@ -1,5 +1,6 @@
 /** Keeps the rows that missed their window, and says what would have saved them. */
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import { givesUpOnRows, updatesWindows } from '../../planner/physical/properties.js';
 import { formatDuration } from '../../planner/sql/durations.js';
 import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
 import { kafkaOffsetOf } from '../../runtime/formats/generations.js';
@@ -59,7 +60,11 @@ export function keepMissed(
 }
 
 /** `inputs` are the declared streams behind the query, as far as their clocks are known. */
-export function warningsOfMissed(rejects: RejectList | undefined, inputs: readonly InputStats[]): string[] {
+export function warningsOfMissed(
+  rejects: RejectList | undefined,
+  inputs: readonly InputStats[],
+  plan: PhysicalPlan,
+): string[] {
   const { mostLateBy = 0, missedCount = 0 } = rejects ?? {};
   if (missedCount === 0) return [];
   const late = inputs.filter((input) => input.late > 0);
@@ -70,9 +75,11 @@ export function warningsOfMissed(rejects: RejectList | undefined, inputs: readon
     return `${lateness}${extent.hasPaused ? ` or, for a producer that pauses, patience = '${roundedUp(outlook.wait + by)}'` : ''} on ${name}`;
   });
   const mend = mends.length > 0 ? mends.join(', and ') : `a lateness that is ${roundedUp(mostLateBy)} longer`;
-  return [
-    `Some rows came too late for their window, and are kept among the rejects. They would have been in time with ${mend}.`,
-  ];
+  const what = givesUpOnRows(plan)
+    ? 'late, so a session or a join may have been decided without them'
+    : 'too late for their window';
+  const keep = updatesWindows(plan) ? 'a longer KEEP, or ' : '';
+  return [`Some rows came ${what}, and are kept among the rejects. They would have been in time with ${keep}${mend}.`];
 }
 
 export function warningsOfRowsAhead({ name, outlook }: InputStats): string[] {

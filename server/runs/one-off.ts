@@ -80,7 +80,7 @@ export async function readOnce(
       ? [`${run.rejects.count} of the rows were set aside. The first: ${run.rejects.kept[0].message}.`]
       : [];
   const leftOut = inputsIn(workers).filter(({ outlook }) => (outlook?.earliestAhead ?? -Infinity) >= run.watermark);
-  const ofTime = [...warningsOfMissed(run.rejects, inputsIn(workers)), ...leftOut.flatMap(warningsOfRowsAhead)];
+  const ofTime = [...warningsOfMissed(run.rejects, inputsIn(workers), plan), ...leftOut.flatMap(warningsOfRowsAhead)];
   const { since } = run.parents;
   const warnings = [
     ...warningsSince(host, plan, since, true),

@@ -1,6 +1,7 @@
 import type { Failure } from '../../runtime/query-failure.js';
 import type { Catalog, QueryRecord, SourceEntry } from '../catalog/catalog.js';
 import type { RejectList } from '../catalog/reject-list.js';
+import type { Rejects } from '../client/types.js';
 import type { Member } from '../graphs/member.js';
 import type { Bookmark } from '../results/bookmark.js';
 import type { Collection } from '../results/collection.js';
@@ -23,4 +24,9 @@ export type Entries = Catalog<QueryEntry>;
 
 export function failureOfEntry({ sink, member, result }: QueryEntry): Failure | undefined {
   return sink && !member ? sink.failure : result.failure;
+}
+
+export function rejectsOf(catalog: Entries, entry: Entry): Promise<Rejects> {
+  const sources = entry.kind === 'query' ? catalog.originsOf(entry.result.plan.sources) : [];
+  return entry.rejects.listed(sources.map(({ rejects }) => rejects));
 }

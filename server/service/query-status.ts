@@ -22,7 +22,7 @@ import type { Sink } from '../sinks/sink.js';
 import { failureOfEntry, type QueryEntry } from './entries.js';
 import { historyWarnings, readersOf, type StatusHost, sinceOf } from './history-status.js';
 import { warningsOfPatience } from './patience.js';
-import { describeWait } from './waiting.js';
+import { describeWait, warningsOfLearning } from './waiting.js';
 
 export interface Identity {
   readonly id: string;
@@ -165,7 +165,9 @@ export async function queryStatus(
   const declared = await declaredInputs(workers, run.inputsOf);
   const nextEnd = Math.min(...workers.flatMap(({ tasks }) => tasks.map((task) => task.nextEnd ?? Infinity)));
   const waiting =
-    waitingFor.length > 0 ? describeWait(declared[0], isPatient ? nextEnd : Infinity, Date.now()) : undefined;
+    waitingFor.length > 0
+      ? describeWait(declared[0], isPatient ? nextEnd : Infinity, declared.length > 1, Date.now())
+      : undefined;
   return {
     id,
     name,
@@ -177,8 +179,8 @@ export async function queryStatus(
     warnings: [
       ...plan.warnings,
       ...inputs.flatMap(warningsOf),
-      ...(run.isOver ? [] : declared.flatMap(warningsOfRowsAhead)),
-      ...warningsOfMissed(rejects, declared),
+      ...(run.isOver ? [] : declared.flatMap((input) => [...warningsOfRowsAhead(input), ...warningsOfLearning(input)])),
+      ...warningsOfMissed(rejects, declared, plan),
       ...warningsOfTasks(workers),
       ...(checkpointer?.damage ?? []),
       ...(checkpoint?.problem ? [`The last checkpoint failed. ${checkpoint.problem}`] : []),

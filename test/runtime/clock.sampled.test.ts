@@ -88,7 +88,9 @@ function checkCase(seed, seen) {
   ).toEqual([]);
   const rejects = new RejectList();
   rejects.addMissed(missed.filter(({ where }) => where).map((row, key) => ({ ...row, key })));
-  expect(warningsOfMissed(rejects, intake.stats.inputs).join()).toMatch(lost.length > 0 ? /lateness = '\d/ : /^$/);
+  expect(warningsOfMissed(rejects, intake.stats.inputs, plans[0]).join()).toMatch(
+    lost.length > 0 ? /lateness = '\d/ : /^$/,
+  );
   Object.assign(seen, {
     rows: seen.rows + due.length,
     safe: seen.safe + safe.length,

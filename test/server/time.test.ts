@@ -104,6 +104,7 @@ describe.skipIf(!brokers)('time', () => {
       await eventually(records).toEqual(wanted);
       for (const { status } of queries)
         expect((await status()).warnings.join()).toContain(`lateness = '4 seconds' on ${name}`);
+      expect(await queries[0].rejects()).toMatchObject([{ record: wanted[0][0], missed: true }]);
       for (const signal of ['SIGKILL', 'SIGTERM']) {
         await own.restart(signal);
         await eventually(records).toEqual(wanted);
@@ -147,6 +148,29 @@ describe.skipIf(!brokers)('time', () => {
       await eventually(query.rows).toEqual(wanted);
       await own.restart('SIGKILL');
       expect(await query.rows()).toEqual(wanted);
+    });
+
+    test('events see a key go and return when it did, also while Weir was down before its first checkpoint', async () => {
+      const table = await source('TABLE', '(id INT PRIMARY KEY, v INT, gone BOOLEAN)', {
+        options: ["delete_when = 'gone'"],
+      });
+      const events = await stream();
+      await table.send({ id: 1, v: 1 });
+      const query = await watched(own, `SELECT v FROM ${events.name} LEFT JOIN ${table.name} USING (id)`);
+      const write = async (...changes) => {
+        for (const change of changes) {
+          await table.send({ id: 1, ...change });
+          await events.send({ ts: Date.now(), id: 1 });
+          await sleep(100);
+        }
+      };
+      const values = async () => (await query.rows()).map(({ v }) => v);
+      await write({ v: 2 }, { gone: true }, { v: 3 });
+      await eventually(values).toEqual([2, null, 3]);
+      const more = () => write({ v: 4 }, { gone: true }, { v: 5 });
+      await own.restart('SIGKILL', way === 'Kafka' ? more : undefined);
+      if (way === 'REST') await more();
+      await eventually(values).toEqual([2, null, 3, 4, null, 5]);
     });
 
     test('an older version neither replaces a newer one, nor comes back after a deletion', async () => {
@@ -254,6 +278,21 @@ describe.skipIf(!brokers)('time', () => {
     await eventually(() => own.server.get(`/v1/queries/${id}/result`)).toMatchObject({ rows: [{ id: 1 }] });
   });
 
+  test('the status names an empty partition that holds a window back, and a lateness that one straggler has taught', async () => {
+    const { send } = await timedSource(own, 'STREAM uneven (ts BIGINT, id INT) ORDERED BY ts', {
+      topics,
+      partitions: 2,
+    });
+    const query = await watched(own, countBySecond('uneven'));
+    await send({ ts: Date.now(), id: 1 }, { ts: Date.now() - 40_000, id: 2 });
+    await eventually(query.status).toMatchObject({
+      waiting: {
+        reason: expect.stringMatching(/^Partition 1 of uneven has had no rows\. .* a learned `lateness` of 60 s/),
+      },
+      warnings: [expect.stringContaining('now waits 60 s')],
+    });
+  });
+
   test('times that the broker wrote get no more patience than idle_timeout', async () => {
     const settings = { 'message.timestamp.type': 'LogAppendTime' };
     const { send } = await timedSource(own, 'STREAM appended (id INT)', { topics, settings });
@@ -264,7 +303,7 @@ describe.skipIf(!brokers)('time', () => {
     await eventually(query.rows).toEqual([{ n: 1 }]);
   });
 
-  test('a window that is joined with a table, and EMIT CHANGES over one, warn of what they do', async () => {
+  test('a window that is joined with a table, and others that may surprise, warn of what they do', async () => {
     await own.server.sql(
       'CREATE STREAM sales (ts BIGINT, id INT) ORDERED BY ts; CREATE TABLE shops (id INT PRIMARY KEY, city TEXT)',
     );
@@ -275,6 +314,10 @@ describe.skipIf(!brokers)('time', () => {
     expect(await warningsOf(`${outside} EMIT UPDATES`)).toBe('');
     const inside = byCity('TUMBLE((SELECT ts, city FROM sales JOIN shops USING (id)), ts, 1000)');
     expect(await warningsOf(inside)).toBe('');
+    expect(await warningsOf('SELECT * FROM HOP(sales, ts, 7, 1)')).toContain('left out');
+    expect(await warningsOf('SELECT COUNT(*) FROM CUMULATE(sales, ts, 1, 7) GROUP BY window_start')).toContain(
+      'Group by window_end too',
+    );
     expect(await warningsOf(`${inside} EMIT CHANGES`)).toContain('EMIT UPDATES');
   });
 });

@@ -54,6 +54,6 @@ export async function watched(own, sql, more) {
     warnings,
     status,
     rows: async () => (await own.server.get(`/v1/queries/${id}/result`)).rows,
-    rejects: async () => (await own.server.get(`/v1/streams/${id}/rejects`)).rejects,
+    rejects: async () => (await own.server.get(`/v1/queries/${id}/rejects`)).rejects,
   };
 }
