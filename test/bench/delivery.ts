@@ -86,7 +86,7 @@ export async function deliveryDelays(server, brokers, name, sql, { subscribers, 
   return [0.5, 0.99].map((share) => delays[Math.floor(share * delays.length)].toFixed(1));
 }
 
-export async function measureDelivery({ brokers }) {
+export async function measureDelivery({ brokers, only, rival }) {
   const directory = temporaryDirectory();
   printHeader('The service, in milliseconds.', 'From and to', 'Median', '99th percentile');
   const starts = [];
@@ -94,7 +94,6 @@ export async function measureDelivery({ brokers }) {
   for (const [index, name] of ['`weir serve` to ready', '`weir serve` to the answer of a first query'].entries())
     printRow(name, median(starts.map((times) => times[index])).toFixed(0), '');
 
-  const server = await startWeir(['serve', '--data-dir', join(directory, 'data'), '--brokers', brokers]);
   const fast = { subscribers: 1, perSecond: 20_000, pause: 1 };
   const cases = [
     [
@@ -122,10 +121,19 @@ export async function measureDelivery({ brokers }) {
       { subscribers: SUBSCRIBERS, perSecond: 1000, pause: 50 },
     ],
   ];
+  // Delays vary with the machine's load, so another commit takes each case straight after this one.
+  const builds = [{ root: ROOT }, ...(rival?.root ? [rival] : [])];
   try {
-    for (const [title, ...rest] of cases) printRow(title, ...(await deliveryDelays(server, brokers, ...rest)));
+    for (const [title, name, sql, load] of cases.filter(([, name]) => only?.includes(name) ?? true))
+      for (const [index, { root, commit }] of builds.entries()) {
+        const topic = `${name}${index}`;
+        const server = await startWeir(['serve', '--data-dir', join(directory, topic), '--brokers', brokers], {
+          bin: join(root, 'bin/weir.js'),
+        });
+        const measuring = deliveryDelays(server, brokers, topic, sql.replace(name, topic), load);
+        printRow(commit ? `The same, ${commit}` : title, ...(await measuring.finally(() => server.stop())));
+      }
   } finally {
-    await server.stop();
     rmSync(directory, { recursive: true });
   }
 }
