@@ -10,6 +10,12 @@ export interface StateLabel {
   readonly placement?: { readonly keys: readonly number[]; readonly routing?: Routing };
 }
 
+/** In a savepoint, what an operator calls the columns of its input, and its aggregates. */
+export interface StateNames {
+  readonly columns: readonly string[];
+  readonly aggregates: readonly string[];
+}
+
 /** The rows on an edge into a join. Edges of one query's plans have the same rows if these have the same name. */
 export interface Content {
   readonly name: string;
@@ -74,19 +80,45 @@ export interface RowMove {
   readonly slice?: Slice;
 }
 
+/** One operator's state, for another. Without `names`, the two have the same spec. */
+export interface StateMove {
+  readonly from: OperatorAddress;
+  readonly to: OperatorAddress;
+  readonly names?: { readonly from: StateNames; readonly to: StateNames };
+}
+
+/** How the steps of another query that have no state of their own are filled: from the rows that those before them hold. */
+export interface Seeding {
+  /** These give the rows that they hold, as if those had come just before. */
+  readonly givers: readonly OperatorAddress[];
+  /** These take such rows, which any other operator drops. The one after a component's last stands for its edges. */
+  readonly takers: readonly OperatorAddress[];
+  /** These edges carry them. */
+  readonly edges: readonly EdgeAddress[];
+  /** Whether they must all come at one instant. */
+  readonly isAtOnce: boolean;
+}
+
 /** How the components of a new plan get their state from those of the running one. Any that it does not name start empty. */
 export interface Handover {
   /** These go on as they are: the new id, and the old. */
   readonly kept: readonly (readonly [to: number, from: number])[];
-  readonly states: readonly { readonly from: OperatorAddress; readonly to: OperatorAddress }[];
+  readonly states: readonly StateMove[];
   readonly rows: readonly RowMove[];
   /** These join the rows that they are handed, where others only store them. What they find goes by `rebuilt` edges alone. */
   readonly rebuilding: readonly number[];
   readonly rebuilt: readonly EdgeAddress[];
-  /** These are parts of a component, on the same workers, and go on with its operators from the `first`. */
-  readonly cut?: readonly { readonly to: number; readonly from: number; readonly first: number }[];
+  /** These are parts of a component, on the same workers, and go on with `count` of its operators from the `first`. */
+  readonly cut?: readonly {
+    readonly to: number;
+    readonly from: number;
+    readonly first: number;
+    readonly count?: number;
+  }[];
   /** These start with the rows that the component before them has given and not taken back. */
   readonly seeded?: readonly number[];
+  /** Only for a plan of another query. */
+  readonly seeding?: Seeding;
   /** These feeds start a plan afresh, with or without the input that has been retained. */
   readonly warmed?: { readonly feeds: readonly number[]; readonly replays: boolean };
 }

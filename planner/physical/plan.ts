@@ -46,6 +46,8 @@ export type {
   RowMove,
   Slice,
   StateLabel,
+  StateMove,
+  StateNames,
   Swap,
 } from './migration-plan.js';
 export type { IndexSpec, JoinInput, MergeOrder, Ownership, TieSpec, ViewUpdate } from './multi-join-plan.js';

@@ -1,5 +1,6 @@
 import type { Column } from '../batch/column.js';
 import type { Durable } from '../memory/durable.js';
+import type { Table } from '../state/savepoint.js';
 
 /** One aggregate's state for many groups, each known by a number. */
 export interface Accumulator extends Durable {
@@ -13,7 +14,9 @@ export interface Accumulator extends Durable {
   add(group: number, row: number, weight: number): void;
   /** Called only when every row taken back has also been added. */
   write(group: number, into: Column, row: number): void;
-  /** Makes a group that has just been opened equal to one of another accumulator. */
-  adopt(group: number, from: this, theirs: number): void;
+  /** For a savepoint: a row for each of these groups, or rows that say which `entry` they belong to. */
+  toRows(groups: Int32Array): Table;
+  /** The groups have just been opened. */
+  fromRows(rows: Table, groups: Int32Array): void;
   close?(group: number): void;
 }

@@ -2,9 +2,8 @@ import type { AggregateSpec, SqlType } from '../../planner/physical/plan.js';
 import { type Column, layoutOf } from '../batch/column.js';
 import { Program } from '../batch/program.js';
 import type { UserModule } from '../expr/user-functions.js';
-import type { Durable } from '../memory/durable.js';
-import type { Renumbering } from '../state/movable.js';
-import { NONE } from '../state/vectors.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
+import { type Piece, type Table, tableOf } from '../state/savepoint.js';
 import type { Accumulator } from './accumulator.js';
 import { Count, ExactSum } from './counts-and-sums.js';
 import { DistinctValues, type Leaving, MOST_SHARING } from './distinct.js';
@@ -24,14 +23,16 @@ interface Compiled {
 
 /** All the aggregates of one operator. `each` is compiled, so that every accumulator has call sites of its own. */
 export class Accumulators implements Durable {
-  readonly saved = ['accumulators', 'distinctValues'];
+  readonly saved: FieldNames = fieldsOf<Accumulators>()('accumulators', 'distinctValues');
   readonly each: Compiled;
   private readonly accumulators: readonly Accumulator[];
   private readonly distinctValues: readonly DistinctValues[];
+  private readonly sharers: readonly (readonly number[])[];
 
   constructor(specs: readonly AggregateSpec[], types: readonly SqlType[], leaving: Leaving, functions: UserModule) {
     this.accumulators = specs.map((spec) => create(spec, types, leaving === 'singly', functions));
     const sharers = distinctSharers(specs);
+    this.sharers = sharers;
     this.distinctValues = sharers.map(
       (indexes) => new DistinctValues(distinctPositions(specs[indexes[0]]), layoutOf(types), indexes.length, leaving),
     );
@@ -64,12 +65,23 @@ export class Accumulators implements Durable {
     );
   }
 
-  /** The groups here must have just been opened. */
-  adopt(from: Accumulators, groups: Renumbering): void {
-    for (const [index, accumulator] of this.accumulators.entries())
-      for (let theirs = 0; theirs < groups.length; theirs++)
-        if (groups[theirs] !== NONE) accumulator.adopt(groups[theirs], from.accumulators[index], theirs);
-    for (const [index, values] of this.distinctValues.entries()) values.adopt(from.distinctValues[index], groups);
+  /** For a savepoint: a table under each aggregate's name, and one more for the values of a DISTINCT one. */
+  writer(names: readonly string[]): (groups: Int32Array) => [string, Table][] {
+    const distinct = this.distinctValues.map((values) => values.writer());
+    return (groups) => [
+      ...this.accumulators.map((each, index): [string, Table] => [names[index], each.toRows(groups)]),
+      ...this.sharers.flatMap((indexes, set) =>
+        indexes.map((index, bit): [string, Table] => [`values of ${names[index]}`, distinct[set](groups, bit)]),
+      ),
+    ];
+  }
+
+  /** The groups must have just been opened. */
+  load(piece: Piece, names: readonly string[], groups: Int32Array): void {
+    for (const [index, each] of this.accumulators.entries()) each.fromRows(tableOf(piece, names[index]), groups);
+    for (const [set, indexes] of this.sharers.entries())
+      for (const [bit, index] of indexes.entries())
+        this.distinctValues[set].load(tableOf(piece, `values of ${names[index]}`), groups, bit);
   }
 
   get rowsStored(): number {

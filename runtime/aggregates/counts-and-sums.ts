@@ -1,11 +1,13 @@
 import type { AggregateSpec } from '../../planner/physical/plan.js';
 import { type Column, NumberColumn, pick } from '../batch/column.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
+import { numbersAt, putNumbers, Table } from '../state/savepoint.js';
 import { Floats, roomFor } from '../state/vectors.js';
 import { add, multiply } from '../values/exact.js';
 import type { Accumulator } from './accumulator.js';
 
 export class Count implements Accumulator {
-  readonly saved = ['counts'];
+  readonly saved: FieldNames = fieldsOf<Count>()('counts');
   private readonly counts = new Floats();
   private args: readonly Column[] = [];
 
@@ -28,14 +30,18 @@ export class Count implements Accumulator {
     into.set(row, this.counts.values[group]);
   }
 
-  adopt(group: number, from: this, theirs: number): void {
-    this.counts.values[group] = from.counts.values[theirs];
+  toRows(groups: Int32Array): Table {
+    return new Table(groups.length, { count: numbersAt(this.counts.values, groups) });
+  }
+
+  fromRows(rows: Table, groups: Int32Array): void {
+    putNumbers(this.counts.values, groups, rows.numbers('count'));
   }
 }
 
 /** The sum of whole numbers or DECIMALs. */
 export class ExactSum implements Accumulator {
-  readonly saved = ['sums', 'counts'];
+  readonly saved: FieldNames = fieldsOf<ExactSum>()('sums', 'counts');
   private readonly sums = new NumberColumn(new Float64Array(0));
   private readonly counts = new Floats();
   private input = this.sums;
@@ -68,9 +74,15 @@ export class ExactSum implements Accumulator {
     else into.copy(row, this.sums, group);
   }
 
-  adopt(group: number, from: this, theirs: number): void {
-    this.sums.copy(group, from.sums, theirs);
-    this.counts.values[group] = from.counts.values[theirs];
+  toRows(groups: Int32Array): Table {
+    const { length } = groups;
+    return new Table(length, { sum: this.sums.gather(groups, length), count: numbersAt(this.counts.values, groups) });
+  }
+
+  fromRows(rows: Table, groups: Int32Array): void {
+    const sums = rows.column('sum') as NumberColumn;
+    for (let row = 0; row < rows.size; row++) this.sums.copy(groups[row], sums, row);
+    putNumbers(this.counts.values, groups, rows.numbers('count'));
   }
 
   close(group: number): void {

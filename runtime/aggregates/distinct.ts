@@ -1,8 +1,10 @@
+import { filled } from '../batch/batch.js';
 import { type Column, type Layout, NumberColumn, pick } from '../batch/column.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 import { KeyTable } from '../state/key-table.js';
-import type { Renumbering } from '../state/movable.js';
+import { ENTRY, numbersAt, slotsByOwner, slotsOf, Table, valuesAt } from '../state/savepoint.js';
 import { Floats, Ints, NONE, roomFor } from '../state/vectors.js';
+import { keptNames } from './ordered.js';
 
 /** How rows leave: never, only with their whole group, or one by one. */
 export type Leaving = 'never' | 'together' | 'singly';
@@ -15,7 +17,7 @@ export const MOST_SHARING = 30;
  * is a bit in a mask, since their FILTERs may differ.
  */
 export class DistinctValues implements Durable {
-  readonly saved = ['seen', 'masks', 'counts', 'heads', 'next', 'previous'];
+  readonly saved: FieldNames = fieldsOf<DistinctValues>()('seen', 'masks', 'counts', 'heads', 'next', 'previous');
   /** After `add`, the aggregates for which the value has just come. */
   entered = 0;
   /** And those for which it has just gone. */
@@ -69,22 +71,30 @@ export class DistinctValues implements Durable {
     if (after === 0) this.forget(group, id);
   }
 
-  adopt(from: DistinctValues, groups: Renumbering): void {
-    const { columns } = from.seen.rows;
-    const theirs = (columns[0] as NumberColumn).values;
-    const keys = columns.with(0, new NumberColumn(theirs.map((group) => groups[group])));
-    for (const value of from.seen.rows.slots()) {
-      const group = groups[theirs[value]];
-      if (group === NONE) continue;
-      const id = this.seen.add(keys, value);
-      this.remember(group, id);
-      this.masks.values[id] = from.masks.values[value];
-      if (this.leaving === 'singly')
-        this.counts.values.set(
-          from.counts.values.subarray(this.sharing * value, this.sharing * (value + 1)),
-          this.sharing * id,
-        );
-    }
+  /** For a savepoint: the values that one of its aggregates has in some groups. It serves until they change. */
+  writer(): (groups: Int32Array, bit: number) => Table {
+    const { rows } = this.seen;
+    const each = slotsByOwner(rows.slots(), (rows.columns[0] as NumberColumn).values);
+    return (groups, bit) => {
+      const { slots, entry } = slotsOf(groups, (group, visit) =>
+        each(group, (id) => (this.masks.values[id] >> bit) & 1 && visit(id)),
+      );
+      const count =
+        this.leaving === 'singly'
+          ? numbersAt(
+              this.counts.values,
+              slots.map((id) => this.sharing * id + bit),
+            )
+          : filled(slots.length, 1);
+      const values = valuesAt(keptNames(this.positions), rows.columns.slice(1), slots);
+      return new Table(slots.length, { [ENTRY]: entry, count }, values);
+    };
+  }
+
+  load(rows: Table, groups: Int32Array, bit: number): void {
+    const [entry, count] = [rows.numbers(ENTRY), rows.numbers('count')];
+    this.keys = [this.groups, ...rows.columns(keptNames(this.positions))];
+    for (let row = 0; row < rows.size; row++) this.add(groups[entry[row]], row, count[row], 1 << bit);
   }
 
   close(group: number): void {

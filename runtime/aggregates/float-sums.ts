@@ -3,9 +3,11 @@
  * taken back leaves no trace. Each sum is a few doubles, of which each holds the error of adding to the one before
  * (Knuth's two-sum). What does not fit even there goes to a bigint.
  */
+
 import type { AggregateSpec } from '../../planner/physical/plan.js';
-import { type Column, NumberColumn } from '../batch/column.js';
-import type { Durable } from '../memory/durable.js';
+import { type Column, NumberColumn, TextColumn } from '../batch/column.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
+import { numbersAt, putNumbers, Table } from '../state/savepoint.js';
 import { Floats } from '../state/vectors.js';
 import type { Accumulator } from './accumulator.js';
 
@@ -44,7 +46,7 @@ function rounded([digits, exponent]: Dyadic, divisor = 1n): number {
 }
 
 class FloatSums implements Durable {
-  readonly saved = ['limbs', 'overflow'];
+  readonly saved: FieldNames = fieldsOf<FloatSums>()('limbs', 'overflow');
   private readonly limbs = new Floats();
   private readonly overflow = new Map<number, Dyadic>();
 
@@ -77,9 +79,32 @@ class FloatSums implements Durable {
     else this.overflow.set(group, sum);
   }
 
-  adopt(group: number, from: FloatSums, theirs: number): void {
-    this.limbs.values.set(from.limbs.values.subarray(LIMBS * theirs, LIMBS * (theirs + 1)), LIMBS * group);
-    this.addWide(group, from.overflow.get(theirs) ?? ZERO);
+  /** Each sum as a few doubles that add up to it, and in text whatever those cannot hold. */
+  toColumns(name: string, groups: Int32Array): Record<string, Column | Float64Array> {
+    const rest = TextColumn.empty(groups.length);
+    for (const [row, group] of groups.entries()) rest.set(row, this.overflow.get(group)?.join(' ') ?? null);
+    const partOf = (limb: number): Float64Array =>
+      numbersAt(
+        this.limbs.values,
+        groups.map((group) => LIMBS * group + limb),
+      );
+    const parts = Array.from({ length: LIMBS }, (_, limb) => [`${name} ${limb}`, partOf(limb)]);
+    return { ...Object.fromEntries(parts), [`${name} rest`]: rest };
+  }
+
+  fromColumns(name: string, rows: Table, groups: Int32Array): void {
+    for (let limb = 0; limb < LIMBS; limb++)
+      putNumbers(
+        this.limbs.values,
+        groups.map((group) => LIMBS * group + limb),
+        rows.numbers(`${name} ${limb}`),
+      );
+    const rest = rows.column(`${name} rest`);
+    for (let row = 0; row < rows.size; row++) {
+      if (rest.isNull(row)) continue;
+      const [digits, exponent] = String(rest.get(row)).split(' ');
+      this.addWide(groups[row], [BigInt(digits), Number(exponent)]);
+    }
   }
 
   exactly(group: number): Dyadic {
@@ -98,7 +123,7 @@ class FloatSums implements Durable {
 }
 
 export class DoubleSum implements Accumulator {
-  readonly saved = ['sums', 'counts'];
+  readonly saved: FieldNames = fieldsOf<DoubleSum>()('sums', 'counts');
   protected readonly sums = new FloatSums();
   protected readonly counts = new Floats();
   protected column = new NumberColumn(new Float64Array(0));
@@ -125,9 +150,14 @@ export class DoubleSum implements Accumulator {
     into.set(row, this.counts.values[group] === 0 ? Number.NaN : this.sums.nearest(group));
   }
 
-  adopt(group: number, from: this, theirs: number): void {
-    this.sums.adopt(group, from.sums, theirs);
-    this.counts.values[group] = from.counts.values[theirs];
+  toRows(groups: Int32Array, more: Record<string, Column | Float64Array> = {}): Table {
+    const count = numbersAt(this.counts.values, groups);
+    return new Table(groups.length, { count }, this.sums.toColumns('sum', groups), more);
+  }
+
+  fromRows(rows: Table, groups: Int32Array): void {
+    this.sums.fromColumns('sum', rows, groups);
+    putNumbers(this.counts.values, groups, rows.numbers('count'));
   }
 }
 
@@ -135,7 +165,7 @@ export class DoubleSum implements Accumulator {
 const SPLITTER = 2 ** 27 + 1;
 
 export class Variance extends DoubleSum {
-  override readonly saved = ['sums', 'counts', 'squares'];
+  override readonly saved: FieldNames = fieldsOf<Variance>()('sums', 'counts', 'squares');
   private readonly squares = new FloatSums();
 
   override open(group: number): void {
@@ -158,9 +188,13 @@ export class Variance extends DoubleSum {
     this.squares.add(group, low * low, weight);
   }
 
-  override adopt(group: number, from: this, theirs: number): void {
-    super.adopt(group, from, theirs);
-    this.squares.adopt(group, from.squares, theirs);
+  override toRows(groups: Int32Array): Table {
+    return super.toRows(groups, this.squares.toColumns('squares', groups));
+  }
+
+  override fromRows(rows: Table, groups: Int32Array): void {
+    super.fromRows(rows, groups);
+    this.squares.fromColumns('squares', rows, groups);
   }
 
   override write(group: number, into: Column, row: number): void {

@@ -1,7 +1,10 @@
 /** Aggregates that depend on the order of their values: extremes, percentiles and STRING_AGG. */
+
 import type { AggregateSpec, Ordering } from '../../planner/physical/plan.js';
 import { type Column, type Layout, newColumn, pick } from '../batch/column.js';
 import { type Compare, type RowCode, rowCode, totalOrder } from '../batch/row-code.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
+import { numbersAt, putNumbers, Table, valuesAt } from '../state/savepoint.js';
 import { SortedForest } from '../state/sorted-forest.js';
 import { Ints, roomFor } from '../state/vectors.js';
 import type { Accumulator } from './accumulator.js';
@@ -14,9 +17,14 @@ export function keptColumns({ fn, args, orderBy }: AggregateSpec): { positions: 
   return { positions, orderBy: orderBy.map((key) => ({ ...key, column: positions.indexOf(key.column) })) };
 }
 
+/** In a savepoint, those of the columns that it keeps. */
+export function keptNames(positions: readonly number[]): string[] {
+  return positions.map((_, at) => (at === 0 ? 'value' : `order ${at}`));
+}
+
 /** The first row in order, where no row is ever taken back: only the best so far is kept. */
 export class BestSoFar implements Accumulator {
-  readonly saved = ['best', 'found'];
+  readonly saved: FieldNames = fieldsOf<BestSoFar>()('best', 'found');
   private readonly best: readonly Column[];
   private readonly found = new Ints();
   private readonly positions: readonly number[];
@@ -56,9 +64,15 @@ export class BestSoFar implements Accumulator {
     into.copy(row, this.best[0], group);
   }
 
-  adopt(group: number, from: this, theirs: number): void {
-    this.found.values[group] = from.found.values[theirs];
-    this.code.copy(this.best, group, from.best, theirs);
+  toRows(groups: Int32Array): Table {
+    const found = numbersAt(this.found.values, groups);
+    return new Table(groups.length, { found }, valuesAt(keptNames(this.positions), this.best, groups));
+  }
+
+  fromRows(rows: Table, groups: Int32Array): void {
+    const best = rows.columns(keptNames(this.positions));
+    putNumbers(this.found.values, groups, rows.numbers('found'));
+    for (let row = 0; row < rows.size; row++) this.code.copy(this.best, groups[row], best, row);
   }
 
   close(group: number): void {
@@ -68,7 +82,7 @@ export class BestSoFar implements Accumulator {
 
 /** Keeps every value in order. */
 export class SortedValues implements Accumulator {
-  readonly saved = ['forest'];
+  readonly saved: FieldNames = fieldsOf<SortedValues>()('forest');
   private readonly forest: SortedForest;
   private readonly positions: readonly number[];
   private input: readonly Column[] = [];
@@ -113,8 +127,12 @@ export class SortedValues implements Accumulator {
       );
   }
 
-  adopt(group: number, from: this, theirs: number): void {
-    this.forest.adopt(group, from.forest, theirs);
+  toRows(groups: Int32Array): Table {
+    return this.forest.write(groups, keptNames(this.positions));
+  }
+
+  fromRows(rows: Table, groups: Int32Array): void {
+    this.forest.load(rows, keptNames(this.positions), groups);
   }
 
   close(group: number): void {

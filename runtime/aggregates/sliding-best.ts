@@ -1,17 +1,19 @@
 import type { AggregateSpec } from '../../planner/physical/plan.js';
 import { type Column, type Layout, NumberColumn, pick } from '../batch/column.js';
 import { type Compare, totalOrder } from '../batch/row-code.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import { RowStore } from '../state/row-store.js';
+import { ENTRY, numbersAt, slotsOf, Table, valuesAt } from '../state/savepoint.js';
 import { Floats, Ints, NONE } from '../state/vectors.js';
 import type { Accumulator } from './accumulator.js';
-import { keptColumns } from './ordered.js';
+import { keptColumns, keptNames } from './ordered.js';
 
 /**
  * The first row in order, where it is known when each row leaves. A row that a better one outlives can never be the
  * answer, so each group keeps a list in which rows get worse as they leave later: a monotonic deque.
  */
 export class SlidingBest implements Accumulator {
-  readonly saved = ['rows', 'ends', 'earlier', 'later', 'heads', 'tails'];
+  readonly saved: FieldNames = fieldsOf<SlidingBest>()('rows', 'ends', 'earlier', 'later', 'heads', 'tails');
   private readonly rows: RowStore;
   private readonly ends = new Floats();
   private readonly earlier = new Ints();
@@ -58,12 +60,21 @@ export class SlidingBest implements Accumulator {
     else into.copy(row, this.rows.columns[0], best);
   }
 
-  adopt(group: number, from: this, theirs: number): void {
-    for (let slot = from.heads.values[theirs]; slot !== NONE; slot = from.later.values[slot]) {
-      const copy = this.rows.add(from.rows.columns, slot);
-      this.ends.set(copy, from.ends.values[slot]);
-      this.link(group, this.tails.values[group], copy);
-      this.link(group, copy, NONE);
+  toRows(groups: Int32Array): Table {
+    const { slots, entry } = slotsOf(groups, (group, visit) => {
+      for (let slot = this.heads.values[group]; slot !== NONE; slot = this.later.values[slot]) visit(slot);
+    });
+    const values = valuesAt(keptNames(this.positions), this.rows.columns, slots);
+    return new Table(slots.length, { [ENTRY]: entry, end: numbersAt(this.ends.values, slots) }, values);
+  }
+
+  fromRows(rows: Table, groups: Int32Array): void {
+    const [columns, entry, end] = [rows.columns(keptNames(this.positions)), rows.numbers(ENTRY), rows.numbers('end')];
+    for (let row = 0; row < rows.size; row++) {
+      const [group, slot] = [groups[entry[row]], this.rows.add(columns, row)];
+      this.ends.set(slot, end[row]);
+      this.link(group, this.tails.values[group], slot);
+      this.link(group, slot, NONE);
     }
   }
 

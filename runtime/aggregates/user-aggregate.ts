@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
+import { deserialize, serialize } from 'node:v8';
 import type { AggregateSpec, SqlType } from '../../planner/physical/plan.js';
-import { type Column, pick, type Value } from '../batch/column.js';
+import { type Column, pick, TextColumn, type Value } from '../batch/column.js';
 import {
   failureIn,
   fromJavaScript,
@@ -8,13 +9,15 @@ import {
   type UserAggregate,
   type UserModule,
 } from '../expr/user-functions.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import { QueryFailure } from '../query-failure.js';
+import { numbersAt, putNumbers, Table } from '../state/savepoint.js';
 import { Floats } from '../state/vectors.js';
 import type { Accumulator } from './accumulator.js';
 
 /** An aggregate from the operator's module. If it throws, its state is in doubt, so the query stops. */
 export class UserAccumulator implements Accumulator {
-  readonly saved = ['states', 'counts'];
+  readonly saved: FieldNames = fieldsOf<UserAccumulator>()('states', 'counts');
   private readonly states = new Map<number, unknown>();
   private readonly counts = new Floats();
   private readonly definition: UserAggregate;
@@ -32,12 +35,8 @@ export class UserAccumulator implements Accumulator {
     this.convertResult = fromJavaScript(spec.type);
   }
 
-  /** An object of a class would come back without its methods. */
   checkSavable(): void {
-    for (const state of this.states.values()) {
-      if (typeof state !== 'object' || isDeepStrictEqual(structuredClone(state), state)) continue;
-      throw new Error(`the state of ${this.spec.parameter} is not plain data`);
-    }
+    for (const state of this.states.values()) this.checkPlain(state);
   }
 
   read(columns: readonly Column[]): void {
@@ -63,13 +62,30 @@ export class UserAccumulator implements Accumulator {
     else this.guarded(() => into.set(row, this.convertResult(this.definition.result(this.states.get(group)))));
   }
 
-  adopt(group: number, from: this, theirs: number): void {
-    this.states.set(group, from.states.get(theirs));
-    this.counts.values[group] = from.counts.values[theirs];
+  toRows(groups: Int32Array): Table {
+    const state = TextColumn.empty(groups.length);
+    for (const [row, group] of groups.entries()) {
+      this.checkPlain(this.states.get(group));
+      state.set(row, serialize(this.states.get(group)).toString('base64'));
+    }
+    return new Table(groups.length, { state, count: numbersAt(this.counts.values, groups) });
+  }
+
+  fromRows(rows: Table, groups: Int32Array): void {
+    const state = rows.column('state');
+    for (const [row, group] of groups.entries())
+      this.states.set(group, deserialize(Buffer.from(state.get(row) as string, 'base64')));
+    putNumbers(this.counts.values, groups, rows.numbers('count'));
   }
 
   close(group: number): void {
     this.states.delete(group);
+  }
+
+  /** An object of a class would come back without its methods. */
+  private checkPlain(state: unknown): void {
+    if (typeof state === 'object' && !isDeepStrictEqual(structuredClone(state), state))
+      throw new Error(`the state of ${this.spec.parameter} is not plain data`);
   }
 
   private guarded(run: () => unknown): void {

@@ -1,5 +1,5 @@
 import { grownFloats } from '../memory/arrays.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 import { Batch, endsOf, weightsOf } from './batch.js';
 import { type Column, type Layout, newColumn, TextColumn } from './column.js';
 import { type RowCode, rowCode } from './row-code.js';
@@ -9,7 +9,7 @@ const MOST_EXPECTED = 32_768;
 
 /** Collects rows into a batch. Its `columns` stay the same objects from one batch to the next. */
 export class BatchBuilder implements Durable {
-  readonly saved = ['columns', 'size', 'start', 'end', 'weight'];
+  readonly saved: FieldNames = fieldsOf<BatchBuilder>()('columns', 'size', 'start', 'end', 'weight');
   readonly columns: readonly Column[];
   size = 0;
   private start: Float64Array = NO_VALUES;

@@ -1,8 +1,9 @@
 import { grownFloats } from '../memory/arrays.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import type { Column } from './column.js';
 import { hashNumber } from './hash.js';
 
-const SAVED = ['values', 'wide'];
+const SAVED: FieldNames = fieldsOf<NumberColumn>()('values', 'wide');
 const NO_VALUES = new Float64Array(0);
 
 /** A whole number too large for a double is kept in `wide`, and infinity stands in its place. */
@@ -16,7 +17,7 @@ export class NumberColumn implements Column {
     return 'number';
   }
 
-  get saved(): readonly string[] {
+  get saved(): FieldNames {
     return SAVED;
   }
 

@@ -1,10 +1,11 @@
 import { grownInts, successorOf } from '../memory/arrays.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import { stretchOf } from '../memory/spill-file.js';
 import { moveText, viewOf } from './bytes.js';
 import type { Column } from './column.js';
 import { NULL_HASH } from './hash.js';
 
-const SAVED = ['bytes', 'starts', 'lengths', 'used'];
+const SAVED: FieldNames = fieldsOf<TextColumn>()('bytes', 'starts', 'lengths', 'used');
 const NO_BYTES = Buffer.alloc(0);
 const NO_WORDS = viewOf(NO_BYTES);
 const NO_ROWS = new Int32Array(0);
@@ -53,7 +54,7 @@ export class TextColumn implements Column {
     return 'text';
   }
 
-  get saved(): readonly string[] {
+  get saved(): FieldNames {
     return SAVED;
   }
 

@@ -130,6 +130,16 @@ export class Execution {
     return this.swapper.swap(request);
   }
 
+  async freeze<Result>(signal: AbortSignal, work: () => Promise<Result>): Promise<Result | undefined> {
+    await this.begun;
+    return this.swapper.freeze(signal, work);
+  }
+
+  async push(times: readonly (number | undefined)[]): Promise<void> {
+    await this.begun;
+    this.sendHome({ type: 'push', times });
+  }
+
   showAs(groups: readonly string[]): void {
     this.sendHome({ type: 'groups', groups });
   }

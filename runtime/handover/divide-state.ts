@@ -4,7 +4,7 @@ import type { Column } from '../batch/column.js';
 import { rowCode } from '../batch/row-code.js';
 import { bucketOf, ownersAmong } from '../exchange/key-owners.js';
 import { classifierOf } from '../exchange/routing-table.js';
-import type { Entries } from '../state/movable.js';
+import type { Entries } from '../state/savepoint.js';
 
 /** For each of the `tasks`, its entries. Those that may be anywhere go to `fallback`. */
 export function divided(
@@ -14,13 +14,10 @@ export function divided(
   fallback: number,
 ): Int32Array[] {
   const keys = placement?.keys.map((column) => valuesOf(column)?.gather(ids, ids.length));
-  const owners =
-    placement && keys?.every((key) => key !== undefined)
-      ? ownersOf(placement, keys, ids.length, tasks)
-      : new Int32Array(ids.length).fill(fallback);
-  const shares = Array.from({ length: tasks }, (): number[] => []);
-  for (let entry = 0; entry < ids.length; entry++) shares[owners[entry]].push(ids[entry]);
-  return shares.map((share) => Int32Array.from(share));
+  const owners = placement && keys?.every((key) => key !== undefined) && ownersOf(placement, keys, ids.length, tasks);
+  const shareOf = (task: number): Int32Array =>
+    owners ? ids.filter((_, entry) => owners[entry] === task) : ids.subarray(0, task === fallback ? ids.length : 0);
+  return Array.from({ length: tasks }, (_, task) => shareOf(task));
 }
 
 /** The task to which each key is routed, where that leaves no choice. */

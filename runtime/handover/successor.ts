@@ -1,69 +1,80 @@
 /** One worker's part in a swap. `swapper.ts` has the steps. */
 import type { Swap } from '../../planner/physical/plan.js';
 import { unpackBatch } from '../batch/packing.js';
-import { decodeState } from '../checkpoint/encoding.js';
+import type { TaskAddress } from '../exchange/wiring.js';
 import { restoreState, saveState } from '../memory/durable.js';
 import type { Counts, MessageOf } from '../messages/messages.js';
-import type { Parcel, Share } from '../messages/parcels.js';
+import type { Parcel, Traffic } from '../messages/parcels.js';
 import { createOperator } from '../operators/create.js';
 import type { Operator, OperatorContext } from '../operators/operator.js';
-import type { Movable } from '../state/movable.js';
+import { namesByPosition, type Piece, packPiece, type Savable, unpackPiece } from '../state/savepoint.js';
 import { Network, type Site } from '../tasks/network.js';
 import type { Task } from '../tasks/task.js';
-import { unload } from './unload.js';
+import { type Unloaded, unload } from './unload.js';
+
+/** It writes pieces for about this long at a time, and then the worker's other queries have their turn. */
+const ROUND_MILLIS = 20;
+
+interface Incoming {
+  readonly to: TaskAddress;
+  readonly index: number;
+  readonly operator: Operator & Savable;
+}
 
 export class Successor {
   private readonly context: OperatorContext;
-  private shares: readonly Share[] = [];
+  private readonly traffic: Traffic = { moved: 0, stayed: 0 };
+  private readonly outgoing: Iterator<Unloaded[]>;
+  /** The operators that are being filled for this worker's new tasks. */
+  private readonly incoming = new Map<string, Incoming>();
+  private readonly joinRows: Extract<Parcel, { input: number }>[] = [];
 
   constructor(
     private readonly before: Network,
     private readonly site: Site,
     private readonly order: Pick<MessageOf<'unload'>, 'swap' | 'time' | 'epoch'>,
   ) {
+    const { swap, time, epoch } = order;
     const ignore = (): void => undefined;
-    this.context = {
-      ...site.context,
-      batchSize: before.plan.batchSize,
-      task: 0,
-      tasks: 1,
-      setAside: ignore,
-      missedWindow: ignore,
-    };
+    const { batchSize } = before.plan;
+    this.context = { ...site.context, batchSize, task: 0, tasks: 1, setAside: ignore, missedWindow: ignore };
+    const { context, traffic } = this;
+    this.outgoing = unload(before.tasks, { ...swap, running: before.plan, time, salt: epoch + time, context, traffic });
   }
 
-  /** State that cannot be packed spoils the swap, but not the query. */
-  unload(): Omit<MessageOf<'unloaded'>, 'run'> {
-    const { before, site, context } = this;
-    const { swap, time, epoch } = this.order;
+  get operators(): Operator[] {
+    return [...this.incoming.values()].map(({ operator }) => operator);
+  }
+
+  /** Takes what the others have sent in the last round, and writes some more. A failure spoils the swap, but not the query. */
+  round(given: readonly Parcel[], spill: () => void): Omit<MessageOf<'unloaded'>, 'run'> {
+    const { site, traffic, order } = this;
     const total = (name: keyof Counts): number =>
       this.leaving().reduce((sum, { chain }) => sum + chain.counts[name], 0);
     const retired = { setAside: total('setAside'), missedWindow: total('missedWindow') };
-    const isLocal = (task: Parcel['to']): boolean => site.workerOf(swap.plan, task) === site.worker;
+    const parcels: Parcel[] = [];
     try {
-      const { shares, ...sent } = unload(before.tasks, {
-        ...swap,
-        running: before.plan,
-        time,
-        salt: epoch + time,
-        context,
-        isLocal,
-      });
-      this.shares = shares;
-      return { type: 'unloaded', ...sent, retired };
+      this.take(given);
+      spill();
+      let next: IteratorResult<Unloaded[]>;
+      const deadline = performance.now() + ROUND_MILLIS;
+      do {
+        next = this.outgoing.next();
+        for (const each of next.done ? [] : next.value) {
+          if (!('piece' in each)) parcels.push(each);
+          else if (site.workerOf(order.swap.plan, each.to) === site.worker) this.fill(each.to, each.move, each.piece);
+          else parcels.push({ to: each.to, move: each.move, ...packPiece(each.piece) });
+        }
+        spill();
+      } while (!next.done && performance.now() < deadline);
+      return { type: 'unloaded', parcels, isDone: next.done === true, traffic, retired };
     } catch (error) {
-      return {
-        type: 'unloaded',
-        parcels: [],
-        traffic: { moved: 0, stayed: 0 },
-        retired,
-        problem: (error as Error).message,
-      };
+      return { type: 'unloaded', parcels: [], isDone: true, traffic, retired, problem: (error as Error).message };
     }
   }
 
   /** Gives the tasks of the next plan, with their state. */
-  load(parcels: readonly Parcel[]): Network {
+  load(): Network {
     const { swap, time, epoch } = this.order;
     for (const { operators } of this.leaving()) for (const operator of operators) operator.retire?.();
     for (const { from, slice } of swap.handover.rows)
@@ -71,28 +82,36 @@ export class Successor {
         if (slice && component.id === from.component) operators[0].shed?.(component.inputs[from.input].port, slice);
     const succession = { handover: swap.handover, time, before: this.before };
     const network = new Network(swap.plan, this.site, epoch, { succession });
-    for (const { to, from, first } of swap.handover.cut ?? [])
+    for (const { to, from, first, count } of swap.handover.cut ?? [])
       for (const { component, index, operators } of network.tasks) {
         const old = component.id === to ? this.before.taskAt({ component: from, task: index }) : undefined;
         if (old)
-          for (const [at, operator] of operators.entries())
+          for (const [at, operator] of operators.slice(0, count).entries())
             restoreState(operator, saveState(old.operators[first + at]));
       }
-    const movable = ({ to, operator }: Pick<Share, 'to' | 'operator'>): Operator & Movable =>
-      network.taskAt(to)?.operators[operator] as Operator & Movable;
-    for (const share of this.shares) movable(share).adopt(share.from as Operator & Movable, share.ids);
-    for (const parcel of parcels) {
-      const task = network.taskAt(parcel.to) as Task;
-      const { component } = task;
-      if ('input' in parcel) {
-        task.hand(component.inputs[parcel.input].port, unpackBatch(parcel.chunks[0]));
-        continue;
-      }
-      const packed = createOperator(component.operators[parcel.operator], this.context) as Operator & Movable;
-      restoreState(packed, decodeState(parcel.chunks));
-      movable(parcel).adopt(packed, packed.entries().ids);
+    for (const { to, index, operator } of this.incoming.values())
+      restoreState((network.taskAt(to) as Task).operators[index], saveState(operator));
+    for (const { to, input, chunks } of this.joinRows) {
+      const task = network.taskAt(to) as Task;
+      task.hand(task.component.inputs[input].port, unpackBatch(chunks[0]));
     }
     return network;
+  }
+
+  private take(parcels: readonly Parcel[]): void {
+    for (const parcel of parcels)
+      if ('input' in parcel) this.joinRows.push(parcel);
+      else this.fill(parcel.to, parcel.move, unpackPiece(parcel));
+  }
+
+  private fill(to: TaskAddress, move: number, piece: Piece): void {
+    const { plan, handover } = this.order.swap;
+    const { to: address, names } = handover.states[move];
+    const spec = plan.components[to.component - 1].operators[address.operator];
+    const key = `${move} ${to.task}`;
+    const operator = this.incoming.get(key)?.operator ?? (createOperator(spec, this.context) as Operator & Savable);
+    this.incoming.set(key, { to, index: address.operator, operator });
+    operator.loadPiece(piece, names?.to ?? namesByPosition(spec));
   }
 
   private leaving(): Task[] {

@@ -3,8 +3,8 @@
  *
  *     pause    the gate stops letting rows in, between two instants; the sources are still read
  *     drain    every task comes to that time, and then nothing is on any channel
- *     unload   the tasks pack the state that other workers will need
- *     load     the new tasks are made, and take the state over
+ *     unload   the state passes to new operators as a savepoint, a few pieces in each round
+ *     load     the new tasks are made, and take those over
  *     resume   the gate opens
  *
  * Until `load` nothing has changed, so a swap that meets a problem is simply given up.
@@ -12,7 +12,7 @@
 import type { Pause, PhysicalPlan, Swap } from '../../planner/physical/plan.js';
 import type { TaskAddress } from '../exchange/wiring.js';
 import type { Counts, Message, MessageBody, MessageOf } from '../messages/messages.js';
-import type { Traffic } from '../messages/parcels.js';
+import type { Parcel, Traffic } from '../messages/parcels.js';
 import type { Setting } from '../time/tuning.js';
 
 export interface SwapRequest {
@@ -23,6 +23,8 @@ export interface SwapRequest {
   readonly unwanted?: readonly number[];
   /** Gives up, if the query has not paused yet. */
   readonly signal?: AbortSignal;
+  /** No rows are let in afterwards, until the next swap. */
+  readonly staysPaused?: boolean;
   decide(pause: Pause): Promise<Swap & { readonly tuning?: readonly Setting[] }>;
 }
 
@@ -52,42 +54,28 @@ class Interrupted extends Error {}
 
 export class Swapper {
   private swaps = 0;
+  /** Pauses are made one after another. */
+  private last: Promise<unknown> = Promise.resolve();
   private waiting?: { readonly type: Reply; take(reply: Message): void; interrupt(): void };
   private isOver = false;
 
   constructor(private readonly host: SwapHost) {}
 
-  /** One at a time. Gives nothing if it was interrupted, and throws if the state could not be moved. */
-  async swap({ at, withEnds = false, unwanted = [], signal, decide }: SwapRequest): Promise<Swapped | undefined> {
-    const { host } = this;
-    const id = ++this.swaps;
-    const callOff = (): void => this.waiting?.interrupt();
-    if (signal?.aborted) return undefined;
-    try {
-      signal?.addEventListener('abort', callOff);
-      const [{ time, retainedFrom }] = await this.ask([host.home], () => ({ type: 'pause', id, at }), 'paused');
-      signal?.removeEventListener('abort', callOff);
-      // A checkpoint that is being taken would wait for these, and will lack their state.
-      const held = host.holdCheckpoints(unwanted.length > 0);
-      if (unwanted.length > 0)
-        for (const worker of host.workers) host.send(worker, { type: 'abandon', components: unwanted });
-      await held;
-      const drained = await this.ask([...host.workers], () => ({ type: 'drain', time, withEnds }), 'drained');
+  /** Gives nothing if it was interrupted, and throws if the state could not be moved. */
+  swap(request: SwapRequest): Promise<Swapped | undefined> {
+    return this.whilePaused(request, async (pause, id) => {
       const began = performance.now();
-      const latestEnds = new Map(
-        drained.flatMap((each) => each.latestEnds).sort((a, b) => Math.sign(a[1] - b[1]) || 0),
-      );
-      const traffic = await this.handOver(await decide({ time, retainedFrom, latestEnds }), time, id);
-      return { ...traffic, time, pauseMillis: performance.now() - began };
-    } catch (error) {
-      if (error instanceof Interrupted) return undefined;
-      throw error;
-    } finally {
-      signal?.removeEventListener('abort', callOff);
-      this.waiting = undefined;
-      for (const worker of host.workers) host.send(worker, { type: 'resume' });
-      host.releaseCheckpoints();
-    }
+      const traffic = await this.handOver(await request.decide(pause), pause.time, id);
+      return { ...traffic, time: pause.time, pauseMillis: performance.now() - began };
+    });
+  }
+
+  /** Runs `work` while the query stands between two instants. It may take a checkpoint. */
+  freeze<Result>(signal: AbortSignal, work: () => Promise<Result>): Promise<Result | undefined> {
+    return this.whilePaused({ at: -Infinity, signal }, () => {
+      this.host.releaseCheckpoints();
+      return work();
+    });
   }
 
   receive(message: Message): void {
@@ -100,6 +88,47 @@ export class Swapper {
     this.waiting?.interrupt();
   }
 
+  private whilePaused<Result>(
+    request: Omit<SwapRequest, 'decide'>,
+    work: (pause: Pause, id: number) => Promise<Result>,
+  ): Promise<Result | undefined> {
+    const result = this.last.then(() => (request.signal?.aborted ? undefined : this.pause(request, work)));
+    this.last = result.catch(() => undefined);
+    return result;
+  }
+
+  private async pause<Result>(
+    { at, withEnds = false, unwanted = [], signal, staysPaused = false }: Omit<SwapRequest, 'decide'>,
+    work: (pause: Pause, id: number) => Promise<Result>,
+  ): Promise<Result | undefined> {
+    const { host } = this;
+    const id = ++this.swaps;
+    const callOff = (): void => this.waiting?.interrupt();
+    try {
+      signal?.addEventListener('abort', callOff);
+      const [{ time, retainedFrom }] = await this.ask([host.home], () => ({ type: 'pause', id, at }), 'paused');
+      signal?.removeEventListener('abort', callOff);
+      // A checkpoint that is being taken would wait for these, and will lack their state.
+      const held = host.holdCheckpoints(unwanted.length > 0);
+      if (unwanted.length > 0)
+        for (const worker of host.workers) host.send(worker, { type: 'abandon', components: unwanted });
+      await held;
+      const drained = await this.ask([...host.workers], () => ({ type: 'drain', time, withEnds }), 'drained');
+      const latestEnds = new Map(
+        drained.flatMap((each) => each.latestEnds).sort((a, b) => Math.sign(a[1] - b[1]) || 0),
+      );
+      return await work({ time, retainedFrom, latestEnds }, id);
+    } catch (error) {
+      if (error instanceof Interrupted) return undefined;
+      throw error;
+    } finally {
+      signal?.removeEventListener('abort', callOff);
+      this.waiting = undefined;
+      for (const worker of host.workers) host.send(worker, { type: 'resume', staysPaused });
+      host.releaseCheckpoints();
+    }
+  }
+
   private async handOver(
     { tuning, ...swap }: Awaited<ReturnType<SwapRequest['decide']>>,
     time: number,
@@ -108,23 +137,23 @@ export class Swapper {
     const { host } = this;
     host.enlist(swap.plan);
     const workers = [...host.workers];
-    const unloaded = await this.ask(workers, () => ({ type: 'unload', swap, time, epoch }), 'unloaded');
-    const problem = unloaded.find((each) => each.problem)?.problem;
-    if (problem) throw new Error(problem);
+    let unloaded = await this.ask(workers, () => ({ type: 'unload', swap, time, epoch }), 'unloaded');
+    for (;;) {
+      const problem = unloaded.find((each) => each.problem)?.problem;
+      if (problem) throw new Error(problem);
+      const parcels = unloaded.flatMap((reply) => reply.parcels);
+      if (parcels.length === 0 && unloaded.every(({ isDone }) => isDone)) break;
+      const own = (worker: number): Parcel[] => parcels.filter(({ to }) => host.workerOf(swap.plan, to) === worker);
+      unloaded = await this.ask(workers, (worker) => ({ type: 'unloadMore', parcels: own(worker) }), 'unloaded');
+    }
     const total = (count: (reply: MessageOf<'unloaded'>) => number): number =>
       unloaded.reduce((sum, reply) => sum + count(reply), 0);
     const retired: Counts = {
       setAside: total((reply) => reply.retired.setAside),
       missedWindow: total((reply) => reply.retired.missedWindow),
     };
-    const load = (worker: number): MessageBody => {
-      const parcels = unloaded
-        .flatMap((reply) => reply.parcels)
-        .filter(({ to }) => host.workerOf(swap.plan, to) === worker);
-      return { type: 'load', parcels, warmed: swap.handover.warmed, retired, tuning };
-    };
     host.adopt(swap.plan, epoch);
-    await this.ask(workers, load, 'loaded');
+    await this.ask(workers, () => ({ type: 'load', warmed: swap.handover.warmed, retired, tuning }), 'loaded');
     return { moved: total(({ traffic }) => traffic.moved), stayed: total(({ traffic }) => traffic.stayed) };
   }
 

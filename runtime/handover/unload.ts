@@ -1,14 +1,13 @@
-/** Packs the state of one worker's tasks for the next plan. The tasks are left as they are, in case that does not come about. */
-import type { PhysicalPlan, RowMove, StateLabel, Swap } from '../../planner/physical/plan.js';
+/** Writes out the state of one worker's tasks for the next plan. The tasks are left as they are, in case that does not come about. */
+import type { PhysicalPlan, RowMove, StateLabel, StateMove, Swap } from '../../planner/physical/plan.js';
 import { NO_ROWS } from '../batch/batch.js';
 import { packForTransfer } from '../batch/packing.js';
-import { encodeState } from '../checkpoint/encoding.js';
 import type { TaskAddress } from '../exchange/wiring.js';
-import { saveState } from '../memory/durable.js';
-import type { Parcel, Share, Traffic } from '../messages/parcels.js';
+import { sizeOf } from '../memory/durable.js';
+import type { Parcel, Traffic } from '../messages/parcels.js';
 import { createOperator } from '../operators/create.js';
 import type { Operator, OperatorContext } from '../operators/operator.js';
-import type { Movable } from '../state/movable.js';
+import { namesByPosition, type Piece, type Savable, slicesOf } from '../state/savepoint.js';
 import type { Task } from '../tasks/task.js';
 import { dividedRows, type Edge } from './divide-rows.js';
 import { divided } from './divide-state.js';
@@ -19,61 +18,50 @@ export interface Unloading extends Swap {
   readonly salt: number;
   /** For operators that only serve the handover. */
   readonly context: OperatorContext;
-  isLocal(task: TaskAddress): boolean;
-}
-
-export interface Unloaded {
-  readonly parcels: Parcel[];
-  readonly shares: Share[];
   readonly traffic: Traffic;
 }
 
-export function unload(tasks: readonly Task[], unloading: Unloading): Unloaded {
+/** A piece of the savepoint that one of the handover's `states` moves, or the rows of a join. */
+export type Unloaded = { readonly to: TaskAddress; readonly move: number; readonly piece: Piece } | Parcel;
+
+/** Gives a few megabytes at a time. */
+export function* unload(tasks: readonly Task[], unloading: Unloading): Generator<Unloaded[]> {
   const { states, rows } = unloading.handover;
-  const unloaded: Unloaded = { parcels: [], shares: [], traffic: { moved: 0, stayed: 0 } };
   for (const task of tasks) {
     const isOwn = ({ from }: { from: { component: number } }): boolean => from.component === task.component.id;
-    for (const move of states.filter(isOwn)) unloadState(task, move, unloading, unloaded);
-    for (const move of rows.filter(isOwn)) unloadRows(task, move, unloading, unloaded);
+    for (const [number, move] of states.entries()) if (isOwn(move)) yield* unloadState(task, move, number, unloading);
+    for (const move of rows.filter(isOwn)) yield unloadRows(task, move, unloading);
   }
-  return unloaded;
 }
 
-function unloadState(
+function* unloadState(
   task: Task,
-  { from, to }: Swap['handover']['states'][number],
-  { plan, handover, context, isLocal }: Unloading,
-  { parcels, shares, traffic }: Unloaded,
-): void {
+  { from, to, names }: StateMove,
+  move: number,
+  { plan, traffic }: Unloading,
+): Generator<Unloaded[]> {
   const { operators, parallelism } = plan.components[to.component - 1];
   const spec = operators[to.operator];
-  const source = task.operators[from.operator] as Operator & Movable;
+  const source = task.operators[from.operator] as Operator & Savable;
+  const write = source.writer(names?.from ?? namesByPosition(spec));
+  const entries = source.entries();
+  const valuesOf: typeof entries.valuesOf = (column) =>
+    entries.valuesOf(names ? names.from.columns.indexOf(names.to.columns[column]) : column);
   const fallback = task.index % parallelism;
-  // The state of a user's aggregate is an object, which two operators must not share.
-  const isShared =
-    handover.kept.some(([, old]) => old === from.component) ||
-    handover.states.filter((each) => each.from.component === from.component && each.from.operator === from.operator)
-      .length > 1;
-  for (const [index, ids] of divided(source.entries(), spec.state as StateLabel, parallelism, fallback).entries()) {
-    if (ids.length === 0 && index !== fallback) continue;
-    const address = { to: { component: to.component, task: index }, operator: to.operator };
-    traffic[index === task.index ? 'stayed' : 'moved'] += ids.length;
-    if (isLocal(address.to) && !isShared) {
-      shares.push({ ...address, from: source, ids });
-      continue;
-    }
-    const packed = createOperator(spec, context) as Operator & Movable;
-    packed.adopt(source, ids);
-    parcels.push({ ...address, chunks: encodeState(saveState(packed)) });
-  }
+  for (const slice of slicesOf(entries.ids, sizeOf(source).stateBytes))
+    yield divided({ ids: slice, valuesOf }, spec.state as StateLabel, parallelism, fallback).flatMap((ids, index) => {
+      traffic[index === task.index ? 'stayed' : 'moved'] += ids.length;
+      // Some state belongs to no entry.
+      if (ids.length === 0 && index !== fallback) return [];
+      return { to: { component: to.component, task: index }, move, piece: write(ids) };
+    });
 }
 
 function unloadRows(
   task: Task,
   move: RowMove,
-  { running, plan, handover, time, salt, context }: Unloading,
-  { parcels, traffic }: Unloaded,
-): void {
+  { running, plan, handover, time, salt, context, traffic }: Unloading,
+): Parcel[] {
   const edgeOf = ({ components }: PhysicalPlan, { component, input }: RowMove['to']): Edge => ({
     component: components[component - 1],
     input: components[component - 1].inputs[input],
@@ -88,13 +76,9 @@ function unloadRows(
     salt,
     isRejoined: handover.rebuilding.includes(to.component.id),
   });
-  for (const [index, rows] of shares.entries()) {
-    if (!rows) continue;
+  return shares.flatMap((rows, index) => {
+    if (!rows) return [];
     traffic[index === task.index ? 'stayed' : 'moved'] += rows.size;
-    parcels.push({
-      to: { component: to.component.id, task: index },
-      input: move.to.input,
-      chunks: [packForTransfer(rows)],
-    });
-  }
+    return { to: { component: to.component.id, task: index }, input: move.to.input, chunks: [packForTransfer(rows)] };
+  });
 }

@@ -67,10 +67,13 @@ export class Gate {
   /** At the first time from `at` on that lies between two instants. */
   pause(at: number, onPause: OnPause): void {
     this.wanted = { at, onPause };
+    if (this.isPaused) onPause({ time: this.announced, retainedFrom: this.retainedFrom });
   }
 
-  resume(): void {
-    [this.wanted, this.isPaused] = [undefined, false];
+  /** If it `staysPaused`, only tasks that are new are told the time. */
+  resume(staysPaused: boolean): void {
+    [this.wanted, this.isPaused] = [undefined, staysPaused];
+    if (staysPaused) for (const { inbox } of this.tasks) inbox.announce(0, this.announced);
   }
 
   /** No row that has yet to come starts before `watermark`. The query ends at `last`. */

@@ -43,6 +43,7 @@ export interface SavedInput extends SavedSource {
   readonly notice?: string;
   /** None of these is there before format 6. */
   readonly firstOffsets?: number;
+  readonly latestTimes?: ReadonlyMap<number, number>;
   readonly lateRows?: SavedLateRows;
   readonly remarks?: SavedRemarks;
   readonly rowsByKey?: unknown;
@@ -82,9 +83,8 @@ export class Input {
   private scans: readonly Scan[] = [];
   private notice?: string;
   private firstOffsets?: number;
-  private wholeFrom = -Infinity;
-  /** Partitions that had lost rows when they were opened, and have given none yet. */
-  private readonly trimmed = new Set<number>();
+  private readonly trimmed = new Map<number, number>();
+  private readonly latestTimes: Map<number, number>;
 
   constructor(
     readonly clock: SourceClock,
@@ -102,6 +102,7 @@ export class Input {
     for (const run of pending) this.pending.add(unpackBytes(run));
     for (const run of retained?.runs ?? []) this.latest.buffer.add(unpackBytes(run));
     this.isStepped = isStepped;
+    this.latestTimes = new Map(saved?.latestTimes);
     if (clock.position) this.firstOffsets = saved?.position ? (saved.firstOffsets ?? 0) : sumOf(clock.offsets);
     if (saved) {
       Object.assign(this.counts, saved.counts);
@@ -137,7 +138,7 @@ export class Input {
   }
 
   get stats(): InputStats {
-    const { source, counts, news, notice, wholeFrom, lateRows, clock } = this;
+    const { source, counts, news, notice, lateRows, clock } = this;
     const { progress, isTimeless, isJudged, active } = clock;
     return {
       name: source.name,
@@ -149,7 +150,9 @@ export class Input {
       extent: {
         offsets: sumOf(clock.offsets),
         firstOffsets: this.firstOffsets,
-        wholeFrom: clock.upstream?.wholeFrom ?? wholeFrom,
+        wholeFrom: clock.upstream?.wholeFrom ?? -Infinity,
+        trimmed: new Map(this.trimmed),
+        latest: new Map(this.latestTimes),
         lastLate: lateRows.last,
         isJudged,
         neededLateness: lateRows.neededLateness,
@@ -202,12 +205,23 @@ export class Input {
   }
 
   save(): SavedInput {
-    const { counts, notice, firstOffsets, fields, pending, latest } = this;
+    const { counts, notice, firstOffsets, latestTimes, fields, pending, latest } = this;
     const retained = latest.retains > 0 ? { from: latest.from, runs: latest.buffer.runs.map(packedBytes) } : undefined;
     const rows = { fields, pending: pending.runs.map(packedBytes), retained };
     const [held, remarks, rowsByKey] = [this.held.map(packedBytes), this.remarks.save(), saveState(this.rowsByKey)];
     const lateRows = this.lateRows.save();
-    return { ...this.clock.save(), counts, held, notice, firstOffsets, lateRows, remarks, rowsByKey, rows };
+    return {
+      ...this.clock.save(),
+      counts,
+      held,
+      notice,
+      firstOffsets,
+      latestTimes,
+      lateRows,
+      remarks,
+      rowsByKey,
+      rows,
+    };
   }
 
   recent(time: number): Recent | undefined {
@@ -242,7 +256,7 @@ export class Input {
     if (position && this.firstOffsets === undefined) {
       this.firstOffsets = sumOf(position.offsets);
       for (const [partition, offset] of position.offsets)
-        if (offset > 0 && this.source.connector.kind !== 'file') this.trimmed.add(partition);
+        if (offset > 0 && this.source.connector.kind !== 'file') this.trimmed.set(partition, Infinity);
     }
     this.notice = notice ?? (problem ? this.notice : undefined);
     this.isReading = false;
@@ -252,8 +266,11 @@ export class Input {
   /** Takes events that have been placed, and gives those that were late, if any. */
   count(batch: Batch): Batch | undefined {
     if (this.isStepped) return undefined;
-    if (this.trimmed.delete(factOf(batch, 'partition')[0]))
-      this.wholeFrom = Math.max(this.wholeFrom, batch.start[0] + 1);
+    const [partition] = factOf(batch, 'partition');
+    if (this.trimmed.get(partition) === Infinity) this.trimmed.set(partition, batch.start[0]);
+    let latest = this.latestTimes.get(partition) ?? -Infinity;
+    for (let row = 0; row < batch.size; row++) if (batch.start[row] > latest) latest = batch.start[row];
+    this.latestTimes.set(partition, latest);
     const late = this.lateRows.add(batch, this.clock.progress.outlook?.lateness ?? this.source.lateness ?? 0);
     if (!late) return undefined;
     // A named query has counted those that it passed on.

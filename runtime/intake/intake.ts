@@ -38,7 +38,7 @@ export interface IntakeHost {
   resume(work: () => void): void;
 }
 
-interface SavedIntake {
+export interface SavedIntake {
   readonly times: SavedClock;
   readonly inputs: readonly SavedInput[];
   readonly gate: SavedGate;
@@ -87,7 +87,7 @@ export class Intake {
       const read = tasks.flatMap(({ component: { feed } }) =>
         feed?.kind === 'scan' && feed.source === index ? feed.fields : [],
       );
-      return new Input(clock, read, {
+      return new Input(clock, options.awaitsPlan?.[index] ?? read, {
         ...openings[index],
         open: (decoded, from) => host.open(index, decoded, from),
         from: (saved?.gate.begun ?? -Infinity) + 1,
@@ -96,6 +96,7 @@ export class Intake {
     });
     this.gate = new Gate(this.inputs, saved?.gate);
     this.gate.connect(plan, tasks);
+    if (options.awaitsPlan) this.gate.pause(-Infinity, () => undefined);
     this.clock.advance(Date.now());
     this.announce();
   }
@@ -182,8 +183,14 @@ export class Intake {
     this.gate.connect(plan, tasks, warmed);
   }
 
-  resume(): void {
-    this.gate.resume();
+  push(times: readonly (number | undefined)[]): void {
+    if (this.isOver) return;
+    this.clock.push(times, Date.now());
+    this.announce();
+  }
+
+  resume(staysPaused: boolean): void {
+    this.gate.resume(staysPaused);
     this.openGate();
   }
 

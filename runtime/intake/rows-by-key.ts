@@ -7,7 +7,7 @@ import type { Batch } from '../batch/batch.js';
 import { type Column, pick, storageOf } from '../batch/column.js';
 import type { Warn } from '../formats/findings.js';
 import type { Reject } from '../formats/records.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 import { KeyTable } from '../state/key-table.js';
 import { RowStore } from '../state/row-store.js';
 import { Ints, NONE } from '../state/vectors.js';
@@ -18,7 +18,7 @@ const UNKNOWN_KEY =
 const OTHER_KEY = 'a tombstone deleted nothing, since the row that its key spells came under another key';
 
 export class RowsByKey implements Durable {
-  readonly saved = ['keys', 'rows', 'owners', 'firsts', 'nexts', 'previous'];
+  readonly saved: FieldNames = fieldsOf<RowsByKey>()('keys', 'rows', 'owners', 'firsts', 'nexts', 'previous');
   /** Each has its partition first. */
   private readonly keys = new KeyTable(['number', 'text']);
   private readonly rows: KeyTable;

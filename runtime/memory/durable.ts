@@ -4,14 +4,33 @@
  */
 import { stretchOf } from './spill-file.js';
 
+declare const CHECKED: unique symbol;
+
+/** Names of fields that the compiler has found in their class. */
+export type FieldNames = readonly string[] & { readonly [CHECKED]: true };
+
+/** `keyof` leaves out private fields, but a look-up finds them. Any other name meets the index signature. */
+type FieldOf<Class, Name extends string> = Name extends unknown
+  ? [(Class & Record<string, typeof CHECKED>)[Name]] extends [typeof CHECKED]
+    ? never
+    : Name
+  : never;
+
+/** `fieldsOf<Bag>()('rows', 'counts')` does not compile once one of them has been renamed. */
+export function fieldsOf<Class>(): <Name extends string>(...names: (Name & FieldOf<Class, Name>)[]) => FieldNames {
+  return (...names) => names as readonly string[] as FieldNames;
+}
+
+export const NO_FIELDS = fieldsOf<unknown>()();
+
 export interface Durable {
-  readonly saved: readonly string[];
+  readonly saved: FieldNames;
   /** Those of them that a checkpoint from before format 6 lacks. They then stay as they were built. */
-  readonly laterFields?: readonly string[];
+  readonly laterFields?: FieldNames;
   /** Fields that take memory, but are made again from the saved ones. */
-  readonly rebuilt?: readonly string[];
+  readonly rebuilt?: FieldNames;
   /** Arrays that are touched all over, and so are the last to spill. */
-  readonly hot?: readonly string[];
+  readonly hot?: FieldNames;
   /** Throws if what the fields hold now would not come back the same. */
   checkSavable?(): void;
 }
@@ -34,12 +53,14 @@ export function saveState(value: unknown): unknown {
   return Object.fromEntries(value.saved.map((field) => [field, saveState(value[field])]));
 }
 
-/** Fills a newly built object. */
+/** Fills a newly built object. Throws if the state lacks one of its fields. */
 export function restoreState(target: Durable, state: unknown): void {
   const fields = target as Durable & Fields;
   for (const field of target.saved) {
-    const [current, stored] = [fields[field], (state as Fields)[field]];
+    const [current, stored] = [fields[field], (state as Fields | undefined)?.[field]];
     if (stored === undefined && target.laterFields?.includes(field)) continue;
+    if (stored === undefined && !Object.hasOwn(state ?? {}, field))
+      throw new Error(`The saved state of ${target.constructor.name} lacks its field "${field}".`);
     if (isDurable(current)) restoreState(current, stored);
     else if (isDurableList(current))
       for (const [index, each] of current.entries()) restoreState(each, (stored as unknown[])[index]);

@@ -1,6 +1,6 @@
 /** What the threads say to one another. Messages between two threads arrive in the order they were sent. */
 
-import type { Handover, Pause, PhysicalPlan, Swap } from '../../planner/physical/plan.js';
+import type { Handover, Pause, PhysicalPlan, SourceField, Swap } from '../../planner/physical/plan.js';
 import type { Block, BlockOrder } from '../checkpoint/blocks.js';
 import type { Decision } from '../checkpoint/decisions.js';
 import type { Chunks } from '../checkpoint/encoding.js';
@@ -37,6 +37,8 @@ export interface RunOptions extends ReadOptions {
   readonly isPatient?: boolean;
   /** It runs beside the other such runs that read its first topic, and they fetch and decode once between them. */
   readonly shares?: boolean;
+  /** It begins paused, in a plan that only holds state for the next. These are the fields that the next reads of each source. */
+  readonly awaitsPlan?: readonly (readonly SourceField[])[];
   /** Without it, elastic windows are at their best. */
   readonly tuning?: readonly Setting[];
 }
@@ -100,8 +102,12 @@ export interface InputStats {
     readonly offsets: number;
     /** The sum of the offsets at which the query began, once the source has been opened. */
     readonly firstOffsets?: number;
-    /** Before this time, the source had deleted rows when this run first read it. */
+    /** Before this time, a named query's changes were no longer known when this run first read it. */
     readonly wholeFrom: number;
+    /** Each partition that had lost rows when this run opened it, with when its first row took effect, or Infinity. */
+    readonly trimmed: ReadonlyMap<number, number>;
+    /** For each partition, the latest time at which a row has taken effect. */
+    readonly latest: ReadonlyMap<number, number>;
     /** When this run's last late row took effect. */
     readonly lastLate: number;
     /** Reading the same rows afresh might give them other times, though none was late. */
@@ -216,6 +222,8 @@ type FromMain =
   | { readonly type: 'begin'; readonly decisions?: readonly Decision[] }
   | { readonly type: 'recorded' }
   | { readonly type: 'patience'; readonly isPatient: boolean }
+  /** For each source, a time to which its own is to be moved on, if any. */
+  | { readonly type: 'push'; readonly times: readonly (number | undefined)[] }
   | { readonly type: 'logEnds'; readonly errand: number; readonly result: Offsets }
   | { readonly type: 'groups'; readonly groups: readonly string[] }
   | { readonly type: 'blocks'; readonly order: BlockOrder }
@@ -263,9 +271,12 @@ type Swapping =
   | { readonly type: 'drain'; readonly time: number; readonly withEnds: boolean }
   | { readonly type: 'drained'; readonly latestEnds: readonly (readonly [name: string, end: number])[] }
   | { readonly type: 'unload'; readonly swap: Swap; readonly time: number; readonly epoch: number }
+  | { readonly type: 'unloadMore'; readonly parcels: readonly Parcel[] }
   | {
       readonly type: 'unloaded';
       readonly parcels: readonly Parcel[];
+      /** It has no more to send. */
+      readonly isDone: boolean;
       readonly traffic: Traffic;
       /** Those of the tasks that end here. */
       readonly retired: Counts;
@@ -273,13 +284,12 @@ type Swapping =
     }
   | {
       readonly type: 'load';
-      readonly parcels: readonly Parcel[];
       readonly warmed: Handover['warmed'];
       readonly retired: Counts;
       readonly tuning?: readonly Setting[];
     }
   | { readonly type: 'loaded' }
-  | { readonly type: 'resume' };
+  | { readonly type: 'resume'; readonly staysPaused: boolean };
 
 export type MessageBody = Between | FromMain | ToMain | Swapping;
 export type Message = MessageBody & { readonly run: number };
@@ -291,7 +301,8 @@ export type Post = (to: number, message: Message) => void;
 export function transferablesOf(message: Message): readonly ArrayBuffer[] {
   if (message.type === 'saved') return message.chunks;
   if (message.type === 'prepare') return [...message.parts.values()].flat();
-  if (message.type === 'unloaded' || message.type === 'load') return message.parcels.flatMap(({ chunks }) => chunks);
+  if (message.type === 'unloaded' || message.type === 'unloadMore')
+    return message.parcels.flatMap(({ chunks }) => chunks);
   if (message.type === 'decoded') return [message.result.buffer];
   if (message.type === 'fetched') return message.result.flatMap(({ decoded }) => decoded?.records.buffer ?? []);
   if (message.type === 'logDelivery') return message.delivery.batches;

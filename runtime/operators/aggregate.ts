@@ -1,11 +1,24 @@
-import type { SpecOf } from '../../planner/physical/plan.js';
+import type { SpecOf, StateNames } from '../../planner/physical/plan.js';
 import { Accumulators } from '../aggregates/accumulators.js';
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import { type Column, layoutOf, type NumberColumn, newColumn, pick } from '../batch/column.js';
 import { type RowCode, rowCode } from '../batch/row-code.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import { KeyTable } from '../state/key-table.js';
-import { type Entries, entriesOf, type Movable, renumbering } from '../state/movable.js';
+import {
+  ENTRIES,
+  type Entries,
+  entriesOf,
+  numbersAt,
+  opened,
+  type Piece,
+  putNumbers,
+  type Savable,
+  Table,
+  tableOf,
+  valuesAt,
+} from '../state/savepoint.js';
 import { TimeQueue } from '../state/time-queue.js';
 import { Floats, IntStack, Ints, roomFor } from '../state/vectors.js';
 import type { Operator, OperatorContext } from './operator.js';
@@ -15,8 +28,8 @@ const SHOWN = 2;
 const LEAVING = { inserts: 'never', instants: 'together', changes: 'singly' } as const;
 
 /** GROUP BY and DISTINCT. It applies all of an instant's rows, then reports the groups whose result changed. */
-export class Aggregate implements Operator, Movable {
-  readonly saved = [
+export class Aggregate implements Operator, Savable {
+  readonly saved: FieldNames = fieldsOf<Aggregate>()(
     'groups',
     'accumulators',
     'sizes',
@@ -26,7 +39,8 @@ export class Aggregate implements Operator, Movable {
     'instant',
     'markerTime',
     'expiring',
-  ];
+  );
+  readonly laterFields: FieldNames = fieldsOf<Aggregate>()('expiring');
   private readonly groups: KeyTable;
   private readonly accumulators: Accumulators;
   private readonly sizes = new Floats();
@@ -91,8 +105,8 @@ export class Aggregate implements Operator, Movable {
     return [this.output.flush()];
   }
 
-  given(time: number): Batch {
-    for (const group of this.groups.rows.slots()) this.emit(group, 1, time);
+  given(time: number, ids = this.groups.rows.slots()): Batch {
+    for (const group of ids) this.emit(group, 1, time);
     return this.output.flush();
   }
 
@@ -100,15 +114,27 @@ export class Aggregate implements Operator, Movable {
     return entriesOf(this.groups.rows, this.spec.keys);
   }
 
-  adopt(from: this, ids: Int32Array): void {
-    const groups = renumbering(from.groups.rows, ids, (theirs) => {
-      const group = this.open(from.groups.rows.columns, theirs);
-      this.flags.values[group] = from.flags.values[theirs];
-      this.sizes.values[group] = from.sizes.values[theirs];
-      this.values.copy(this.shown, group, from.shown, theirs);
-      return group;
-    });
-    this.accumulators.adopt(from.accumulators, groups);
+  /** Between instants every group has been shown, and with what its accumulators give. */
+  writer(names: StateNames): (ids: Int32Array) => Piece {
+    const aggregates = this.accumulators.writer(names.aggregates);
+    return (ids) => {
+      const keys = valuesAt(pick(names.columns, this.spec.keys), this.groups.rows.columns, ids);
+      const entries = new Table(ids.length, keys, { size: numbersAt(this.sizes.values, ids) });
+      return new Map([[ENTRIES, entries], ...aggregates(ids)]);
+    };
+  }
+
+  loadPiece(piece: Piece, names: StateNames): void {
+    const entries = tableOf(piece, ENTRIES);
+    const keys = entries.columns(pick(names.columns, this.spec.keys));
+    const groups = opened(entries, (row) => this.open(keys, row));
+    putNumbers(this.sizes.values, groups, entries.numbers('size'));
+    this.accumulators.load(piece, names.aggregates, groups);
+    for (const group of groups) {
+      this.flags.values[group] = SHOWN;
+      this.accumulators.each.write(group, this.fresh, 0);
+      this.values.copy(this.shown, group, this.fresh, 0);
+    }
   }
 
   private open(keys: readonly Column[], row: number): number {

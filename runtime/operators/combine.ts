@@ -1,10 +1,11 @@
-import type { SpecOf } from '../../planner/physical/plan.js';
+import type { SpecOf, StateNames } from '../../planner/physical/plan.js';
 import { Accumulators } from '../aggregates/accumulators.js';
-import type { Batch } from '../batch/batch.js';
+import { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import { type Column, layoutOf, NumberColumn } from '../batch/column.js';
+import { type FieldNames, fieldsOf, NO_FIELDS } from '../memory/durable.js';
 import { KeyTable } from '../state/key-table.js';
-import { type Entries, entriesOf, type Movable } from '../state/movable.js';
+import { ENTRIES, type Entries, entriesOf, type Piece, type Savable, Table, tableOf } from '../state/savepoint.js';
 import { TimeQueue } from '../state/time-queue.js';
 import { NOTHING, type Operator, type OperatorContext } from './operator.js';
 
@@ -17,8 +18,8 @@ const BATCHES_SKIPPED = 32;
  * The first phase of an aggregate. Its output has the form of its input, so it may merge as much or as little as
  * pays. Under SLIDE, HOP and TUMBLE all rows of a step share one interval, so it holds one row for each key and window.
  */
-export class Combine implements Operator, Movable {
-  readonly saved: readonly string[];
+export class Combine implements Operator, Savable {
+  readonly saved: FieldNames;
   /** By key, start and end. */
   private readonly groups: KeyTable;
   private readonly accumulators: Accumulators;
@@ -32,7 +33,7 @@ export class Combine implements Operator, Movable {
     private readonly context: OperatorContext,
   ) {
     // Unless it holds, its tables are empty between batches.
-    this.saved = spec.holds ? ['groups', 'accumulators', 'queue'] : [];
+    this.saved = spec.holds ? fieldsOf<Combine>()('groups', 'accumulators', 'queue') : NO_FIELDS;
     const layout = layoutOf(spec.types);
     this.groups = new KeyTable([...layout.slice(0, spec.keys), 'number', 'number']);
     this.accumulators = new Accumulators(spec.aggregates, spec.types, 'together', context.functions);
@@ -67,10 +68,25 @@ export class Combine implements Operator, Movable {
     return entriesOf(this.groups.rows, [...Array(this.spec.keys).keys()]);
   }
 
+  /** Its groups as the rows that it would give for them. */
+  writer(names: StateNames): (ids: Int32Array) => Piece {
+    return (ids) => {
+      for (const group of ids) this.write(group);
+      const { size, start, end, columns } = this.output.flush();
+      const values = Object.fromEntries(this.namesOf(names).map((name, at) => [name, columns[at]]));
+      return new Map([[ENTRIES, new Table(size, { start, end }, values)]]);
+    };
+  }
+
   /** Several tasks may have a part of the same group. */
-  adopt(from: this, ids: Int32Array): void {
-    for (const group of ids) from.write(group);
-    if (ids.length > 0) this.gather(from.output.flush());
+  loadPiece(piece: Piece, names: StateNames): void {
+    const rows = tableOf(piece, ENTRIES);
+    const columns = rows.columns(this.namesOf(names));
+    if (rows.size > 0) this.gather(new Batch(rows.size, rows.numbers('start'), rows.numbers('end'), 'once', columns));
+  }
+
+  private namesOf({ columns, aggregates }: StateNames): string[] {
+    return [...columns.slice(0, this.spec.keys), ...aggregates];
   }
 
   private write(group: number): void {

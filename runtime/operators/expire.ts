@@ -1,16 +1,27 @@
-import type { SpecOf } from '../../planner/physical/plan.js';
+import type { SpecOf, StateNames } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import { layoutOf } from '../batch/column.js';
-import { type Entries, entriesOf, type Movable, renumbering } from '../state/movable.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import { RowStore } from '../state/row-store.js';
+import {
+  ENTRIES,
+  type Entries,
+  entriesOf,
+  numbersAt,
+  type Piece,
+  type Savable,
+  Table,
+  tableOf,
+  valuesAt,
+} from '../state/savepoint.js';
 import { TimeQueue } from '../state/time-queue.js';
 import { Floats } from '../state/vectors.js';
 import type { Operator, OperatorContext } from './operator.js';
 
 /** Turns intervals into changes: a row is passed on without its end, and taken back when that end comes. */
-export class Expire implements Operator, Movable {
-  readonly saved = ['rows', 'weights', 'queue'];
+export class Expire implements Operator, Savable {
+  readonly saved: FieldNames = fieldsOf<Expire>()('rows', 'weights', 'queue');
   private readonly rows: RowStore;
   private readonly weights = new Floats();
   private readonly queue = new TimeQueue();
@@ -42,23 +53,32 @@ export class Expire implements Operator, Movable {
     }
   }
 
-  given(time: number): Batch {
-    for (const slot of this.rows.slots())
-      this.output.copy(this.rows.columns, slot, time, Infinity, this.weights.values[slot]);
+  given(time: number, ids = this.entries().ids): Batch {
+    for (const slot of ids) this.output.copy(this.rows.columns, slot, time, Infinity, this.weights.values[slot]);
     return this.output.flush();
   }
 
   entries(): Entries {
-    return entriesOf(this.rows);
+    return { ...entriesOf(this.rows), ids: this.queue.listed(this.rows.extent).slots };
   }
 
-  adopt(from: this, ids: Int32Array): void {
-    const slots = renumbering(from.rows, ids, (theirs) => {
-      const slot = this.rows.add(from.rows.columns, theirs);
-      this.weights.set(slot, from.weights.values[theirs]);
-      return slot;
-    });
-    from.queue.copyTo(this.queue, slots);
+  writer(names: StateNames): (ids: Int32Array) => Piece {
+    const { times } = this.queue.listed(this.rows.extent);
+    return (ids) => {
+      const [end, weight] = [times, this.weights.values].map((all) => numbersAt(all, ids));
+      const values = valuesAt(names.columns, this.rows.columns, ids);
+      return new Map([[ENTRIES, new Table(ids.length, { end, weight }, values)]]);
+    };
+  }
+
+  loadPiece(piece: Piece, names: StateNames): void {
+    const rows = tableOf(piece, ENTRIES);
+    const [columns, end, weight] = [rows.columns(names.columns), rows.numbers('end'), rows.numbers('weight')];
+    for (let row = 0; row < rows.size; row++) {
+      const slot = this.rows.add(columns, row);
+      this.weights.set(slot, weight[row]);
+      this.queue.push(end[row], slot);
+    }
   }
 
   /** Goes on until the output is full, and gives the next row. */

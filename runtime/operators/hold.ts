@@ -1,16 +1,27 @@
-import type { SpecOf } from '../../planner/physical/plan.js';
-import type { Batch } from '../batch/batch.js';
+import type { SpecOf, StateNames } from '../../planner/physical/plan.js';
+import { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import { type Column, layoutOf } from '../batch/column.js';
-import { type Entries, entriesOf, type Movable, renumbering } from '../state/movable.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import { RowStore } from '../state/row-store.js';
+import {
+  ENTRIES,
+  type Entries,
+  entriesOf,
+  numbersAt,
+  type Piece,
+  type Savable,
+  Table,
+  tableOf,
+  valuesAt,
+} from '../state/savepoint.js';
 import { TimeQueue } from '../state/time-queue.js';
 import { Floats } from '../state/vectors.js';
 import { NOTHING, type Operator, type OperatorContext } from './operator.js';
 
 /** Keeps rows that start in the future, and gives them in order when their time has come. */
-export class Hold implements Operator, Movable {
-  readonly saved = ['rows', 'ends', 'weights', 'queue'];
+export class Hold implements Operator, Savable {
+  readonly saved: FieldNames = fieldsOf<Hold>()('rows', 'ends', 'weights', 'queue');
   private readonly rows: RowStore;
   private readonly ends = new Floats();
   private readonly weights = new Floats();
@@ -39,13 +50,22 @@ export class Hold implements Operator, Movable {
   }
 
   entries(): Entries {
-    return entriesOf(this.rows);
+    return { ...entriesOf(this.rows), ids: this.queue.listed(this.rows.extent).slots };
   }
 
-  adopt({ rows, ends, weights, queue }: Hold, ids: Int32Array): void {
-    const copy = (theirs: number): number =>
-      this.keep(rows.columns, theirs, ends.values[theirs], weights.values[theirs]);
-    queue.copyTo(this.queue, renumbering(rows, ids, copy));
+  writer(names: StateNames): (ids: Int32Array) => Piece {
+    const { times } = this.queue.listed(this.rows.extent);
+    return (ids) => {
+      const [start, end, weight] = [times, this.ends.values, this.weights.values].map((all) => numbersAt(all, ids));
+      const values = valuesAt(names.columns, this.rows.columns, ids);
+      return new Map([[ENTRIES, new Table(ids.length, { start, end, weight }, values)]]);
+    };
+  }
+
+  loadPiece(piece: Piece, names: StateNames): void {
+    const rows = tableOf(piece, ENTRIES);
+    const [start, end, weight] = ['start', 'end', 'weight'].map((name) => rows.numbers(name));
+    this.accept([new Batch(rows.size, start, end, weight, rows.columns(names.columns))]);
   }
 
   private keep(columns: readonly Column[], row: number, end: number, weight: number): number {

@@ -1,11 +1,24 @@
-import type { SpecOf } from '../../planner/physical/plan.js';
+import type { SpecOf, StateNames } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
-import { layoutOf, type NumberColumn, pick, type TextColumn } from '../batch/column.js';
+import { layoutOf, type NumberColumn, pick, TextColumn } from '../batch/column.js';
 import { ascending } from '../batch/row-code.js';
 import { orderWithinInstants, type Sorting, sorting } from '../batch/sorting.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import { KeyedQueues } from '../state/keyed-queues.js';
-import { type Entries, entriesOf, type Movable } from '../state/movable.js';
+import {
+  ENTRIES,
+  type Entries,
+  entriesOf,
+  numbersAt,
+  opened,
+  type Piece,
+  ROWS,
+  type Savable,
+  Table,
+  tableOf,
+  valuesAt,
+} from '../state/savepoint.js';
 import { Ints, NONE } from '../state/vectors.js';
 import { keepEarlier, markedColumns } from './earlier-values.js';
 import type { OperatorContext } from './operator.js';
@@ -17,10 +30,17 @@ import { InstantOperator } from './whole-instants.js';
 export const IF_ABSENT = 2;
 
 /** A ROWS window, and a table with a key: a row holds until enough later ones of its key have come. */
-export class LastRows extends InstantOperator implements Movable {
-  readonly saved = ['instants', 'queues', 'waiting', 'firstWaiting', 'notices', 'versions'];
+export class LastRows extends InstantOperator implements Savable {
+  readonly saved: FieldNames = fieldsOf<LastRows>()(
+    'instants',
+    'queues',
+    'waiting',
+    'firstWaiting',
+    'notices',
+    'versions',
+  );
   notices?: Set<string>;
-  readonly laterFields = ['versions'];
+  readonly laterFields: FieldNames = fieldsOf<LastRows>()('notices', 'versions');
   private readonly queues: KeyedQueues;
   /** With SLIDE, the rows at the end of each queue that are not in the window yet. */
   private readonly waiting = new Ints();
@@ -48,9 +68,9 @@ export class LastRows extends InstantOperator implements Movable {
     return this.queues.rows.size + this.instants.size;
   }
 
-  given(time: number): Batch {
+  given(time: number, ids = this.queues.keys.rows.slots()): Batch {
     const { queues, output } = this;
-    for (const queue of queues.keys.rows.slots()) {
+    for (const queue of ids) {
       let slot = queues.first(queue);
       for (let left = queues.size(queue) - this.waiting.values[queue]; left > 0; left--, slot = queues.after(slot))
         output.copy(queues.rows.columns, slot, time, Infinity, 1);
@@ -62,15 +82,34 @@ export class LastRows extends InstantOperator implements Movable {
     return entriesOf(this.queues.keys.rows, this.spec.partitionBy);
   }
 
-  adopt(from: this, ids: Int32Array): void {
-    for (const notice of from.notices ?? []) this.note(notice);
-    for (const theirs of ids) {
-      const own = this.queues.adopt(from.queues, theirs, (slot, row, queue) => {
-        if (row === from.firstWaiting.values[theirs]) this.firstWaiting.set(queue, slot);
-      });
-      this.waiting.set(own, from.waiting.values[theirs]);
-      if (from.versions) this.versions?.adopt(from.versions, theirs, own);
+  writer(names: StateNames): (ids: Int32Array) => Piece {
+    const { queues, spec } = this;
+    const notices = [...(this.notices ?? [])];
+    const text = TextColumn.empty(notices.length);
+    for (const [row, notice] of notices.entries()) text.set(row, notice);
+    return (ids) => {
+      const keys = valuesAt(pick(names.columns, spec.partitionBy), queues.keys.rows.columns, ids);
+      const waiting = numbersAt(this.waiting.values, ids);
+      return new Map([
+        [ENTRIES, new Table(ids.length, keys, { waiting, ...this.versions?.toColumns(ids) })],
+        [ROWS, queues.write(ids, names.columns)],
+        ['notices', new Table(notices.length, { text })],
+      ]);
+    };
+  }
+
+  loadPiece(piece: Piece, names: StateNames): void {
+    const { queues } = this;
+    const [entries, notices] = [tableOf(piece, ENTRIES), tableOf(piece, 'notices')];
+    const [keys, waiting] = [entries.columns(pick(names.columns, this.spec.partitionBy)), entries.numbers('waiting')];
+    const ids = opened(entries, (row) => queues.open(keys, row));
+    queues.load(tableOf(piece, ROWS), names.columns, ids);
+    for (const [row, queue] of ids.entries()) {
+      this.waiting.set(queue, waiting[row]);
+      if (waiting[row] > 0) this.firstWaiting.set(queue, queues.at(queue, queues.size(queue) - waiting[row]));
     }
+    this.versions?.fromColumns(entries, ids);
+    for (let row = 0; row < notices.size; row++) this.note(notices.column('text').get(row) as string);
   }
 
   protected process(batch: Batch): Iterable<Batch> {

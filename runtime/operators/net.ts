@@ -3,11 +3,12 @@ import { type Batch, weightsOf } from '../batch/batch.js';
 import { layoutOf } from '../batch/column.js';
 import { withoutTies } from '../batch/row-code.js';
 import { rowNumbers, type Sorting, sorting } from '../batch/sorting.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import { InstantOperator } from './whole-instants.js';
 
 /** Adds up the equal rows of each instant. The order that it leaves depends on nothing but the rows themselves. */
 export class Net extends InstantOperator {
-  readonly saved = ['instants'];
+  readonly saved: FieldNames = fieldsOf<Net>()('instants');
   private readonly order: Sorting;
 
   constructor({ types, orderBy }: SpecOf<'net'>) {

@@ -1,7 +1,7 @@
 import type { Slice, SpecOf } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import type { UserModule } from '../expr/user-functions.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, NO_FIELDS } from '../memory/durable.js';
 import type { SharedRows } from '../state/shared-rows.js';
 import type { Tuning } from '../time/tuning.js';
 
@@ -37,8 +37,8 @@ export interface Operator extends Durable {
   stopStoring?(): void;
   /** For a join, forgets a slice of an input's rows. */
   shed?(port: number, slice: Slice): void;
-  /** For one that gives changes, the rows that it has given and not taken back, as if they came at `time`. */
-  given?(time: number): Batch;
+  /** For one that gives changes, the rows that it has given and not taken back, as if they came at `time`. `ids` are some of its entries. */
+  given?(time: number, ids?: Int32Array): Batch;
   /** For a fan-out, takes the variants that it has in the next plan. Rows that it holds follow at the instant before `since`. */
   amend?(spec: SpecOf<'fanOut'>, since: number): void;
   /** It has no place in the next plan. */
@@ -79,7 +79,7 @@ export interface Miss {
 export const NOTHING: readonly Batch[] = [];
 
 export abstract class StatelessOperator implements Operator {
-  readonly saved = [];
+  readonly saved = NO_FIELDS;
   readonly rowsStored = 0;
 
   abstract accept(inputs: readonly Batch[]): Iterable<Batch>;

@@ -1,14 +1,15 @@
-import type { SpecOf, Step } from '../../planner/physical/plan.js';
+import type { SpecOf, StateNames, Step } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import { layoutOf } from '../batch/column.js';
-import type { Entries, Movable } from '../state/movable.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import { RowBag } from '../state/row-bag.js';
+import { ENTRIES, type Entries, type Piece, type Savable, Table, tableOf } from '../state/savepoint.js';
 import type { Operator, OperatorContext } from './operator.js';
 
 /** RSTREAM: gives a relation's rows as events at each step, from the query's first input row on. */
-export class Repeat implements Operator, Movable {
-  readonly saved = ['bag', 'next', 'first', 'latest'];
+export class Repeat implements Operator, Savable {
+  readonly saved: FieldNames = fieldsOf<Repeat>()('bag', 'next', 'first', 'latest');
   private readonly bag: RowBag;
   private readonly output: BatchBuilder;
   private readonly steps: readonly Step[];
@@ -55,10 +56,19 @@ export class Repeat implements Operator, Movable {
     return this.bag.entries();
   }
 
-  adopt(from: this, ids: Int32Array): void {
-    this.bag.adopt(from.bag, ids);
-    [this.next, this.first] = [from.next, from.first];
-    this.latest = Math.max(this.latest, from.latest);
+  writer(names: StateNames): (ids: Int32Array) => Piece {
+    const [next, first, latest] = [this.next, this.first, this.latest].map((time) => Float64Array.of(time));
+    return (ids) =>
+      new Map([
+        [ENTRIES, this.bag.write(ids, names.columns)],
+        ['times', new Table(1, { next, first, latest })],
+      ]);
+  }
+
+  loadPiece(piece: Piece, names: StateNames): void {
+    const [next, first, latest] = ['next', 'first', 'latest'].map((name) => tableOf(piece, 'times').numbers(name)[0]);
+    this.bag.load(tableOf(piece, ENTRIES), names.columns);
+    [this.next, this.first, this.latest] = [next, first, Math.max(this.latest, latest)];
   }
 
   /** Gives true if it stopped early because the output is full. */

@@ -1,17 +1,30 @@
-import type { SpecOf } from '../../planner/physical/plan.js';
+import type { SpecOf, StateNames } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import { layoutOf, type NumberColumn, pick } from '../batch/column.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import { KeyedQueues } from '../state/keyed-queues.js';
-import { type Entries, entriesOf, type Movable } from '../state/movable.js';
+import {
+  ENTRIES,
+  type Entries,
+  entriesOf,
+  numbersAt,
+  opened,
+  type Piece,
+  ROWS,
+  type Savable,
+  Table,
+  tableOf,
+  valuesAt,
+} from '../state/savepoint.js';
 import { TimeQueue } from '../state/time-queue.js';
 import { Floats } from '../state/vectors.js';
 import { missReporter } from './calculate.js';
 import type { Operator, OperatorContext } from './operator.js';
 
 /** Keeps each key's rows until a gap has passed, then gives them all at the session's last instant, with its bounds. */
-export class Sessions implements Operator, Movable {
-  readonly saved = ['queues', 'weights', 'starts', 'ends', 'closing'];
+export class Sessions implements Operator, Savable {
+  readonly saved: FieldNames = fieldsOf<Sessions>()('queues', 'weights', 'starts', 'ends', 'closing');
   private readonly queues: KeyedQueues;
   private readonly weights = new Floats();
   private readonly starts = new Floats();
@@ -67,14 +80,28 @@ export class Sessions implements Operator, Movable {
     return entriesOf(this.queues.keys.rows, this.spec.partitionBy);
   }
 
-  adopt(from: this, ids: Int32Array): void {
-    for (const theirs of ids) {
-      const session = this.queues.adopt(from.queues, theirs, (slot, row) =>
-        this.weights.set(slot, from.weights.values[row]),
-      );
-      this.starts.set(session, from.starts.values[theirs]);
-      this.ends.set(session, from.ends.values[theirs]);
-      this.closing.push(from.ends.values[theirs], session);
+  writer(names: StateNames): (ids: Int32Array) => Piece {
+    const { queues, spec } = this;
+    return (ids) => {
+      const keys = valuesAt(pick(names.columns, spec.partitionBy), queues.keys.rows.columns, ids);
+      const [start, end] = [this.starts, this.ends].map(({ values }) => numbersAt(values, ids));
+      return new Map([
+        [ENTRIES, new Table(ids.length, keys, { start, end })],
+        [ROWS, queues.write(ids, names.columns, (slots) => ({ weight: numbersAt(this.weights.values, slots) }))],
+      ]);
+    };
+  }
+
+  loadPiece(piece: Piece, names: StateNames): void {
+    const [entries, rows] = [tableOf(piece, ENTRIES), tableOf(piece, ROWS)];
+    const keys = entries.columns(pick(names.columns, this.spec.partitionBy));
+    const [start, end, weight] = [entries.numbers('start'), entries.numbers('end'), rows.numbers('weight')];
+    const ids = opened(entries, (row) => this.queues.open(keys, row));
+    for (const [row, slot] of this.queues.load(rows, names.columns, ids).entries()) this.weights.set(slot, weight[row]);
+    for (const [row, session] of ids.entries()) {
+      this.starts.set(session, start[row]);
+      this.ends.set(session, end[row]);
+      this.closing.push(end[row], session);
     }
   }
 

@@ -2,9 +2,11 @@
  * Keeps an older version of a table's row from replacing a newer one, or from coming back after its deletion. In a table
  * without versions it only remembers deleted keys, so that one which returns is not taken for new.
  */
+
 import type { Column, NumberColumn } from '../batch/column.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 import type { KeyedQueues } from '../state/keyed-queues.js';
+import { numbersAt, type Table } from '../state/savepoint.js';
 import { TimeQueue } from '../state/time-queue.js';
 import { Floats } from '../state/vectors.js';
 import { DAY, HOUR } from '../values/timestamps.js';
@@ -13,7 +15,7 @@ import { DAY, HOUR } from '../values/timestamps.js';
 const REMEMBERED = { withVersions: DAY, without: HOUR };
 
 export class Versions implements Durable {
-  readonly saved = ['deletions', 'forgottenAt', 'forgetting'];
+  readonly saved: FieldNames = fieldsOf<Versions>()('deletions', 'forgottenAt', 'forgetting');
   /** For each key without a row, the version that deleted it, and when the key goes. */
   private readonly deletions = new Floats();
   private readonly forgottenAt = new Floats();
@@ -58,8 +60,17 @@ export class Versions implements Durable {
     }
   }
 
-  adopt(from: Versions, theirs: number, key: number): void {
-    if (this.queues.size(key) === 0) this.keep(key, from.deletions.values[theirs], from.forgottenAt.values[theirs]);
+  /** For a savepoint. They mean something only for a key without a row. */
+  toColumns(keys: Int32Array): Record<string, Float64Array> {
+    return {
+      'deleted by': numbersAt(this.deletions.values, keys),
+      'forgotten at': numbersAt(this.forgottenAt.values, keys),
+    };
+  }
+
+  fromColumns(entries: Table, keys: Int32Array): void {
+    const [versions, times] = [entries.numbers('deleted by'), entries.numbers('forgotten at')];
+    for (const [row, key] of keys.entries()) if (this.queues.size(key) === 0) this.keep(key, versions[row], times[row]);
   }
 
   private keep(key: number, version: number, until: number): void {

@@ -1,12 +1,12 @@
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import type { Layout } from '../batch/column.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 import { NOTHING, type Operator } from './operator.js';
 
 /** Holds back the latest instant until it is over. */
 export class WholeInstants implements Durable {
-  readonly saved = ['open'];
+  readonly saved: FieldNames = fieldsOf<WholeInstants>()('open');
   private readonly open: BatchBuilder;
 
   constructor(layout: Layout) {
@@ -39,7 +39,7 @@ export class WholeInstants implements Durable {
 
 /** An operator that must see all of an instant at once, as one that sorts it does. */
 export abstract class InstantOperator implements Operator {
-  abstract readonly saved: readonly string[];
+  abstract readonly saved: FieldNames;
   protected readonly instants: WholeInstants;
 
   constructor(layout: Layout) {

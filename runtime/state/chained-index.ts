@@ -1,6 +1,6 @@
 import type { JoinSide } from '../../planner/physical/plan.js';
 import { type Batch, NO_ROWS } from '../batch/batch.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 import { JoinIndex } from './join-index.js';
 
 /** A probe visits every link, so there are fewer than the paper's ten. */
@@ -12,7 +12,7 @@ const LINKS = LINKS_PER_WINDOW + 2;
  * passed (Lin and others, 2015, §3.3). The oldest link may hold rows that have ended, so a probe must check their ends.
  */
 export class ChainedIndex implements Durable {
-  readonly saved = ['links', 'closes', 'loose', 'nextClose'];
+  readonly saved: FieldNames = fieldsOf<ChainedIndex>()('links', 'closes', 'loose', 'nextClose');
   private readonly links: JoinIndex[];
   /** When each link's period is over. One that is not in use has no end. */
   private readonly closes: Float64Array;

@@ -1,13 +1,14 @@
 import type { IndexSpec } from '../../planner/physical/plan.js';
 import { type Column, type Layout, pick } from '../batch/column.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import type { SlotLinks } from './held-rows.js';
 import { finderFor, type SlotFinder } from './join-index.js';
 import { Ints } from './vectors.js';
 
 /** Any number of indexes over the same rows. Each is built when it is first wanted, so none has to be saved. */
 export class Finders implements SlotLinks {
-  readonly saved = ['linked'];
-  readonly rebuilt = ['open'];
+  readonly saved: FieldNames = fieldsOf<Finders>()('linked');
+  readonly rebuilt: FieldNames = fieldsOf<Finders>()('open');
   private readonly linked = new Ints();
   private open: SlotFinder[] = [];
   private readonly byIndex = new Map<string, SlotFinder>();

@@ -1,7 +1,7 @@
 import type { Slice } from '../../planner/physical/plan.js';
 import { Batch, filled } from '../batch/batch.js';
 import { type Column, type Layout, mix, NumberColumn } from '../batch/column.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 import { KeyTable } from './key-table.js';
 import { RowStore } from './row-store.js';
 import { TimeQueue } from './time-queue.js';
@@ -15,7 +15,7 @@ export interface SlotLinks extends Durable {
 
 /** The rows of one input of a join that hold now. */
 export abstract class HeldRows implements Durable {
-  readonly saved = ['finder', 'store', 'ends', 'weights', 'expiry'];
+  readonly saved: FieldNames = fieldsOf<HeldRows>()('finder', 'store', 'ends', 'weights', 'expiry');
   readonly rows: RowStore;
   readonly ends = new Floats();
   readonly weights = new Floats();

@@ -1,17 +1,18 @@
 import type { Buckets } from '../../planner/physical/plan.js';
 import { type Column, type Layout, NumberColumn } from '../batch/column.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import type { SlotFinder } from './join-index.js';
 import { KeyTable } from './key-table.js';
 import { Ints, NONE, roomFor } from './vectors.js';
 
-export const LIST_FIELDS = ['keys', 'heads', 'next', 'previous', 'lists'];
+export const LIST_FIELDS = ['keys', 'heads', 'next', 'previous', 'lists'] as const;
 
 /**
  * A list of slots for each key. For a band, its last key is a bucket at least as wide as the band, so a row's
  * matches are in two lists at most.
  */
 export class KeyLists implements SlotFinder {
-  readonly saved = LIST_FIELDS;
+  readonly saved: FieldNames = fieldsOf<KeyLists>()(...LIST_FIELDS);
   protected readonly keys: KeyTable;
   protected readonly heads = new Ints();
   protected readonly next = new Ints();

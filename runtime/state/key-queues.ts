@@ -1,3 +1,4 @@
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import { KeyLists, LIST_FIELDS } from './key-lists.js';
 import { Ints, NONE } from './vectors.js';
 
@@ -10,7 +11,7 @@ export interface Sight {
 
 /** Lists with the oldest slot first, so that a reader visits only the stretch of each that belongs to its own time. */
 export class KeyQueues extends KeyLists {
-  override readonly saved = [...LIST_FIELDS, 'tails'];
+  override readonly saved: FieldNames = fieldsOf<KeyQueues>()(...LIST_FIELDS, 'tails');
   sight?: Sight;
   private readonly tails = new Ints();
 

@@ -1,11 +1,11 @@
 import type { Column, Layout, NumberColumn } from '../batch/column.js';
 import type { RowCode } from '../batch/row-code.js';
 import { successorOf } from '../memory/arrays.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 import { RowStore } from './row-store.js';
 import { Ints, NONE } from './vectors.js';
 
-const HOT = ['buckets'];
+const HOT: FieldNames = fieldsOf<KeyTable>()('buckets');
 
 function isInt(keys: readonly Column[], row: number): boolean {
   const value = (keys[0] as NumberColumn).values[row];
@@ -14,7 +14,7 @@ function isInt(keys: readonly Column[], row: number): boolean {
 
 /** Gives each distinct key a small number, by open addressing. NULL equals NULL here. */
 export class KeyTable implements Durable {
-  readonly saved = ['rows', 'hashes', 'buckets', 'isOfInts'];
+  readonly saved: FieldNames = fieldsOf<KeyTable>()('rows', 'hashes', 'buckets', 'isOfInts');
   readonly hot = HOT;
   /** The keys, each in the slot that is its number. */
   readonly rows: RowStore;

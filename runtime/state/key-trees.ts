@@ -1,5 +1,6 @@
 import type { Limit } from '../../planner/physical/plan.js';
 import type { Column, Layout, NumberColumn } from '../batch/column.js';
+import { type FieldNames, fieldsOf } from '../memory/durable.js';
 import type { SlotFinder } from './join-index.js';
 import { KeyTable } from './key-table.js';
 import { priority } from './sorted-forest.js';
@@ -16,7 +17,17 @@ const [TINY, HUGE] = [1e-250, 1e250];
  * it is an overlap. A search takes logarithmic time for each slot that it gives.
  */
 export class KeyTrees implements SlotFinder {
-  readonly saved = ['keys', 'roots', 'trees', 'parents', 'left', 'right', 'x', 'y', 'least'];
+  readonly saved: FieldNames = fieldsOf<KeyTrees>()(
+    'keys',
+    'roots',
+    'trees',
+    'parents',
+    'left',
+    'right',
+    'x',
+    'y',
+    'least',
+  );
   private readonly keys: KeyTable;
   private readonly roots = new Ints();
   private readonly trees = new Ints();

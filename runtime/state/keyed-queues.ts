@@ -1,12 +1,13 @@
 import type { Column, Layout } from '../batch/column.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 import { KeyTable } from './key-table.js';
 import { RowStore } from './row-store.js';
+import { ENTRY, opened, slotsOf, Table, valuesAt } from './savepoint.js';
 import { Ints, NONE } from './vectors.js';
 
 /** A first-in, first-out queue of rows for each key. */
 export class KeyedQueues implements Durable {
-  readonly saved = ['keys', 'rows', 'heads', 'tails', 'sizes', 'links'];
+  readonly saved: FieldNames = fieldsOf<KeyedQueues>()('keys', 'rows', 'heads', 'tails', 'sizes', 'links');
   readonly keys: KeyTable;
   readonly rows: RowStore;
   private readonly heads = new Ints();
@@ -51,14 +52,31 @@ export class KeyedQueues implements Durable {
     return slot;
   }
 
-  /** Copies a queue of another, and gives its number here. `onRow` is told each row's slot here and there. */
-  adopt(from: KeyedQueues, queue: number, onRow?: (slot: number, theirs: number, queue: number) => void): number {
-    const own = this.open(from.keys.rows.columns, queue);
-    for (let left = from.size(queue), slot = from.first(queue); left > 0; left--, slot = from.after(slot)) {
-      const copy = this.push(own, from.rows.columns, slot);
-      onRow?.(copy, slot, own);
-    }
-    return own;
+  forEach(queue: number, visit: (slot: number) => void): void {
+    for (let left = this.size(queue), slot = this.first(queue); left > 0; left--, slot = this.after(slot)) visit(slot);
+  }
+
+  /** For a savepoint: the rows of these queues in their order, each with what `more` says of its slot. */
+  write(
+    queues: Int32Array,
+    names: readonly string[],
+    more?: (slots: Int32Array) => Record<string, Float64Array>,
+  ): Table {
+    const { slots, entry } = slotsOf(queues, (queue, visit) => this.forEach(queue, visit));
+    return new Table(slots.length, { [ENTRY]: entry, ...more?.(slots) }, valuesAt(names, this.rows.columns, slots));
+  }
+
+  /** Gives each row's slot. */
+  load(rows: Table, names: readonly string[], queues: Int32Array): Int32Array {
+    const [columns, entry] = [rows.columns(names), rows.numbers(ENTRY)];
+    return opened(rows, (row) => this.push(queues[entry[row]], columns, row));
+  }
+
+  /** The slot at a place from 0. */
+  at(queue: number, place: number): number {
+    let slot = this.first(queue);
+    for (let left = place; left > 0; left--) slot = this.after(slot);
+    return slot;
   }
 
   dropFirst(queue: number): void {

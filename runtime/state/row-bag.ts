@@ -1,14 +1,14 @@
 import type { Batch } from '../batch/batch.js';
 import { BatchBuilder } from '../batch/batch-builder.js';
 import type { Column, Layout } from '../batch/column.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 import { KeyTable } from './key-table.js';
-import { type Entries, entriesOf } from './movable.js';
+import { type Entries, entriesOf, numbersAt, Table, valuesAt } from './savepoint.js';
 import { Floats, IntStack, Ints } from './vectors.js';
 
 /** The rows that a sequence of changes leaves, each with its count. */
 export class RowBag implements Durable {
-  readonly saved = ['table', 'counts', 'members', 'places'];
+  readonly saved: FieldNames = fieldsOf<RowBag>()('table', 'counts', 'members', 'places');
   private readonly table: KeyTable;
   private readonly counts = new Floats();
   /** Without gaps, so that listing takes as long as the bag is large now, not as it once was. */
@@ -73,8 +73,14 @@ export class RowBag implements Durable {
     return entriesOf(this.table.rows);
   }
 
-  adopt(from: RowBag, ids: Int32Array): void {
-    for (const id of ids) this.add(from.table.rows.columns, id, from.counts.values[id]);
+  /** For a savepoint. */
+  write(ids: Int32Array, names: readonly string[]): Table {
+    return new Table(ids.length, { count: numbersAt(this.counts.values, ids) }, valuesAt(names, this.columns, ids));
+  }
+
+  load(rows: Table, names: readonly string[]): void {
+    const [columns, count] = [rows.columns(names), rows.numbers('count')];
+    for (let row = 0; row < rows.size; row++) this.add(columns, row, count[row]);
   }
 
   /** Adds every row to `output` as an event at `time`. */

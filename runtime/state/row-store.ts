@@ -1,11 +1,11 @@
 import { type Column, type Layout, newColumn } from '../batch/column.js';
 import { type RowCode, rowCode } from '../batch/row-code.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 import { IntStack, roomFor } from './vectors.js';
 
 /** Rows in numbered slots. A freed slot is used again, so the size follows what is held, not what has passed. */
 export class RowStore implements Durable {
-  readonly saved = ['columns', 'freed', 'used', 'capacity'];
+  readonly saved: FieldNames = fieldsOf<RowStore>()('columns', 'freed', 'used', 'capacity');
   readonly columns: readonly Column[];
   readonly code: RowCode;
   private readonly freed = new IntStack();

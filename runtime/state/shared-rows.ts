@@ -7,7 +7,7 @@
  */
 import type { IndexSpec } from '../../planner/physical/plan.js';
 import type { Column, Layout } from '../batch/column.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 import { Finders } from './finders.js';
 import type { SlotFinder, SlotSearch } from './join-index.js';
 import { KeyQueues, type Sight } from './key-queues.js';
@@ -17,7 +17,17 @@ import { TimeQueue } from './time-queue.js';
 import { Floats, Ints, NONE } from './vectors.js';
 
 export class SharedRows implements Durable {
-  readonly saved = ['rows', 'starts', 'ends', 'leaves', 'weights', 'finders', 'expiry', 'complete', 'isPlain'];
+  readonly saved: FieldNames = fieldsOf<SharedRows>()(
+    'rows',
+    'starts',
+    'ends',
+    'leaves',
+    'weights',
+    'finders',
+    'expiry',
+    'complete',
+    'isPlain',
+  );
   readonly rows: RowStore;
   /** NaN in a free slot. */
   readonly starts = new Floats();

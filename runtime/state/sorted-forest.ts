@@ -1,8 +1,9 @@
 import type { Ordering } from '../../planner/physical/plan.js';
 import { type Column, type Layout, mix } from '../batch/column.js';
 import { type Compare, totalOrder } from '../batch/row-code.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 import { RowStore } from './row-store.js';
+import { ENTRY, numbersAt, slotsOf, Table, valuesAt } from './savepoint.js';
 import { Floats, Ints, NONE } from './vectors.js';
 
 /**
@@ -11,7 +12,7 @@ import { Floats, Ints, NONE } from './vectors.js';
  * mean something only while no count is negative.
  */
 export class SortedForest implements Durable {
-  readonly saved = ['rows', 'roots', 'left', 'right', 'counts', 'totals'];
+  readonly saved: FieldNames = fieldsOf<SortedForest>()('rows', 'roots', 'left', 'right', 'counts', 'totals');
   readonly rows: RowStore;
   readonly compare: Compare;
   private readonly roots = new Ints();
@@ -39,9 +40,16 @@ export class SortedForest implements Durable {
     this.roots.values[bag] = this.insert(this.roots.values[bag], columns, row, weight);
   }
 
-  /** Adds the rows of another's bag. */
-  adopt(bag: number, from: SortedForest, theirs: number): void {
-    from.forEach(theirs, (node) => this.add(bag, from.rows.columns, node, from.count(node)));
+  /** For a savepoint: the rows of these bags, in their order. */
+  write(bags: Int32Array, names: readonly string[]): Table {
+    const { slots, entry } = slotsOf(bags, (bag, visit) => this.forEach(bag, visit));
+    const count = numbersAt(this.counts.values, slots);
+    return new Table(slots.length, { [ENTRY]: entry, count }, valuesAt(names, this.rows.columns, slots));
+  }
+
+  load(rows: Table, names: readonly string[], bags: Int32Array): void {
+    const [columns, entry, count] = [rows.columns(names), rows.numbers(ENTRY), rows.numbers('count')];
+    for (let row = 0; row < rows.size; row++) this.add(bags[entry[row]], columns, row, count[row]);
   }
 
   size(bag: number): number {

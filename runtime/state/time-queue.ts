@@ -1,14 +1,23 @@
 import { successorOf } from '../memory/arrays.js';
-import type { Durable } from '../memory/durable.js';
-import type { Renumbering } from './movable.js';
-import { Floats, Ints, NONE, roomFor } from './vectors.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
+
+import { Floats, Ints, roomFor } from './vectors.js';
 
 /**
  * Slots in the order of a time. Most come in order and pass through a ring in constant time. The others, such as
  * late rows and the results of joins, go beside it in a heap.
  */
 export class TimeQueue implements Durable {
-  readonly saved = ['ringTimes', 'ringSlots', 'head', 'ringSize', 'heapTimes', 'heapSlots', 'heapSize', 'earliest'];
+  readonly saved: FieldNames = fieldsOf<TimeQueue>()(
+    'ringTimes',
+    'ringSlots',
+    'head',
+    'ringSize',
+    'heapTimes',
+    'heapSlots',
+    'heapSize',
+    'earliest',
+  );
   /** Infinite when the queue is empty. */
   earliest = Infinity;
   private ringTimes: Float64Array = new Float64Array(8);
@@ -46,14 +55,16 @@ export class TimeQueue implements Durable {
     return slot;
   }
 
-  /** Gives another queue the slots that `renumbered` has, mostly in the order that they will leave. */
-  copyTo(other: TimeQueue, renumbered: Renumbering): void {
-    const copy = (time: number, slot: number): void => {
-      if (renumbered[slot] !== NONE) other.push(time, renumbered[slot]);
-    };
-    for (let each = 0; each < this.ringSize; each++)
-      copy(this.ringTimes[this.placeOf(each)], this.ringSlots[this.placeOf(each)]);
-    for (let each = 0; each < this.heapSize; each++) copy(this.heapTimes.values[each], this.heapSlots.values[each]);
+  /** Its slots, mostly in the order that they will leave. `times` has the time of each at its own number. */
+  listed(extent: number): { slots: Int32Array; times: Float64Array } {
+    const [slots, times] = [new Int32Array(this.ringSize + this.heapSize), new Float64Array(extent)];
+    for (let each = 0; each < slots.length; each++) {
+      const isInRing = each < this.ringSize;
+      const at = isInRing ? this.placeOf(each) : each - this.ringSize;
+      slots[each] = (isInRing ? this.ringSlots : this.heapSlots.values)[at];
+      times[slots[each]] = (isInRing ? this.ringTimes : this.heapTimes.values)[at];
+    }
+    return { slots, times };
   }
 
   private placeOf(fromHead: number): number {

@@ -1,6 +1,6 @@
 /** Typed arrays that grow. An entry must be set before it is read. */
 import { grownFloats, grownInts } from '../memory/arrays.js';
-import type { Durable } from '../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../memory/durable.js';
 
 /** No slot, node or key. */
 export const NONE = -1;
@@ -10,7 +10,7 @@ export function roomFor(index: number): number {
   return index < 128 ? Math.max(8, 2 * index) : Math.ceil(1.25 * index);
 }
 
-const VALUES = ['values'];
+const VALUES: FieldNames = fieldsOf<Ints | Floats>()('values');
 
 export class Ints implements Durable {
   readonly saved = VALUES;
@@ -33,7 +33,7 @@ export class Floats implements Durable {
 }
 
 export class IntStack implements Durable {
-  readonly saved = ['values', 'size'];
+  readonly saved: FieldNames = fieldsOf<IntStack>()('values', 'size');
   values: Int32Array = new Int32Array(0);
   size = 0;
 

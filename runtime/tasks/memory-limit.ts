@@ -1,6 +1,6 @@
 /** Keeps the state of one worker's queries within its share of the memory limit. */
 import { collectGarbage, freeSoon } from '../memory/collect.js';
-import { sizeOf } from '../memory/durable.js';
+import { type Durable, sizeOf } from '../memory/durable.js';
 import { evict } from '../memory/evict.js';
 import type { SpillFile } from '../memory/spill-file.js';
 import type { WorkerSettings } from '../messages/messages.js';
@@ -21,6 +21,7 @@ const WORTH_ANOTHER_TRY = 1.1;
 
 interface Holder {
   readonly tasks: readonly Task[];
+  readonly incoming?: readonly Durable[];
 }
 
 interface Account {
@@ -71,6 +72,15 @@ export class Memory {
     const { length: tasks } = query.tasks;
     const roomy = Math.min(Math.ceil(room / BYTES_PER_STEP), MOST_STEPS + STEPS_PER_TASK * tasks);
     account.stepsLeft = room < 0 ? MOST_STEPS : Math.max(1, Math.min(MOST_STEPS, tasks), roomy);
+  }
+
+  /** While a query's state passes to another plan, the copy goes to disk once the two are too much for the memory. */
+  fitIncoming({ incoming = [] }: Holder): void {
+    const { file, share } = this;
+    const { stateBytes, spilledBytes } = sizeOf(incoming);
+    const room = Math.max(this.highWater - this.inMemory, LOW_WATER * share);
+    const excess = stateBytes - spilledBytes - room;
+    if (file && excess > 0) evict(incoming, excess + room / 2, share, file);
   }
 
   /** For an array that a checkpoint is about to fill. Its query must be settled next. */

@@ -1,4 +1,4 @@
-import type { Component, Handover, PhysicalPlan } from '../../planner/physical/plan.js';
+import type { Component, EdgeAddress, Handover, OperatorAddress, PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { packForTransfer } from '../batch/packing.js';
 import type { BlockSource } from '../checkpoint/blocks.js';
@@ -89,17 +89,20 @@ export class Network {
   }
 
   private createTask(component: Component, index: number, inbox: Inbox, succession?: Succession): Task {
-    const { kept = [], rebuilding = [], warmed } = succession?.handover ?? {};
+    const { kept = [], rebuilding = [], warmed, seeding } = succession?.handover ?? {};
     const old = kept.find(([id]) => id === component.id)?.[1];
     const chain: Chain | undefined = old
       ? succession?.before.taskAt({ component: old, task: index })?.chain
       : undefined;
     const store = component.inputs.find(({ scheme }) => scheme === 'beside')?.from;
+    const own = (all: readonly OperatorAddress[]): number[] =>
+      all.flatMap((each) => (each.component === component.id ? each.operator : []));
     const context = {
       ...this.site.context,
       batchSize: this.plan.batchSize,
       since: this.since,
-      rebuilds: warmed !== undefined || rebuilding.includes(component.id),
+      rebuilds: (warmed !== undefined && !seeding) || rebuilding.includes(component.id),
+      seeding: seeding && { ...seeding, givers: own(seeding.givers), takers: own(seeding.takers) },
       beside: store ? this.taskAt({ component: store, task: index })?.shared : undefined,
     };
     return new Task(component, index, inbox, context, chain);
@@ -121,20 +124,24 @@ export class Network {
   private connect(task: Task, channels: readonly ChannelPlan[], handover?: Handover): void {
     const { plan, site } = this;
     const { id } = task.component;
+    const { seeding } = handover ?? {};
     // A variant that is grafted on gets its first result at the instant before.
     const whole: Router = (batch) => [batch];
     for (const [output, giver] of outputsOf(plan).entries())
       if (giver === id)
-        task.outbox.connect(plan.outputs ? whole : this.onlyNew(whole), [this.openOutlet(resultChannel(output), MAIN)]);
+        task.outbox.connect(plan.outputs || seeding ? whole : this.onlyNew(whole), [
+          this.openOutlet(resultChannel(output), MAIN),
+        ]);
     for (const consumer of plan.components) {
       for (const [index, input] of consumer.inputs.entries()) {
         if (input.from !== id) continue;
         const edge = channels.filter((channel) => channel.to.component === consumer.id && channel.input === index);
         const route = this.watched(routerFor(input, edge.length), consumer.id, index);
-        const hasItsRows =
-          handover?.rebuilding.includes(id) &&
-          input.scheme !== 'next' &&
-          !handover.rebuilt.some((each) => each.component === consumer.id && each.input === index);
+        const carries = (edges: readonly EdgeAddress[]): boolean =>
+          input.scheme === 'next' || edges.some((each) => each.component === consumer.id && each.input === index);
+        const hasItsRows = seeding
+          ? !carries(seeding.edges)
+          : handover?.rebuilding.includes(id) && !carries(handover.rebuilt);
         task.outbox.connect(
           hasItsRows ? this.onlyNew(route) : route,
           edge.map((channel) => this.openOutlet(channel.id, site.workerOf(plan, channel.to))),

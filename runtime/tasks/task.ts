@@ -10,6 +10,7 @@ import { restoreState, saveState, sizeOf } from '../memory/durable.js';
 import { type Passage, preciseNow, type Settled, type TaskStats, type Whereabouts } from '../messages/messages.js';
 import { createOperator } from '../operators/create.js';
 import type { Miss, Operator, OperatorContext } from '../operators/operator.js';
+import { type Savable, slicesOf } from '../state/savepoint.js';
 
 export interface TaskContext extends Omit<OperatorContext, 'missedWindow' | 'setAside' | 'task' | 'tasks'> {
   setAside(error: unknown, weight: number, where: Whereabouts, describe?: () => string): void;
@@ -20,6 +21,12 @@ export interface TaskContext extends Omit<OperatorContext, 'missedWindow' | 'set
   readonly since: number;
   /** Whether it joins such rows. Otherwise a join only stores them. */
   readonly rebuilds: boolean;
+  /** If it has taken over from another query: by their places in the chain, those that give and take the rows from before. */
+  readonly seeding?: {
+    readonly givers: readonly number[];
+    readonly takers: readonly number[];
+    readonly isAtOnce: boolean;
+  };
 }
 
 interface SavedTask {
@@ -75,6 +82,7 @@ export class Task {
   private current?: Generator<Batch>;
   private watermark = -Infinity;
   private isAbandoned = false;
+  private hasGiven = false;
   private readonly handed: { readonly port: number; readonly rows: Batch }[] = [];
 
   constructor(
@@ -194,6 +202,7 @@ export class Task {
   private *process({ batches, watermark }: Work): Generator<Batch> {
     const { chain, context } = this;
     const isHandedOver = this.watermark < context.since;
+    if (isHandedOver && !this.hasGiven) yield* this.giveHeld();
     this.watermark = watermark;
     if (this.isAbandoned) return;
     const fresh = isHandedOver ? yield* this.catchUp(batches.map(concat)) : batches;
@@ -202,6 +211,20 @@ export class Task {
     yield* this.accept(fresh, watermark);
     chain.mostStored = Math.max(chain.mostStored, this.rowsStored);
     for (const [index, operator] of this.operators.entries()) yield* this.push(index + 1, operator.advance(watermark));
+  }
+
+  /** A large state is given over many instants, so that no later step has to take it all at once. */
+  private *giveHeld(): Generator<Batch> {
+    const { seeding, since } = this.context;
+    this.hasGiven = true;
+    for (const index of seeding?.givers ?? []) {
+      const giver = this.operators[index] as Required<Operator> & Savable;
+      const slices = slicesOf(giver.entries().ids, sizeOf(giver).stateBytes);
+      for (const [at, ids] of slices.entries()) {
+        yield* this.push(index + 1, [giver.given(since - (seeding?.isAtOnce ? 1 : slices.length - at), ids)]);
+        yield NO_ROWS;
+      }
+    }
   }
 
   /** Deals with the rows from before its plan took over, and gives the others. */
@@ -213,7 +236,7 @@ export class Task {
       merge([...handed.flatMap((each) => (each.port === port ? each.rows : [])), batch.slice(0, counts[port])]),
     );
     const [first] = this.operators;
-    this.chain.isSilent = true;
+    this.chain.isSilent = !this.context.seeding;
     if (first?.load && !rebuilds) first.load(earlier);
     else if (first?.reload && !rebuilds) yield* this.push(1, first.reload(earlier, since - 1));
     else
@@ -231,7 +254,10 @@ export class Task {
 
   /** Feeds batches to the operator at `index`, and what it gives to those after it. */
   private *push(index: number, batches: Iterable<Batch>): Generator<Batch> {
-    for (const batch of batches) {
+    const { seeding, since } = this.context;
+    const dropsEarlier = seeding !== undefined && !seeding.takers.includes(index);
+    for (const given of batches) {
+      const batch = dropsEarlier && given.start[0] < since ? given.since(since) : given;
       if (index === 1) this.chain.matches += batch.size;
       if (index < this.operators.length && batch.size > 0)
         yield* this.push(index + 1, this.operators[index].accept([batch], -Infinity));

@@ -86,6 +86,16 @@ export class QueryClock {
     for (const source of this.sources) source.setPatient(isPatient);
   }
 
+  /** No row that a source has yet to give takes effect before its time here, so that the instants before can end. */
+  push(times: readonly (number | undefined)[], now: number): void {
+    for (const [index, source] of this.sources.entries()) {
+      const time = times[index];
+      if (time === undefined || source.isTimeless || source.hasEnded || this.watermarkOf(source) >= time) continue;
+      source.push(time);
+    }
+    this.advance(now);
+  }
+
   /** Whether the query waits for this source. */
   isHolding(source: SourceClock): boolean {
     const own = this.watermarkOf(source);

@@ -216,6 +216,14 @@ export class SourceClock {
     this.raiseFloor();
   }
 
+  /** Nothing happens while it has decisions of earlier runs to follow. */
+  push(time: number): void {
+    if (this.floors) return;
+    this.floor = time;
+    this.noteLed();
+    this.recordFloor(time);
+  }
+
   /** Something other than its rows has moved its time. */
   noteLed(): void {
     this.timing.pauses.noteMove();

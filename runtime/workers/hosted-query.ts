@@ -22,8 +22,9 @@ import {
   type WorkerSettings,
   type WorkerStats,
 } from '../messages/messages.js';
+import type { Parcel } from '../messages/parcels.js';
 import { noticesOf } from '../operators/notices.js';
-import type { Miss } from '../operators/operator.js';
+import type { Miss, Operator } from '../operators/operator.js';
 import { QueryFailure } from '../query-failure.js';
 import type { Memory } from '../tasks/memory-limit.js';
 import { Network, type Site } from '../tasks/network.js';
@@ -89,6 +90,11 @@ export class HostedQuery {
     return this.network.tasks;
   }
 
+  /** The operators that are being filled for the next plan. */
+  get incoming(): readonly Operator[] {
+    return this.successor?.operators ?? [];
+  }
+
   get stats(): WorkerStats {
     const tasks = this.tasks.map((task) => {
       const { component, index, stats, reached, settled, operators } = task;
@@ -137,8 +143,10 @@ export class HostedQuery {
     else if (message.type === 'abandon') this.abandon(message.components);
     else if (message.type === 'drain') this.draining = message;
     else if (message.type === 'unload') this.unload(message);
+    else if (message.type === 'unloadMore') this.unloadMore(message.parcels);
     else if (message.type === 'load') this.load(message);
-    else if (message.type === 'resume') this.resume();
+    else if (message.type === 'resume') this.resume(message.staysPaused);
+    else if (message.type === 'push') intake?.push(message.times);
     else this.readers.receive(message);
   }
 
@@ -178,17 +186,26 @@ export class HostedQuery {
 
   private unload(order: Omit<MessageOf<'unload'>, 'run'>): void {
     this.successor = new Successor(this.network, this.site, order);
-    this.around.send(MAIN, this.successor.unload());
+    this.unloadMore([]);
   }
 
-  private resume(): void {
+  private unloadMore(parcels: readonly Parcel[]): void {
+    const { around, successor } = this;
+    around.send(
+      MAIN,
+      (successor as Successor).round(parcels, () => around.memory.fitIncoming(this)),
+    );
+  }
+
+  private resume(staysPaused: boolean): void {
     this.successor = undefined;
-    this.intake?.resume();
+    this.intake?.resume(staysPaused);
   }
 
-  private load({ parcels, tuning, warmed, retired }: Omit<MessageOf<'load'>, 'run'>): void {
+  private load({ tuning, warmed, retired }: Omit<MessageOf<'load'>, 'run'>): void {
     if (tuning) this.site.context.tuning.settings = tuning;
-    this.network = (this.successor as Successor).load(parcels);
+    this.network = (this.successor as Successor).load();
+    this.successor = undefined;
     this.intake?.connect(this.network.plan, this.feeds(), warmed, retired);
     this.around.send(MAIN, { type: 'loaded' });
   }

@@ -109,6 +109,7 @@ export class Adapter {
   private async checkMemory(method: Migration['method']): Promise<void> {
     if (method !== 'moving_state' && !hasTwoTracks(method)) return;
     checkFitsThroughMemory(
+      this.run.plan,
       (await this.run.stats()).flatMap(({ tasks }) => tasks),
       this.host,
     );

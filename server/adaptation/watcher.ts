@@ -7,6 +7,7 @@ import { migrationOf } from '../../planner/migration/methods.js';
 import { Obstacle } from '../../planner/migration/obstacle.js';
 import { type Proposal, Resizer, sizesItself } from '../../planner/migration/resize.js';
 import { demandOf } from '../../planner/physical/demand.js';
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { hasJoin } from '../../planner/physical/properties.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { sum } from '../../planner/sum.js';
@@ -48,7 +49,7 @@ export class Watcher {
     const capacity = memory === 'none' ? undefined : memory;
     if (tasks.length < sum(plan.components, ({ parallelism }) => parallelism)) return undefined;
     try {
-      checkFitsThroughMemory(tasks, this.host);
+      checkFitsThroughMemory(plan, tasks, this.host);
       return sizesItself(plan, capacity) ? this.resize(tasks, capacity) : await this.reoptimize(tasks);
     } catch (error) {
       if (!(error instanceof Obstacle || error instanceof SqlError)) throw error;
@@ -91,9 +92,14 @@ export class Watcher {
   }
 }
 
-/** State that is handed to another plan passes through memory. */
-export function checkFitsThroughMemory(tasks: Tasks, { environment }: PlanningHost): void {
-  const spilled = sum(tasks, ({ spilledBytes = 0 }) => spilledBytes);
+/** The rows of a join pass through memory all at once, when they are handed to another plan. */
+export function checkFitsThroughMemory(
+  { components }: PhysicalPlan,
+  tasks: Tasks,
+  { environment }: PlanningHost,
+): void {
+  const isJoin = (id: number): boolean => components[id - 1]?.inputs.some(({ contents }) => contents) ?? false;
+  const spilled = sum(tasks, ({ component, spilledBytes = 0 }) => (isJoin(component) ? spilledBytes : 0));
   if (spilled > Math.max(environment.memoryLimit, SMALL_STATE))
     throw new Obstacle(`it has ${formatBytes(spilled)} of state on disk, which would all have to pass through memory`);
 }

@@ -156,6 +156,16 @@ export class QueryRun {
     return this.execution.swap(request);
   }
 
+  /** Runs `work` while it stands between two instants. Gives nothing if it did not come to stand. */
+  freeze<Result>(signal: AbortSignal, work: () => Promise<Result>): Promise<Result | undefined> {
+    return this.execution.freeze(signal, work);
+  }
+
+  /** Moves each source's time on to the one given for it, if any. A row that is earlier is then late. */
+  push(times: readonly (number | undefined)[]): void {
+    void this.execution.push(times);
+  }
+
   /** Under these Kafka consumer groups. */
   showAs(groups: readonly string[]): void {
     this.execution.showAs(groups);

@@ -6,6 +6,7 @@ import type { InputStats } from '../../runtime/messages/messages.js';
 import type { Listener } from '../graphs/listeners.js';
 import type { Member } from '../graphs/member.js';
 import { CurrentResult } from '../results/current-result.js';
+import { wholeFrom } from './seam.js';
 
 /** What a new run gives for a query that another has been serving, unpublished, until it can be held against that. */
 export class Standby implements Listener {
@@ -44,13 +45,20 @@ export class Standby implements Listener {
     this.watermark = Math.max(this.watermark, watermark);
   }
 
-  /** Whether the sources still had all the rows that bear on the query from its watermark on. */
-  hasReadEnough(inputs: readonly InputStats[]): boolean {
+  /** Whether the sources still had all the rows that bear on the query from its watermark on. `before` are those of its own run. */
+  hasReadEnough(inputs: readonly InputStats[], before: readonly InputStats[]): boolean {
     const { plan, watermark } = this.member.result;
     // `hasStartedLater` in the takeover judges a query that has published nothing.
     if (watermark === -Infinity) return true;
     const own = inputs.filter(({ name }) => plan.sources.some((source) => source.name === name));
-    const from = Math.max(...own.map(({ extent }) => extent.wholeFrom));
+    const from = Math.max(
+      ...own.map((input) =>
+        wholeFrom(
+          input,
+          before.find(({ name }) => name === input.name),
+        ),
+      ),
+    );
     return from === -Infinity || from + wholeLookbackOf(plan) < watermark;
   }
 

@@ -17,6 +17,7 @@ import type { Graph } from '../graphs/graph.js';
 import { EMPTIED, keysOfGraph } from '../graphs/graphs.js';
 import { type Member, storeMembers } from '../graphs/member.js';
 import type { SharingHost } from './host.js';
+import { isSettled } from './seam.js';
 import { Standby } from './standby.js';
 
 const POLL_MILLIS = 10;
@@ -120,15 +121,17 @@ class Takeover {
       while (!this.hasCaughtUp && Date.now() < deadline) await sleep(1);
       if (!this.hasCaughtUp) return;
       const inputs = await this.inputsOf(this.graph.supervisor);
-      const unsettled = await this.unsettledMembers(inputs, deadline);
+      const settled = await Promise.all(held.map((member) => isSettled(member, inputs, deadline)));
+      const before = await Promise.all(held.map((member) => this.inputsOf(member)));
       const later = await Promise.all(held.map((member) => this.hasStartedLater(member, inputs)));
       if (later.includes(undefined)) return;
       this.refuse(({ member }) => member.isOver, 'it has ended');
       this.refuse(
-        (each) => later[held.indexOf(each.member)] === true || !each.hasReadEnough(inputs),
+        (each) =>
+          later[held.indexOf(each.member)] === true || !each.hasReadEnough(inputs, before[held.indexOf(each.member)]),
         'its sources no longer have the rows that it needs',
       );
-      this.refuse(({ member }) => unsettled.has(member), 'a late row was on its way');
+      this.refuse(({ member }) => !settled[held.indexOf(member)], 'a late row was on its way');
       this.refuse(
         (each) => each.member.graph !== undefined && !each.agrees(),
         'reading its sources again gave another result',
@@ -155,34 +158,6 @@ class Takeover {
       if (first > extent.firstOffsets) return true;
     }
     return false;
-  }
-
-  /**
-   * Whether a Kafka record is late can depend on the wall clock. An event that the new run has put before the seam, and
-   * the old one is yet to give after it, would be lost.
-   */
-  private async unsettledMembers(inputs: readonly InputStats[], deadline: number): Promise<Set<Member>> {
-    const isAtRisk = ({ result: { plan, watermark } }: Member): boolean =>
-      plan.kind === 'events' &&
-      watermark > -Infinity &&
-      plan.sources.some(({ connector }) => connector.kind === 'kafka');
-    const extentOf = (name: string): InputStats['extent'] | undefined =>
-      inputs.find((each) => each.name === name)?.extent;
-    const members = [...this.standbys]
-      .map(({ member }) => member)
-      .filter((member) => isAtRisk(member) && member.graph !== undefined);
-    const unsettled = await Promise.all(
-      members.map(async (member) => {
-        const hasReadAsFar = ({ name, extent }: InputStats): boolean =>
-          extent.offsets >= (extentOf(name)?.offsets ?? 0);
-        let own = await this.inputsOf(member);
-        while (!own.every(hasReadAsFar) && Date.now() < deadline) own = await this.inputsOf(member);
-        const isAlike = ({ name, extent }: InputStats): boolean =>
-          extent.lastLate < member.result.watermark || extent.lastLate === extentOf(name)?.lastLate;
-        return own.every((input) => hasReadAsFar(input) && isAlike(input)) ? [] : [member];
-      }),
-    );
-    return new Set(unsettled.flat());
   }
 
   private async commit(): Promise<void> {

@@ -2,6 +2,7 @@ import type { SpecOf } from '../../../planner/physical/plan.js';
 import type { Batch } from '../../batch/batch.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { type Column, layoutOf, type NumberColumn } from '../../batch/column.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { RowStore } from '../../state/row-store.js';
 import { TimeQueue } from '../../state/time-queue.js';
 import { Floats } from '../../state/vectors.js';
@@ -14,7 +15,7 @@ import { PredicateIndex } from './predicate-index.js';
  * which some variant loses it. It goes when the last one has.
  */
 export class SharedWindow implements Operator {
-  readonly saved = ['rows', 'weights', 'queue'];
+  readonly saved: FieldNames = fieldsOf<SharedWindow>()('rows', 'weights', 'queue');
   private readonly rows: RowStore;
   private readonly weights = new Floats();
   private queue = new TimeQueue();

@@ -1,11 +1,12 @@
 import type { Batch } from '../../batch/batch.js';
 import type { Column } from '../../batch/column.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { Floats, NONE } from '../../state/vectors.js';
 import { TwoSidedJoin } from './two-sided-join.js';
 
 /** Left, semi and anti joins of changes. Each left row knows its number of matches, and comes or goes as that passes zero. */
 export class CountingJoin extends TwoSidedJoin {
-  readonly saved = ['left', 'right', 'counts'];
+  readonly saved: FieldNames = fieldsOf<CountingJoin>()('left', 'right', 'counts');
   private readonly counts = new Floats();
   private readonly givesPairs = this.spec.type === 'left';
   /** Whether a left row stands alone when it has a match, or when it has none. */

@@ -1,6 +1,7 @@
 import type { SpecOf } from '../../../planner/physical/plan.js';
 import { type Batch, NO_ROWS } from '../../batch/batch.js';
 import { type Column, layoutOf, pick } from '../../batch/column.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { JoinIndex } from '../../state/join-index.js';
 import { NONE } from '../../state/vectors.js';
 import type { Operator, OperatorContext } from '../operator.js';
@@ -9,7 +10,7 @@ import { Matcher } from './matcher.js';
 
 /** Any join whose left rows are events. Each is looked up once, when its instant is complete, and is never stored. */
 export class LookupJoin implements Operator {
-  readonly saved = ['right', 'events'];
+  readonly saved: FieldNames = fieldsOf<LookupJoin>()('right', 'events');
   private readonly right: JoinIndex;
   private readonly events: WholeInstants;
   private readonly matcher: Matcher;

@@ -5,10 +5,12 @@
  * Two rows have two chances to meet, one where each is stored, and must take just one. So every task follows the
  * same order, in which only the later row finds the earlier: by time, and within an instant right before left.
  */
+
 import type { SpecOf } from '../../../planner/physical/plan.js';
 import { type Batch, NO_ROWS } from '../../batch/batch.js';
 import { type Column, layoutOf, pick } from '../../batch/column.js';
 import { concat } from '../../batch/merging.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { ChainedIndex } from '../../state/chained-index.js';
 import { NONE } from '../../state/vectors.js';
 import type { Operator, OperatorContext } from '../operator.js';
@@ -24,7 +26,7 @@ interface SideLane extends Lane {
 }
 
 export class StoreJoin implements Operator {
-  readonly saved = ['stores', 'lefts'];
+  readonly saved: FieldNames = fieldsOf<StoreJoin>()('stores', 'lefts');
   private readonly stores: readonly ChainedIndex[];
   /** The left rows that probe and those that are stored. Both wait until no right row of their instant can follow. */
   private readonly lefts: readonly WholeInstants[];

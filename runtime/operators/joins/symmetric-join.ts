@@ -1,11 +1,12 @@
 import type { Batch } from '../../batch/batch.js';
 import { type Column, pick } from '../../batch/column.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { NONE } from '../../state/vectors.js';
 import { TwoSidedJoin } from './two-sided-join.js';
 
 /** The inner join: a pair holds while both its rows do, with the product of their weights (Krämer, 2007, §11). */
 export class SymmetricJoin extends TwoSidedJoin {
-  readonly saved = ['left', 'right'];
+  readonly saved: FieldNames = fieldsOf<SymmetricJoin>()('left', 'right');
   private stores = true;
 
   stopStoring(): void {

@@ -1,13 +1,14 @@
 import type { Slice, SpecOf } from '../../../planner/physical/plan.js';
 import type { Batch } from '../../batch/batch.js';
 import { type Column, pick } from '../../batch/column.js';
+import type { FieldNames } from '../../memory/durable.js';
 import { JoinIndex } from '../../state/join-index.js';
 import { NOTHING, type Operator, type OperatorContext } from '../operator.js';
 import { Matcher } from './matcher.js';
 
 /** A join that stores both sides, and takes their rows in time order. */
 export abstract class TwoSidedJoin implements Operator {
-  abstract readonly saved: readonly string[];
+  abstract readonly saved: FieldNames;
   protected readonly left: JoinIndex;
   protected readonly right: JoinIndex;
   protected readonly matcher: Matcher;

@@ -10,11 +10,13 @@
  * Each step owns the slice of time in which its rows start, and gives just the matches that start in it. A match is found
  * by its last row alone, by time and then by input. A task that falls behind takes larger steps, which cost less for each row.
  */
+
 import type { MergeOrder, SpecOf } from '../../../planner/physical/plan.js';
 import { type Batch, NO_ROWS } from '../../batch/batch.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { layoutOf, pick } from '../../batch/column.js';
 import { concat, merge } from '../../batch/merging.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { compileLoop, emitting, Meter, type ProbeLoop, VISITS_PER_PAUSE } from '../multi-joins/probe-loop.js';
 import { matchable, stepsOf } from '../multi-joins/steps.js';
 import type { Operator, OperatorContext } from '../operator.js';
@@ -26,7 +28,7 @@ import { Position, SweepArea } from './sweep.js';
 const MOST_MATCHES = 262_144;
 
 export class MergeJoin implements Operator {
-  readonly saved = ['inputs', 'events'];
+  readonly saved: FieldNames = fieldsOf<MergeJoin>()('inputs', 'events');
   readonly takesAllDue = true;
   private readonly inputs: readonly SortedRuns[];
   /** The driver's rows, until nothing else of their instant can follow. */

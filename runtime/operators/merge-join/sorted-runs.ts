@@ -6,7 +6,7 @@ import { Batch, filled } from '../../batch/batch.js';
 import { type Column, type Layout, NumberColumn, newColumn, pick } from '../../batch/column.js';
 import { ascending, type RowCode, rowCode } from '../../batch/row-code.js';
 import { type Sorting, sortedRows, sorting } from '../../batch/sorting.js';
-import type { Durable } from '../../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { roomFor } from '../../state/vectors.js';
 
 /** A run is merged into the one before unless that is over this many times as long. */
@@ -33,7 +33,7 @@ export interface Sorted {
 }
 
 export class SortedRuns implements Durable {
-  readonly saved = ['all', 'runs', 'capacity'];
+  readonly saved: FieldNames = fieldsOf<SortedRuns>()('all', 'runs', 'capacity');
   readonly columns: readonly Column[];
   readonly groups: NumberColumn;
   readonly keys: NumberColumn;

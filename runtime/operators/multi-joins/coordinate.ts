@@ -2,11 +2,12 @@ import type { SpecOf } from '../../../planner/physical/plan.js';
 import type { Batch } from '../../batch/batch.js';
 import { NumberColumn } from '../../batch/column.js';
 import { chooserOf } from '../../exchange/routing-table.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { NOTHING, type Operator } from '../operator.js';
 
 /** Gives each row its place on one axis of a cube: in turn, or by its hash if it must be found there again. */
 export class Coordinate implements Operator {
-  readonly saved = ['turn'];
+  readonly saved: FieldNames = fieldsOf<Coordinate>()('turn');
   readonly rowsStored = 0;
   private turn = 0;
 

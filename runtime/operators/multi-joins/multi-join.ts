@@ -3,6 +3,7 @@ import { type Batch, NO_ROWS } from '../../batch/batch.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { type Layout, layoutOf, pick } from '../../batch/column.js';
 import { concat } from '../../batch/merging.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { Finders } from '../../state/finders.js';
 import { HeldRows } from '../../state/held-rows.js';
 import { finderFor } from '../../state/join-index.js';
@@ -26,7 +27,7 @@ class Window extends HeldRows {
 
 /** The join of any number of inputs on one task. A row probes the others in turn, and no partial result is kept. */
 export class MultiJoin implements Operator {
-  readonly saved = ['windows', 'orders', 'events'];
+  readonly saved: FieldNames = fieldsOf<MultiJoin>()('windows', 'orders', 'events');
   private readonly windows: readonly Window[];
   private readonly orders: readonly ProbeOrder[];
   /** The driver's rows, until nothing else of their instant can follow. */

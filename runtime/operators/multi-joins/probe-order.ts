@@ -6,7 +6,7 @@
  * That measures what estimates miss, such as skew, conditions that depend on each other, and users' functions.
  */
 import type { Batch } from '../../batch/batch.js';
-import type { Durable } from '../../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { Meter, type ProbeLoop } from './probe-loop.js';
 
 /** In rows of the input. A lap is short if its rows are costly, so that a rare input does not wait long for a race. */
@@ -37,7 +37,7 @@ export function workOf({ visits, lookups }: Meter): number {
 }
 
 export class ProbeOrder implements Durable {
-  readonly saved = ['order'];
+  readonly saved: FieldNames = fieldsOf<ProbeOrder>()('order');
   private rivals?: Rival[];
   private rows = 0;
   private lapWork = 0;

@@ -4,10 +4,12 @@
  * Every combination has one row that comes last, by time and within an instant by input, and only that row may find
  * it. So a probe sees a store as it was at the probe's own place in that order, however far ahead the store has run.
  */
+
 import type { SpecOf } from '../../../planner/physical/plan.js';
 import type { Batch } from '../../batch/batch.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { layoutOf, pick } from '../../batch/column.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import type { SharedReader, SharedRows } from '../../state/shared-rows.js';
 import type { Operator, OperatorContext } from '../operator.js';
 import { WholeInstants } from '../whole-instants.js';
@@ -15,7 +17,7 @@ import { compileLoop, emitting, Meter, type ProbeLoop, VISITS_PER_PAUSE } from '
 import { matchable, stepsOf } from './steps.js';
 
 export class Probe implements Operator {
-  readonly saved = ['waiting'];
+  readonly saved: FieldNames = fieldsOf<Probe>()('waiting');
   /** Rows of an instant that the store has not yet had all of. */
   private readonly waiting: WholeInstants;
   private readonly store: SharedRows;

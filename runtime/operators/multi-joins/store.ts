@@ -2,10 +2,12 @@
  * One task's part of an input, for the probes beside it. In a ring (Wang and Rundensteiner, 2009) the first task takes
  * every row, and each passes its oldest to the next, so that each has one slice of the window.
  */
+
 import type { SpecOf } from '../../../planner/physical/plan.js';
 import type { Batch } from '../../batch/batch.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { type Column, layoutOf } from '../../batch/column.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { rowsHolding } from '../../state/held-rows.js';
 import { KeyQueues } from '../../state/key-queues.js';
 import { KeyTable } from '../../state/key-table.js';
@@ -18,7 +20,7 @@ import { matchable } from './steps.js';
 const NO_KEYS: readonly Column[] = [];
 
 abstract class Store implements Operator {
-  abstract readonly saved: readonly string[];
+  abstract readonly saved: FieldNames;
   readonly shared: SharedRows;
   protected readonly passed: BatchBuilder;
   /** This task and those after it in its ring. */
@@ -60,7 +62,7 @@ abstract class Store implements Operator {
 
 /** For rows that bring their ends. A ring passes them on by age. */
 export class IntervalStore extends Store {
-  readonly saved = ['shared', 'ageing'];
+  readonly saved: FieldNames = fieldsOf<IntervalStore>()('shared', 'ageing');
   private readonly ageing = new TimeQueue();
   private readonly slice = this.remaining > 1 ? Number(this.spec.slice) : Infinity;
 
@@ -92,7 +94,15 @@ export class IntervalStore extends Store {
  * A ring passes them on by count, and its rows must have been netted.
  */
 export class ChangeStore extends Store {
-  readonly saved = ['shared', 'present', 'slots', 'numbers', 'ages', 'own', 'onward'];
+  readonly saved: FieldNames = fieldsOf<ChangeStore>()(
+    'shared',
+    'present',
+    'slots',
+    'numbers',
+    'ages',
+    'own',
+    'onward',
+  );
   /** Numbers the different rows that hold now. The two lists lead from such a number to its slot, and back. */
   private readonly present = new KeyTable(layoutOf(this.spec.input.types));
   private readonly slots = new Ints();

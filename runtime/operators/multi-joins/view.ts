@@ -1,6 +1,6 @@
 import type { IndexSpec } from '../../../planner/physical/plan.js';
 import { type Column, type Layout, NumberColumn } from '../../batch/column.js';
-import type { Durable } from '../../memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { Finders } from '../../state/finders.js';
 import type { SlotSearch } from '../../state/join-index.js';
 import { KeyTable } from '../../state/key-table.js';
@@ -8,7 +8,7 @@ import { NONE, roomFor } from '../../state/vectors.js';
 
 /** The join of some inputs, summed up for each value of the columns that the rest of the query needs. */
 export class View implements Durable {
-  readonly saved = ['keys', 'measures', 'finders'];
+  readonly saved: FieldNames = fieldsOf<View>()('keys', 'measures', 'finders');
   readonly keys: KeyTable;
   /** Exact, however large. */
   readonly measures: readonly NumberColumn[];

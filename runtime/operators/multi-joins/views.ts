@@ -4,12 +4,23 @@
  * To count R(y) ⋈ S(y, z) ⋈ T(z), it keeps the count of S ⋈ T for each y, so that a row of R adds just that to the
  * result. The count of S ⋈ T is kept up in the same way, from views of S and of T.
  */
+
 import type { SpecOf, ViewUpdate } from '../../../planner/physical/plan.js';
 import { Batch, filled } from '../../batch/batch.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { type Column, layoutOf } from '../../batch/column.js';
-import { type Entries, entriesOf, type Movable } from '../../state/movable.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { RowBag } from '../../state/row-bag.js';
+import {
+  ENTRIES,
+  type Entries,
+  entriesOf,
+  type Piece,
+  type Savable,
+  Table,
+  tableOf,
+  valuesAt,
+} from '../../state/savepoint.js';
 import { IntStack, Ints } from '../../state/vectors.js';
 import { add, multiply } from '../../values/exact.js';
 import { earliest } from '../joins/lanes.js';
@@ -18,8 +29,8 @@ import { compileLoop, gatheredKeys, type MatchScope, Meter, type ProbeLoop, VISI
 import { matchable, stepsOf } from './steps.js';
 import { View } from './view.js';
 
-export class Views implements Operator, Movable {
-  readonly saved = ['views', 'inherited'];
+export class Views implements Operator, Savable {
+  readonly saved: FieldNames = fieldsOf<Views>()('views', 'inherited');
   private readonly views: readonly View[];
   private readonly result: View;
   private readonly resultColumns: readonly Column[];
@@ -72,9 +83,20 @@ export class Views implements Operator, Movable {
     return this.inherited.size > 0 ? this.inherited.entries() : entriesOf(this.result.keys.rows);
   }
 
-  adopt(from: this, ids: Int32Array): void {
-    if (from.inherited.size > 0) this.inherited.adopt(from.inherited, ids);
-    else for (const entry of ids) this.inherited.add(from.resultColumns, entry, 1);
+  /** Only the parts of the result that it has given. The rest follows from `rowsAt`. */
+  writer(): (ids: Int32Array) => Piece {
+    const { inherited, resultColumns, resultNames } = this;
+    const own = (ids: Int32Array): Table =>
+      new Table(ids.length, { count: filled(ids.length, 1) }, valuesAt(resultNames, resultColumns, ids));
+    return (ids) => new Map([[ENTRIES, inherited.size > 0 ? inherited.write(ids, resultNames) : own(ids)]]);
+  }
+
+  loadPiece(piece: Piece): void {
+    this.inherited.load(tableOf(piece, ENTRIES), this.resultNames);
+  }
+
+  private get resultNames(): string[] {
+    return this.resultColumns.map((_, at) => `result ${at}`);
   }
 
   *reload(sums: readonly Batch[], time: number): Iterable<Batch> {

@@ -1,11 +1,25 @@
-import type { SpecOf } from '../../../planner/physical/plan.js';
-import type { Batch } from '../../batch/batch.js';
+import type { SpecOf, StateNames } from '../../../planner/physical/plan.js';
+import { type Batch, filled } from '../../batch/batch.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { type Column, layoutOf, type NumberColumn, pick } from '../../batch/column.js';
 import { ascending, type Compare, totalOrder } from '../../batch/row-code.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { KeyTable } from '../../state/key-table.js';
-import { type Entries, entriesOf, type Movable } from '../../state/movable.js';
 import { RowStore } from '../../state/row-store.js';
+import {
+  ENTRIES,
+  ENTRY,
+  type Entries,
+  entriesOf,
+  opened,
+  type Piece,
+  ROWS,
+  type Savable,
+  slotsOf,
+  Table,
+  tableOf,
+  valuesAt,
+} from '../../state/savepoint.js';
 import { IntStack, Ints } from '../../state/vectors.js';
 import type { Operator } from '../operator.js';
 
@@ -15,8 +29,17 @@ const UNSHOWN = 0;
  * The first few rows of each partition, where no row ever leaves. Most rows cost one comparison with the last of a
  * short list. Only where a row stands at the end of an instant is reported, so its output needs no netting.
  */
-export class BestRows implements Operator, Movable {
-  readonly saved = ['partitions', 'rows', 'lists', 'sizes', 'movedFrom', 'shownAs', 'touched', 'instant'];
+export class BestRows implements Operator, Savable {
+  readonly saved: FieldNames = fieldsOf<BestRows>()(
+    'partitions',
+    'rows',
+    'lists',
+    'sizes',
+    'movedFrom',
+    'shownAs',
+    'touched',
+    'instant',
+  );
   private readonly partitions: KeyTable;
   private readonly rows: RowStore;
   /** `limit` places for each partition, which hold its slots in order. */
@@ -67,18 +90,39 @@ export class BestRows implements Operator, Movable {
     return entriesOf(this.partitions.rows, this.spec.partitionBy);
   }
 
-  adopt(from: this, ids: Int32Array): void {
-    const { limit } = this.spec;
-    for (const theirs of ids) {
-      const partition = this.open(from.partitions.rows.columns, theirs);
-      this.sizes.values[partition] = from.sizes.values[theirs];
-      for (let place = 0; place < from.sizes.values[theirs]; place++) {
-        const row = from.lists.values[limit * theirs + place];
-        const slot = this.rows.add(from.rows.columns, row);
-        this.lists.values[limit * partition + place] = slot;
-        this.shownAs.set(slot, from.shownAs.values[row]);
-      }
-    }
+  given(time: number, ids = this.partitions.rows.slots()): Batch {
+    for (const partition of ids) this.forEach(partition, (slot) => this.emit(slot, this.shownAs.values[slot], 1, time));
+    return this.output.flush();
+  }
+
+  /** It has the form of a sorted partition's, so that a ranking can go from one kind to the other. */
+  writer(names: StateNames): (ids: Int32Array) => Piece {
+    return (ids) => {
+      const keys = valuesAt(pick(names.columns, this.spec.partitionBy), this.partitions.rows.columns, ids);
+      const { slots, entry } = slotsOf(ids, (partition, visit) => this.forEach(partition, visit));
+      const [count, values] = [filled(slots.length, 1), valuesAt(names.columns, this.rows.columns, slots)];
+      return new Map([
+        [ENTRIES, new Table(ids.length, keys)],
+        [ROWS, new Table(slots.length, { [ENTRY]: entry, count }, values)],
+      ]);
+    };
+  }
+
+  loadPiece(piece: Piece, names: StateNames): void {
+    const [entries, rows] = [tableOf(piece, ENTRIES), tableOf(piece, ROWS)];
+    const keys = entries.columns(pick(names.columns, this.spec.partitionBy));
+    const ids = opened(entries, (row) => this.open(keys, row));
+    const [columns, entry, count] = [rows.columns(names.columns), rows.numbers(ENTRY), rows.numbers('count')];
+    for (let row = 0; row < rows.size; row++)
+      for (let copy = 0; copy < count[row] && this.insert(ids[entry[row]], columns, row); ) copy++;
+    // They have been given already.
+    this.report();
+    this.output.flush();
+  }
+
+  private forEach(partition: number, visit: (slot: number) => void): void {
+    for (let place = 0; place < this.sizes.values[partition]; place++)
+      visit(this.lists.values[this.spec.limit * partition + place]);
   }
 
   private open(keys: readonly Column[], row: number): number {
@@ -134,8 +178,8 @@ export class BestRows implements Operator, Movable {
     this.shownAs.values[slot] = number;
   }
 
-  private emit(slot: number, number: number, weight: number): void {
-    const row = this.output.copy(this.rows.columns, slot, this.instant, Infinity, weight);
+  private emit(slot: number, number: number, weight: number, time = this.instant): void {
+    const row = this.output.copy(this.rows.columns, slot, time, Infinity, weight);
     if (this.numbers) this.numbers.values[row] = number;
   }
 }

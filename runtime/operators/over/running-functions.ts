@@ -1,19 +1,36 @@
-import type { SpecOf } from '../../../planner/physical/plan.js';
+import type { SpecOf, StateNames } from '../../../planner/physical/plan.js';
 import { Accumulators } from '../../aggregates/accumulators.js';
 import type { Batch } from '../../batch/batch.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { type Column, layoutOf, pick } from '../../batch/column.js';
 import { ascending, comparator, withoutTies } from '../../batch/row-code.js';
 import { orderWithinInstants, type Sorting, sorting } from '../../batch/sorting.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { KeyedQueues } from '../../state/keyed-queues.js';
-import { type Entries, entriesOf, type Movable, type Renumbering, renumbering } from '../../state/movable.js';
+import {
+  ENTRIES,
+  ENTRY,
+  type Entries,
+  entriesOf,
+  numbersAt,
+  opened,
+  type Piece,
+  putNumbers,
+  ROWS,
+  type Savable,
+  slotsByOwner,
+  slotsOf,
+  Table,
+  tableOf,
+  valuesAt,
+} from '../../state/savepoint.js';
 import { TimeQueue } from '../../state/time-queue.js';
-import { Floats, Ints, NONE } from '../../state/vectors.js';
+import { Floats, Ints } from '../../state/vectors.js';
 import type { OperatorContext } from '../operator.js';
 import { InstantOperator } from '../whole-instants.js';
 
 /** Window functions over events, with frames that look only back in time. Each event's value is final at once. */
-abstract class RunningFunctions extends InstantOperator implements Movable {
+abstract class RunningFunctions extends InstantOperator implements Savable {
   protected readonly queues: KeyedQueues;
   protected readonly accumulators: Accumulators;
   /** How many rows each key's frame has. */
@@ -52,17 +69,27 @@ abstract class RunningFunctions extends InstantOperator implements Movable {
     return entriesOf(this.queues.keys.rows, this.spec.partitionBy);
   }
 
-  adopt(from: this, ids: Int32Array): void {
-    const keys = renumbering(from.queues.keys.rows, ids, (theirs) => {
-      const key = this.open(from.queues.keys.rows.columns, theirs);
-      this.framed.values[key] = from.framed.values[theirs];
-      return key;
-    });
-    this.accumulators.adopt(from.accumulators, keys);
-    this.adoptRows(from, ids, keys);
+  writer(names: StateNames): (ids: Int32Array) => Piece {
+    const [aggregates, rows] = [this.accumulators.writer(names.aggregates), this.rowWriter(names.columns)];
+    return (ids) => {
+      const keys = valuesAt(pick(names.columns, this.spec.partitionBy), this.queues.keys.rows.columns, ids);
+      const entries = new Table(ids.length, keys, { framed: numbersAt(this.framed.values, ids) });
+      return new Map([[ENTRIES, entries], [ROWS, rows(ids)], ...aggregates(ids)]);
+    };
   }
 
-  protected abstract adoptRows(from: this, ids: Int32Array, keys: Renumbering): void;
+  loadPiece(piece: Piece, names: StateNames): void {
+    const entries = tableOf(piece, ENTRIES);
+    const columns = entries.columns(pick(names.columns, this.spec.partitionBy));
+    const keys = opened(entries, (row) => this.open(columns, row));
+    putNumbers(this.framed.values, keys, entries.numbers('framed'));
+    this.accumulators.load(piece, names.aggregates, keys);
+    this.loadRows(tableOf(piece, ROWS), names.columns, keys);
+  }
+
+  protected abstract rowWriter(names: readonly string[]): (keys: Int32Array) => Table;
+
+  protected abstract loadRows(rows: Table, names: readonly string[], keys: Int32Array): void;
 
   protected open(keys: readonly Column[], row: number): number {
     const key = this.queues.open(keys, row);
@@ -76,7 +103,7 @@ abstract class RunningFunctions extends InstantOperator implements Movable {
 
 /** A ROWS frame. A key's queue has the frame's rows, then any that have yet to enter it. */
 export class RunningRows extends RunningFunctions {
-  readonly saved = ['instants', 'queues', 'accumulators', 'framed', 'lastFramed'];
+  readonly saved: FieldNames = fieldsOf<RunningRows>()('instants', 'queues', 'accumulators', 'framed', 'lastFramed');
   private readonly lastFramed = new Ints();
 
   protected process(batch: Batch): Iterable<Batch> {
@@ -102,11 +129,15 @@ export class RunningRows extends RunningFunctions {
     return [output.flush()];
   }
 
-  protected adoptRows(from: this, ids: Int32Array): void {
-    for (const theirs of ids)
-      this.queues.adopt(from.queues, theirs, (slot, row, key) => {
-        if (row === from.lastFramed.values[theirs]) this.lastFramed.set(key, slot);
-      });
+  protected rowWriter(names: readonly string[]): (keys: Int32Array) => Table {
+    return (keys) => this.queues.write(keys, names);
+  }
+
+  protected loadRows(rows: Table, names: readonly string[], keys: Int32Array): void {
+    const { queues, framed } = this;
+    queues.load(rows, names, keys);
+    for (const key of keys)
+      if (framed.values[key] > 0) this.lastFramed.set(key, queues.at(key, framed.values[key] - 1));
   }
 
   private slide(key: number): void {
@@ -129,7 +160,15 @@ export class RunningRows extends RunningFunctions {
 
 /** A RANGE frame. Rows leave it by time, so a key that goes quiet is forgotten. */
 export class RunningRange extends RunningFunctions {
-  readonly saved = ['instants', 'queues', 'accumulators', 'framed', 'owners', 'weights', 'expiry'];
+  readonly saved: FieldNames = fieldsOf<RunningRange>()(
+    'instants',
+    'queues',
+    'accumulators',
+    'framed',
+    'owners',
+    'weights',
+    'expiry',
+  );
   private readonly owners = new Ints();
   private readonly weights = new Floats();
   private readonly expiry = new TimeQueue();
@@ -162,16 +201,26 @@ export class RunningRange extends RunningFunctions {
     return [output.flush()];
   }
 
-  protected adoptRows(from: this, _: Int32Array, keys: Renumbering): void {
-    const { rows } = from.queues;
-    const moved = rows.slots().filter((row) => keys[from.owners.values[row]] !== NONE);
-    const slots = renumbering(rows, moved, (row) => {
-      const slot = this.queues.rows.add(rows.columns, row);
-      this.owners.set(slot, keys[from.owners.values[row]]);
-      this.weights.set(slot, from.weights.values[row]);
-      return slot;
-    });
-    from.expiry.copyTo(this.expiry, slots);
+  protected rowWriter(names: readonly string[]): (keys: Int32Array) => Table {
+    const { rows } = this.queues;
+    const { slots: all, times } = this.expiry.listed(rows.extent);
+    const each = slotsByOwner(all, this.owners.values);
+    return (keys) => {
+      const { slots, entry } = slotsOf(keys, each);
+      const [weight, end] = [this.weights.values, times].map((values) => numbersAt(values, slots));
+      return new Table(slots.length, { [ENTRY]: entry, weight, end }, valuesAt(names, rows.columns, slots));
+    };
+  }
+
+  protected loadRows(rows: Table, names: readonly string[], keys: Int32Array): void {
+    const columns = rows.columns(names);
+    const [entry, weight, end] = [ENTRY, 'weight', 'end'].map((name) => rows.numbers(name));
+    for (let row = 0; row < rows.size; row++) {
+      const slot = this.queues.rows.add(columns, row);
+      this.owners.set(slot, keys[entry[row]]);
+      this.weights.set(slot, weight[row]);
+      this.expiry.push(end[row], slot);
+    }
   }
 
   private enter({ columns, start, weight }: Batch, keys: readonly Column[], row: number): void {

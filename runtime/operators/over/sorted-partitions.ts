@@ -1,14 +1,26 @@
-import type { SpecOf } from '../../../planner/physical/plan.js';
+import type { SpecOf, StateNames } from '../../../planner/physical/plan.js';
 import { type Column, layoutOf, pick } from '../../batch/column.js';
 import { ascending } from '../../batch/row-code.js';
+import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { KeyTable } from '../../state/key-table.js';
-import { type Entries, entriesOf, type Movable } from '../../state/movable.js';
+import {
+  ENTRIES,
+  type Entries,
+  entriesOf,
+  opened,
+  type Piece,
+  ROWS,
+  type Savable,
+  Table,
+  tableOf,
+  valuesAt,
+} from '../../state/savepoint.js';
 import { SortedForest } from '../../state/sorted-forest.js';
 import { InstantOperator } from '../whole-instants.js';
 
 /** Keeps each partition of a relation in order. Its input is netted if it takes rows back, so no count is ever negative. */
-export abstract class SortedPartitions extends InstantOperator implements Movable {
-  readonly saved = ['instants', 'partitions', 'forest'];
+export abstract class SortedPartitions extends InstantOperator implements Savable {
+  readonly saved: FieldNames = fieldsOf<SortedPartitions>()('instants', 'partitions', 'forest');
   protected readonly forest: SortedForest;
   private readonly partitions: KeyTable;
 
@@ -27,8 +39,24 @@ export abstract class SortedPartitions extends InstantOperator implements Movabl
     return entriesOf(this.partitions.rows, this.spec.partitionBy);
   }
 
-  adopt(from: this, ids: Int32Array): void {
-    for (const theirs of ids) this.forest.adopt(this.open(from.partitions.rows.columns, theirs), from.forest, theirs);
+  writer(names: StateNames): (ids: Int32Array) => Piece {
+    return (ids) => {
+      const keys = valuesAt(pick(names.columns, this.spec.partitionBy), this.partitions.rows.columns, ids);
+      return new Map([
+        [ENTRIES, new Table(ids.length, keys)],
+        [ROWS, this.forest.write(ids, names.columns)],
+      ]);
+    };
+  }
+
+  loadPiece(piece: Piece, names: StateNames): void {
+    const entries = tableOf(piece, ENTRIES);
+    const keys = entries.columns(pick(names.columns, this.spec.partitionBy));
+    this.forest.load(
+      tableOf(piece, ROWS),
+      names.columns,
+      opened(entries, (row) => this.open(keys, row)),
+    );
   }
 
   protected open(keys: readonly Column[], row: number): number {

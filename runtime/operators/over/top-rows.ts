@@ -16,6 +16,14 @@ export class TopRows extends SortedPartitions {
     this.output = new BatchBuilder(layoutOf(spec.types));
   }
 
+  given(time: number, ids = this.entries().ids): Batch {
+    const { forest, output } = this;
+    for (const partition of ids)
+      for (let position = 0; position < Math.min(this.limit, forest.size(partition)); position++)
+        output.copy(forest.rows.columns, forest.at(partition, position), time, Infinity, 1);
+    return output.flush();
+  }
+
   protected process({ size, start, weight, columns }: Batch): Iterable<Batch> {
     const { forest, limit } = this;
     const { retracts, partitionBy } = this.spec;

@@ -41,6 +41,11 @@ export class WindowFunctions extends SortedPartitions {
     this.positionColumns = this.aggregateColumns.slice(aggregates.length);
   }
 
+  given(time: number, ids = this.entries().ids): Batch {
+    for (const partition of ids) this.emit(partition, { from: 0, to: this.forest.size(partition) }, time, 1);
+    return this.output.flush();
+  }
+
   protected *process(batch: Batch): Iterable<Batch> {
     const { frame, partitionBy } = this.spec;
     const keys = pick(batch.columns, partitionBy);

@@ -6,7 +6,7 @@
 import type { IndexDefinition, KeyRange } from '../../../planner/physical/access-path.js';
 import { type Column, newColumn, pick } from '../../../runtime/batch/column.js';
 import { ascending } from '../../../runtime/batch/row-code.js';
-import type { Durable } from '../../../runtime/memory/durable.js';
+import { type Durable, type FieldNames, fieldsOf, NO_FIELDS } from '../../../runtime/memory/durable.js';
 import { KeyTable } from '../../../runtime/state/key-table.js';
 import { SortedForest } from '../../../runtime/state/sorted-forest.js';
 import { Floats, Ints, NONE } from '../../../runtime/state/vectors.js';
@@ -15,8 +15,16 @@ import { Floats, Ints, NONE } from '../../../runtime/state/vectors.js';
 const LEAST_PURGED = 1024;
 
 export class ValueIndex implements Durable {
-  readonly saved = [];
-  readonly rebuilt = ['values', 'order', 'counts', 'newest', 'nodes', 'older', 'newer'];
+  readonly saved = NO_FIELDS;
+  readonly rebuilt: FieldNames = fieldsOf<ValueIndex>()(
+    'values',
+    'order',
+    'counts',
+    'newest',
+    'nodes',
+    'older',
+    'newer',
+  );
   /** Until then, it has only some of the rows. */
   isBuilt = false;
   readonly values: KeyTable;
