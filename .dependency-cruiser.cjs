@@ -14,8 +14,8 @@ const FLOORS = {
   'runtime/formats': 'wasm avro',
   'runtime/operators': 'joins multi-joins merge-join over fan-out',
   server:
-    'client storage embedded catalog statistics results sinks runs adaptation graphs sharing service reads statements ' +
-    'http cluster library shell cli console',
+    'client storage embedded catalog statistics results sinks runs adaptation graphs sharing service reads changes ' +
+    'statements http cluster library shell cli console',
   'server/console': 'styles editor plan results pages',
 };
 

@@ -68,6 +68,8 @@ export type Connector =
 export interface Source {
   readonly kind: 'stream' | 'table';
   readonly name: string;
+  /** Counts the changes to its columns. A query goes on with the version that it was created on. */
+  readonly version?: number;
   readonly columns: readonly SourceColumn[];
   readonly primaryKey: readonly number[];
   readonly timeColumn?: number;

@@ -8,6 +8,7 @@ import { columnIndex } from './define-source.js';
 import { invalid, Options } from './options.js';
 
 const COMPRESSIONS = ['none', 'gzip', 'snappy', 'lz4'] as const;
+const STARTS = ['earliest', 'snapshot', 'now'] as const;
 const ON_ERROR = ['wait', 'set_aside', 'fail'] as const;
 
 export interface SinkDefinition {
@@ -23,6 +24,7 @@ export interface SinkDefinition {
   readonly mode: 'changes' | 'upserts' | 'rows';
   /** The columns of a record's key. */
   readonly key: readonly number[];
+  readonly start: (typeof STARTS)[number];
 }
 
 /** The result that a sink writes, and the declared streams and tables behind it. */
@@ -54,13 +56,19 @@ export function defineSink(
   );
   if (mode === 'upserts' && key.length === 0)
     throw new SqlError('invalid_option', 'Upserts need a key.', name.at, "Add key = 'column, …' inside WITH (…).");
-  return { target, mode, key };
+  return { target, mode, key, start: options.choice('start', STARTS) ?? 'earliest' };
 }
 
 function defineTarget(options: Options, { sources }: SinkInput): SinkDefinition['target'] {
   const kind = options.choice('connector', ['kafka', 'file']) ?? (options.get('path') ? 'file' : 'kafka');
   options.allowOnly(
-    ['connector', 'format', 'mode', ...(kind === 'file' ? ['path'] : ['topic', 'key', 'compression', 'on_error'])],
+    [
+      'connector',
+      'format',
+      'mode',
+      'start',
+      ...(kind === 'file' ? ['path'] : ['topic', 'key', 'compression', 'on_error']),
+    ],
     kind,
   );
   if (kind === 'file') {

@@ -41,6 +41,24 @@ export function looksBackOn({ components, sources }: PhysicalPlan, source: Sourc
   return components.some(({ id, operators }) => reached.has(id) && operators.some(looksBack));
 }
 
+/** How long after a change of this source the plan's results can still depend on when that came. */
+export function lookbackOn({ components, sources }: PhysicalPlan, source: Source): number {
+  const reaches: number[] = [];
+  for (const { id, feed, inputs, operators } of components) {
+    const isScan = feed?.kind === 'scan' && sources[feed.source] === source;
+    const before = Math.max(isScan ? 0 : -Infinity, ...inputs.map(({ from }) => reaches[from - 1] ?? -Infinity));
+    // A table's own rows are its present ones, whenever they came.
+    const own = operators.map((each) =>
+      each.kind === 'lastRows' && each.deleted !== undefined ? 0 : attempt(() => reachOf(each)),
+    );
+    reaches[id - 1] =
+      before < 0
+        ? before
+        : own.reduce<number>((sum, each) => sum + (each instanceof Obstacle ? Infinity : each), before);
+  }
+  return Math.max(0, ...reaches);
+}
+
 /** Whether it matters in which order the rows that it holds came. */
 export function dependsOnOrder(operator: OperatorSpec): boolean {
   return 'aggregates' in operator && operator.aggregates.some(({ fn }) => fn === 'first' || fn === 'string_agg');

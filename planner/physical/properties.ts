@@ -1,6 +1,7 @@
 /** What can be told of a physical plan by looking at it. */
+import { columnKeysOf } from '../logical/column-keys.js';
 import { isCall } from '../logical/expr.js';
-import type { OperatorSpec, PhysicalPlan } from './plan.js';
+import type { OperatorSpec, PhysicalPlan, Source, SourceField } from './plan.js';
 
 /** Whether it decides something that a late row cannot mend. Such a query is *patient*. */
 export function takesFinalDecisions(plan: PhysicalPlan): boolean {
@@ -42,4 +43,18 @@ export function callsUser({ components }: PhysicalPlan): boolean {
     part !== null &&
     (('fn' in part && part.fn === 'user') || Object.values(part).some(calls));
   return components.some(({ operators }) => calls(operators));
+}
+
+/** The fields of a source that its scans read. */
+export function fieldsReadBy({ components, sources }: PhysicalPlan, source: Source): SourceField[] {
+  const scans = components.flatMap(({ feed }) =>
+    feed?.kind === 'scan' && sources[feed.source] === source ? [feed] : [],
+  );
+  return [...new Set(scans.flatMap(({ fields }) => fields))];
+}
+
+/** The keys of the columns among those. */
+export function keysReadBy(plan: PhysicalPlan, source: Source): string[] {
+  const keys = columnKeysOf(source);
+  return fieldsReadBy(plan, source).flatMap((field) => (typeof field === 'number' ? keys[field] : []));
 }

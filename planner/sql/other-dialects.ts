@@ -29,7 +29,6 @@ const PHRASES: readonly (readonly [tokens: string, what: string, instead: string
   ],
   ['EMIT UPDATE', 'EMIT UPDATE', 'Write EMIT UPDATES.'],
   ['MATCH_RECOGNIZE', 'MATCH_RECOGNIZE', 'Join the stream with itself within a time bound, or use LAG.'],
-  ['CREATE OR REPLACE', 'OR REPLACE', 'DROP it first, or write IF NOT EXISTS.'],
   ['UPDATE word SET', 'UPDATE', 'INSERT the whole row. It replaces the one with its PRIMARY KEY.'],
   ['GROUP BY ALL', 'GROUP BY ALL', 'List the columns, or their positions.'],
   ['FROM string', 'files in FROM', "Declare it first: CREATE TABLE name WITH (path = '…')."],

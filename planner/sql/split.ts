@@ -4,8 +4,16 @@ import { tokenize } from './tokens.js';
 
 export const QUERY_STARTS = ['SELECT', 'WITH', 'VALUES', 'ISTREAM', 'DSTREAM', 'RSTREAM', '('];
 
+const KINDS = new Map<string, Span['kind']>([
+  ['SET', 'set'],
+  ['BEGIN', 'begin'],
+  ['START', 'begin'],
+  ['COMMIT', 'end'],
+  ['ROLLBACK', 'end'],
+]);
+
 export interface Span {
-  readonly kind: 'query' | 'set' | 'other';
+  readonly kind: 'query' | 'set' | 'begin' | 'end' | 'other';
   readonly at: number;
   readonly end: number;
   /** Whether a semicolon follows. */
@@ -20,7 +28,7 @@ export function splitScript(text: string): Span[] {
   for (const [index, token] of tokens.entries()) {
     if (token.key !== ';' && token.kind !== 'end') continue;
     const { key, at } = tokens[first];
-    const kind = QUERY_STARTS.includes(key) ? 'query' : key === 'SET' ? 'set' : 'other';
+    const kind = QUERY_STARTS.includes(key) ? 'query' : (KINDS.get(key) ?? 'other');
     if (index > first) spans.push({ kind, at, end: tokens[index - 1].end, isEnded: token.key === ';' });
     first = index + 1;
   }
@@ -30,7 +38,11 @@ export function splitScript(text: string): Span[] {
 /** Whether more lines are needed. Text with any other fault is complete, so that the fault gets reported. */
 export function isUnfinished(text: string): boolean {
   try {
-    return splitScript(text).at(-1)?.isEnded === false;
+    const spans = splitScript(text);
+    return (
+      spans.at(-1)?.isEnded === false ||
+      spans.findLast(({ kind }) => kind === 'begin' || kind === 'end')?.kind === 'begin'
+    );
   } catch (error) {
     return error instanceof SqlError && error.message.endsWith('never ends.');
   }
@@ -45,4 +57,16 @@ export function keepOnly(text: string, spans: readonly Span[]): string {
       return before + text.slice(at, end);
     })
     .join('');
+}
+
+/** Each statement by itself, but all from a BEGIN to its end together. */
+export function asRequests(spans: readonly Span[]): Span[][] {
+  const groups: Span[][] = [];
+  let isOpen = false;
+  for (const span of spans) {
+    if (isOpen) groups[groups.length - 1].push(span);
+    else groups.push([span]);
+    isOpen = span.kind === 'begin' || (isOpen && span.kind !== 'end');
+  }
+  return groups;
 }

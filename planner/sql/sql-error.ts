@@ -9,6 +9,7 @@ export type SqlErrorCode =
   | 'limit_exceeded'
   | 'already_exists'
   | 'in_use'
+  | 'cannot_rebuild'
   | 'forbidden';
 
 /** A fault in a user's SQL. `at` is an offset into the text; `locate` turns it into a line and column. */

@@ -1,13 +1,13 @@
-import { parseAlter } from './alter.js';
+import { acceptKind, parseAlter } from './alter.js';
 import { Cursor } from './cursor.js';
+import { parseColumns, parseOption, parseOptions } from './declarations.js';
 import { parseExpression } from './operators.js';
 import { asOtherDialect } from './other-dialects.js';
-import { parseTypeName } from './primaries.js';
 import { parseQuery, parseValues } from './queries.js';
 import { CLAUSE_KEYWORDS } from './skeleton.js';
 import { QUERY_STARTS } from './split.js';
 import { SqlError } from './sql-error.js';
-import type { ColumnDefinition, Name, Option, Query, Statement, StatementBody } from './syntax.js';
+import type { Creation, Name, Option, Query, Statement, StatementBody } from './syntax.js';
 import { parseNames } from './table-references.js';
 import { tokenize } from './tokens.js';
 
@@ -20,6 +20,10 @@ const STATEMENTS = new Map<string, (cursor: Cursor) => StatementBody>([
   ['DROP', parseDrop],
   ['ALTER', parseAlter],
   ['SHOW', parseShow],
+  ['BEGIN', (cursor) => parseBoundary(cursor, 'begin')],
+  ['START', (cursor) => parseBoundary(cursor, 'begin')],
+  ['COMMIT', (cursor) => parseBoundary(cursor, 'commit')],
+  ['ROLLBACK', (cursor) => parseBoundary(cursor, 'rollback')],
   ['DESCRIBE', (cursor) => ({ kind: 'describe', name: cursor.name('a stream, table or query') })],
   ['EXPLAIN', parseExplain],
   ['SET', (cursor) => ({ kind: 'set', option: parseOption(cursor) })],
@@ -88,32 +92,69 @@ function parseExplain(cursor: Cursor): StatementBody {
   return { kind: 'explain', analyze, subject };
 }
 
-function parseCreate(cursor: Cursor): StatementBody {
-  if (cursor.accept('MATERIALIZED') && !cursor.sees('VIEW')) throw cursor.unexpected('VIEW');
-  const object = cursor.expectAny(['STREAM', 'TABLE', 'VIEW', 'SINK', 'INDEX']);
-  const ifNotExists = cursor.accept('IF', 'NOT', 'EXISTS');
-  if (object === 'INDEX') return parseIndex(cursor, ifNotExists);
-  const name = cursor.name();
-  if (object === 'SINK') return parseSink(cursor, name, ifNotExists);
-  if (object === 'VIEW' || cursor.sees('AS')) {
-    cursor.expect('AS');
-    return { kind: 'createView', name, ifNotExists, query: parseWholeQuery(cursor) };
+function parseBoundary(cursor: Cursor, kind: 'begin' | 'commit' | 'rollback'): StatementBody {
+  cursor.acceptAny(['TRANSACTION', 'WORK']);
+  return { kind };
+}
+
+/** `history` is about a replacement, and no part of what is created. */
+function takeHistory(all: readonly Option[]): { options: Option[]; acceptsPartial?: boolean } {
+  const history = all.find(({ name }) => name.text.toLowerCase() === 'history');
+  if (history && !['partial', 'whole'].includes(history.value.toLowerCase()))
+    throw new SqlError(
+      'invalid_option',
+      `history cannot be '${history.value}'.`,
+      history.valueAt,
+      "Use 'partial' or 'whole'.",
+    );
+  const acceptsPartial = history?.value.toLowerCase() === 'partial' || undefined;
+  return { options: all.filter((each) => each !== history), acceptsPartial };
+}
+
+function parseView(cursor: Cursor, creation: Creation, given: readonly Option[]): StatementBody {
+  const {
+    options: [other],
+    acceptsPartial,
+  } = takeHistory(given);
+  if (other) {
+    const hint = "A view takes only history = 'partial'. For a setting, put SET name = value; before it.";
+    throw new SqlError('invalid_option', `A view has no option "${other.name.text}".`, other.name.at, hint);
   }
-  if (!cursor.seesAny(['(', 'WITH', 'ORDERED', 'ORDER']))
+  cursor.expect('AS');
+  return { kind: 'createView', ...creation, acceptsPartial, query: parseWholeQuery(cursor) };
+}
+
+function parseCreate(cursor: Cursor): StatementBody {
+  const orReplace = cursor.accept('OR', 'REPLACE') || undefined;
+  if (cursor.accept('MATERIALIZED') && !cursor.sees('VIEW')) throw cursor.unexpected('VIEW');
+  const object = cursor.expectAny(['STREAM', 'TABLE', 'VIEW', 'SINK', ...(orReplace ? [] : ['INDEX'])]);
+  const { at } = cursor.peek();
+  const ifNotExists = cursor.accept('IF', 'NOT', 'EXISTS');
+  if (ifNotExists && orReplace)
+    throw new SqlError(
+      'syntax_error',
+      'OR REPLACE and IF NOT EXISTS rule each other out.',
+      at,
+      'Leave out one of the two.',
+    );
+  if (object === 'INDEX') return parseIndex(cursor, ifNotExists);
+  const creation = { name: cursor.name(), ifNotExists, orReplace };
+  if (object === 'SINK') return parseSink(cursor, creation);
+  let options = cursor.accept('WITH') ? parseOptions(cursor) : undefined;
+  if (object === 'VIEW' || cursor.sees('AS')) return parseView(cursor, creation, options ?? []);
+  if (!options && !cursor.seesAny(['(', 'ORDERED', 'ORDER']))
     throw cursor.unexpected('a list of columns, like (ts TIMESTAMP, url TEXT), or WITH (…), or AS SELECT');
-  const { columns, primaryKey } = cursor.sees('(')
-    ? cursor.parenthesized(() => parseColumns(cursor))
-    : { columns: [], primaryKey: [] };
+  const { columns, primaryKey } =
+    !options && cursor.sees('(') ? cursor.parenthesized(() => parseColumns(cursor)) : { columns: [], primaryKey: [] };
   let orderedBy: Name | undefined;
   let validUntil: Name | undefined;
-  let options: Option[] | undefined;
   for (;;) {
     if (!orderedBy && cursor.accept('ORDERED')) {
       cursor.expect('BY');
       orderedBy = cursor.name('the time column');
       if (cursor.accept('VALID', 'UNTIL')) validUntil = cursor.name('a column');
     } else if (!options && cursor.accept('WITH')) {
-      options = cursor.parenthesized(() => cursor.list(() => parseOption(cursor)));
+      options = parseOptions(cursor);
     } else if (cursor.sees('ORDER')) {
       throw new SqlError(
         'syntax_error',
@@ -127,13 +168,12 @@ function parseCreate(cursor: Cursor): StatementBody {
   return {
     kind: 'createSource',
     object: kind,
-    name,
-    ifNotExists,
+    ...creation,
     columns,
     primaryKey,
     orderedBy,
     validUntil,
-    options: options ?? [],
+    ...takeHistory(options ?? []),
   };
 }
 
@@ -150,12 +190,11 @@ function parseIndex(cursor: Cursor, ifNotExists: boolean): StatementBody {
   return { kind: 'createIndex', name, ifNotExists, on, columns: cursor.parenthesized(() => cursor.list(column)) };
 }
 
-function parseSink(cursor: Cursor, name: Name, ifNotExists: boolean): StatementBody {
+function parseSink(cursor: Cursor, creation: Creation): StatementBody {
   cursor.expect('FROM');
   const { from, query, hasOwnQuery } = parseSinkInput(cursor);
   cursor.expect('WITH');
-  const options = cursor.parenthesized(() => cursor.list(() => parseOption(cursor)));
-  return { kind: 'createSink', name, ifNotExists, from, query, hasOwnQuery, options };
+  return { kind: 'createSink', ...creation, from, query, hasOwnQuery, ...takeHistory(parseOptions(cursor)) };
 }
 
 /** A query in parentheses has no name, so messages call it "the query". */
@@ -170,55 +209,6 @@ function parseSinkInput(cursor: Cursor): { from: Name; query: Query; hasOwnQuery
   const from = cursor.name('a stream, table or named query');
   const query = parseQuery(new Cursor([...tokenize('SELECT * FROM').slice(0, -1), source, ...tokenize('')]));
   return { from, query, hasOwnQuery: false };
-}
-
-function parseMetadata(cursor: Cursor, column: Name): Name {
-  if (!cursor.accept('FROM')) return column;
-  if (cursor.peek().kind !== 'string') throw cursor.unexpected("a part of the record in single quotes, such as 'key'");
-  const { text, at } = cursor.next();
-  return { text, at, quoted: true };
-}
-
-function parseColumns(cursor: Cursor): { columns: ColumnDefinition[]; primaryKey: Name[] } {
-  const columns: ColumnDefinition[] = [];
-  let primaryKey: Name[] = [];
-  const declareKey = (names: Name[]): void => {
-    if (primaryKey.length > 0) {
-      throw new SqlError(
-        'invalid_query',
-        'There is already a PRIMARY KEY.',
-        names[0].at,
-        'For several columns, write PRIMARY KEY (a, b).',
-      );
-    }
-    primaryKey = names;
-    cursor.accept('NOT', 'ENFORCED');
-  };
-  cursor.list(() => {
-    if (cursor.accept('PRIMARY', 'KEY')) return declareKey(parseNames(cursor));
-    const name = cursor.name('a column name');
-    const type = parseTypeName(cursor);
-    let notNull = false;
-    let metadata: Name | undefined;
-    for (;;) {
-      if (cursor.accept('PRIMARY', 'KEY')) declareKey([name]);
-      else if (cursor.accept('NOT', 'NULL')) notNull = true;
-      else if (!metadata && cursor.accept('METADATA')) metadata = parseMetadata(cursor, name);
-      else if (!(metadata && cursor.accept('VIRTUAL')) && !cursor.accept('NULL')) break;
-    }
-    columns.push({ name, type, notNull, metadata });
-  });
-  return { columns, primaryKey };
-}
-
-function parseOption(cursor: Cursor): Option {
-  const first = cursor.peek();
-  const name = first.kind === 'string' ? { text: cursor.next().text, quoted: false, at: first.at } : cursor.label();
-  cursor.expectAny(['=', 'TO']);
-  const { kind, text, at } = cursor.peek();
-  if (kind === 'symbol' || kind === 'end') throw cursor.unexpected('a value in single quotes');
-  cursor.next();
-  return { name, value: text, valueAt: at };
 }
 
 function parseInsert(cursor: Cursor): StatementBody {
@@ -244,10 +234,16 @@ function parseDrop(cursor: Cursor): StatementBody {
   const object = cursor.expectAny(['STREAM', 'TABLE', 'VIEW', 'QUERY', 'SINK', 'INDEX']);
   const ifExists = cursor.accept('IF', 'EXISTS');
   const name = cursor.name();
-  return { kind: object === 'INDEX' ? 'dropIndex' : 'drop', name, ifExists: ifExists || cursor.accept('IF', 'EXISTS') };
+  const dropped = { name, ifExists: ifExists || cursor.accept('IF', 'EXISTS') };
+  const cascades = cursor.acceptAny(['CASCADE', 'RESTRICT']) === 'CASCADE' || undefined;
+  return object === 'INDEX' ? { kind: 'dropIndex', ...dropped } : { kind: 'drop', ...dropped, cascades };
 }
 
 function parseShow(cursor: Cursor): StatementBody {
+  if (cursor.accept('CREATE')) {
+    acceptKind(cursor);
+    return { kind: 'showCreate', name: cursor.name('a stream, table, query or sink') };
+  }
   if (cursor.accept('STATISTICS')) {
     cursor.expect('FOR');
     return { kind: 'showStatistics', name: cursor.name('a stream, table or query') };

@@ -194,11 +194,18 @@ export interface ColumnDefinition {
   readonly metadata?: Name;
 }
 
-export interface CreateSource {
-  readonly kind: 'createSource';
-  readonly object: 'stream' | 'table';
+/** What each CREATE of a stream, table, view or sink says. */
+export interface Creation {
   readonly name: Name;
   readonly ifNotExists: boolean;
+  readonly orReplace?: boolean;
+  /** `history = 'partial'`. */
+  readonly acceptsPartial?: boolean;
+}
+
+export interface CreateSource extends Creation {
+  readonly kind: 'createSource';
+  readonly object: 'stream' | 'table';
   /** None, if they are to be inferred. */
   readonly columns: readonly ColumnDefinition[];
   readonly primaryKey: readonly Name[];
@@ -207,19 +214,30 @@ export interface CreateSource {
   readonly options: readonly Option[];
 }
 
+/** `from` and `to` are where a new column's declaration stands in the script. */
+export type Alteration =
+  | {
+      readonly kind: 'add';
+      readonly column: Name;
+      readonly from: number;
+      readonly to: number;
+      readonly isOptional: boolean;
+    }
+  | { readonly kind: 'drop'; readonly column: Name; readonly isOptional: boolean }
+  | { readonly kind: 'set'; readonly options: readonly Option[] }
+  | { readonly kind: 'reset'; readonly names: readonly Name[] };
+
 export type StatementBody =
   | CreateSource
-  | { readonly kind: 'createView'; readonly name: Name; readonly ifNotExists: boolean; readonly query: Query }
-  | {
+  | (Creation & { readonly kind: 'createView'; readonly query: Query })
+  | (Creation & {
       readonly kind: 'createSink';
-      readonly name: Name;
-      readonly ifNotExists: boolean;
       readonly from: Name;
       readonly query: Query;
       /** Otherwise its query gives all of `from`. */
       readonly hasOwnQuery: boolean;
       readonly options: readonly Option[];
-    }
+    })
   | {
       readonly kind: 'insert';
       readonly name: Name;
@@ -227,7 +245,12 @@ export type StatementBody =
       readonly rows: readonly (readonly Expression[])[];
     }
   | { readonly kind: 'delete'; readonly name: Name; readonly where: Expression }
-  | { readonly kind: 'drop'; readonly name: Name; readonly ifExists: boolean }
+  | { readonly kind: 'drop'; readonly name: Name; readonly ifExists: boolean; readonly cascades?: boolean }
+  | { readonly kind: 'alter'; readonly name: Name; readonly ifExists: boolean; readonly changes: readonly Alteration[] }
+  | { readonly kind: 'rename'; readonly name: Name; readonly ifExists: boolean; readonly to: Name }
+  | { readonly kind: 'pause'; readonly name: Name; readonly ifExists: boolean; readonly isPaused: boolean }
+  | { readonly kind: 'begin' | 'commit' | 'rollback' }
+  | { readonly kind: 'showCreate'; readonly name: Name }
   | {
       readonly kind: 'createIndex';
       readonly name?: Name;

@@ -72,6 +72,17 @@ export class Batch {
     return this.keep(rows, count);
   }
 
+  /** In one netted instant, how many rows are taken back. */
+  countLosses(): number {
+    let [low, high] = [0, this.size];
+    while (low < high) {
+      const middle = (low + high) >>> 1;
+      if (this.weight[middle] < 0) low = middle + 1;
+      else high = middle;
+    }
+    return low;
+  }
+
   /** In a batch in time order, how many rows start at or before `time`. */
   countThrough(time: number): number {
     let low = 0;

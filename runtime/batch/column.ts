@@ -48,6 +48,12 @@ export function newColumn(storage: Storage, capacity: number): Column {
   return storage === 'text' ? TextColumn.empty(capacity) : new NumberColumn(new Float64Array(capacity));
 }
 
+export function nulls(storage: Storage, size: number): Column {
+  const column = newColumn(storage, size);
+  for (let row = 0; row < size; row++) column.clear(row);
+  return column;
+}
+
 export function pick<Item>(items: readonly Item[], positions: readonly number[]): Item[] {
   return positions.map((position) => items[position]);
 }

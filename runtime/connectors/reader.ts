@@ -10,6 +10,8 @@ export type { Offsets, Position };
 export interface ReadOptions {
   /** Read only what the sources hold now. */
   readonly bounded?: boolean;
+  /** A topic that is read from its end is read from this time instead. */
+  readonly latestAt?: number;
   /** The Kafka consumer groups under which to show how far it has read. A worker changes its copy in place. */
   readonly groups?: string[];
 }

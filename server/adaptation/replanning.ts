@@ -28,7 +28,7 @@ export interface Subject {
   readonly revision: number;
   /** That of its elastic windows. */
   quality?: Quality;
-  readonly reading?: Pick<Environment, 'inlinesViews' | 'isRead'>;
+  readonly reading?: Partial<Pick<Environment, 'inlinesViews' | 'isRead' | 'catalog'>>;
 }
 
 export function bindSubject(

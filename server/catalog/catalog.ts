@@ -13,13 +13,16 @@ import type { RejectList } from './reject-list.js';
 
 interface Common {
   readonly sequence: number;
-  readonly name: string;
-  readonly sql: string;
+  name: string;
+  sql: string;
+  /** Of what others read, oldest first. A sink has none. */
+  versions: readonly Source[];
 }
 
 export interface SourceEntry extends Common {
   readonly kind: 'source';
-  readonly source: Source;
+  /** The last of its versions. */
+  source: Source;
   readonly rejects: RejectList;
   readonly log?: EmbeddedLog;
   /** As it is stored. ALTER replaces it. */
@@ -30,9 +33,9 @@ export interface SourceEntry extends Common {
 export interface QueryRecord extends Common {
   readonly kind: 'query';
   readonly id: string;
-  readonly view?: View;
+  view?: View;
   /** The names that its own text reads. */
-  readonly uses: readonly string[];
+  uses: readonly string[];
   /** As it is stored. A change of its settings replaces it. */
   definition: QueryDefinition;
 }
@@ -66,9 +69,13 @@ export class Catalog<Query extends QueryRecord = QueryRecord> implements Planner
   }
 
   /** As a plan names it. */
-  sourceNamed(name: string): Source | undefined {
-    const entry = this.get(name);
-    return entry?.kind === 'source' ? entry.source : entry?.view?.result;
+  sourceNamed(name: string, version: number): Source | undefined {
+    return this.get(name)?.versions[version];
+  }
+
+  /** Whether it is the latest version of what it is. */
+  isPresent(source: Source): boolean {
+    return this.get(source.name)?.versions.at(-1) === source;
   }
 
   /** The declared streams and tables behind these, through any number of named queries. */
@@ -95,8 +102,15 @@ export class Catalog<Query extends QueryRecord = QueryRecord> implements Planner
     if (entry.kind === 'query') this.queriesById.set(entry.id, entry);
   }
 
+  /** After some have been given other names. They keep their order. */
+  reindex(): void {
+    const all = [...this.entries.values()];
+    this.entries.clear();
+    for (const entry of all) this.entries.set(entry.name.toLowerCase(), entry);
+  }
+
   remove(entry: SourceEntry | Query): void {
-    this.entries.delete(entry.name.toLowerCase());
+    if (this.entries.get(entry.name.toLowerCase()) === entry) this.entries.delete(entry.name.toLowerCase());
     if (entry.kind === 'query') this.queriesById.delete(entry.id);
   }
 }

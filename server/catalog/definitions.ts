@@ -1,7 +1,32 @@
 /** The catalog as it is stored: the SQL that made each object, which is read again at every start. */
-import { z } from 'zod';
 
-const common = { sequence: z.number(), sql: z.string() };
+import { z } from 'zod';
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { Shape } from './versions.js';
+
+/** `earlier` has the versions before the one that its SQL declares. */
+const common = { sequence: z.number(), sql: z.string(), earlier: z.array(z.custom<Shape>()).readonly().optional() };
+
+/** What the rows of a result are like. `keys` say which column is which, for each that its log has. */
+export interface Form extends Pick<PhysicalPlan, 'kind' | 'columns' | 'unshown' | 'keepsUnshown' | 'orderBy'> {
+  readonly keys: readonly string[];
+}
+
+/** The form that a result had before a replacement changed that. */
+export interface Era {
+  readonly until: number;
+  readonly form: Form;
+}
+
+const replaced = z.object({
+  /** The id under which its plan and its own graph are stored. */
+  home: z.string(),
+  /** The instant from which its result is that of this SQL, unless it had published nothing. */
+  at: z.number().optional(),
+  eras: z.array(z.custom<Era>()).readonly(),
+  /** What its sources no longer had, if that was accepted, and the last instant at which that shows, if there is one. */
+  lacks: z.object({ what: z.string(), until: z.number().optional() }).optional(),
+});
 
 const inferredColumn = z.object({ name: z.string(), type: z.string() });
 
@@ -32,6 +57,8 @@ export const definitionSchema = z.discriminatedUnion('kind', [
     overrides: overrides.optional(),
     /** It was created before format 6. See FormatOptions. */
     keepsEncoding: z.literal(true).optional(),
+    /** The SQL whose options are in force, until its queries have gone over to the new ones. */
+    former: z.string().optional(),
   }),
   z.object({
     kind: z.literal('query'),
@@ -46,6 +73,10 @@ export const definitionSchema = z.discriminatedUnion('kind', [
     createdAt: z.number().optional(),
     /** It was created before format 6, so its plan has the text of the named queries that it reads, and only the columns that it shows. */
     standsAlone: z.literal(true).optional(),
+    replaced: replaced.optional(),
+    paused: z.literal(true).optional(),
+    /** A transaction has created it, and it has yet to be planned and started. */
+    isPending: z.literal(true).optional(),
     /** It is dropped once nobody subscribes to it. */
     temporary: z.boolean().optional(),
     /** Where a sink's file is. */

@@ -26,7 +26,7 @@ export function withColumns(statement: CreateSource, inferred: readonly Inferred
     type: { name: type, parameters: [], at },
     notNull: false,
   }));
-  return columns ? { ...statement, columns } : statement;
+  return columns && statement.columns.length === 0 ? { ...statement, columns } : statement;
 }
 
 /** `source` has no columns yet, and `path` is its file's real one. */

@@ -5,19 +5,24 @@ import { defineSink, type SinkDefinition, type SinkInput } from '../../planner/l
 import { invalid, Options } from '../../planner/logical/options.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { Option, StatementOf } from '../../planner/sql/syntax.js';
-import type { Catalog } from './catalog.js';
 import { checkBrokers, type FileAccess, isInside, noFiles, type Surroundings } from './source-checks.js';
 
-/** A file's path is real in what it gives. */
+/** A file's path is real in what it gives. `own` is that of the sink which this one is to replace. */
 export function checkSink(
   statement: StatementOf<'createSink'>,
   input: SinkInput,
   files: FileAccess,
-  catalog: Pick<Catalog, 'sources' | 'queries'>,
+  others: readonly { readonly name: string; readonly definition: { readonly path?: string } }[],
   { brokers, cluster, isScript }: Surroundings,
+  own?: string,
 ): SinkDefinition {
   const sink = defineSink(statement, input);
   const options = new Options(statement.options, statement.name.at);
+  if (isScript && sink.start !== 'earliest')
+    throw invalid(
+      options.required('start'),
+      'Under weir run a sink is there from the start. Use --at for the rows of one instant.',
+    );
   if (sink.target.kind === 'kafka') {
     checkBrokers(brokers, options.required('topic'));
     return sink;
@@ -25,7 +30,8 @@ export function checkSink(
   const option = options.required('path');
   if (cluster) throw noFiles(option, 'Write to a topic.');
   const path = placeOf(option, files);
-  const user = [...catalog.sources, ...catalog.queries].find(({ definition }) => definition.path === path);
+  if (path === own) return { ...sink, target: { ...sink.target, path } };
+  const user = others.find(({ definition }) => definition.path === path);
   if (user) throw invalid(option, `That is the file of ${user.name}. Choose another.`);
   const there = lstatSync(path, { throwIfNoEntry: false });
   if (there && !there.isFile()) throw invalid(option, 'That is not a plain file. Choose another name.');

@@ -23,12 +23,13 @@ export interface Surroundings extends KafkaSettings {
 export type FileAccess =
   { readonly base: string } | { readonly allowed: string | undefined; readonly writable?: string };
 
-/** Gives the real path of the source's file, if it has one. */
+/** Gives the real path of the source's file, if it has one. `found` is where that was before. */
 export function checkSource(
   source: Source,
   statement: CreateSource,
   files: FileAccess,
   { brokers, schemaRegistry, pipe, cluster }: Surroundings,
+  found?: string,
 ): string | undefined {
   const option = (name: string): Option => new Options(statement.options, statement.name.at).required(name);
   const { encoding, timestampFormat } = source.format;
@@ -57,7 +58,8 @@ export function checkSource(
   }
   if (source.connector.kind !== 'file') return undefined;
   if (cluster) throw noFiles(option('path'), 'Send its rows to a topic, or to a stream or table without a connector.');
-  if (source.connector.path !== STANDARD_INPUT) return findFile(option('path'), files);
+  if (source.connector.path !== STANDARD_INPUT)
+    return findFile({ ...option('path'), ...(found && { value: found }) }, files);
   if (pipe) return STANDARD_INPUT;
   throw invalid(option('path'), 'Only weir run reads data from standard input, and only when its script is in a file.');
 }

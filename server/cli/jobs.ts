@@ -1,5 +1,5 @@
 import type { QueryEntry } from '../service/entries.js';
-import type { NewQuery } from '../service/lifecycle.js';
+import { wantedBy } from '../service/lifecycle.js';
 import type { Service } from '../service/service.js';
 
 /**
@@ -8,7 +8,6 @@ import type { Service } from '../service/service.js';
  */
 export async function prepareJobs(
   service: Service,
-  idle: ReadonlyMap<string, NewQuery>,
   usedBySelect: readonly string[],
   sinksStopEarly: boolean,
 ): Promise<QueryEntry[]> {
@@ -25,7 +24,7 @@ export async function prepareJobs(
   const entries: QueryEntry[] = [];
   for (const entry of running) {
     catalog.remove(entry);
-    const { sink, ...query } = idle.get(entry.id) as NewQuery;
+    const { sink, ...query } = wantedBy(entry.definition);
     // Only a query of its own can stop before the named query does.
     const own = sink && sinksStopEarly ? { ...sink, statement: { ...sink.statement, hasOwnQuery: true } } : sink;
     entries.push(await service.addQuery({ ...query, sink: own }));

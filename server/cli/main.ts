@@ -1,10 +1,12 @@
 /** The `weir` command. It exits with 0 on success, 1 for a failed statement or query, and 2 for wrong usage. */
+
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
-import { Command, CommanderError, InvalidArgumentError } from 'commander';
+import { Command, CommanderError, InvalidArgumentError, type Option } from 'commander';
 import type { Settings } from '../../planner/logical/settings.js';
 import { DAY, parseTimestamp } from '../../runtime/values/timestamps.js';
 import { tuneV8 } from '../../runtime/workers/v8-flags.js';
+import type { ApplyOptions } from '../client/types.js';
 import { LOG_LEVELS } from '../log.js';
 import { FORMATS } from '../results/printers.js';
 import { settingsFrom } from '../service/options.js';
@@ -53,6 +55,10 @@ function clusterName(text: string): string {
 function cores(text: string): number {
   if (/^\d*\.?\d+$/.test(text) && Number(text) > 0) return Number(text);
   throw new InvalidArgumentError('Write it like 2 or 0.5.');
+}
+
+function urlFlag(): Option {
+  return flag('--url <url>', 'the server; its token is read from WEIR_TOKEN').default('http://127.0.0.1:8470');
 }
 
 function withServerFlags(command: Command): Command {
@@ -170,10 +176,22 @@ withKafkaFlags(
 program
   .command('shell')
   .description('an interactive prompt; results redraw live')
-  .addOption(flag('--url <url>', 'the server; its token is read from WEIR_TOKEN').default('http://127.0.0.1:8470'))
+  .addOption(urlFlag())
   .action(async ({ url }: { url: string }) => {
     const { runShell } = await import('../shell/shell.js');
     process.exitCode = await runShell(url, process.env.WEIR_TOKEN || undefined);
+  });
+
+program
+  .command('apply')
+  .description("make a running server's definitions those of a script, all or nothing")
+  .argument('<script>', 'a file, or - for standard input')
+  .addOption(urlFlag())
+  .option('--dry-run', 'only say what would be kept, replaced, rebuilt or refused')
+  .option('--prune', 'drop what the script lacks')
+  .action(async (path: string, { url, ...options }: ApplyOptions & { url: string }) => {
+    const { apply } = await import('./apply.js');
+    process.exitCode = await apply(await readScript(path), url, process.env.WEIR_TOKEN || undefined, options);
   });
 
 withServerFlags(program.command('demo').description('run the service with real flights replaying'))

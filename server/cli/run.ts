@@ -17,13 +17,14 @@ import { CurrentResult } from '../results/current-result.js';
 import { createPrinter, type Format, formatListing, printable } from '../results/printers.js';
 import { shownChanges } from '../results/shown-changes.js';
 import type { QueryEntry } from '../service/entries.js';
-import { type NewQuery, startSink } from '../service/lifecycle.js';
+import { startSink } from '../service/lifecycle.js';
 import { type EngineOptions, workerSettings } from '../service/options.js';
 import { ancestorsOf } from '../service/patience.js';
 import { queryStatus } from '../service/query-status.js';
 import { Service } from '../service/service.js';
 import type { Listing } from '../statements/listings.js';
 import { Session } from '../statements/session.js';
+import { withTransactions } from '../statements/transactions.js';
 import { MemoryStore } from '../storage/store.js';
 import { WeirError } from '../weir-error.js';
 import { prepareJobs } from './jobs.js';
@@ -59,11 +60,11 @@ export async function run(script: Script, settings: Settings, flags: RunFlags): 
     pipe: script.isPiped ? undefined : new Pipe(() => process.stdin),
   });
   try {
-    const { select, idle, listings, warnings } = await runStatements(service, script, settings);
+    const { select, listings, warnings } = await runStatements(service, script, settings);
     for (const warning of warnings) console.error(`Warning: ${printable(warning)}`);
     for (const listing of listings)
       (select ? process.stderr : process.stdout).write(formatListing(listing, flags.format));
-    const entries = await prepareJobs(service, idle, select?.uses ?? [], flags.at !== undefined);
+    const entries = await prepareJobs(service, select?.uses ?? [], flags.at !== undefined);
     const views = entries.filter(({ view }) => view);
     const plan = select && (views.length > 0 ? (await service.plan(select.subject)).plan : select.plan);
     if (plan && takesFinalDecisions(plan))
@@ -89,12 +90,16 @@ export async function runStatements(
   service: Service,
   { text, base }: Pick<Script, 'text' | 'base'>,
   settings: Settings,
-): Promise<{ select?: Select; idle: ReadonlyMap<string, NewQuery>; listings: Listing[]; warnings: string[] }> {
+): Promise<{ select?: Select; listings: Listing[]; warnings: string[] }> {
   const session = new Session(service, { base }, settings);
   const listings: Listing[] = [];
   const warnings: string[] = [];
   let select: Select | undefined;
-  for (const statement of parseScript(text)) {
+  for (const statement of withTransactions(parseScript(text))) {
+    if (statement.kind === 'transaction') {
+      await session.transact(statement);
+      continue;
+    }
     if (statement.kind === 'select') {
       const subject = { syntax: statement.query, settings: session.settings, revision: 0 };
       const { plan, uses } = await service.plan(subject);
@@ -107,7 +112,7 @@ export async function runStatements(
       warnings.push(...(result.warnings ?? []).map((warning) => `${statement.name.text}: ${warning}`));
   }
   for (const { log } of service.catalog.sources) await log?.seal();
-  return { select, idle: session.idle, listings, warnings };
+  return { select, listings, warnings };
 }
 
 export function optionsFor({ kind }: PhysicalPlan, at: RunFlags['at']): RunOptions {

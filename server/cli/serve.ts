@@ -108,7 +108,15 @@ async function startAlone(
       await app.close();
       await service.close();
     };
-    return { app, service, close, warnings: script ? await runStartupScript(service, script.text, script.base) : [] };
+    // While replacements are being warmed, the old queries are served.
+    let warnings: Started['warnings'] = [];
+    if (script)
+      await new Promise((goOn, reject) => {
+        const applied = runStartupScript(service, script.text, script.base, () => goOn(undefined));
+        applied.then(goOn, reject);
+        warnings = applied;
+      });
+    return { app, service, close, warnings };
   } catch (error) {
     await close();
     throw error;

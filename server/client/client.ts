@@ -3,6 +3,8 @@ import { parseExact, restoreDoubles, stringifyExact } from './exact-json.js';
 import { RemoteQuery } from './remote-query.js';
 import type {
   AnyRow,
+  Applied,
+  ApplyOptions,
   ClusterStatus,
   QueryInfo,
   QueryStatus,
@@ -35,6 +37,9 @@ export function textOf(statement: Statement<unknown>): string {
   return typeof statement === 'string' ? statement : statement.sql;
 }
 
+/** A replacement is answered once it has been warmed. Browsers wait by themselves. */
+const MAY_TAKE_LONG: Record<string, string> = 'document' in globalThis ? {} : { prefer: 'processing' };
+
 const streamPath = (name: string, rest = ''): string => `/v1/streams/${encodeURIComponent(name)}${rest}`;
 
 export class Client {
@@ -51,9 +56,14 @@ export class Client {
   /** Runs statements, and gives a result for each. A SELECT is answered once. */
   async sql<Row = AnyRow>(sql: Statement<Row>, settings?: Settings): Promise<StatementResult<Row>[]> {
     const body = { sql: textOf(sql), options: settings };
-    const { results } = await this.request<{ results: StatementResult<Row>[] }>('POST', '/v1/sql', body);
+    const { results } = await this.request<{ results: StatementResult<Row>[] }>('POST', '/v1/sql', body, MAY_TAKE_LONG);
     for (const { rows = [], columns = [] } of results) restoreDoubles(rows, columns);
     return results;
+  }
+
+  /** Makes the server's definitions those of a script, all or nothing. */
+  apply(script: string, options: ApplyOptions = {}): Promise<Applied> {
+    return this.request('POST', '/v1/apply', { ...options, sql: script }, MAY_TAKE_LONG);
   }
 
   /** Starts a continuous query. Its changes are given from the first. */
@@ -120,7 +130,7 @@ export class Client {
       ...more,
     };
     const sent = body === undefined ? undefined : stringifyExact(body);
-    let reply: { error?: Problem };
+    let reply: { error?: Problem; results?: StatementResult[] };
     try {
       const response = await fetch(this.url + path, { method, headers, body: sent });
       reply = parseExact(await response.text()) as typeof reply;
@@ -131,6 +141,7 @@ export class Client {
     const hint = 'Start it with weir serve or weir demo, or check the address.';
     throw new WeirError(
       reply?.error?.code ? reply.error : { code: 'unreachable', message: `Weir does not answer at ${this.url}.`, hint },
+      reply?.results,
     );
   }
 }

@@ -14,7 +14,11 @@ export class WeirError extends Error {
   readonly column?: number;
   readonly hint?: string;
 
-  constructor({ code, message, line, column, hint }: Problem) {
+  /** `results` are those of the statements that ran before the one that failed. */
+  constructor(
+    { code, message, line, column, hint }: Problem,
+    public results?: readonly object[],
+  ) {
     super(message);
     this.code = code;
     this.line = line;

@@ -1,3 +1,5 @@
+import type { Problem } from './error.js';
+
 /** What the API gives. docs/api.md explains each field. */
 
 /** A whole number beyond 2^53 is a bigint, and a DECIMAL with more digits than a number holds is a string. */
@@ -246,7 +248,7 @@ export interface QueryInfo extends Pick<Schema, 'kind' | 'columns'> {
 
 export interface QueryStatus extends QueryInfo {
   readonly sql: string;
-  readonly status: 'running' | 'retrying' | 'finished' | 'failed';
+  readonly status: 'running' | 'retrying' | 'paused' | 'finished' | 'failed';
   /** The status in a sentence. */
   readonly message: string;
   readonly error?: { readonly code: string; readonly message: string };
@@ -277,7 +279,45 @@ export interface QueryStatus extends QueryInfo {
   /** For a named query: how far each reader has come, and the bytes of changes that are kept for it. */
   readonly readers?: readonly { readonly name: string; readonly time: number | null; readonly heldBytes: number }[];
   readonly partitions?: PartitionStatus;
+  /** While a new definition is being warmed beside it. */
+  readonly replacement?: ReplacementStatus;
+  /** The instant from which it has had its present SQL, if that has been replaced. */
+  readonly replacedAt?: number;
   readonly plan: PlanStatus;
+}
+
+export interface ReplacementStatus {
+  readonly sql: string;
+  readonly from: 'state' | 'sources';
+  /** The progress in a sentence. */
+  readonly message: string;
+  readonly watermark: number | null;
+  /** The rows that it has read and, where the sources tell, those that it has yet to. */
+  readonly rows: number;
+  readonly lag?: number;
+}
+
+/** What a script does to one object. One that is replaced keeps its state, and one that is rebuilt reads its sources again. */
+export interface ObjectChange {
+  readonly name: string;
+  readonly kind: 'stream' | 'table' | 'view' | 'query' | 'sink';
+  readonly action: 'create' | 'keep' | 'alter' | 'replace' | 'rebuild' | 'drop' | 'refuse';
+  /** Why, or what changes. */
+  readonly detail?: string;
+  /** For one that is refused. */
+  readonly error?: Problem;
+}
+
+export interface ApplyOptions {
+  /** Only says what would be done. */
+  readonly dryRun?: boolean;
+  /** Drops what the script lacks. */
+  readonly prune?: boolean;
+}
+
+export interface Applied {
+  readonly changes: readonly ObjectChange[];
+  readonly warnings: readonly string[];
 }
 
 export interface StreamInfo {

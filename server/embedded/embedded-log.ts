@@ -41,16 +41,21 @@ export class EmbeddedLog implements ReadableLog {
 
   /** Weir was last known to run at `aliveAt`, if it has run before. */
   constructor(
-    private readonly source: Source,
+    versions: readonly Source[],
     store: Store,
     prefix: Key,
     private readonly presence: Presence,
     aliveAt?: number,
   ) {
     const now = Date.now();
-    this.entries = new LogEntries(store, prefix, new LogClocks(source, now).state);
+    const source = versions[versions.length - 1];
+    this.entries = new LogEntries(store, prefix, versions, new LogClocks(source, now).state);
     this.clocks = new LogClocks(source, now, this.entries.head);
     this.clocks.resume(now, aliveAt);
+  }
+
+  private get source(): Source {
+    return this.entries.versions.at(-1) as Source;
   }
 
   get counters(): { rows: number; late: number; watermark: number } {
@@ -62,18 +67,22 @@ export class EmbeddedLog implements ReadableLog {
     return this.source.timeColumn === undefined;
   }
 
-  /** `parts` have every declared column. A repeated `key` stores nothing, and gets the first receipt again. */
-  append(parts: readonly Records[], key?: string): Promise<Receipt & { readonly isRepeat: boolean }> {
+  /** `parts` have every column of `source`, which is one of its versions. A repeated `key` stores nothing, and gets the first receipt again. */
+  append(
+    parts: readonly Records[],
+    key?: string,
+    source = this.source,
+  ): Promise<Receipt & { readonly isRepeat: boolean }> {
     return this.change(async (watermark) => {
       const earlier = key === undefined ? undefined : (this.entries.receipt(key) as Receipt | undefined);
       if (earlier) return { ...earlier, isRepeat: true };
       const now = this.isStampedOnArrival ? Math.max(Date.now(), watermark) : Date.now();
-      const admitted = parts.map((records) => admit(this.source, records, { partition: 0, now }));
+      const admitted = parts.map((records) => admit(source, records, { partition: 0, now }));
       const rejects = admitted.flatMap((each) => each.rejects);
-      const batch = this.stamp(concat(admitted.map((each) => each.batch)), now, parts, rejects);
+      const batch = this.stamp(source, concat(admitted.map((each) => each.batch)), now, parts, rejects);
       rejects.sort((a, b) => (a.offset ?? 0) - (b.offset ?? 0));
       const receipt = { accepted: batch.size, late: batch.size > 0 ? countLate(batch) : 0, rejects };
-      await this.write(batch.size > 0 ? batch : undefined, receipt, key);
+      await this.write(batch.size > 0 ? batch : undefined, receipt, key, source.version);
       return { ...receipt, isRepeat: false };
     });
   }
@@ -98,9 +107,18 @@ export class EmbeddedLog implements ReadableLog {
     while (await this.turns.take(() => this.entries.trim(retention, needed())));
   }
 
-  reader(decoded: readonly number[], bounded: boolean, from?: Position): Reader {
-    const columns = [...decoded, ...FACTS.map((_, fact) => this.source.columns.length + fact)];
-    return new LogReader(this, columns, bounded, from as Position<LogState> | undefined);
+  /** After its source's options have changed. */
+  renewClocks(): Promise<void> {
+    return this.change(async () => {
+      this.clocks = new LogClocks(this.source, Date.now(), this.clocks.state);
+      // The new options may allow less than the old have promised.
+      await this.write();
+    });
+  }
+
+  reader(source: Source, decoded: readonly number[], bounded: boolean, from?: Position): Reader {
+    const columns = [...decoded, ...FACTS.map((_, fact) => source.columns.length + fact)];
+    return new LogReader(this, source, columns, bounded, from as Position<LogState> | undefined);
   }
 
   /** Weir has not been taking rows for so long. */
@@ -123,8 +141,8 @@ export class EmbeddedLog implements ReadableLog {
   }
 
   /** The rows start when they take effect for a prompt query. Where that is not so for a patient one, its times are their ends. */
-  private stamp(given: Batch, now: number, parts: readonly Records[], rejects: Reject[]): Batch {
-    const { source, clocks } = this;
+  private stamp(source: Source, given: Batch, now: number, parts: readonly Records[], rejects: Reject[]): Batch {
+    const { clocks } = this;
     if (given.size === 0 || (source.kind === 'table' && this.isStampedOnArrival)) return given;
     const start = clocks.stamp(timesOf(source, given), now, false) as Float64Array;
     let batch = given.withTimes(start, 'instant');
@@ -182,7 +200,7 @@ export class EmbeddedLog implements ReadableLog {
     if (now - since > LONGEST_GAP) this.absent(now - since, now);
   }
 
-  private write(batch?: Batch, receipt?: Receipt, key?: string): Promise<void> {
+  private write(batch?: Batch, receipt?: Receipt, key?: string, version?: number): Promise<void> {
     const { rows } = this.entries.head;
     // The batch is this log's own, so its offsets can be numbered in place.
     if (batch) factOf(batch, 'offset').set(Float64Array.from({ length: batch.size }, (_, row) => rows + row));
@@ -196,6 +214,7 @@ export class EmbeddedLog implements ReadableLog {
       patientWatermark,
       hasPatientTimes,
       storedAt,
+      version,
       key,
     };
     return this.entries.append(entry, receipt?.late ?? 0, this.clocks.state, receipt);

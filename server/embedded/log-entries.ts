@@ -1,8 +1,10 @@
 /** An embedded log as it is stored: a head, and an entry for each write. */
-import type { Retention } from '../../planner/logical/catalog.js';
+
+import type { Retention, Source } from '../../planner/logical/catalog.js';
 import type { Batch } from '../../runtime/batch/batch.js';
+import { nulls, storageOf } from '../../runtime/batch/column.js';
 import { unpackBytes } from '../../runtime/batch/packing.js';
-import { factOf } from '../../runtime/time/admission.js';
+import { FACTS, factOf } from '../../runtime/time/admission.js';
 import type { Key, Store } from '../storage/store.js';
 import type { SavedClocks } from './log-clocks.js';
 
@@ -30,6 +32,8 @@ export interface Entry {
   /** Whether the batch has, in place of its ends, the times at which its rows take effect for patient queries. */
   readonly hasPatientTimes?: boolean;
   readonly storedAt?: number;
+  /** That of the stream, whose columns the batch has. */
+  readonly version?: number;
   /** The idempotency key that it was written with. */
   readonly key?: string;
 }
@@ -41,6 +45,7 @@ export class LogEntries {
   constructor(
     private readonly store: Store,
     private readonly prefix: Key,
+    public versions: readonly Source[],
     clocks: SavedClocks,
   ) {
     const empty = { entries: 0, rows: 0, late: 0, ...clocks, firstEntry: 0, firstRow: 0, bytes: 0 };
@@ -51,14 +56,29 @@ export class LogEntries {
     return this.store.get([...this.prefix, 'entry', index]) as Entry | undefined;
   }
 
+  /** An entry's rows with the columns of this version. One that was not there all the way between the two is NULL. */
+  rowsOf({ batch: bytes, version: written = 0 }: Entry, { version = 0, columns }: Source): Batch | undefined {
+    const batch = bytes && unpackBytes(bytes);
+    if (!batch || written === version) return batch;
+    const between = this.versions.slice(Math.min(written, version), Math.max(written, version) + 1);
+    const values = columns.map(({ name, type }) => {
+      const placeIn = (source: Source): number =>
+        source.columns.findIndex(
+          (each) => each.name.toLowerCase() === name.toLowerCase() && storageOf(each.type) === storageOf(type),
+        );
+      const isThroughout = between.every((source) => placeIn(source) >= 0);
+      return isThroughout ? batch.columns[placeIn(this.versions[written])] : nulls(storageOf(type), batch.size);
+    });
+    return batch.withColumns([...values, ...batch.columns.slice(-FACTS.length)]);
+  }
+
   /** The rows of the write that had this offset, if it is still held. */
-  batchWith(offset: number): Batch | undefined {
+  batchWith(offset: number, source: Source): Batch | undefined {
     for (let [low, high] = [this.head.firstEntry, this.head.entries]; low < high; ) {
       const middle = Math.floor((low + high) / 2);
       let at = middle;
       while (at < high && !this.entry(at)?.batch) at++;
-      const bytes = at < high ? this.entry(at)?.batch : undefined;
-      const batch = bytes && unpackBytes(bytes);
+      const batch = at < high ? this.rowsOf(this.entry(at) as Entry, source) : undefined;
       if (!batch || offset < factOf(batch, 'offset')[0]) high = middle;
       else if (offset >= factOf(batch, 'offset')[0] + batch.size) low = at + 1;
       else return batch;

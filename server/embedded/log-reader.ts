@@ -1,7 +1,7 @@
+import type { Source } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { pick } from '../../runtime/batch/column.js';
 import { concat } from '../../runtime/batch/merging.js';
-import { unpackBytes } from '../../runtime/batch/packing.js';
 import {
   type Delivery,
   NO_NEWS,
@@ -45,6 +45,7 @@ export class LogReader implements Reader {
 
   constructor(
     private readonly log: ReadableLog,
+    private readonly source: Source,
     private readonly columns: readonly number[],
     private readonly bounded: boolean,
     from?: Position<LogState>,
@@ -118,7 +119,7 @@ export class LogReader implements Reader {
       // The stream has been dropped, or is being trimmed.
       if (!entry) break;
       this.certain = { prompt: entry.watermark, patient: entry.patientWatermark ?? entry.watermark };
-      const batch = entry.batch && unpackBytes(entry.batch);
+      const batch = entries.rowsOf(entry, this.source);
       if (batch)
         batches.push(
           batch

@@ -87,20 +87,29 @@ export class Checkpointer {
 
   /** What the next run goes on from. The first call also restores what the query had published. */
   async recover(): Promise<Recovered> {
-    // Whatever an earlier run left on its way to disk must be there first.
-    await this.journalTurns.idle;
-    const { parts, decisions } = await this.checkpointTurns.take(() =>
-      this.checkpoints.load((message) => {
-        this.damage.push(message);
-        this.host.log.warn({ query: this.identity.name }, message);
-      }),
-    );
+    const { plan, parts, decisions } = await this.lend(async (latest) => latest);
     if (!this.isRestored) this.published.restore(parts.get(RESULT_PART));
     this.isRestored = true;
-    const { first } = this;
-    const later = parts.get(PLAN_PART);
-    const plan = later ? withSources(decodeState(later), first.sources) : first;
     return { plan, parts, decisions, record: (made) => this.record(made) };
+  }
+
+  /** Gives `work` the latest checkpoint, whose files stay until that is done. */
+  async lend<Result>(work: (latest: Omit<Recovered, 'record'>) => Promise<Result>): Promise<Result> {
+    // Whatever a run has left on its way to disk must be there first.
+    await this.journalTurns.idle;
+    return this.checkpointTurns.take(async () => {
+      const { first } = this;
+      const { parts, decisions } = await this.checkpoints.load((message) => {
+        this.damage.push(message);
+        this.host.log.warn({ query: this.identity.name }, message);
+      });
+      const later = parts.get(PLAN_PART);
+      return work({ plan: later ? withSources(decodeState(later), first.sources) : first, parts, decisions });
+    });
+  }
+
+  forgetEarlier(): Promise<void> {
+    return this.checkpointTurns.take(() => this.checkpoints.forgetEarlier());
   }
 
   /** Gives whether the query, as it is now, is on disk. Without a run, the query has finished under `plan`. */
@@ -207,7 +216,7 @@ export class Checkpointer {
   }
 }
 
-function placeIn(state: unknown): number {
+export function placeIn(state: unknown): number {
   const { entry, through } = (state ?? {}) as Partial<LogState & CursorState>;
   return entry ?? through ?? 0;
 }

@@ -69,6 +69,10 @@ function filesOf(id: string, { kept }: Index): string[] {
   return kept.flatMap(({ number, segments = [] }) => [fileOf(id, number), ...segments.map(([name]) => name)]);
 }
 
+function generationsBetween(before: Index, after: Index): number[] {
+  return Array.from({ length: after.journalFrom - before.journalFrom }, (_, at) => before.journalFrom + at);
+}
+
 /** The blocks that a checkpoint's parts refer to. */
 export interface Written {
   readonly order: BlockOrder;
@@ -77,7 +81,8 @@ export interface Written {
 
 export class Checkpoints {
   private index: Index;
-  private generation: number;
+  /** That of the journal, which no checkpoint's number is above. */
+  generation: number;
   private recorded = 0;
   private isClosed = false;
   /** By the numbers of their checkpoints, those that have been written or read since the start. */
@@ -94,6 +99,11 @@ export class Checkpoints {
 
   get latest(): Manifest | undefined {
     return this.index.kept[0];
+  }
+
+  /** The number of the oldest that a recovery may go on from, or 0 for the query's beginning. */
+  get oldest(): number {
+    return this.index.journalFrom;
   }
 
   /** The place in `logEntries` from which a recovery may go on, unless that is the query's beginning. */
@@ -135,14 +145,10 @@ export class Checkpoints {
     const checksum = await checksumOf(chunks);
     const manifest = { number, takenAt: Date.now(), lengths, checksum, logEntries, segments, fresh };
     const index = { kept: latest ? [manifest, latest] : [manifest], journalFrom: latest?.number ?? before.journalFrom };
-    const generations = Array.from(
-      { length: index.journalFrom - before.journalFrom },
-      (_, at) => before.journalFrom + at,
-    );
     try {
       await store.files.write(fileOf(id, number), chunks);
       if (this.isClosed) throw new Error('the query has stopped');
-      const remove = generations.map((generation) => keyOf(id, 'decisions', generation));
+      const remove = generationsBetween(before, index).map((generation) => keyOf(id, 'decisions', generation));
       await store.write({ remove, put: [[keyOf(id, 'checkpoints'), index]] });
     } catch (error) {
       await store.files.remove(fileOf(id, number));
@@ -154,6 +160,17 @@ export class Checkpoints {
       this.inventories.delete(old.number);
       await store.files.remove(fileOf(id, old.number));
     }
+  }
+
+  /** From now on no recovery goes back beyond the latest. */
+  async forgetEarlier(): Promise<void> {
+    const { store, id, index: before } = this;
+    const [latest, ...earlier] = before.kept;
+    const index = { kept: [latest], journalFrom: latest.number };
+    const remove = generationsBetween(before, index).map((generation) => keyOf(id, 'decisions', generation));
+    await store.write({ remove, put: [[keyOf(id, 'checkpoints'), index]] });
+    this.index = index;
+    for (const { number } of earlier) await store.files.remove(fileOf(id, number));
   }
 
   /** Removes the segments that no checkpoint needs any more, such as those of one that was given up. */

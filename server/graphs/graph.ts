@@ -1,9 +1,10 @@
 /**
  * The one way in which a continuous query runs: a plan under a supervisor, whose rows are dealt to the graph's members.
  *
- * Each query starts as the *owner* of a graph of one, which has its id and keeps its rows in its checkpoints. Once a
+ * Each query starts as the *owner* of a graph of one, which has its id, or a new one once it has been replaced, and keeps its rows in its checkpoints. Once a
  * graph may serve others, each member stores its result under its own id instead, so that it outlasts any graph.
  */
+
 import { groupedBy } from '../../planner/grouped-by.js';
 import type { PhysicalPlan, Source, Swap } from '../../planner/physical/plan.js';
 import { givesUpOnRows } from '../../planner/physical/properties.js';
@@ -22,6 +23,7 @@ import type { KeptRow } from '../runs/missed-rows.js';
 import { keyOf } from '../storage/keys.js';
 import type { Key, Store } from '../storage/store.js';
 import { Amendments } from './amendments.js';
+import { dropBridge, restoreOverBridge } from './bridge.js';
 import { findFormerWatermarks } from './catch-up.js';
 import { Checkpointer, type Published } from './checkpointer.js';
 import { Chores } from './chores.js';
@@ -29,7 +31,7 @@ import { Dealer } from './dealer.js';
 import { type Listener, Listeners } from './listeners.js';
 import { type Member, type SavedMember, storeAsOrphan, storeMembers } from './member.js';
 import { outputsUsing } from './plan-view.js';
-import { type Outlet, type RowTime, Supervisor } from './supervisor.js';
+import { type Legacy, type Outlet, type RowTime, Supervisor } from './supervisor.js';
 
 const SHOW_MILLIS = 500;
 /** Each may be ahead of the graph's checkpoint, so they need not all be stored at once. */
@@ -137,12 +139,22 @@ export class Graph implements Outlet, Published {
   }
 
   /** It `isNew` if it has never run before. */
-  start(isNew: boolean, options: RunOptions = {}): void {
+  start(isNew: boolean, options: RunOptions = {}, legacy?: Legacy): void {
     [this.runOptions, this.hasStarted] = [options, true];
     this.reviewPatience();
-    this.supervisor.start(isNew);
+    if (this.members.all.some(({ isPaused }) => isPaused)) void this.supervisor.suspend();
+    this.supervisor.start(isNew, legacy);
     for (const { result } of this.members.all) result.restored = this.supervisor.restored;
     if (this.members.all.some(({ result }) => result.formerWatermark === Infinity)) this.watchCatchUp();
+  }
+
+  /** At a replacement's cut, its tentative owner makes way for the query's own. */
+  passTo(member: Member): void {
+    this.members.delete(this.owner as Member);
+    (this.owner as Member).isRetired = true;
+    this.owner = member;
+    Object.assign(this.supervisor.subject, member.subject);
+    this.add(member, { output: 0 });
   }
 
   /** From now on it may serve others too. Its next write stores it as such. */
@@ -281,7 +293,8 @@ export class Graph implements Outlet, Published {
     const { owner, supervisor } = this;
     const source = owner?.result.blockSource() ?? this.members.all[0]?.result.blockSource();
     const saved = chunks && (decodeState(chunks, source) as SavedMember & SavedGraph);
-    owner?.restore(saved);
+    if (owner && saved?.isTentative) restoreOverBridge(this.host.options.store, this.id, owner, saved);
+    else owner?.restore(saved);
     supervisor.watermark = saved?.watermark ?? -Infinity;
     supervisor.history.entries = saved?.adaptations ?? [];
     supervisor.finalStats = saved?.finalStats;
@@ -301,6 +314,12 @@ export class Graph implements Outlet, Published {
     }
   }
 
+  async dropBridge(): Promise<void> {
+    const { id, host, supervisor, owner } = this;
+    if (owner && owner.id !== id)
+      await dropBridge(host.options.store, id, supervisor.checkpointer?.checkpoints.oldest ?? 0);
+  }
+
   /** Stores those that have just come, without a checkpoint. */
   async storeNewcomers(): Promise<void> {
     await this.supervisor.checkpointer?.between(() => this.store(({ isNewcomer }) => isNewcomer));
@@ -314,10 +333,11 @@ export class Graph implements Outlet, Published {
   }
 
   private get groups(): string[] {
-    return this.host.options.isScript ? [] : this.names.map(groupOfQuery);
+    return this.host.options.isScript || this.owner?.isTentative ? [] : this.names.map(groupOfQuery);
   }
 
-  private showProgress(): void {
+  /** Under its members' names, as they are now. */
+  showProgress(): void {
     this.chores.soon('show', SHOW_MILLIS, async () => this.supervisor.run?.showAs(this.groups));
   }
 

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Failure } from '../../runtime/query-failure.js';
 import type { Subject } from '../adaptation/replanning.js';
 import { keyOf } from '../storage/keys.js';
@@ -7,7 +7,7 @@ import type { Key } from '../storage/store.js';
 import { removeStrayFiles } from './checkpoints.js';
 import { Graph, type GraphEvents, type GraphHost, graphKey } from './graph.js';
 import { type Member, placeOf, storeAsOrphan } from './member.js';
-import { loadPlan, planEntry } from './stored-plan.js';
+import { loadPlan, planEntry, type SourceNamed } from './stored-plan.js';
 
 export const EMPTIED: Failure = { code: 'moved', message: 'Another run has taken the query over.' };
 
@@ -16,7 +16,11 @@ export const DROPPED_QUERY = 'dropped query';
 
 /** What a graph keeps in the store, apart from its plan. One that began as a query's own has that query's id. */
 export function keysOfGraph(id: string): Key[] {
-  return ['checkpoints', 'decisions', 'parents'].map((name) => keyOf(id, name));
+  return ['checkpoints', 'decisions', 'parents', 'bridge'].map((name) => keyOf(id, name));
+}
+
+export function newGraphId(): string {
+  return `g_${randomBytes(5).toString('hex')}`;
 }
 
 /** Makes, stores, restores and removes a server's graphs. */
@@ -46,12 +50,12 @@ export class Graphs {
 
   /** A graph of one, which has yet to be stored and started. */
   foundFor(member: Member): Graph {
-    return this.create(member.id, member.result.plan, member.subject, member);
+    return this.create(member.home, member.result.plan, member.subject, member);
   }
 
   /** One without members, which has yet to be started. */
   async found(plan: PhysicalPlan, subject: Subject): Promise<Graph> {
-    const id = `g_${randomBytes(5).toString('hex')}`;
+    const id = newGraphId();
     const graph = this.create(id, plan, subject);
     try {
       const put = [[graphKey(id), id] as const, planEntry(id, plan), ...(await graph.parents.choose())];
@@ -63,12 +67,8 @@ export class Graphs {
     }
   }
 
-  /** Puts each member back in its graph, unless that has gone. `stranded` are the ids of queries that cannot be started. */
-  async restore(
-    members: readonly Member[],
-    stranded: readonly string[],
-    sourceNamed: (name: string) => Source | undefined,
-  ): Promise<void> {
+  /** Puts each member back in its graph, unless that has gone. `stranded` are the ids and homes of queries that cannot be started. */
+  async restore(members: readonly Member[], stranded: readonly string[], sourceNamed: SourceNamed): Promise<void> {
     const { store } = this.host.options;
     for (const member of members) {
       const { graph: id, ...place } = member.load(store) ?? { graph: undefined, output: 0 };
@@ -81,7 +81,7 @@ export class Graphs {
     for (const id of stored()) if (!this.byId.has(id) && !kept.has(id)) await this.erase(id);
     for (const id of stranded) if (this.byId.has(placeOf(store, id)?.graph ?? '')) await storeAsOrphan(store, id);
     for (const id of store.list([DROPPED_QUERY]) as string[]) await this.eraseQuery(id);
-    await removeStrayFiles(store, [...members.map(({ id }) => id), ...stranded, ...stored()]);
+    await removeStrayFiles(store, [...members.map(({ home }) => home), ...stranded, ...stored()]);
   }
 
   /** Takes a query that has been dropped out of its graph. Once this resolves, nothing more is stored for it. */
@@ -90,6 +90,11 @@ export class Graphs {
     graph?.remove(member);
     result.changes.close();
     await Promise.all([graph?.supervisor.checkpointer?.idle, result.changes.idle, ...this.removals]);
+  }
+
+  /** Resolves once the graphs that have lost their last member are gone. */
+  get idle(): Promise<unknown> {
+    return Promise.all(this.removals);
   }
 
   /** Removes what a query has stored, apart from a graph that has its id and serves others. */

@@ -26,6 +26,8 @@ export interface StoredPlace extends Place {
 export interface SavedMember extends SavedCollection {
   readonly rejects: SavedRejects;
   readonly adaptations?: readonly Adaptation[];
+  /** It was a replacement before its cut. */
+  readonly isTentative?: boolean;
 }
 
 /** One continuous query, as a member of the graph that runs it. It stays the same when it moves to another. */
@@ -40,6 +42,13 @@ export class Member {
   place: Place = { output: 0 };
   /** The changes of plan that it went through before it came to share one. */
   readonly earlier = new History();
+  /** The id of the graph of one that it starts in, under which its plan is stored. */
+  home: string;
+  /** It is a replacement that has yet to be cut over to. */
+  isTentative = false;
+  /** Another has replaced it, and has its result now. */
+  isRetired = false;
+  isPaused = false;
   /** Says what is stored under its own id, if its result is. */
   private storedMark?: string;
 
@@ -51,6 +60,7 @@ export class Member {
     readonly mayShare: boolean,
   ) {
     this.takesFinalDecisions = takesFinalDecisions(result.plan);
+    this.home = result.id;
   }
 
   get id(): string {
@@ -66,7 +76,7 @@ export class Member {
   }
 
   get isOver(): boolean {
-    return this.failure !== undefined || this.graph?.supervisor.isOver === true;
+    return this.isRetired || this.failure !== undefined || this.graph?.supervisor.isOver === true;
   }
 
   get isPatient(): boolean {
@@ -150,7 +160,7 @@ export class Member {
   /** Whatever goes wrong here stops this query alone. */
   take(batch: Batch): void {
     try {
-      const congestion = this.failure ? undefined : this.result.publish(batch);
+      const congestion = this.failure || this.isRetired ? undefined : this.result.publish(batch);
       if (congestion) this.graph?.waitFor(congestion);
     } catch (error) {
       this.fail(failureOf(error));
@@ -158,18 +168,30 @@ export class Member {
   }
 
   advance(watermark: number): void {
-    if (!this.failure) this.result.advance(watermark);
+    if (!this.failure && !this.isRetired) this.result.advance(watermark);
+  }
+
+  /** From now on it leaves its result alone. */
+  retire(): void {
+    this.isRetired = true;
+    this.graph?.remove(this);
   }
 
   /** What it has stored stays, for a start at which it may fare better. */
   fail({ code, message }: Failure): void {
+    if (this.isRetired) return;
     this.result.fail({ code, message });
     this.graph?.lose(this);
   }
 
   /** It shares memory with the result, so it must be encoded before the next change. */
   save(): SavedMember {
-    return { ...this.result.save(), rejects: this.rejects.save(), adaptations: this.history.entries };
+    return {
+      ...this.result.save(),
+      rejects: this.rejects.save(),
+      adaptations: this.history.entries,
+      isTentative: this.isTentative,
+    };
   }
 
   restore(saved: SavedMember | undefined, mayBeGrafted = false): void {
@@ -229,7 +251,8 @@ export async function storeMembers(
   const graphs = places.map(([{ graph }]) => graph);
   const all = await Promise.all(places.map(([member, place]) => member.entriesFor(place)));
   const running = all.filter(
-    (_, at) => places[at][0].graph === graphs[at] && places[at][0].failure?.code !== 'query_dropped',
+    (_, at) =>
+      places[at][0].graph === graphs[at] && places[at][0].failure?.code !== 'query_dropped' && !places[at][0].isRetired,
   );
   await store.write({ ...also, put: [...running.flatMap(({ put }) => put), ...(also.put ?? [])] });
   for (const { done } of running) done();

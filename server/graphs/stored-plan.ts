@@ -20,18 +20,18 @@ export function withSources(stored: unknown, sources: readonly Source[]): Physic
   };
 }
 
-export function planEntry(id: string, plan: PhysicalPlan): [Key, unknown] {
-  return [keyOf(id, 'plan'), serialize({ plan: withoutSources(plan) })];
+/** `nameOf` is for sources that are about to be renamed. */
+export function planEntry(id: string, plan: PhysicalPlan, nameOf = ({ name }: Source): string => name): [Key, unknown] {
+  const [sources, versions] = [plan.sources.map(nameOf), plan.sources.map(({ version = 0 }) => version)];
+  return [keyOf(id, 'plan'), serialize({ plan: { ...(withoutSources(plan) as object), sources }, versions })];
 }
 
+export type SourceNamed = (name: string, version: number) => Source | undefined;
+
 /** Gives nothing if one of its sources is not there. */
-export function loadPlan(
-  store: Store,
-  id: string,
-  sourceNamed: (name: string) => Source | undefined,
-): PhysicalPlan | undefined {
+export function loadPlan(store: Store, id: string, sourceNamed: SourceNamed): PhysicalPlan | undefined {
   const bytes = store.get(keyOf(id, 'plan')) as Uint8Array | undefined;
-  const plan = bytes && deserialize(bytes).plan;
-  const sources = plan?.sources.map(sourceNamed);
+  const { plan, versions = [] } = bytes ? deserialize(bytes) : { plan: undefined };
+  const sources = plan?.sources.map((name: string, at: number) => sourceNamed(name, versions[at] ?? 0));
   return sources?.every(Boolean) ? withSources(plan, sources) : undefined;
 }

@@ -25,6 +25,10 @@ const PATIENCE_MILLIS = 20_000;
 
 const SPREADING: Failure = { code: 'spreading', message: 'The cluster has more workers.' };
 
+const RESTARTING: Failure = { code: 'restarting', message: 'It goes on from its checkpoint.' };
+/** For so long a run may take to come to stand between two instants. */
+const STAND_MILLIS = 10_000;
+
 export const CHECKPOINT_INTERVAL = 10_000;
 
 export type RowTime = Extract<Decision, { kind: 'first row' | 'last row' }>;
@@ -36,6 +40,13 @@ export interface Outlet extends Consumer {
   /** Called before the watermark passes that time. */
   noteRow?(row: RowTime): void;
   fail?(failure: Failure): void;
+}
+
+/** The state of another query, which a first run starts from. */
+export interface Legacy extends Omit<Recovered, 'record'> {
+  readonly awaitsPlan: RunOptions['awaitsPlan'];
+  /** Takes the run, which waits in the other query's plan, to its own. It calls `begun` before that gives any row. */
+  inherit(run: QueryRun, begun: () => void): Promise<void>;
 }
 
 export interface Supervision {
@@ -69,7 +80,11 @@ export class Supervisor {
   private hiatus?: string;
   private losses = 0;
   private strikes = 0;
-  private readonly stopping = new AbortController();
+  private stopping = new AbortController();
+  /** Until it has been inherited. */
+  private legacy?: Legacy;
+  /** While it is suspended. */
+  private suspension?: { readonly ended: Promise<void>; end(): void };
 
   constructor(
     private readonly host: PlanningHost,
@@ -96,6 +111,10 @@ export class Supervisor {
     return this.failure !== undefined || this.finalStats !== undefined;
   }
 
+  get isSuspended(): boolean {
+    return this.suspension !== undefined;
+  }
+
   /** What holds it up, other than a source. */
   get trouble(): string | undefined {
     const problem = this.checkpointer?.blockage;
@@ -103,7 +122,8 @@ export class Supervisor {
   }
 
   /** It `isNew` if it has never run before. */
-  start(isNew = true): void {
+  start(isNew = true, legacy?: Legacy): void {
+    this.legacy = legacy;
     const recovering = this.recover();
     this.restored = recovering.then(
       () => undefined,
@@ -120,7 +140,7 @@ export class Supervisor {
   /** Gives whether the plan's state, as it is now, is on disk. */
   async checkpoint(): Promise<boolean> {
     const { checkpointer, run } = this;
-    if (!checkpointer || this.failure || (!this.isOver && run?.isOver !== false)) return false;
+    if (!checkpointer || this.failure || this.legacy || (!this.isOver && run?.isOver !== false)) return false;
     const isSaved = await checkpointer.checkpoint(this.isOver ? undefined : run, this.plan);
     if (isSaved) [this.losses, this.strikes] = [0, 0];
     return isSaved;
@@ -140,12 +160,57 @@ export class Supervisor {
     run.stop(SPREADING);
   }
 
+  /** For a change to its sources' names. */
+  async restart(): Promise<void> {
+    const { run } = this;
+    await this.checkpointBriefly();
+    run?.stop(RESTARTING);
+  }
+
+  /**
+   * Stops its run at a checkpoint after which it has given nothing, so that what it goes on with need not give the same.
+   * Gives false if that cannot be done for now. One that has yet to start only stays as it is.
+   */
+  async suspend(): Promise<boolean> {
+    const { run } = this;
+    const signal = AbortSignal.timeout(STAND_MILLIS);
+    const stand = (): boolean => {
+      let end = (): void => undefined;
+      const ended = new Promise<void>((resolve) => {
+        end = resolve;
+      });
+      this.suspension ??= { ended, end };
+      run?.stop(RESTARTING);
+      return true;
+    };
+    if (!run || this.isOver || this.isSuspended) return stand();
+    let isWanted = true;
+    const frozen = run.freeze(signal, async () => isWanted && (await this.checkpoint()) && isWanted && stand());
+    this.adapter?.nudge();
+    const isDone = await Promise.race([frozen, sleep(STAND_MILLIS + PATIENCE_MILLIS, false, { ref: false })]);
+    isWanted = false;
+    return isDone === true;
+  }
+
+  resume(): void {
+    this.suspension?.end();
+    this.suspension = undefined;
+  }
+
+  /** After a failure whose cause has gone. */
+  revive(): void {
+    this.stopping.abort();
+    [this.failure, this.stopping] = [undefined, new AbortController()];
+    this.start(false);
+  }
+
   /** Its outlet is not told. */
   stop(reason: Failure): void {
     this.failure ??= reason;
     this.stopping.abort();
     this.checkpointer?.close();
     this.run?.stop(reason);
+    this.resume();
   }
 
   private widen(): void {
@@ -166,9 +231,21 @@ export class Supervisor {
     const { tuner, isFixed, options } = this.supervision;
     if (checkpointer) void this.keepCheckpointing();
     for (let [from, isSpreading] = [recovered, false]; !this.isOver; ) {
+      while (this.suspension) await this.suspension.ended;
+      if (this.isOver) return;
+      const { legacy } = this;
       const shares = checkpointer && subject.settings.sharing === 'on' && !callsUser(from.plan);
-      const run = new QueryRun(host, from.plan, { shares, ...options?.() }, this.consumer(), this.journalFor(from));
+      const run = new QueryRun(
+        host,
+        (legacy ?? from).plan,
+        { shares, awaitsPlan: legacy?.awaitsPlan, ...options?.() },
+        this.consumer(),
+        this.journalFor({ ...from, ...legacy }),
+      );
       [this.run, this.hiatus] = [run, undefined];
+      await legacy?.inherit(run, () => {
+        this.legacy = undefined;
+      });
       if (!from.plan.outputs && !isFixed) {
         this.adapter = new Adapter(host, run, subject, this.history, () => void this.checkpoint());
         tuner?.follow(run, this.adapter, isNew && !isSpreading && this.restarts === 0);
@@ -177,8 +254,10 @@ export class Supervisor {
       await run.ended;
       if (!run.failure) return this.finish(run);
       isSpreading = run.failure.code === SPREADING.code;
-      if (run.failure.code === 'worker_lost' && checkpointer) await this.backOff(run.failure, run.killedWorker);
-      else if (!isSpreading) return this.fail(run.failure);
+      // What it has inherited is nowhere else before its first checkpoint.
+      const canRecover = checkpointer && !(legacy && checkpointer.checkpoints.oldest === 0);
+      if (run.failure.code === 'worker_lost' && canRecover) await this.backOff(run.failure, run.killedWorker);
+      else if (!canRecover || !(isSpreading || run.failure.code === RESTARTING.code)) return this.fail(run.failure);
       await tuner?.idle;
       if (!this.isOver) from = await this.recover();
     }
@@ -188,8 +267,9 @@ export class Supervisor {
     const { outlet } = this;
     return {
       parents: outlet.parents,
-      rows: (batch, output) => outlet.rows(batch, output),
+      rows: (batch, output) => (this.legacy ? undefined : outlet.rows(batch, output)),
       progress: (watermark, output) => {
+        if (this.legacy) return;
         this.watermark = Math.max(this.watermark, this.run?.watermark ?? -Infinity);
         outlet.progress?.(watermark, output);
       },
@@ -245,9 +325,10 @@ export class Supervisor {
   /** One that finishes goes on until both kept checkpoints say so. */
   private async keepCheckpointing(): Promise<void> {
     const interval = this.supervision.checkpointInterval ?? CHECKPOINT_INTERVAL;
+    const { signal } = this.stopping;
     if (this.isOver) return;
     // Queries that start together should not all take their turn together.
-    for (let gap = interval * (1 - Math.random() / 2); await pause(gap, this.stopping.signal); ) {
+    for (let gap = interval * (1 - Math.random() / 2); await pause(gap, signal); ) {
       const began = performance.now();
       await this.checkpoint();
       const paced = Math.min(PAUSE_PER_CHECKPOINT * (performance.now() - began), MOST_INTERVALS_BETWEEN * interval);

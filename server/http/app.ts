@@ -5,7 +5,7 @@ import type { Service } from '../service/service.js';
 import { READ_ONLY } from '../statements/script-runner.js';
 import { WeirError } from '../weir-error.js';
 import { type AccessRules, BEARER_PROTOCOL, checkOrigin, checkToken } from './access.js';
-import { limitBodiesInFlight } from './bodies.js';
+import { keepWaiting, limitBodiesInFlight } from './bodies.js';
 import { clusterRoute } from './cluster-route.js';
 import { consoleRoutes, wantsPage } from './console-routes.js';
 import { errorReply, MAX_BODY_BYTES } from './errors.js';
@@ -71,6 +71,7 @@ export async function createBareApp(log: Log, options: AppOptions): Promise<Fast
       throw new WeirError(403, 'forbidden', READ_ONLY, 'Use the token in WEIR_TOKEN.');
   });
   app.addHook('onRequest', limitBodiesInFlight());
+  app.addHook('onRequest', keepWaiting);
   app.setErrorHandler((error, _request, reply) => sendError(error, reply));
   app.setNotFoundHandler(async ({ method, url }) => {
     throw new WeirError(

@@ -7,6 +7,7 @@ import { MAX_BODY_BYTES } from './errors.js';
 
 /** What a body counts for if its request gives no length. */
 const UNANNOUNCED_BYTES = 4 * 1024 * 1024;
+const PROCESSING_MILLIS = 60_000;
 const MAX_BYTES_IN_FLIGHT = 1024 * 1024 * 1024;
 
 /** A hook that refuses a body while too many others are in memory. */
@@ -29,6 +30,13 @@ export function limitBodiesInFlight(): (request: FastifyRequest, reply: FastifyR
       inFlight -= bytes;
     });
   };
+}
+
+/** A hook that tells a client which asks for it that its request is still being worked on. Node's `fetch` would give up after five minutes. */
+export async function keepWaiting({ headers }: FastifyRequest, { raw }: FastifyReply): Promise<void> {
+  if (headers.prefer !== 'processing') return;
+  const timer = setInterval(() => raw.headersSent || raw.writeProcessing(), PROCESSING_MILLIS).unref();
+  raw.once('close', () => clearInterval(timer));
 }
 
 export function rawBody(request: FastifyRequest): Buffer {

@@ -9,7 +9,12 @@ export interface ErrorReply {
   readonly error: { code: string; message: string; line?: number; column?: number; hint?: string };
 }
 
-const SQL_STATUS: Partial<Record<SqlErrorCode, number>> = { already_exists: 409, in_use: 409, forbidden: 403 };
+const SQL_STATUS: Partial<Record<SqlErrorCode, number>> = {
+  already_exists: 409,
+  in_use: 409,
+  cannot_rebuild: 422,
+  forbidden: 403,
+};
 
 export function errorReply(error: unknown, log: Log): ErrorReply {
   if (error instanceof SqlError) {

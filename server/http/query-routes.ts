@@ -44,7 +44,7 @@ export function findQuery({ catalog }: Service, request: FastifyRequest): QueryE
 export function queryRoutes(app: FastifyInstance, service: Service): void {
   app.post('/v1/queries', async (request, reply) => {
     const body = jsonBody(request, queryRequest, '{"sql": "SELECT * FROM clicks"}');
-    const entry = await locatingErrors(body.sql, () => service.turns.take(() => start(service, body)));
+    const entry = await locatingErrors(body.sql, () => start(service, body));
     const { id, name, result } = entry;
     const { kind, columns } = result.plan;
     return reply
@@ -119,22 +119,25 @@ async function start(
     await session.run(statement);
   }
   if (last?.kind !== 'select' && last?.kind !== 'createView') throw refuse(last?.at ?? 0);
+  if (last.kind === 'createView' && last.orReplace) {
+    await session.run(last);
+    return service.catalog.get(last.name.text) as QueryEntry;
+  }
   const chosen = last.kind === 'createView' ? last.name.text : name;
   if (name !== undefined && temporary)
     throw new WeirError(400, 'invalid_request', 'A temporary query has no name.', 'Leave out one of the two.');
-  if (chosen !== undefined && service.catalog.get(chosen)) {
-    throw new WeirError(
-      409,
-      'already_exists',
-      `There is already something called "${chosen}".`,
-      'Choose another name, or delete that first.',
-    );
-  }
-  return service.addQuery({
-    sql: last.text,
-    query: last.query,
-    name: chosen,
-    settings: session.settings,
-    temporary: temporary && chosen === undefined,
+  return service.turns.take(async () => {
+    if (chosen !== undefined && service.catalog.get(chosen)) {
+      const message = `There is already something called "${chosen}".`;
+      throw new WeirError(409, 'already_exists', message, 'Choose another name, or delete that first.');
+    }
+    const { text, query } = last;
+    return service.addQuery({
+      sql: text,
+      query,
+      name: chosen,
+      settings: session.settings,
+      temporary: temporary && chosen === undefined,
+    });
   });
 }

@@ -58,9 +58,10 @@ export function streamRoutes(app: FastifyInstance, service: Service): void {
       );
     }
     const { isOneValue, ...format } = formatOf(request);
-    const parts = await decodeBody(rawBody(request), format, entry.source);
+    const { source } = entry;
+    const parts = await decodeBody(rawBody(request), format, source);
     if (isOneValue) refuseBrokenJson(parts);
-    return storeRecords(entry, parts, key);
+    return storeRecords(entry, source, parts, key);
   });
 
   app.post('/v1/streams/:name/watermark', async (request) => {
@@ -126,7 +127,7 @@ async function describeStream(service: Service, entry: Entry): Promise<StreamInf
     ? []
     : await Promise.all(
         catalog.queries
-          .filter(({ member }) => member?.result.plan.sources.includes(source))
+          .filter(({ member }) => member?.result.plan.sources.some((each) => entry.versions.includes(each)))
           .map((entry) => statusOf(service, entry)),
       );
   const [furthest] = readers

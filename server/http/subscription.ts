@@ -1,11 +1,13 @@
 /**
  * One subscriber. It reads the query's change log at the pace of its own socket, so a slow one holds nothing but its
- * place. If the log moves past that place, it starts again from a snapshot.
+ * place. If the log moves past that place, it starts again from a snapshot, as it does when a relation's columns change.
  */
+
 import type { WebSocket } from 'ws';
 import type { Failure } from '../../runtime/query-failure.js';
 import type { Setting } from '../../runtime/time/tuning.js';
 import { describeSetting } from '../adaptation/tuner.js';
+import type { Form } from '../catalog/definitions.js';
 import type { Collection } from '../results/collection.js';
 import { schemaOf } from '../results/row-encoder.js';
 
@@ -17,6 +19,8 @@ export class Subscription {
   /** The client has every change up to this time. */
   private through = -Infinity;
   private told?: Setting;
+  /** That of the last schema which it was sent. */
+  private form?: Form;
 
   constructor(
     private readonly socket: WebSocket,
@@ -27,10 +31,11 @@ export class Subscription {
   /** `after` is minus infinity for the query's first change. Resolves when the socket has closed. */
   async run(after: number | undefined): Promise<void> {
     const { query, socket } = this;
-    const { changes, plan } = query;
-    await this.send(JSON.stringify({ type: 'schema', ...schemaOf(plan) }));
+    const { changes } = query;
+    const mayResume = (): boolean => after !== undefined && after >= changes.droppedThrough;
+    await this.sendSchema(query.forms.at(mayResume() ? (after as number) : Infinity));
     await query.restored;
-    const resumes = after !== undefined && after >= changes.droppedThrough;
+    const resumes = after !== undefined && mayResume();
     await this.sendSettings(resumes ? after : query.watermark - 1);
     if (resumes) this.through = after;
     else await this.sendSnapshot();
@@ -38,8 +43,9 @@ export class Subscription {
     while (socket.readyState === socket.OPEN) {
       if (this.told !== query.tuning?.at(-1)) await this.sendSettings(this.through);
       else if (this.through < changes.droppedThrough) await this.sendSnapshot();
-      else if (this.through < changes.lastTime) await this.sendPiece();
-      else if (query.time !== null && query.time > announced && query.time >= this.through) this.through = query.time;
+      else if (this.form !== query.forms.at(this.through + 1)) await this.turnEra();
+      else if (this.nextChange < this.endOfEra) await this.sendPiece();
+      else if (query.time !== null && this.reach > announced && this.reach >= this.through) this.through = this.reach;
       else if (this.failure()) return this.fail();
       else await query.changed.wait(IDLE_CHECK_MILLIS);
       if (this.through <= announced || this.through > (query.time ?? -Infinity)) continue;
@@ -57,19 +63,46 @@ export class Subscription {
       await this.send(JSON.stringify({ type: 'settings', ...describeSetting(plan.knobs ?? [], setting) }));
   }
 
+  private get endOfEra(): number {
+    return this.query.forms.turnAfter(this.through + 1);
+  }
+
+  /** How far it may go with the schema that it has, where there are no more changes. */
+  private get reach(): number {
+    return Math.min(this.query.time ?? this.through, this.endOfEra - 1);
+  }
+
+  private get nextChange(): number {
+    return this.query.changes.endOfPieceAfter(this.through);
+  }
+
+  private sendSchema(form: Form): Promise<unknown> | undefined {
+    if (form === this.form) return undefined;
+    this.form = form;
+    return this.send(JSON.stringify({ type: 'schema', ...schemaOf(form) }));
+  }
+
+  private async turnEra(): Promise<void> {
+    const { forms, plan } = this.query;
+    const hasRows = plan.kind === 'relation' && this.through > -Infinity;
+    await (hasRows ? this.sendSnapshot() : this.sendSchema(forms.at(this.through + 1)));
+  }
+
   private async sendPiece(): Promise<void> {
-    const { changes } = this.query;
     const { frames, through } = this.query.frames.after(this.through);
     for (const frame of frames) await this.send(frame);
-    this.through = through === changes.lastTime ? Math.max(through, this.query.time ?? through) : through;
+    this.through = through;
+    if (this.nextChange >= this.endOfEra && this.form === this.query.forms.at(through + 1))
+      this.through = Math.max(through, this.reach);
   }
 
   private async sendSnapshot(): Promise<void> {
     const { query, socket } = this;
     while (query.isCatchingUp && socket.readyState === socket.OPEN) await query.catchUp(IDLE_CHECK_MILLIS);
-    const { time, encoder, changes } = query;
+    const { time, encoder, changes, forms } = query;
     const lists = encoder.rows(query.snapshot());
     this.through = Math.max(time ?? -Infinity, changes.lastTime);
+    await this.sendSchema(forms.present);
     for (let list = lists.next(); !list.done && this.socket.readyState === this.socket.OPEN; ) {
       const rows = list.value;
       list = lists.next();

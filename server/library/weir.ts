@@ -1,4 +1,5 @@
 /** The engine inside a Node.js program. */
+
 import { setMaxListeners } from 'node:events';
 import { resolve } from 'node:path';
 import { SqlError } from '../../planner/sql/sql-error.js';
@@ -8,10 +9,19 @@ import { type Statement, textOf } from '../client/client.js';
 import { WeirError } from '../client/error.js';
 import { parseExact, restoreDoubles, stringifyExact } from '../client/exact-json.js';
 import type { Query } from '../client/query.js';
-import type { AnyRow, QueryStatus, Receipt, Settings, StatementResult } from '../client/types.js';
+import type {
+  AnyRow,
+  Applied,
+  ApplyOptions,
+  QueryStatus,
+  Receipt,
+  Settings,
+  StatementResult,
+} from '../client/types.js';
 import { decodeBody } from '../embedded/ingest.js';
 import { settingsFrom, workerSettings } from '../service/options.js';
 import { Service } from '../service/service.js';
+import { applyScript } from '../statements/apply.js';
 import { ScriptRunner } from '../statements/script-runner.js';
 import { Session } from '../statements/session.js';
 import { findEmbedded, promiseWatermark, storeRecords, timeFrom } from '../statements/writes.js';
@@ -68,11 +78,24 @@ export class Weir {
     const { signal } = this.closing;
     return publicly(signal, async () => {
       const session = settings ? this.sessionWith(settings) : this.session;
-      const texts = await this.runner.run(textOf(sql), session, true, signal);
-      const results = texts.map((pieces) => parseExact([...pieces].join('')) as StatementResult<Row>);
-      for (const { rows = [], columns = [] } of results) restoreDoubles(rows, columns);
-      return results;
+      const texts: Iterable<string>[] = [];
+      const results = (): StatementResult<Row>[] => {
+        const all = texts.map((pieces) => parseExact([...pieces].join('')) as StatementResult<Row>);
+        for (const { rows = [], columns = [] } of all) restoreDoubles(rows, columns);
+        return all;
+      };
+      await publicly(signal, () => this.runner.run(textOf(sql), session, true, signal, texts)).catch((error) => {
+        throw texts.length > 0 && error instanceof WeirError ? Object.assign(error, { results: results() }) : error;
+      });
+      return results();
     });
+  }
+
+  /** Makes the definitions those of a script, all or nothing. */
+  apply(script: string, options: ApplyOptions = {}): Promise<Applied> {
+    return publicly(this.closing.signal, () =>
+      applyScript(this.service, script, { ...options, files: { base: this.base } }),
+    );
   }
 
   /** Checks and plans a query: SQL, one from the builder, or a plan written by hand. */
@@ -112,6 +135,7 @@ export class Weir {
       const entry = findEmbedded(this.service.catalog, stream);
       return storeRecords(
         entry,
+        entry.source,
         await decodeBody(Buffer.from(stringifyExact(rows)), { format: 'json', encoding: 'utf-8' }, entry.source),
         key,
       );

@@ -30,6 +30,7 @@ export async function requireCaughtUp(result: Collection): Promise<void> {
 /** Whether reading its sources again would show nothing newer, or cost too much. */
 export async function isFitToRead(service: Service, { result, member }: QueryEntry): Promise<boolean> {
   await result.restored;
+  if (member?.isPaused) return true;
   const origins = service.catalog.originsOf(result.plan.sources);
   const logs = timedLogsAmong(origins).map(({ log }) => log);
   const isPatient = member?.isPatient === true;
@@ -52,6 +53,7 @@ export async function isFitToRead(service: Service, { result, member }: QueryEnt
 
 /** Gives the last rows that were written a moment to be published. Gives a warning if the query is further behind. */
 export async function awaitLastRows(service: Service, { result, member }: QueryEntry): Promise<string[]> {
+  if (member?.isPaused) return [];
   const deadline = Date.now() + CATCH_UP_MILLIS;
   const origins = service.catalog.originsOf(result.plan.sources);
   const reaches = timedLogsAmong(origins).map(({ log }) => {

@@ -18,6 +18,7 @@ import { ABORTED, HeldReader } from '../results/held-reader.js';
 import { commonWatermark, warningsOfResult } from '../results/parents.js';
 import { type Budget, type OneOffResult, readOnce } from '../runs/one-off.js';
 import type { QueryEntry } from '../service/entries.js';
+import { warningsOfChanges } from '../service/history-status.js';
 import type { Service } from '../service/service.js';
 import { WeirError } from '../weir-error.js';
 import { awaitLastRows, failedParent, isFitToRead, requireCaughtUp } from './freshness.js';
@@ -31,6 +32,7 @@ export interface Answer extends OneOffResult {
   readonly reads?: readonly LiveRead[];
 }
 
+/** If a query is replaced meanwhile, it starts again. */
 export async function answer(
   service: Service,
   query: Query,
@@ -38,8 +40,20 @@ export async function answer(
   budget: Budget,
   signal: AbortSignal,
 ): Promise<Answer> {
+  const [{ cuts }, before] = [service, { ...budget }];
+  const views = namedQueries(service, bindSubject(service.environment, { syntax: query, settings }).uses);
+  const given = await answerFrom(service, views, query, { settings, budget, signal }).catch((error) => {
+    if (service.cuts === cuts) throw error;
+  });
+  if (!given || (service.cuts !== cuts && (views.length > 0 || given.reads)))
+    return answer(service, query, settings, Object.assign(budget, before), signal);
+  const changed = views.flatMap((entry) => warningsOfChanges(service, entry, true));
+  return { ...given, warnings: [...new Set(changed), ...given.warnings] };
+}
+
+async function answerFrom(service: Service, views: readonly QueryEntry[], query: Query, asked: Asked): Promise<Answer> {
+  const { settings, budget, signal } = asked;
   const subject = { syntax: query, settings };
-  const views = namedQueries(service, bindSubject(service.environment, subject).uses);
   await Promise.all(views.map(({ result }) => requireCaughtUp(result)));
   const failed = views.find(({ result }) => result.failure);
   if (failed) throw failedParent(failed.result);
@@ -48,7 +62,6 @@ export async function answer(
   const isFit = (await Promise.all((held ? holders : views).map((entry) => isFitToRead(service, entry)))).every(
     Boolean,
   );
-  const asked = { settings, budget, signal };
   const found = held && isFit ? await readHeld(service, held, asked) : undefined;
   if (found) return found;
 
@@ -71,6 +84,10 @@ function namedQueries({ catalog }: Service, names: readonly string[]): QueryEntr
 async function areRepeatable(service: Service, views: readonly QueryEntry[], presentOnly: boolean): Promise<boolean> {
   const all = new Set(views);
   for (const { uses } of all) for (const parent of namedQueries(service, uses)) all.add(parent);
+  // Its text would now be read against other columns.
+  const isOutdated = ({ result, member }: QueryEntry): boolean =>
+    member?.isPaused === true || !result.plan.sources.every((source) => service.catalog.isPresent(source));
+  if ([...all].some(isOutdated)) return false;
   const isOfTables = ({ result }: QueryEntry): boolean => result.plan.sources.every(isTimeless);
   const asOfNow = presentOnly && views.every(isOfTables);
   return (await Promise.all([...all].map(({ result }) => result.producer?.isRepeatable(asOfNow)))).every(Boolean);

@@ -22,7 +22,7 @@ const PIECES_PER_WRITE = 8;
 /** A query that is between two runs cannot say whether it can be repeated. A new reader waits this long for it. */
 const UNSURE_MILLIS = { longest: 3000, poll: 20 };
 
-interface Start {
+export interface Start {
   /** It reads the changes that follow this time. */
   readonly after: number;
   /** Whether it first gets the rows of that instant. */
@@ -37,10 +37,12 @@ export interface Follower {
   /** For one that outlives a crash: where it is stored, and the time from which it would go on, if it has one yet. */
   readonly durable?: { readonly store: Store; readonly key: Key; savedTime(): number | undefined; checkpoint(): void };
   readonly paces?: boolean;
+  /** The keys of the columns that it reads, if not all. */
+  readonly keys?: readonly string[];
 }
 
-/** Gives a piece by its number, or nothing after the last. */
-export type StartingRows = (piece: number) => Batch | undefined;
+/** Gives a piece by its number, in the form that the result has at `time`, or nothing after the last. */
+export type StartingRows = (piece: number, time: number) => Batch | undefined;
 
 export class Bookmark implements Hold {
   start: Start;
@@ -49,20 +51,26 @@ export class Bookmark implements Hold {
   private rows?: Promise<StartingRows>;
   private scan?: PastRows;
   private hasStoredRows: boolean;
+  private hasOpenedRows: boolean;
   private isReleased = false;
 
   /** A new one must `choose`. One that was made `withQuery` needs no choice, and has none stored. */
   constructor(
-    readonly result: Collection,
+    public result: Collection,
     private readonly follower: Follower,
     withQuery = false,
   ) {
     const { durable } = follower;
     const stored = withQuery ? WHOLE : (durable?.store.get([...durable.key, 'start']) as Start | undefined);
-    const after = result.changes.earliest;
-    this.start = stored ?? { after, hasRows: after > -Infinity && result.plan.kind === 'relation' };
+    const { changes, forms, plan } = result;
+    const isRelation = plan.kind === 'relation';
+    // Before a replacement added a column, nothing is known of it.
+    const complete = follower.keys ? forms.withColumnsSince(follower.keys) : forms.since;
+    const after = Math.max(changes.earliest, complete - Number(!isRelation));
+    this.start = stored ?? { after, hasRows: after > -Infinity && isRelation };
     this.isChosen = stored !== undefined;
     this.hasStoredRows = this.start.hasRows;
+    this.hasOpenedRows = durable?.store.get([...durable.key, 'rows', 'count']) !== undefined;
     this.reached = this.start.after;
     result.changes.holds.add(this);
   }
@@ -91,6 +99,12 @@ export class Bookmark implements Hold {
     return Math.max(this.result.origin.since, hasRows ? after : after + 1);
   }
 
+  /** Whether its reader needs nothing but the log any more, and not the rows or the definition that the query has now. */
+  get isSettled(): boolean {
+    const { start, hasStoredRows, hasOpenedRows, savedTime, result } = this;
+    return savedTime >= result.changes.droppedThrough && (!start.hasRows || !hasStoredRows || hasOpenedRows);
+  }
+
   /** To be stored with its reader. */
   get entries(): [Key, unknown][] {
     const { durable } = this.follower;
@@ -115,6 +129,29 @@ export class Bookmark implements Hold {
     if (!this.isChosen && this.start.after > -Infinity && (await this.isRepeatable()))
       [this.start, this.hasStoredRows] = [WHOLE, false];
     this.isChosen = true;
+  }
+
+  /** For a reader that wants nothing before the query's present instant, apart from the rows of that. */
+  startNow(withRows: boolean): void {
+    const { watermark, changes, plan } = this.result;
+    const after = watermark < Infinity ? watermark - 1 : changes.lastTime;
+    this.start = { after, hasRows: withRows && after > -Infinity && plan.kind === 'relation' };
+    [this.isChosen, this.hasStoredRows, this.reached] = [true, this.start.hasRows, after];
+  }
+
+  /** For a reader that has the state of another, which had come through this time. */
+  startAfter(after: number): void {
+    this.start = { after, hasRows: false };
+    [this.isChosen, this.hasStoredRows, this.reached] = [true, false, after];
+  }
+
+  /** From now on it reads another collection, which has the same changes from its place on. */
+  repoint(result: Collection): void {
+    const { changes, changed } = this.result;
+    changes.holds.delete(this);
+    this.result = result;
+    result.changes.holds.add(this);
+    changed.notify();
   }
 
   moveTo(time: number): void {
@@ -167,11 +204,13 @@ export class Bookmark implements Hold {
   private async openRows(): Promise<StartingRows> {
     const { durable } = this.follower;
     if (!durable) {
-      const pieces = piecesOf(await this.openScan());
-      return () => pieces.next().value;
+      const scan = await this.openScan();
+      const pieces = piecesOf(scan);
+      this.hasOpenedRows = true;
+      return (_, time) => this.converted(pieces.next().value, scan.formTime, time);
     }
     const { store, key } = durable;
-    const keyOf = (piece: number | 'count'): Key => [...key, 'rows', piece];
+    const keyOf = (piece: number | 'count' | 'form'): Key => [...key, 'rows', piece];
     let count = store.get(keyOf('count')) as number | undefined;
     if (count === undefined) {
       const put: [Key, unknown][] = [];
@@ -185,10 +224,16 @@ export class Bookmark implements Hold {
       } finally {
         this.scan?.close();
       }
-      await store.write({ put: [...put, [keyOf('count'), count]] });
+      await store.write({ put: [...put, [keyOf('count'), count], [keyOf('form'), this.scan?.formTime]] });
     }
-    const total = count;
-    return (piece) => (piece < total ? unpackBytes(store.get(keyOf(piece)) as Uint8Array) : undefined);
+    const [total, formTime] = [count, store.get(keyOf('form')) as number];
+    this.hasOpenedRows = true;
+    return (piece, time) =>
+      piece < total ? this.converted(unpackBytes(store.get(keyOf(piece)) as Uint8Array), formTime, time) : undefined;
+  }
+
+  private converted(rows: Batch | undefined, from: number, to: number): Batch | undefined {
+    return rows && this.result.forms.convert(rows, from, to);
   }
 
   private async openScan(): Promise<PastRows> {

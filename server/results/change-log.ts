@@ -7,12 +7,14 @@
  * fast query's changes are dropped before they would be written. Retention drops the oldest, except those that a
  * reader holds. A reader that holds too much loses its hold.
  */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Retention } from '../../planner/logical/catalog.js';
 import { type Batch, bytesOf } from '../../runtime/batch/batch.js';
 import { concat } from '../../runtime/batch/merging.js';
 import { compacted } from '../../runtime/batch/packing.js';
 import { Signal } from '../signal.js';
+import type { Key } from '../storage/store.js';
 import { Turns } from '../turns.js';
 import type { Digester } from './digest.js';
 import type { Piece, StoredChanges } from './stored-changes.js';
@@ -48,6 +50,8 @@ export interface Hold {
   readonly savedTime: number;
   /** The query waits for it, as it has no other purpose. */
   readonly paces: boolean;
+  /** If not, the query cannot be replaced for now. */
+  readonly isSettled?: boolean;
   checkpoint(): void;
 }
 
@@ -58,6 +62,25 @@ interface Kept extends Piece {
   batch?: Batch;
 }
 
+export interface Continuation {
+  readonly put: readonly (readonly [Key, unknown])[];
+  /** The log's figures afterwards. */
+  readonly count: number;
+  readonly digest: number;
+  done(): void;
+}
+
+function pieceOf(batch: Batch, addedAt: number, digest?: number): Piece & { readonly batch: Batch } {
+  return {
+    batch,
+    addedAt,
+    digest,
+    lastTime: batch.lastStart,
+    rows: batch.size,
+    bytes: PIECE_OVERHEAD + bytesOf(batch),
+  };
+}
+
 export class ChangeLog {
   /** The time of the last change that it no longer has. */
   droppedThrough = -Infinity;
@@ -65,6 +88,8 @@ export class ChangeLog {
   count = 0;
   /** That of the rows after the last. */
   digest = 0;
+  /** The digests of earlier instants are those of another definition's rows. */
+  digestsFrom = -Infinity;
   readonly holds = new Set<Hold>();
   /** Told when a hold has moved or gone. */
   readonly moved = new Signal();
@@ -82,7 +107,7 @@ export class ChangeLog {
   constructor(
     private readonly stored: StoredChanges,
     private readonly limits: LogLimits,
-    private readonly digester?: Digester,
+    private digester?: Digester,
   ) {
     this.backlogLimit = limits.readerBacklog ?? BACKLOG_BYTES;
   }
@@ -121,6 +146,11 @@ export class ChangeLog {
     return this.writes.idle;
   }
 
+  /** The time of the last change in the first piece that has any after `time`, or Infinity. */
+  endOfPieceAfter(time: number): number {
+    return this.pieces[this.indexAfter(time)]?.lastTime ?? Infinity;
+  }
+
   bytesAfter(time: number): number {
     return this.bytesEver - (this.pieces[this.indexAfter(time)]?.bytesBefore ?? this.bytesEver);
   }
@@ -128,7 +158,7 @@ export class ChangeLog {
   /** That of the rows at an instant which the query has passed, if it is known. */
   digestAt(time: number): number | undefined {
     const { digester, pieces, droppedThrough } = this;
-    if (!digester || time < droppedThrough) return undefined;
+    if (!digester || time < Math.max(droppedThrough, this.digestsFrom)) return undefined;
     const at = this.indexAfter(time);
     const piece = pieces[at];
     if (!piece) return this.digest;
@@ -163,11 +193,6 @@ export class ChangeLog {
     return batches;
   }
 
-  /** The newest pieces, of about so many bytes. */
-  latest(bytes: number): Batch[] {
-    return this.read(this.timeLeaving(bytes));
-  }
-
   /** Starts with the latest changes of an equal query. Batches never change, so two logs can hold the same ones. */
   copy(twin: ChangeLog): void {
     this.droppedThrough = twin.timeLeaving(UNSTORED_BYTES.many);
@@ -175,6 +200,30 @@ export class ChangeLog {
     this.count = pieces[0]?.rowsBefore ?? twin.count;
     for (const piece of pieces) this.add(piece.batch ?? twin.stored.batchOf(piece), piece.addedAt, piece.digest);
     this.digest = twin.digest;
+  }
+
+  /**
+   * Goes on as another log does after `time`, with `first` for that instant itself. All that it has must have been stored.
+   * It changes only at `done`, which is called once the entries are stored.
+   */
+  continuation(other: ChangeLog, time: number, first: Batch): Continuation {
+    const digestBefore = ({ start }: Batch): number | undefined => other.digestAt(start[0] - 1);
+    const addedAt = Date.now();
+    const pieces = [first, ...other.read(time)].flatMap((batch) =>
+      batch.size > 0 ? pieceOf(batch, addedAt, batch === first ? undefined : digestBefore(batch)) : [],
+    );
+    const { digest, digester } = other;
+    return {
+      put: this.stored.entriesFor(pieces),
+      count: pieces.reduce((sum, { rows }) => sum + rows, this.count),
+      digest,
+      done: () => {
+        for (const piece of pieces) this.push(piece);
+        this.stored.noteStored(pieces);
+        this.sealedThrough = this.storedThrough = this.lastTime;
+        [this.digest, this.digester, this.digestsFrom] = [digest, digester, time];
+      },
+    };
   }
 
   /** `count` changes came before `watermark`. */
@@ -228,14 +277,7 @@ export class ChangeLog {
   }
 
   private add(batch: Batch, addedAt: number, digest?: number): void {
-    this.push({
-      batch,
-      addedAt,
-      digest,
-      lastTime: batch.lastStart,
-      rows: batch.size,
-      bytes: PIECE_OVERHEAD + bytesOf(batch),
-    });
+    this.push(pieceOf(batch, addedAt, digest));
   }
 
   private push(piece: Piece & { readonly batch?: Batch }): void {
@@ -295,7 +337,7 @@ export class ChangeLog {
   }
 
   /** The earliest time after which there are at most so many bytes, beside the newest piece. */
-  private timeLeaving(bytes: number): number {
+  timeLeaving(bytes: number): number {
     const newest = this.pieces.at(-1)?.bytesBefore ?? 0;
     return this.pieces.findLast(({ bytesBefore }) => newest - bytesBefore > bytes)?.lastTime ?? this.droppedThrough;
   }

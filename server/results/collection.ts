@@ -4,6 +4,7 @@
  * Subscribers, sinks, one-off reads and other queries all read this one thing, so they all see the same history. The
  * rows at an earlier instant are the present ones with the later changes undone.
  */
+
 import { isTimeless } from '../../planner/logical/catalog.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { type Batch, NO_ROWS } from '../../runtime/batch/batch.js';
@@ -22,6 +23,7 @@ import type { Store } from '../storage/store.js';
 import { ChangeLog, type LogLimits } from './change-log.js';
 import { CurrentResult, type SavedResult } from './current-result.js';
 import { digesterFor } from './digest.js';
+import { Forms, formOf } from './forms.js';
 import { Frames } from './frames.js';
 import type { Producer } from './producer.js';
 import { RowEncoder } from './row-encoder.js';
@@ -29,6 +31,7 @@ import { shownChanges } from './shown-changes.js';
 import { StoredChanges } from './stored-changes.js';
 
 const EVENTS_IN_SNAPSHOT = 1000;
+const EVENT_BYTES = 4 * 1024 * 1024;
 const CHANGES_PER_MEASURE = 256;
 /** A result spills beyond this share of the memory limit. */
 const RESULT_SHARE = 0.25;
@@ -49,7 +52,7 @@ export interface SavedCollection {
 }
 
 /** How a history began and ended. */
-interface Origin {
+export interface Origin {
   /** The first instant of which anything is known, if the query's own parents had lost what came before. */
   readonly since: number;
   /** The times of the query's first input row and, once there will be no more, its last. */
@@ -60,6 +63,18 @@ interface Origin {
   /** Whether it began as a patient query, and its watermark when that first changed. */
   readonly wasPatient?: boolean;
   readonly switchedAt?: number;
+  /** Its sources' time has been moved on for a replacement, so that rows may have been late which in another run are not. */
+  readonly wasPushed?: true;
+  /** For each source, the sum of the offsets at which the query began, if its present run began elsewhere. */
+  readonly firstOffsets?: readonly (number | undefined)[];
+}
+
+export interface CollectionOptions {
+  /** Otherwise it is only a log. */
+  readonly keepsRows?: boolean;
+  /** Under which its changes are stored, if not its own. */
+  readonly logId?: string;
+  readonly forms?: Forms;
 }
 
 /** JSON has no infinities. The end of time is the last instant that a date can have. */
@@ -68,8 +83,10 @@ export function publicTime(time: number): number | null {
 }
 
 export class Collection {
-  readonly encoder: RowEncoder;
-  readonly rows: CurrentResult;
+  /** These three and the plan change when the query is replaced. */
+  encoder: RowEncoder;
+  rows: CurrentResult;
+  forms: Forms;
   readonly changes: ChangeLog;
   readonly frames: Frames;
   readonly changed = new Signal();
@@ -90,23 +107,26 @@ export class Collection {
   lastWatched = Date.now();
   /** After a restart, the rest means nothing until this resolves. */
   restored: Promise<void> = Promise.resolve();
+  private readonly keepsRows: boolean;
   private nextMeasure = 0;
-  private withheld?: (() => unknown)[];
+  /** The changes and watermarks that have come while it is withheld. */
+  private withheld?: (Batch | number)[];
 
-  /** `plan` is the query's first. Unless it `keepsRows`, it is only a log. */
+  /** `plan` is the first of the query's present definition. */
   constructor(
     readonly id: string,
-    readonly name: string,
-    readonly plan: PhysicalPlan,
+    public name: string,
+    public plan: PhysicalPlan,
     private readonly settings: ResultSettings,
-    private readonly keepsRows = true,
+    { keepsRows = true, logId = id, forms = new Forms(formOf(plan)) }: CollectionOptions = {},
   ) {
+    [this.keepsRows, this.forms] = [keepsRows, forms];
     // A query over tables alone has its rows from the beginning of time.
     this.origin = { since: -Infinity, firstRow: plan.sources.every(isTimeless) ? 0 : Infinity, isOneRun: true };
     this.encoder = new RowEncoder(plan.columns);
     this.rows = new CurrentResult(plan, EVENTS_IN_SNAPSHOT, plan.partitions);
-    this.changes = new ChangeLog(new StoredChanges(settings.store, id), settings, digesterFor(plan));
-    this.frames = new Frames(plan, this.changes, this.encoder);
+    this.changes = new ChangeLog(new StoredChanges(settings.store, logId), settings, digesterFor(plan));
+    this.frames = new Frames(this.changes, () => this.forms);
   }
 
   /** The instant that its rows are of, or null before its first. */
@@ -128,6 +148,13 @@ export class Collection {
     return this.time === null ? NO_ROWS : this.rows.rows();
   }
 
+  /** As the log does, but with the columns that it has now. */
+  read(time: number, until?: number, mostBytes?: number): Batch[] {
+    const { changes, forms } = this;
+    const pieces = changes.read(time, until, mostBytes);
+    return time < forms.since ? pieces.map((piece) => forms.pieceAt(piece)) : pieces;
+  }
+
   /** Gives whether it is back where it was before a restart. */
   async catchUp(millis: number): Promise<boolean> {
     await this.restored;
@@ -143,7 +170,7 @@ export class Collection {
 
   /** Leaves out what a replay gives again. Gives a promise if the query should wait. Throws if the rows outgrow their memory. */
   publish(given: Batch): Promise<unknown> | undefined {
-    if (this.withheld?.push(() => this.publish(given))) return undefined;
+    if (this.withheld?.push(given)) return undefined;
     const fresh = given.since(this.watermark);
     if (fresh.size === 0) return undefined;
     const { plan, origin } = this;
@@ -157,11 +184,12 @@ export class Collection {
       this.watermark = batch.lastStart;
     }
     this.advance(fresh.lastStart + 1);
+    this.measure(fresh.size);
     return this.changes.congestion;
   }
 
   advance(watermark: number): void {
-    if (watermark <= this.watermark || this.withheld?.push(() => this.advance(watermark))) return;
+    if (watermark <= this.watermark || this.withheld?.push(watermark)) return;
     this.logFirstInstant(watermark);
     this.watermark = watermark;
     this.changed.notify();
@@ -180,10 +208,22 @@ export class Collection {
     const { withheld = [] } = this;
     this.withheld = undefined;
     try {
-      if (!isSuperseded) for (const step of withheld) step();
+      for (const each of isSuperseded ? [] : withheld)
+        if (typeof each === 'number') this.advance(each);
+        else this.publish(each);
     } catch (error) {
       this.fail(failureOf(error));
     }
+  }
+
+  /** Goes on as the result of another definition, once its own log has that one's changes. Both are withheld. */
+  adopt(other: Collection, forms: Forms, origin: Origin): void {
+    [this.plan, this.encoder, this.rows] = [other.plan, other.encoder, other.rows];
+    [this.forms, this.origin, this.watermark] = [forms, origin, other.watermark];
+    [this.failure, this.formerWatermark, this.withheld] = [undefined, -Infinity, other.withheld];
+    if (this.plan.kind === 'events') this.showLatestEvents();
+    this.release(false);
+    this.changed.notify();
   }
 
   /** Starts with what an equal query has published. */
@@ -250,10 +290,20 @@ export class Collection {
     return this.plan.keepsUnshown ? batch : shownChanges(this.plan, batch);
   }
 
+  /** Those that it has published, and not those that a new definition would have. */
+  showLatestEvents(): void {
+    this.rows = new CurrentResult(this.plan, EVENTS_IN_SNAPSHOT);
+    for (const batch of this.read(this.changes.timeLeaving(EVENT_BYTES))) this.rows.apply(batch);
+  }
+
   private apply(batch: Batch): void {
+    if (this.keepsRows) this.rows.apply(batch);
+  }
+
+  /** Last, so that the rows and the log agree even if it throws. */
+  private measure(changes: number): void {
     const { rows } = this;
-    if (this.keepsRows) rows.apply(batch);
-    this.nextMeasure -= batch.size;
+    this.nextMeasure -= changes;
     if (this.nextMeasure > 0) return;
     this.nextMeasure = CHANGES_PER_MEASURE;
     this.fit(rows.arrays, rows.bytes);

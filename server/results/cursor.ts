@@ -40,7 +40,6 @@ export class Cursor {
   private digest?: number;
   /** It goes on from a checkpoint, and has yet to see that the query has come the same way. */
   private isUnchecked: boolean;
-  private readonly result: Collection;
   private recomputing?: Recomputing;
   private isClosed = false;
 
@@ -49,11 +48,14 @@ export class Cursor {
     from?: CursorState,
   ) {
     const { after, hasRows } = bookmark.start;
-    this.result = bookmark.result;
     this.through = from?.through ?? (hasRows ? -Infinity : after);
     this.piece = from?.piece ?? 0;
     this.digest = from?.digest;
     this.isUnchecked = this.digest !== undefined;
+  }
+
+  private get result(): Collection {
+    return this.bookmark.result;
   }
 
   get state(): CursorState {
@@ -82,7 +84,10 @@ export class Cursor {
     return this.isStarting ? watermark > this.bookmark.start.after : this.through < Math.min(watermark, until) - 1;
   }
 
-  /** Changes before `until`, of about `mostBytes`. Apart from the starting rows, they are whole instants. */
+  /**
+   * Changes before `until`, of about `mostBytes`. Apart from the starting rows, which have the present form, they are whole
+   * instants as the log has them.
+   */
   async read(until: number, mostBytes: number): Promise<Batch[]> {
     const { result } = this;
     if (this.isUnchecked && result.watermark > this.through) {
@@ -112,7 +117,7 @@ export class Cursor {
   private async next(until: number, mostBytes: number): Promise<Batch[]> {
     const { result, bookmark } = this;
     if (this.isStarting) {
-      const batch = (await bookmark.startingRows())(this.piece++);
+      const batch = (await bookmark.startingRows())(this.piece++, Infinity);
       if (!batch) this.skipStart();
       return batch ? [batch] : [];
     }

@@ -1,7 +1,8 @@
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import { type Batch, bytesOf } from '../../runtime/batch/batch.js';
+import type { Form } from '../catalog/definitions.js';
 import type { ChangeLog } from './change-log.js';
-import type { RowEncoder } from './row-encoder.js';
+import type { Forms } from './forms.js';
+import { RowEncoder } from './row-encoder.js';
 import { shownChanges } from './shown-changes.js';
 
 const CHANGES_PER_FRAME = 2000;
@@ -15,17 +16,18 @@ const PIECES_CACHED = 16;
 export class Frames {
   private readonly cached = new Map<Batch, readonly Buffer[]>();
 
+  private readonly encoders = new WeakMap<Form, RowEncoder>();
+
   constructor(
-    private readonly plan: PhysicalPlan,
     private readonly changes: ChangeLog,
-    private readonly encoder: RowEncoder,
+    private readonly forms: () => Forms,
   ) {}
 
   /** Those of the next piece that has any changes after `time`, and the time of its last. */
   after(time: number): { frames: readonly Buffer[]; through: number } {
     const { cached } = this;
     const [batch] = this.changes.read(time, Infinity, 1);
-    const frames = cached.get(batch) ?? this.encode(shownChanges(this.plan, batch));
+    const frames = cached.get(batch) ?? this.encode(batch);
     cached.set(batch, frames);
     if (cached.size > PIECES_CACHED) cached.delete(cached.keys().next().value as Batch);
     return { frames, through: batch.lastStart };
@@ -36,12 +38,17 @@ export class Frames {
     this.cached.clear();
   }
 
-  private encode(batch: Batch): Buffer[] {
+  private encode(piece: Batch): Buffer[] {
+    const [forms, time] = [this.forms(), piece.start[0]];
+    const form = forms.at(time);
+    const batch = shownChanges(form, forms.pieceAt(piece, time));
+    const encoder = this.encoders.get(form) ?? new RowEncoder(form.columns);
+    this.encoders.set(form, encoder);
     const frames: Buffer[] = [];
     const most = Math.min(LARGEST_FRAME, Math.ceil((FRAME_BYTES * batch.size) / bytesOf(batch)));
     for (let from = 0, to = 0; from < batch.size; from = to) {
       to = Math.min(from + most, batch.countThrough(batch.start[Math.min(from + CHANGES_PER_FRAME, batch.size) - 1]));
-      frames.push(Buffer.from(`{"type":"changes","changes":[${this.encoder.changes(batch.slice(from, to))}]}`));
+      frames.push(Buffer.from(`{"type":"changes","changes":[${encoder.changes(batch.slice(from, to))}]}`));
     }
     return frames;
   }

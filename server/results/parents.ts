@@ -1,5 +1,6 @@
 import { looksBackOn } from '../../planner/migration/lookback.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import { keysReadBy } from '../../planner/physical/properties.js';
 import type { Position, Reader } from '../../runtime/connectors/reader.js';
 import { isReadAsTimeless } from '../../runtime/intake/timeless.js';
 import type { RunOptions } from '../../runtime/messages/messages.js';
@@ -29,12 +30,20 @@ export class Parents {
   ) {
     for (const [index, source] of plan.sources.entries()) {
       const parent = host.resultOf(source);
-      if (parent) this.bookmarks.set(source, new Bookmark(parent, followerOf(parent, index)));
+      if (!parent) continue;
+      this.bookmarks.set(
+        source,
+        new Bookmark(parent, { ...followerOf(parent, index), keys: keysReadBy(plan, source) }),
+      );
     }
   }
 
   get all(): Bookmark[] {
     return [...this.bookmarks.values()];
+  }
+
+  of(source: Source): Bookmark | undefined {
+    return this.bookmarks.get(source);
   }
 
   /** The first instant for which the plan has all its input. */
@@ -52,17 +61,23 @@ export class Parents {
   opener({ bounded, stopAfter }: RunOptions): OpenReader {
     const { bookmarks, plan } = this;
     const timed = this.timed.map(([, { result }]) => result);
-    const tables = this.all.map(({ result }) => result).filter((result) => !timed.includes(result));
-    const rounds = new Rounds(tables);
+    const untimed = this.all.filter(({ result }) => !timed.includes(result));
+    const [tables, rounds] = [untimed.map(({ result }) => result), new Rounds(untimed)];
     const ends = this.choose().then(() =>
       bounded ? Promise.all([commonEnd(timed, stopAfter === undefined), commonEnd(tables, true)]) : [],
     );
     return (source, columns, from) => {
       const bookmark = bookmarks.get(source);
       if (!bookmark) return undefined;
-      const isTable = tables.includes(bookmark.result);
+      const isTable = untimed.includes(bookmark);
       const ready = ends.then((both) => both[Number(isTable)]);
-      const reading = { columns, ready, rounds: isTable ? rounds : undefined, hasPeers: plan.sources.length > 1 };
+      const reading = {
+        source,
+        columns,
+        ready,
+        rounds: isTable ? rounds : undefined,
+        hasPeers: plan.sources.length > 1,
+      };
       return new ResultReader(bookmark, reading, from as Position<CursorState> | undefined);
     };
   }

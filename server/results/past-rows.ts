@@ -4,6 +4,7 @@ import { layoutOf } from '../../runtime/batch/column.js';
 import { RowBag } from '../../runtime/state/row-bag.js';
 import { NONE } from '../../runtime/state/vectors.js';
 import type { Collection } from './collection.js';
+import { loggedTypes } from './forms.js';
 import { PinnedScan, type Scan } from './windows/scans.js';
 
 const BYTES_PER_STEP = 1024 * 1024;
@@ -18,8 +19,7 @@ export class LaterChanges {
     private readonly result: Collection,
     private through: number,
   ) {
-    const { columns, unshown, keepsUnshown } = result.plan;
-    const types = [...columns.map(({ type }) => type), ...(keepsUnshown ? unshown : [])];
+    const types = loggedTypes(result.plan);
     this.columns = [...types.keys()];
     this.bag = new RowBag(layoutOf(types));
   }
@@ -27,9 +27,10 @@ export class LaterChanges {
   /** Takes in about so many bytes of the log, and gives whether that brought it to the end. */
   extend(mostBytes = Infinity): boolean {
     const { result, bag } = this;
-    for (const { size, columns, weight, lastStart } of result.changes.read(this.through, Infinity, mostBytes)) {
+    for (const piece of result.changes.read(this.through, Infinity, mostBytes)) {
+      const { size, columns, weight } = result.forms.pieceAt(piece);
       for (let row = 0; row < size; row++) bag.add(columns, row, weight[row]);
-      this.through = lastStart;
+      this.through = piece.lastStart;
     }
     result.fit([bag]);
     return this.through >= result.changes.lastTime;
@@ -63,14 +64,22 @@ export class PastRows implements Iterable<Batch> {
     private readonly scan: Scan,
     private readonly later: LaterChanges,
     private readonly time: number,
+    /** An instant at which the result had the form that these rows have. */
+    readonly formTime: number,
   ) {}
 
   /** The caller must hold the log from `time`. Gives nothing if that hold is lost. */
   static async open(result: Collection, time: number): Promise<PastRows | undefined> {
+    const { forms } = result;
     const later = new LaterChanges(result, time);
     const isHeld = (): boolean => result.changes.droppedThrough <= time;
-    while (isHeld() && !later.extend(BYTES_PER_STEP)) await setImmediate();
-    return isHeld() ? new PastRows(result.rows.pin(later.columns), later, time) : undefined;
+    while (isHeld() && !later.extend(BYTES_PER_STEP)) {
+      await setImmediate();
+      if (result.forms !== forms) return PastRows.open(result, time);
+    }
+    return isHeld()
+      ? new PastRows(result.rows.pin(later.columns), later, time, Math.max(time, forms.since))
+      : undefined;
   }
 
   /** Only once. No batch is empty. */

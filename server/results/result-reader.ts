@@ -1,3 +1,5 @@
+import { columnKeysOf } from '../../planner/logical/column-keys.js';
+import type { Source, SqlType } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { constant } from '../../runtime/batch/batch.js';
 import { NumberColumn, pick } from '../../runtime/batch/column.js';
@@ -6,6 +8,7 @@ import { type Delivery, NO_NEWS, POLL_MILLIS, type Position, type Reader } from 
 import type { Bookmark } from './bookmark.js';
 import type { Collection } from './collection.js';
 import { Cursor, type CursorState } from './cursor.js';
+import { type Forms, withColumnsAt } from './forms.js';
 import { ParentFailure } from './parent-failure.js';
 import type { Activity } from './producer.js';
 import type { Rounds } from './rounds.js';
@@ -13,6 +16,8 @@ import type { Rounds } from './rounds.js';
 const BYTES_PER_READ = 512 * 1024;
 
 export interface Reading {
+  /** The version of the named query that it reads, and which columns of that. */
+  readonly source: Source;
   readonly columns: readonly number[];
   /** Resolves once the bookmark has its start. For a read that ends, it gives the watermark at which it does. */
   readonly ready: Promise<number | undefined>;
@@ -24,10 +29,11 @@ export interface Reading {
 
 /** Gives a run the changes of a named query. A change's offset is its time, which a replay cannot alter. */
 export class ResultReader implements Reader {
-  private readonly result: Collection;
   private readonly openedAt = Date.now();
   private cursor?: Cursor;
   private end?: number;
+  /** Where its columns are, while the result has these forms. */
+  private picked?: { readonly forms: Forms; readonly positions: number[]; readonly types: SqlType[] };
   private activity?: Activity;
   private askedAt = -Infinity;
   /** The watermark from which it has caught up, once that is known. */
@@ -37,8 +43,10 @@ export class ResultReader implements Reader {
     private readonly bookmark: Bookmark,
     private readonly reading: Reading,
     private readonly from?: Position<CursorState>,
-  ) {
-    this.result = bookmark.result;
+  ) {}
+
+  private get result(): Collection {
+    return this.bookmark.result;
   }
 
   async read(): Promise<Delivery> {
@@ -58,7 +66,11 @@ export class ResultReader implements Reader {
       if (result.failure) throw new ParentFailure(result);
       await (reading.rounds && result.watermark > limit() ? reading.rounds.begun : result.changed).wait(POLL_MILLIS);
     }
-    const batches = await cursor.read(limit(), BYTES_PER_READ);
+    const [read, { isStarting }] = [this.result, cursor];
+    const pieces = await cursor.read(limit(), BYTES_PER_READ);
+    const batches = pieces
+      .map((piece) => (isStarting ? piece : read.forms.pieceAt(piece)))
+      .filter(({ size }) => size > 0);
     bookmark.moveTo(cursor.reach);
     if (end === undefined) this.watch();
     const { activity, present } = this;
@@ -68,7 +80,7 @@ export class ResultReader implements Reader {
     const silent =
       activity?.isSilent === true && activity.watermark === result.watermark && !cursor.hasNews() && !cursor.isStarting;
     return {
-      batches: batches.length > 0 ? [this.admitted(batches)] : [],
+      batches: batches.length > 0 ? [this.admitted(batches, read)] : [],
       rejects: [],
       position: positionOf(cursor),
       watermark,
@@ -106,8 +118,14 @@ export class ResultReader implements Reader {
     });
   }
 
-  private admitted(batches: readonly Batch[]): Batch {
-    const batch = concat(batches.map((each) => each.withColumns(pick(each.columns, this.reading.columns))));
+  private admitted(batches: readonly Batch[], { forms }: Collection): Batch {
+    const { source, columns } = this.reading;
+    if (this.picked?.forms !== forms) {
+      const positions = pick(columnKeysOf(source), columns).map((key) => forms.present.keys.indexOf(key));
+      this.picked = { forms, positions, types: pick(source.columns, columns).map(({ type }) => type) };
+    }
+    const { positions, types } = this.picked;
+    const batch = concat(batches.map((each) => withColumnsAt(each, positions, types)));
     const [time, zero] = [batch.start, constant(batch.size, 0)].map((values) => new NumberColumn(values));
     return batch.withTimes(batch.start, 'instant').withColumns([...batch.columns, time, zero, time, zero]);
   }

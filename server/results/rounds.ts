@@ -1,5 +1,5 @@
 import { Signal } from '../signal.js';
-import type { Collection } from './collection.js';
+import type { Bookmark } from './bookmark.js';
 import type { Cursor } from './cursor.js';
 
 /**
@@ -10,22 +10,23 @@ import type { Cursor } from './cursor.js';
 export class Rounds {
   readonly begun = new Signal();
   /** Those whose run has taken all of this round, and asks for more. */
-  private readonly done = new Set<Collection>();
+  private readonly done = new Set<Bookmark>();
   /** A restored run does not open one that it had read to its end. */
-  private readonly opened = new Set<Collection>();
+  private readonly opened = new Set<Bookmark>();
   private limit = -Infinity;
 
-  constructor(private readonly results: readonly Collection[]) {}
+  constructor(private readonly bookmarks: readonly Bookmark[]) {}
 
-  limitFor({ watermark, isStarting, bookmark: { result } }: Cursor): number {
-    const { results, opened, done } = this;
-    opened.add(result);
+  limitFor({ watermark, isStarting, bookmark }: Cursor): number {
+    const { bookmarks, opened, done } = this;
+    opened.add(bookmark);
     // A checkpoint may have been taken in the middle of a round.
     if (watermark > this.limit) this.begin(watermark);
-    if (!isStarting && watermark >= this.limit) done.add(result);
-    const next = Math.min(...results.map((each) => each.watermark));
-    const isThere = (each: Collection): boolean => done.has(each) || (!opened.has(each) && each.watermark === Infinity);
-    if (next > this.limit && results.every(isThere)) this.begin(next);
+    if (!isStarting && watermark >= this.limit) done.add(bookmark);
+    const next = Math.min(...bookmarks.map(({ result }) => result.watermark));
+    const isThere = (each: Bookmark): boolean =>
+      done.has(each) || (!opened.has(each) && each.result.watermark === Infinity);
+    if (next > this.limit && bookmarks.every(isThere)) this.begin(next);
     return this.limit;
   }
 

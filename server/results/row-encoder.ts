@@ -14,7 +14,7 @@ export function describeColumns(columns: readonly ResultColumn[]): { name: strin
 }
 
 /** Its `orderBy` stops at the first key that is not a column of the result. */
-export function schemaOf({ kind, columns, orderBy }: PhysicalPlan): Schema {
+export function schemaOf({ kind, columns, orderBy }: Pick<PhysicalPlan, 'kind' | 'columns' | 'orderBy'>): Schema {
   const unshown = orderBy.findIndex(({ column }) => column >= columns.length);
   const keys = orderBy
     .slice(0, unshown < 0 ? undefined : unshown)

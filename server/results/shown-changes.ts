@@ -6,11 +6,13 @@ import { withoutTies } from '../../runtime/batch/row-code.js';
 import { type Sorter, type Sorting, sorting } from '../../runtime/batch/sorting.js';
 import { netInstants } from '../../runtime/operators/net.js';
 
+type Shown = Pick<PhysicalPlan, 'columns' | 'unshown' | 'orderBy'>;
+
 /** Drops the columns that users do not see. Rows that differed only there are netted again. */
-export function shownChanges(plan: PhysicalPlan, given: Batch): Batch {
-  const { length } = plan.columns;
+export function shownChanges(form: Shown, given: Batch): Batch {
+  const { length } = form.columns;
   if (given.columns.length <= length) return given;
-  const { ordered, byValue, width } = ordersOf(plan);
+  const { ordered, byValue, width } = ordersOf(form);
   const batch = narrowed(given, width);
   const isInOrder = given.columns.length <= width || isNetted(batch, ordered(batch.columns));
   const netted = isInOrder ? batch : netInstants(batch, ordered);
@@ -24,11 +26,11 @@ interface Orders {
   readonly byValue: Sorting;
 }
 
-const orders = new WeakMap<PhysicalPlan, Orders>();
+const orders = new WeakMap<Shown, Orders>();
 
-function ordersOf(plan: PhysicalPlan): Orders {
-  const { columns, unshown, orderBy } = plan;
-  const known = orders.get(plan);
+function ordersOf(form: Shown): Orders {
+  const { columns, unshown, orderBy } = form;
+  const known = orders.get(form);
   if (known) return known;
   const width = Math.max(columns.length, ...orderBy.map(({ column }) => column + 1));
   const layout = layoutOf([...columns.map(({ type }) => type), ...unshown].slice(0, width));
@@ -38,7 +40,7 @@ function ordersOf(plan: PhysicalPlan): Orders {
     ordered: sorting(layout, withoutTies(layout, orderBy)),
     byValue: sorting(shown, withoutTies(shown, [])),
   };
-  orders.set(plan, own);
+  orders.set(form, own);
   return own;
 }
 

@@ -46,20 +46,30 @@ export class StoredChanges {
     return this.times[0] <= time;
   }
 
+  /** For pieces that are to be stored together with something else. `noteStored` is called once they are. */
+  entriesFor(fresh: readonly (Piece & { readonly batch?: Batch })[]): [Key, unknown][] {
+    return fresh.flatMap(({ lastTime, rows, bytes, addedAt, digest, batch }): [Key, unknown][] => [
+      [keyOf(this.id, 'pieces', lastTime), { lastTime, rows, bytes, addedAt, digest }],
+      [keyOf(this.id, 'changes', lastTime), { batch: packedBytes(batch as Batch) }],
+    ]);
+  }
+
+  noteStored(fresh: readonly Piece[]): void {
+    this.times = [...this.times, ...fresh.map(({ lastTime }) => lastTime)];
+  }
+
   /** `fresh` follow those that it has, or else `droppedThrough`. */
   async write(fresh: readonly (Piece & { readonly batch?: Batch })[], droppedThrough: number): Promise<void> {
     const { id, times, outdated } = this;
     if (fresh.length + outdated.length === 0 && droppedThrough === this.droppedThrough) return;
-    const put = fresh.flatMap(({ lastTime, rows, bytes, addedAt, digest, batch }): [Key, unknown][] => [
-      [keyOf(id, 'pieces', lastTime), { lastTime, rows, bytes, addedAt, digest }],
-      [keyOf(id, 'changes', lastTime), { batch: packedBytes(batch as Batch) }],
-    ]);
+    const put = this.entriesFor(fresh);
     const gone = [...times.filter((time) => time <= droppedThrough), ...outdated];
     await this.store.write({
       erase: gone.flatMap((time) => [keyOf(id, 'pieces', time), keyOf(id, 'changes', time)]),
       put: [...put, [keyOf(id, 'dropped'), droppedThrough]],
     });
-    this.times = [...times.filter((time) => time > droppedThrough), ...fresh.map(({ lastTime }) => lastTime)];
+    this.times = this.times.filter((time) => time > droppedThrough);
+    this.noteStored(fresh);
     [this.outdated, this.droppedThrough] = [[], droppedThrough];
   }
 }

@@ -93,10 +93,10 @@ export class QueryRun {
         },
         rejected: (source, rejects, count, where) => {
           const entry = source && host.entryOf(source);
-          if (entry?.log) completeFromLog(entry.source, entry.log, rejects);
+          if (entry?.log) completeFromLog(source as Source, entry.log, rejects);
           else if (entry) {
             const added = entry.rejects.addUnlessSeen(rejects).filter(({ isPartial }) => isPartial);
-            if (added.length > 0) entry.rejects.awaitValues(completeFromTopic(entry.source, host.options, added));
+            if (added.length > 0) entry.rejects.awaitValues(completeFromTopic(source as Source, host.options, added));
             return;
           }
           this.rejects.add(rejects, count);
@@ -119,7 +119,7 @@ export class QueryRun {
         openLog: (source, decoded, from) =>
           consumer.readers?.get(source) ??
           openParent(source, decoded, from) ??
-          host.entryOf(source)?.log?.reader(decoded, options.bounded === true, from) ??
+          host.entryOf(source)?.log?.reader(source, decoded, options.bounded === true, from) ??
           (host.options.pipe as Pipe).reader(source, decoded),
         record: async (decisions) => journal?.record(decisions),
       },

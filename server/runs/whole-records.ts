@@ -35,7 +35,7 @@ export function completeFromLog(source: Source, { entries }: EmbeddedLog, reject
     const { offset = 0, isPartial } = reject;
     const rowIn = (own?: Batch): number => (own ? offset - factOf(own, 'offset')[0] : -1);
     if (!isPartial) continue;
-    if (rowIn(batch) < 0 || rowIn(batch) >= (batch?.size ?? 0)) batch = entries.batchWith(offset);
+    if (rowIn(batch) < 0 || rowIn(batch) >= (batch?.size ?? 0)) batch = entries.batchWith(offset, source);
     if (batch) complete(reject, describeRow(source, [...source.columns.keys()], batch.columns, rowIn(batch)));
   }
 }
@@ -43,20 +43,26 @@ export function completeFromLog(source: Source, { entries }: EmbeddedLog, reject
 /** A named query's row is known by when it was given, and by its own time. Those that are alike in both are in order. */
 export function completeFromResult(
   source: Source,
-  { changes }: Collection,
+  result: Collection,
   rows: readonly { readonly reject: Reject; readonly time: number }[],
 ): void {
   const column = source.connector.kind === 'result' ? source.connector.arrival.time : undefined;
   const found = new Map<string, string[]>();
   for (const { reject, time } of rows) {
     const { offset: start = 0, isPartial } = reject;
-    if (!isPartial || column === undefined || start <= changes.droppedThrough) continue;
+    if (!isPartial || column === undefined || start <= result.changes.droppedThrough) continue;
     const key = `${start} ${time}`;
     const recordsIn = ({ size, columns }: Batch): string[] =>
       [...Array(size).keys()]
         .filter((row) => (columns[column] as NumberColumn).values[row] === time)
         .map((row) => describeRow(source, [...source.columns.keys()], columns, row));
-    if (!found.has(key)) found.set(key, changes.read(start - 1, start + 1, MOST_BYTES).flatMap(recordsIn));
+    if (!found.has(key))
+      found.set(
+        key,
+        result
+          .read(start - 1, start + 1, MOST_BYTES)
+          .flatMap((batch) => recordsIn(result.forms.asVersion(batch, source))),
+      );
     complete(reject, found.get(key)?.shift());
   }
 }

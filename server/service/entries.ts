@@ -1,7 +1,7 @@
 import type { Failure } from '../../runtime/query-failure.js';
 import type { Catalog, QueryRecord, SourceEntry } from '../catalog/catalog.js';
 import type { RejectList } from '../catalog/reject-list.js';
-import type { Rejects } from '../client/types.js';
+import type { Rejects, ReplacementStatus } from '../client/types.js';
 import type { Member } from '../graphs/member.js';
 import type { Bookmark } from '../results/bookmark.js';
 import type { Collection } from '../results/collection.js';
@@ -10,10 +10,12 @@ import type { Sink } from '../sinks/sink.js';
 export interface QueryEntry extends QueryRecord {
   /** For a sink on a named query, that query's. */
   readonly result: Collection;
-  readonly rejects: RejectList;
+  rejects: RejectList;
   /** Not there for a sink on a named query, nor for a query that is not run. */
-  readonly member?: Member;
-  readonly sink?: Sink;
+  member?: Member;
+  sink?: Sink;
+  /** While a new definition is being warmed beside it. */
+  replacement?: { status(): Promise<ReplacementStatus>; callOff(): void };
   /** For one that cannot be started: they hold the changes that it will need at a start at which it can. */
   readonly bookmarks?: readonly Bookmark[];
 }

@@ -14,6 +14,7 @@ const WARNING_SHARE = 1 / 8;
 
 export interface StatusHost extends ResultHost {
   readonly catalog: Entries;
+  readonly scriptProblem?: string;
 }
 
 export function sinceOf({ sink, result }: QueryEntry): number | undefined {
@@ -45,6 +46,7 @@ export function historyWarnings(host: StatusHost, entry: QueryEntry): string[] {
   return [
     ...lacking(host, entry),
     ...copying(host, entry),
+    ...warningsOfChanges(host, entry),
     ...(member
       ? [...warningsOfTables(host, result.plan), ...warningsOfStandstill(host, result.plan, result.watermark - 1)]
       : []),
@@ -57,8 +59,22 @@ export function historyWarnings(host: StatusHost, entry: QueryEntry): string[] {
 /** A sink of events is there to have them all. */
 function lacking(host: ResultHost, { member, sink, result }: QueryEntry): readonly string[] {
   const since = sink?.bookmark.since ?? -Infinity;
-  if (since === -Infinity || result.plan.kind === 'relation') return warningsOfResult(host, result);
+  if (since === -Infinity || result.plan.kind === 'relation' || sink?.definition.start !== 'earliest')
+    return warningsOfResult(host, result);
   return member ? warningsSince(host, result.plan, since, true) : [lostHistory([result.name], since)];
+}
+
+/** Of it, and of the named queries behind it. */
+export function warningsOfChanges({ catalog }: StatusHost, entry: QueryEntry, isReader = false): string[] {
+  const all = new Set([entry]);
+  for (const { uses } of all)
+    for (const parent of uses.map((name) => catalog.get(name))) if (parent?.kind === 'query') all.add(parent);
+  return [...all].flatMap(({ name, definition: { replaced, paused }, result }) => [
+    ...(replaced?.lacks && result.watermark <= (replaced.lacks.until ?? Infinity)
+      ? [`${name} was replaced with history = 'partial', and lacks ${replaced.lacks.what}.`]
+      : []),
+    ...(paused && (isReader || name !== entry.name) ? [`${name} is paused, so nothing new comes from it.`] : []),
+  ]);
 }
 
 function copying({ catalog }: StatusHost, { definition, uses }: QueryEntry): string[] {

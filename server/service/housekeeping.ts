@@ -1,5 +1,5 @@
 /** What the service does every few seconds, apart from reviewing its queries' needs. */
-import type { Retention } from '../../planner/logical/catalog.js';
+import type { Retention, Source } from '../../planner/logical/catalog.js';
 import type { Failure } from '../../runtime/query-failure.js';
 import type { Graphs } from '../graphs/graphs.js';
 import type { Bookmark } from '../results/bookmark.js';
@@ -11,9 +11,10 @@ export async function trimLogs(catalog: Entries, graphs: Graphs, defaults: Reten
     if (source.connector.kind !== 'embedded' || source.kind === 'table') continue;
     const { millis = defaults.millis, bytes = defaults.bytes } = source.connector.retention;
     if (millis === undefined && bytes === undefined) continue;
+    const isIt = ({ name, connector }: Source): boolean => name === source.name && connector.kind === 'embedded';
     const needed = (): number =>
       graphs.all.reduce((least, { supervisor: { plan, failure, checkpointer } }) => {
-        const index = failure ? -1 : plan.sources.indexOf(source);
+        const index = failure ? -1 : plan.sources.findIndex(isIt);
         return index < 0 ? least : Math.min(least, checkpointer?.checkpoints.placeNeeded(index) ?? 0);
       }, Infinity);
     await log?.trim({ millis, bytes }, needed);
@@ -32,6 +33,7 @@ export async function trimResults(catalog: Entries, graphs: Graphs): Promise<voi
   for (const { parents, supervisor } of graphs.all)
     for (const bookmark of supervisor.isOver ? [] : parents.all)
       await tend(bookmark, (loss) => supervisor.run?.stop(loss));
+  for (const graph of graphs.all) await graph.dropBridge();
   for (const { sink } of catalog.queries)
     if (sink && !sink.isOver) await tend(sink.bookmark, (loss) => sink.giveUp(loss));
 }

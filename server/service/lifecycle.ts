@@ -1,31 +1,31 @@
 /** How a continuous query or a sink is added, restored after a restart, and dropped. */
 
 import { randomBytes } from 'node:crypto';
-import { defineSink, type SinkDefinition, type SinkInput } from '../../planner/logical/define-sink.js';
+import type { SinkDefinition, SinkInput } from '../../planner/logical/define-sink.js';
 import type { Settings } from '../../planner/logical/settings.js';
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
+import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import type { PlannedQuery } from '../../planner/plan-query.js';
+import { parseScript } from '../../planner/sql/statements.js';
 import type { Query, StatementOf } from '../../planner/sql/syntax.js';
 import { freeSoon } from '../../runtime/memory/collect.js';
 import { sizeOf } from '../../runtime/memory/durable.js';
 import type { Failure } from '../../runtime/query-failure.js';
 import { checkMethod } from '../adaptation/refusals.js';
-import { bindSubject, type Subject } from '../adaptation/replanning.js';
+import { bindSubject } from '../adaptation/replanning.js';
 import { firstTuning } from '../adaptation/tuner.js';
 import type { QueryDefinition } from '../catalog/definitions.js';
 import { RejectList } from '../catalog/reject-list.js';
 import { DROPPED_QUERY } from '../graphs/graphs.js';
-import { Member } from '../graphs/member.js';
 import { loadPlan, planEntry } from '../graphs/stored-plan.js';
 import { Bookmark } from '../results/bookmark.js';
 import { Collection, publicTime } from '../results/collection.js';
 import { Sink } from '../sinks/sink.js';
-import { keyOf } from '../storage/keys.js';
+import type { Writes } from '../storage/store.js';
 import { WeirError } from '../weir-error.js';
-import type { QueryEntry } from './entries.js';
+import { assemble, parentOf, pinnedTo, sinkInputOf, storedSink, subjectOf } from './assembly.js';
+import type { Entry, QueryEntry } from './entries.js';
 import { settingsFrom } from './options.js';
 import { passOnPatience } from './patience.js';
-import { QueryProducer } from './producer.js';
 import type { Service } from './service.js';
 
 const MAX_QUERIES = 10_000;
@@ -42,7 +42,15 @@ export interface NewQuery {
   readonly mayWait?: boolean;
   /** Under `weir run`: it is only checked, and others run its text. */
   readonly isIdle?: boolean;
+  /** What a transaction has stored and checked. Others may have been bound to its `source` already. */
+  readonly pending?: {
+    readonly definition: QueryDefinition;
+    readonly planned?: PlannedQuery;
+    readonly source?: Source;
+  };
 }
+
+export type QueryStatement = StatementOf<'select' | 'createView' | 'createSink'>;
 
 const NO_PLAN: PhysicalPlan = {
   kind: 'relation',
@@ -56,29 +64,34 @@ const NO_PLAN: PhysicalPlan = {
   warnings: [],
 };
 
+/** Throws unless so many more may be added. */
+export function checkRoom({ catalog }: Service, count: number): void {
+  if (catalog.queryCount + count <= MAX_QUERIES) return;
+  const message = `A server runs at most ${MAX_QUERIES.toLocaleString('en-US')} queries.`;
+  throw new WeirError(429, 'limit_exceeded', message, 'Delete those that are no longer needed.');
+}
+
+export function newQueryId(): string {
+  return `q_${randomBytes(5).toString('hex')}`;
+}
+
+/** It has yet to be given its number. */
+export function newDefinition(sql: string, name: string | undefined, settings: Settings): QueryDefinition {
+  return { kind: 'query', sequence: -1, sql, id: newQueryId(), name, settings, createdAt: Date.now() };
+}
+
 /** Under `weir run`, the caller starts it. */
 export async function addQuery(service: Service, wanted: NewQuery): Promise<QueryEntry> {
-  const { sql, query, name, settings, temporary, mayWait = false, isIdle } = wanted;
+  const { sql, query, name, settings, temporary, mayWait = false, isIdle, pending } = wanted;
   const { catalog, governor, sharer, options } = service;
-  if (catalog.queryCount >= MAX_QUERIES) {
-    const message = `A server runs at most ${MAX_QUERIES.toLocaleString('en-US')} queries.`;
-    throw new WeirError(429, 'limit_exceeded', message, 'Delete those that are no longer needed.');
-  }
-  const id = `q_${randomBytes(5).toString('hex')}`;
-  const draft: QueryDefinition = {
-    kind: 'query',
-    sequence: -1,
-    sql,
-    id,
-    name,
-    settings,
-    temporary,
-    createdAt: Date.now(),
-  };
+  if (!pending) checkRoom(service, 1);
+  const draft = pending?.definition ?? { ...newDefinition(sql, name, settings), temporary };
+  const { id } = draft;
   const parent = wanted.sink && parentOf(service, wanted.sink.statement);
   const subject = subjectOf(draft, query, settings, wanted.sink !== undefined);
-  const planned = parent ? undefined : await service.plan(subject);
-  const { plan, uses } = planned ?? { plan: parent?.plan as PhysicalPlan, uses: [parent?.name as string] };
+  const planned = parent ? undefined : (pending?.planned ?? (await service.plan(subject)));
+  const plan = planned?.plan ?? (parent?.plan as PhysicalPlan);
+  const uses = pending?.definition.uses ?? planned?.uses ?? [parent?.name as string];
   const sink = wanted.sink?.define(sinkInputOf(service, plan));
   if (planned && !options.isScript) await checkMethod(service, subject, plan);
   const admission = planned && !options.isScript ? await governor.admit(subject, plan) : undefined;
@@ -86,18 +99,19 @@ export async function addQuery(service: Service, wanted: NewQuery): Promise<Quer
   await Promise.all([parent, ...plan.sources.map((source) => service.resultOf(source))].map((each) => each?.restored));
 
   const path = sink?.target.kind === 'file' ? sink.target.path : undefined;
-  const definition = { ...draft, sequence: service.sequence++, uses, path };
-  subject.quality = admission?.quality;
-  const entry = assemble(service, definition, subject, parent ?? (planned as PlannedQuery), sink, isIdle);
+  const sequence = pending ? draft.sequence : service.sequence++;
+  const definition = { ...draft, sequence, uses, path, isPending: undefined };
+  const asSource = (own: string): Source => pending?.source ?? (planned as PlannedQuery).asSource(own);
+  const quality = admission?.quality;
+  const entry = assemble(service, definition, { ...subject, quality }, parent ?? { plan, asSource }, sink, isIdle);
   const { member, result } = entry;
   const graph = member && sharer.graphs.foundFor(member);
   try {
     const own = graph ? [planEntry(id, plan), ...(await graph.parents.choose())] : [];
-    if (parent) await entry.sink?.bookmark.choose();
+    const start = (await entry.sink?.choose()) ?? [];
     if (graph) result.amend({ since: graph.parents.since });
     const since = graph && (publicTime(result.origin.since) ?? undefined);
     const tuning = plan.knobs && admission ? [firstTuning(id, plan.knobs, admission.quality)] : [];
-    const start = parent ? (entry.sink?.bookmark.entries ?? []) : [];
     entry.definition = await service.save({ ...definition, since }, [...own, ...tuning, ...start]);
   } catch (error) {
     if (member) graph?.remove(member);
@@ -120,22 +134,33 @@ export async function addQuery(service: Service, wanted: NewQuery): Promise<Quer
 }
 
 /** Throws if it cannot be planned. */
-export function restoreQuery(
-  service: Service,
-  definition: QueryDefinition,
-  statement: StatementOf<'select' | 'createView' | 'createSink'>,
-): void {
+export function restoreQuery(service: Service, definition: QueryDefinition, statement: QueryStatement): void {
   const { catalog, environment, options } = service;
-  const { id, path = '', standsAlone } = definition;
+  const { id, standsAlone, replaced } = definition;
   const isSink = statement.kind === 'createSink';
   const subject = subjectOf(definition, statement.query, settingsFrom(definition.settings), isSink);
-  const parent = isSink && !standsAlone ? parentOf(service, statement) : undefined;
-  const { uses, asSource } = bindSubject(environment, subject);
-  const plan = parent?.plan ?? loadPlan(options.store, id, (name) => catalog.sourceNamed(name));
+  const parent = isSink && !standsAlone && !replaced ? parentOf(service, statement) : undefined;
+  const stored = parent
+    ? undefined
+    : loadPlan(options.store, replaced?.home ?? id, (...which) => catalog.sourceNamed(...which));
+  const { uses, asSource } = bindSubject(environment, pinnedTo(catalog, subject, stored?.sources ?? []));
+  const plan = parent?.plan ?? stored;
   if (!plan) throw new Error('Its plan is not stored.');
-  const written = isSink ? defineSink(statement, sinkInputOf(service, plan)) : undefined;
-  const sink = written?.target.kind === 'file' ? { ...written, target: { ...written.target, path } } : written;
+  const sink = isSink ? storedSink(statement, sinkInputOf(service, plan), definition) : undefined;
   catalog.add(assemble(service, { ...definition, uses }, subject, parent ?? { plan, asSource }, sink));
+}
+
+/** What a definition that has been checked before asks for. */
+export function wantedBy(
+  definition: QueryDefinition,
+  statement = parseScript(definition.sql)[0] as QueryStatement,
+): NewQuery {
+  const { sql, name } = definition;
+  const sink =
+    statement.kind === 'createSink'
+      ? { statement, define: (input: SinkInput) => storedSink(statement, input, definition) }
+      : undefined;
+  return { sql, name, query: statement.query, settings: settingsFrom(definition.settings), sink };
 }
 
 /** Keeps a definition that cannot be started, such as one with a function that is no longer loaded, for a start at which it can. */
@@ -157,6 +182,7 @@ export function strand(service: Service, definition: QueryDefinition, cause: Err
     name,
     uses,
     definition,
+    versions: [],
     result,
     rejects: new RejectList(),
     bookmarks,
@@ -169,10 +195,13 @@ export async function startRestored(service: Service, formerWatermarks: Readonly
   const { catalog, governor, sharer } = service;
   const { queries } = catalog;
   const members = queries.flatMap(({ member }) => member ?? []);
-  const stranded = queries.flatMap(({ id, bookmarks }) => (bookmarks ? id : []));
+  const stranded = queries.flatMap(({ id, bookmarks, definition }) =>
+    bookmarks ? [id, definition.replaced?.home ?? id] : [],
+  );
   for (const entry of queries) passOnPatience(catalog, entry, true);
-  await sharer.graphs.restore(members, stranded, (name) => catalog.sourceNamed(name));
-  for (const { id, result } of members) result.formerWatermark = formerWatermarks.get(id) ?? Infinity;
+  await sharer.graphs.restore(members, stranded, (...which) => catalog.sourceNamed(...which));
+  for (const { id, result, isPaused } of members)
+    result.formerWatermark = isPaused ? -Infinity : (formerWatermarks.get(id) ?? Infinity);
   for (const graph of sharer.graphs.all) graph.start(false);
   for (const member of members) governor.add(member);
   for (const entry of queries) startSink(service, entry);
@@ -181,26 +210,43 @@ export async function startRestored(service: Service, formerWatermarks: Readonly
   sharer.open(members);
 }
 
-export function startSink({ log }: Service, { sink, member, name }: QueryEntry): void {
-  sink?.start((failure) => {
+export function startSink({ log }: Service, entry: QueryEntry): void {
+  entry.sink?.start((failure) => {
+    const { member, name } = entry;
     if (!member) log.error({ query: name, code: failure.code }, `The sink ${name} has stopped. ${failure.message}`);
     else if (!member.failure) member.fail(failure);
   });
 }
 
+/** It goes on from where the entry's present sink has come. */
+export async function restartSink(service: Service, entry: QueryEntry, definition: SinkDefinition): Promise<void> {
+  const old = entry.sink as Sink;
+  entry.sink = new Sink({ ...old.identity, rejects: entry.rejects }, definition, entry.result, service.options);
+  entry.sink.setPaused(old.isPaused);
+  await old.stop({ code: 'restarting', message: 'It has been replaced.' });
+  startSink(service, entry);
+}
+
+/** What a crash leaves of the rest is removed at the next start. */
+export function removalOf({ sequence, definition }: Entry): Required<Pick<Writes, 'put' | 'remove'>> {
+  const ids =
+    definition.kind === 'query' ? [definition.id, ...(definition.replaced ? [definition.replaced.home] : [])] : [];
+  return {
+    remove: [
+      ['definition', sequence],
+      ['log', sequence],
+    ],
+    put: ids.map((id) => [[DROPPED_QUERY, id], id]),
+  };
+}
+
+/** Once its removal is stored. */
 export async function dropQuery(service: Service, entry: QueryEntry): Promise<void> {
-  const { catalog, governor, sharer, groups, options } = service;
+  const { catalog, governor, sharer, groups } = service;
   const { id, name, member, sink, result, rejects, bookmarks = [] } = entry;
   const reason: Failure = { code: 'query_dropped', message: `The query ${name} was dropped.` };
-  // What a crash leaves of the rest is removed at the next start.
-  await options.store.write({
-    remove: [
-      ['definition', entry.sequence],
-      ['log', entry.sequence],
-    ],
-    put: [[[DROPPED_QUERY, id], id]],
-  });
   catalog.remove(entry);
+  entry.replacement?.callOff();
   tellParents(service, entry, false);
   rejects.close();
   for (const bookmark of bookmarks) bookmark.release();
@@ -214,57 +260,10 @@ export async function dropQuery(service: Service, entry: QueryEntry): Promise<vo
   await groups.remove(entry);
   if (member) freeSoon(sizeOf(result.rows.arrays).spilledBytes);
   await sharer.graphs.eraseQuery(id);
+  if (entry.definition.replaced) await sharer.graphs.eraseQuery(entry.definition.replaced.home);
 }
 
 /** Under `weir run` nothing has started yet, and nothing shares. */
 function tellParents({ catalog, sharer, options }: Service, entry: QueryEntry, isThere: boolean): void {
   for (const parent of passOnPatience(catalog, entry, isThere)) if (!options.isScript) void sharer.notePatience(parent);
-}
-
-function subjectOf(definition: QueryDefinition, syntax: Query, settings: Settings, isSink: boolean): Subject {
-  const { id, name, revision = 0, standsAlone = false } = definition;
-  const reading = { inlinesViews: standsAlone, isRead: name !== undefined && !isSink && !standsAlone };
-  return { name: name ?? id, syntax, settings, revision, reading };
-}
-
-/** The named query that a sink reads as it is. */
-function parentOf(service: Service, { from, hasOwnQuery }: StatementOf<'createSink'>): Collection | undefined {
-  const found = hasOwnQuery ? undefined : service.catalog.find(from);
-  return found?.kind === 'view' && found.result ? service.resultOf(found.result) : undefined;
-}
-
-function sinkInputOf({ catalog }: Service, { kind, columns, sources }: PhysicalPlan): SinkInput {
-  return { kind, columns, sources: catalog.originsOf(sources).map(({ source }) => source) };
-}
-
-/** `what` is the query's own plan, or the result that a sink reads. */
-function assemble(
-  service: Service,
-  definition: QueryDefinition,
-  subject: Subject,
-  what: Pick<PlannedQuery, 'plan' | 'asSource'> | Collection,
-  written?: SinkDefinition,
-  isIdle = false,
-): QueryEntry {
-  const { options } = service;
-  const { sequence, sql, id, name = id, uses = [], standsAlone = false } = definition;
-  const hasOwnQuery = !(what instanceof Collection);
-  const result = hasOwnQuery ? new Collection(id, name, what.plan, options, !options.isScript) : what;
-  if (definition.since !== undefined) result.amend({ since: definition.since });
-  const member =
-    hasOwnQuery && !isIdle ? new Member(result, subject, sequence, !written && !sql.includes('/*+')) : undefined;
-  const rejects = member?.rejects ?? new RejectList({ store: options.store, key: keyOf(id, 'rejects') });
-  const identity = { id, name, hasOwnQuery, isUnnoted: standsAlone, rejects };
-  const sink = written && !isIdle ? new Sink(identity, written, result, options) : undefined;
-  const entry = { kind: 'query', sequence, sql, id, name, uses, definition, result, rejects, member, sink } as const;
-  if (definition.name === undefined || written) return entry;
-
-  const view = { kind: 'view', name, query: subject.syntax, settings: subject.settings } as const;
-  if (!member || !hasOwnQuery) return { ...entry, view };
-  const source = what.asSource(name);
-  service.results.set(source, result);
-  result.producer = new QueryProducer(service, member, definition.createdAt);
-  if (result.plan.kind === 'relation' && !options.isScript) result.rows.openToReads(options.subWindowRows);
-  for (const index of definition.indexes ?? []) void result.rows.addIndex(index);
-  return { ...entry, view: { ...view, result: source } };
 }

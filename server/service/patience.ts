@@ -38,3 +38,12 @@ export function ancestorsOf(catalog: Entries, plan: PhysicalPlan): Member[] {
     }
   return [...members];
 }
+
+/** After definitions have changed. Gives those whose patience that has changed. */
+export function reviewPatience(catalog: Entries): Member[] {
+  const members = catalog.queries.flatMap(({ member }) => member ?? []);
+  const before = members.map(({ isPatient }) => isPatient);
+  for (const { patientFor } of members) patientFor.clear();
+  for (const entry of catalog.queries) passOnPatience(catalog, entry, true);
+  return members.filter(({ isPatient }, at) => isPatient !== before[at]);
+}

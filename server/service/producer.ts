@@ -37,7 +37,8 @@ export class QueryProducer implements Producer {
     const { plan, origin } = result;
     if (!origin.isOneRun || origin.since > -Infinity || plan.knobs) return false;
     const inputs = inputsIn(await this.member.stats());
-    if (inputs.length < plan.sources.length && result.watermark > -Infinity) return result.failure ? false : undefined;
+    if (inputs.length < plan.sources.length && result.watermark > -Infinity)
+      return result.failure || this.member.isPaused ? false : undefined;
     const isPunctual = ({ name, late }: InputStats): boolean =>
       late === 0 || !plan.sources.some((source) => source.name === name && dependsOnPatience(source));
     if (!this.isAsItBegan(presentOnly) && !inputs.every(isPunctual)) return false;
@@ -99,10 +100,13 @@ export class QueryProducer implements Producer {
     asOfNow: boolean,
   ): Promise<boolean | undefined> {
     const { host, member, createdAt } = this;
-    const { sources } = member.result.plan;
+    const {
+      plan: { sources },
+      origin,
+    } = member.result;
     const { connector, onLate, timeColumn } = source;
     const isPunctual = !input || (input.late === 0 && (onLate === 'count' || input.setAside === 0));
-    const wasNeverLed = isPunctual || sources.filter((each) => !isTimeless(each)).length === 1;
+    const wasNeverLed = isPunctual || (!origin.wasPushed && sources.filter((each) => !isTimeless(each)).length === 1);
     switch (connector.kind) {
       case 'embedded': {
         const { entries } = host.entryOf(source)?.log ?? {};
@@ -140,6 +144,9 @@ export class QueryProducer implements Producer {
     const { member, host } = this;
     const { result } = member;
     const { sources } = result.plan;
+    // Its readers must not go on without it.
+    if (member.isPaused)
+      return { watermark: result.watermark, isCaughtUp: true, isLive: false, isSilent: false, active: [] };
     const stats = inputsIn(await member.stats());
     const inputs = await Promise.all(
       sources.map(async (source): Promise<Activity & { readonly isTimed: boolean }> => {

@@ -76,12 +76,25 @@ export async function statusOf(host: StatusHost, entry: QueryEntry): Promise<Que
     inputsOf: (name) => inputsBehind(host, name),
   });
   const isCatchingUp = status.status === 'running' && result.isCatchingUp;
+  const { paused, replaced } = definition;
+  const replacement = await entry.replacement?.status();
   return {
     ...status,
     ...(sink && sinkStatus(sink, status, member ? undefined : (host.catalog.get(result.id) as QueryEntry | undefined))),
     ...(isCatchingUp && { message: 'It is catching up with where it was before the restart.' }),
+    ...(replacement && status.status === 'running' && { message: `${status.message} ${replacement.message}` }),
+    ...(paused &&
+      !status.error && {
+        status: 'paused',
+        message: `It is paused until ALTER ${sink ? 'SINK' : 'QUERY'} ${entry.name} RESUME.`,
+        waitingFor: [],
+        waiting: undefined,
+      }),
+    replacement,
+    replacedAt: publicTime(replaced?.at ?? -Infinity) ?? undefined,
     patientFor: member && member.patientFor.size > 0 ? [...member.patientFor] : undefined,
     warnings: [
+      ...(host.scriptProblem ? [host.scriptProblem] : []),
       ...(member ? status.warnings : []),
       ...warningsOfPatience(host, entry),
       ...historyWarnings(host, entry),

@@ -3,11 +3,10 @@
 import { setImmediate } from 'node:timers/promises';
 import type { SourceStatistics } from '../../planner/cost/statistics.js';
 import type { Environment } from '../../planner/logical/catalog.js';
-import { defineSource } from '../../planner/logical/define-source.js';
+import type { Guidance } from '../../planner/physical/context.js';
 import type { Source } from '../../planner/physical/plan.js';
 import type { PlannedQuery } from '../../planner/plan-query.js';
 import { parseScript } from '../../planner/sql/statements.js';
-import type { StatementOf } from '../../planner/sql/syntax.js';
 import { Engine } from '../../runtime/engine/engine.js';
 import { evaluator } from '../../runtime/expr/kernels.js';
 import { openNameless, SpillFile } from '../../runtime/memory/spill-file.js';
@@ -21,9 +20,9 @@ import {
   type QueryDefinition,
   type SourceDefinition,
 } from '../catalog/definitions.js';
-import { withColumns } from '../catalog/infer-columns.js';
 import { RejectList } from '../catalog/reject-list.js';
 import { loadFunctions } from '../catalog/user-functions.js';
+import { versionsOf } from '../catalog/versions.js';
 import { EmbeddedLog } from '../embedded/embedded-log.js';
 import { Presence } from '../embedded/presence.js';
 import { CHECKPOINT_INTERVAL } from '../graphs/supervisor.js';
@@ -41,8 +40,19 @@ import { Turns } from '../turns.js';
 import { ConsumerGroups } from './consumer-groups.js';
 import type { Entries, Entry, QueryEntry } from './entries.js';
 import { trimLogs, trimResults } from './housekeeping.js';
-import { addQuery, dropQuery, type NewQuery, restoreQuery, startRestored, strand } from './lifecycle.js';
+import {
+  addQuery,
+  dropQuery,
+  type NewQuery,
+  type QueryStatement,
+  removalOf,
+  restoreQuery,
+  startRestored,
+  strand,
+  wantedBy,
+} from './lifecycle.js';
 import type { ServiceOptions } from './options.js';
+import { asStored, declaredBy, settleOptions, withOptionsOf } from './source-options.js';
 
 const TEMPORARY_MILLIS = 60_000;
 /** The server is ready after this long, even if some query is still catching up. */
@@ -57,11 +67,13 @@ const SHUTTING_DOWN = { code: 'shutting_down', message: 'The server is shutting 
 export class Service implements SharingHost {
   /** Whatever changes the catalog takes a turn, so that its checks still hold when it is stored. */
   readonly turns = new Turns();
-  private readonly sources = new WeakMap<Source, SourceEntry>();
+  readonly sources = new WeakMap<Source, SourceEntry>();
   readonly results = new WeakMap<Source, Collection>();
   private readonly sampler: Sampler;
   /** The number of the next definition. */
   sequence = 0;
+  /** How often queries have been replaced since the start. */
+  cuts = 0;
   private housekeeping?: NodeJS.Timeout;
   readonly log: Log;
   readonly governor: Governor;
@@ -73,7 +85,9 @@ export class Service implements SharingHost {
   });
   /** Whether every query is back where it was, and the service is not shutting down. */
   isReady = false;
-  private isStopping = false;
+  isStopping = false;
+  /** Why the script that it was started with has not been applied, if so. */
+  scriptProblem?: string;
   private isClosed = false;
 
   private constructor(
@@ -87,7 +101,10 @@ export class Service implements SharingHost {
     this.sampler = new Sampler(options);
     this.groups = new ConsumerGroups(options, catalog);
     this.governor = new Governor(this, options.limits);
-    this.sharer = new Sharer(this, (id) => catalog.get(id) !== undefined);
+    this.sharer = new Sharer(
+      this,
+      (id) => catalog.get(id) !== undefined || catalog.queries.some(({ member }) => member?.home === id),
+    );
   }
 
   static async open(given: ServiceOptions): Promise<Service> {
@@ -133,19 +150,19 @@ export class Service implements SharingHost {
   }
 
   /** Sources are sampled if the plan depends on them, or if it is `toExplain`. */
-  async plan(subject: Omit<Subject, 'revision'>, toExplain = false): Promise<PlannedQuery> {
+  async plan(subject: Omit<Subject, 'revision'>, toExplain = false, guidance?: Guidance): Promise<PlannedQuery> {
     const bound = bindSubject(this.environment, subject);
     const sampled = bound.hasJoins || toExplain ? bound.sources : [];
     const statistics = await gatherStatistics(sampled, (source) => this.statisticsOf(source));
-    return afterPilot(this, bound.plan(statistics), (sampling) =>
+    return afterPilot(this, bound.plan(statistics, guidance), (sampling) =>
       bindSubject(this.environment, subject).plan(statistics, { sampling }),
     );
   }
 
   async statisticsOf(source: Source): Promise<SourceStatistics> {
     const [entry, result] = [this.entryOf(source), this.resultOf(source)];
-    if (!entry) return { sample: result && sampleResult(result) };
-    return { sample: await this.sampler.sampleOf(entry), overrides: entry.definition.overrides };
+    if (!entry) return { sample: result && sampleResult(result, source) };
+    return { sample: await this.sampler.sampleOf(source, entry.log), overrides: entry.definition.overrides };
   }
 
   async redefine<Own extends Entry>(entry: Own, changes: Partial<Own['definition']>): Promise<void> {
@@ -155,10 +172,8 @@ export class Service implements SharingHost {
   }
 
   async addSource(source: Source, about: Pick<SourceDefinition, 'sql' | 'path' | 'inferred'>): Promise<void> {
-    this.registerSource(
-      await this.save({ kind: 'source', sequence: this.sequence++, name: source.name, ...about }),
-      source,
-    );
+    const definition = await this.save({ kind: 'source', sequence: this.sequence++, name: source.name, ...about });
+    this.catalog.add(this.openSource(definition, source));
   }
 
   addQuery(query: NewQuery): Promise<QueryEntry> {
@@ -166,17 +181,18 @@ export class Service implements SharingHost {
   }
 
   async drop(entry: Entry): Promise<void> {
+    if (entry.kind === 'source') entry.rejects.close();
+    await this.options.store.write(removalOf(entry));
+    await this.discard(entry);
+  }
+
+  /** Once its removal is stored. */
+  async discard(entry: Entry): Promise<void> {
     if (entry.kind === 'query') await dropQuery(this, entry);
     else {
       entry.rejects.close();
-      await this.options.store.write({
-        remove: [
-          ['definition', entry.sequence],
-          ['log', entry.sequence],
-        ],
-      });
       this.catalog.remove(entry);
-      this.sharer.forgetSource(entry.source);
+      this.sharer.forgetSource(entry.versions);
     }
     this.log.info({ name: entry.name }, 'Dropped.');
   }
@@ -185,6 +201,7 @@ export class Service implements SharingHost {
   async stopQueries(): Promise<void> {
     const { catalog, options } = this;
     [this.isReady, this.isStopping] = [false, true];
+    for (const { replacement } of catalog.queries) replacement?.callOff();
     await Promise.all([this.checkpointAll(), ...catalog.queries.map(({ sink }) => sink?.flush(SINK_FAREWELL_MILLIS))]);
     const halted = this.halt();
     const results = catalog.queries.flatMap(({ member }) => member?.result ?? []);
@@ -225,7 +242,9 @@ export class Service implements SharingHost {
   private async halt(): Promise<void> {
     const { sharer, catalog } = this;
     sharer.close();
-    for (const { result } of catalog.queries) {
+    this.isStopping = true;
+    for (const { result, replacement } of catalog.queries) {
+      replacement?.callOff();
       result.fail(SHUTTING_DOWN);
       result.changes.close();
     }
@@ -241,6 +260,7 @@ export class Service implements SharingHost {
           trimLogs(this.catalog, this.sharer.graphs, retention),
           trimResults(this.catalog, this.sharer.graphs),
           this.dropForsaken(),
+          this.turns.take(() => settleOptions(this)),
           this.noteAlive(),
         ]).catch((error: Error) => this.log.error({}, `Retention failed. ${error.message}`));
         await this.governor
@@ -283,8 +303,10 @@ export class Service implements SharingHost {
 
   private async restoreAll(): Promise<void> {
     const { store, isScript } = this.options;
-    for (const definition of store.list(['definition']).map((stored) => definitionSchema.parse(stored))) {
-      this.sequence = definition.sequence + 1;
+    const all = store.list(['definition']).map((stored) => definitionSchema.parse(stored));
+    const isPending = (definition: Definition): boolean => definition.kind === 'query' && definition.isPending === true;
+    this.sequence = (all.at(-1)?.sequence ?? -1) + 1;
+    for (const definition of parentsFirst(all.filter((each) => !isPending(each)))) {
       try {
         this.restore(definition);
       } catch (error) {
@@ -295,6 +317,10 @@ export class Service implements SharingHost {
     const stoppedAt = store.get(STOPPED_AT) as [string, number][] | undefined;
     if (stoppedAt) await store.write({ erase: [STOPPED_AT] });
     await startRestored(this, new Map(stoppedAt));
+    for (const definition of all.filter(isPending) as QueryDefinition[])
+      await this.turns
+        .take(async () => this.addQuery({ ...wantedBy(definition), pending: { definition } }))
+        .catch((error) => strand(this, definition, error));
     void Promise.all(this.catalog.queries.map(({ result }) => result.catchUp(READY_MILLIS))).then(() => {
       this.isReady = !this.isStopping;
     });
@@ -302,42 +328,55 @@ export class Service implements SharingHost {
   }
 
   private restore(definition: Definition): void {
-    const [statement] = parseScript(definition.sql);
     if (definition.kind === 'query') {
-      restoreQuery(this, definition, statement as StatementOf<'select' | 'createView' | 'createSink'>);
+      restoreQuery(this, definition, parseScript(definition.sql)[0] as QueryStatement);
       return;
     }
-    const declared = withColumns(statement as StatementOf<'createSource'>, definition.inferred);
-    this.registerSource(definition, defineSource(declared, this.environment.evaluate));
+    const { former, inferred } = definition;
+    const source = declaredBy(definition.sql, inferred, this.environment);
+    const inForce =
+      former === undefined ? source : withOptionsOf(source, declaredBy(former, inferred, this.environment));
+    this.catalog.add(this.openSource(definition, inForce));
   }
 
-  private registerSource(definition: SourceDefinition, declared: Source): void {
-    const { sequence, sql, path, keepsEncoding } = definition;
-    const { connector, format } = declared;
-    const source: Source = {
-      ...declared,
-      connector: connector.kind === 'file' && path ? { ...connector, path } : connector,
-      format: keepsEncoding ? { ...format, keepsEncoding } : format,
-    };
+  /** It has yet to be added to the catalog. */
+  openSource(definition: SourceDefinition, declared: Source): SourceEntry {
+    const { sequence, sql, earlier } = definition;
+    const versions = versionsOf(asStored(declared, definition), earlier);
+    const source = versions[versions.length - 1];
     const { store } = this.options;
     const aliveAt = store.get(ALIVE_AT) as number | undefined;
-    const log =
-      connector.kind === 'embedded'
-        ? new EmbeddedLog(source, store, ['log', sequence], this.presence, aliveAt)
-        : undefined;
+    const isEmbedded = source.connector.kind === 'embedded';
+    const log = isEmbedded ? new EmbeddedLog(versions, store, ['log', sequence], this.presence, aliveAt) : undefined;
+    const rejects = new RejectList({ store, key: ['log', sequence, 'rejects'] });
     const entry: SourceEntry = {
       kind: 'source',
       sequence,
       sql,
       name: source.name,
       source,
-      rejects: new RejectList({ store, key: ['log', sequence, 'rejects'] }),
+      versions,
+      rejects,
       log,
       definition,
     };
-    this.sources.set(source, entry);
-    this.catalog.add(entry);
+    for (const each of versions) this.sources.set(each, entry);
+    return entry;
   }
+}
+
+/** A replacement may read what is younger than the query itself. */
+function parentsFirst(definitions: readonly Definition[]): Definition[] {
+  const byName = new Map(definitions.map((each) => [each.name?.toLowerCase(), each]));
+  const [seen, ordered] = [new Set<Definition>(), [] as Definition[]];
+  const visit = (definition: Definition | undefined): void => {
+    if (!definition || seen.has(definition)) return;
+    seen.add(definition);
+    for (const name of (definition.kind === 'query' && definition.uses) || []) visit(byName.get(name.toLowerCase()));
+    ordered.push(definition);
+  };
+  for (const definition of definitions) visit(definition);
+  return ordered;
 }
 
 /** A stream or table whose SQL cannot be read is listed as a query that has failed, which says why and can be dropped. */

@@ -51,7 +51,7 @@ export class Moves {
     const plan = (): PhysicalPlan => replanner(this.host, member.subject, new Map())({});
     const problem = (await this.into(plan, new Map([[member, { output: 0 }]]))).get(member);
     const message = `The query left a shared graph, and cannot go on, because ${problem}.`;
-    if (problem && !member.graph) member.result.fail({ code: 'cannot_resume', message });
+    if (problem && !member.graph && !member.isRetired) member.result.fail({ code: 'cannot_resume', message });
     return problem;
   }
 

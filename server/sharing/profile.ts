@@ -52,6 +52,7 @@ export function profileOf(
   const isTuned = revision > 0 || first.knobs !== undefined || !first.lineage || !isDefault(settings);
   if (
     !mayShare ||
+    member.isPaused ||
     first.sampling ||
     isTuned ||
     // A user's function could hang or kill the worker that others need.
@@ -69,11 +70,21 @@ export function profileOf(
   const family = plain ? undefined : familyOf(replan, 'constants', planned);
   const logsUnshown = first.keepsUnshown === true && first.unshown.length > 0;
   const isPatient = member.isPatient && first.sources.some(dependsOnPatience);
-  const key = JSON.stringify([family?.key ?? planKeyOf(plan), family?.constants, plan.lineage, logsUnshown, isPatient]);
+  const versions = first.sources.flatMap(({ name, version }) => (version ? `${name} ${version}` : [])).sort();
+  // The history of one that has been replaced is its own.
+  const past = [versions, member.home === member.id || member.home];
+  const key = JSON.stringify([
+    family?.key ?? planKeyOf(plan),
+    family?.constants,
+    plan.lineage,
+    logsUnshown,
+    isPatient,
+    past,
+  ]);
   // It could not leave a graph once its first rows have been deleted, so it shares only with its equals.
   const isEndless = first.sources.some((source) => wholeLookbackOf(first) > keptFor(source, options));
   const timed = first.sources.filter((source) => !isTimeless(source));
-  const clock = JSON.stringify([timed.map(({ name }) => name).sort(), isPatient]);
+  const clock = JSON.stringify([timed.map(({ name }) => name).sort(), versions, isPatient]);
   const isJoinable = joinShape?.() !== undefined;
   // A query over files must end when they do.
   const lives = [...new Set(timed.map(({ connector }) => connector.kind === 'file'))].sort();
@@ -86,7 +97,7 @@ export function profileOf(
     slides: plain ? undefined : slidesOf(first),
     findPanes: () => familyOf(replan, 'panes'),
     clock,
-    circle: isEndless ? key : isJoinable ? `joins ${lives} ${isPatient}` : clock,
+    circle: isEndless ? key : isJoinable ? `joins ${lives} ${isPatient} ${versions}` : clock,
     isJoinable,
     stock: stockOf(first),
   };

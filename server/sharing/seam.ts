@@ -32,3 +32,12 @@ export async function isSettled(member: Member, inputs: readonly InputStats[], d
     extent.lastLate < watermark || extent.lastLate === (extentOf(name) ?? extent).lastLate;
   return own.every((input) => hasReadAsFar(input) && isAlike(input));
 }
+
+/** Before its first run gives way to another. `inputs` are those of the run that it has now. */
+export function noteFirstOffsets({ result }: Member, inputs: readonly InputStats[]): void {
+  const { plan, origin } = result;
+  const firstOffsets = plan.sources.map(
+    ({ name }, at) => origin.firstOffsets?.[at] ?? inputs.find((each) => each.name === name)?.extent.firstOffsets,
+  );
+  result.amend({ firstOffsets });
+}

@@ -138,15 +138,24 @@ export class Sharer {
   }
 
   /** A graph may still be reading it for a query that has gone. */
-  forgetSource(source: Source): void {
+  forgetSource(versions: readonly Source[]): void {
     for (const graph of this.graphs.all)
-      if (!graph.owner && graph.plan.sources.includes(source)) this.orphan(graph.members.all);
+      if (!graph.owner && graph.plan.sources.some((source) => versions.includes(source)))
+        this.orphan(graph.members.all);
   }
 
   /** Gives a query a plan to itself, which can then be changed. Must not be called during a turn. */
   detach(member: Member): Promise<void> {
     this.forget(member);
     return this.moves.detach(member);
+  }
+
+  /** For one whose parent had failed, and has been mended. */
+  revive(member: Member): void {
+    const { graph, result } = member;
+    result.failure = undefined;
+    if (!graph) void this.moves.leave(member);
+    else if (graph.supervisor.failure) graph.supervisor.revive();
   }
 
   /** Groups the queries now, without waiting for their time to come. */

@@ -17,7 +17,7 @@ import type { Graph } from '../graphs/graph.js';
 import { EMPTIED, keysOfGraph } from '../graphs/graphs.js';
 import { type Member, storeMembers } from '../graphs/member.js';
 import type { SharingHost } from './host.js';
-import { isSettled } from './seam.js';
+import { isSettled, noteFirstOffsets } from './seam.js';
 import { Standby } from './standby.js';
 
 const POLL_MILLIS = 10;
@@ -36,7 +36,7 @@ export async function takeOver(
 }
 
 /** A new run has yet to hear the silence that has moved the old one on. */
-function longestWait(inputs: readonly InputStats[]): number {
+export function longestWait(inputs: readonly InputStats[]): number {
   const waits = inputs.map(({ outlook }) => (outlook?.liveAt === undefined ? (outlook?.wait ?? 0) : LONGEST_WAIT));
   return Math.min(LONGEST_WAIT, Math.max(0, ...waits));
 }
@@ -70,8 +70,7 @@ class Takeover {
         this.refuse(({ member }) => member.isOver, 'it has ended');
         // A query that has no other run, and fails even alone, has failed for that reason.
         for (const { member } of graph.plan.outputs ? [] : standbys)
-          if (failure && !member.graph && !member.result.failure && failure.code !== EMPTIED.code)
-            member.result.fail(failure);
+          if (failure && !member.graph && !member.isOver && failure.code !== EMPTIED.code) member.result.fail(failure);
         this.refuse(() => failure !== undefined, `the new run failed: ${failure?.message}`);
         this.refuse(
           ({ member }) => Date.now() > deadline && member.graph !== undefined,
@@ -110,6 +109,7 @@ class Takeover {
   }
 
   private async attempt(): Promise<void> {
+    this.refuse(({ member }) => member.isRetired || member.isPaused, 'it has been replaced or paused');
     const held = [...this.standbys].map(({ member }) => member);
     const checkpointers = [...new Set(held.map(({ graph }) => graph?.supervisor.checkpointer))];
     const saved = (): Promise<unknown> => Promise.all(checkpointers.map((each) => each?.idle));
@@ -136,6 +136,7 @@ class Takeover {
         (each) => each.member.graph !== undefined && !each.agrees(),
         'reading its sources again gave another result',
       );
+      for (const [at, member] of held.entries()) if (!member.isRetired) noteFirstOffsets(member, before[at]);
       if (this.standbys.size > 0 && !this.graph.supervisor.failure) await this.commit();
     } finally {
       for (const { result } of held) result.release(false);
@@ -165,7 +166,7 @@ class Takeover {
     const standbys = [...this.standbys];
     const places = standbys.map(({ member, place }) => [member, { graph: graph.id, ...place }] as const);
     const remove = standbys.flatMap(({ member }) =>
-      member.graph?.owner && !member.graph.isBlank ? keysOfGraph(member.id) : [],
+      member.graph?.owner && !member.graph.isBlank ? keysOfGraph(member.home) : [],
     );
     const written = storeMembers(host.options.store, places, { remove });
     graph.waitFor(written);

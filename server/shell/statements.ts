@@ -1,5 +1,5 @@
 /** Runs what was typed, and prints what comes of it. */
-import { keepOnly, splitScript } from '../../planner/sql/split.js';
+import { asRequests, keepOnly, splitScript } from '../../planner/sql/split.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { tokenize } from '../../planner/sql/tokens.js';
 import type { Client } from '../client/client.js';
@@ -23,13 +23,15 @@ export class Statements {
   /** Stops at the first that fails, and gives whether none did. */
   async run(text: string, signal: AbortSignal): Promise<boolean> {
     try {
-      for (const span of splitScript(text)) {
+      for (const spans of asRequests(splitScript(text))) {
         if (signal.aborted) break;
-        const sql = keepOnly(text, [span]);
-        if (span.kind === 'query' && this.isLive) await this.watch(sql, signal);
+        const sql = keepOnly(text, spans);
+        if (spans[0].kind === 'query' && this.isLive) await this.watch(sql, signal);
         else await this.once(sql, signal);
-        const [, name, , value] = span.kind === 'set' ? tokenize(sql) : [];
-        if (name) this.settings[name.text.toLowerCase()] = value.text;
+        for (const { at, end } of spans.filter(({ kind }) => kind === 'set')) {
+          const [, name, , value] = tokenize(text.slice(at, end));
+          if (name) this.settings[name.text.toLowerCase()] = value.text;
+        }
       }
       return true;
     } catch (error) {

@@ -4,11 +4,16 @@
  * A sink is a reader of the query's result. Its destination commits changes together with how far they reach, all or
  * nothing. So after any failure it is enough to ask the destination how far it has come, and to read on from there.
  */
+
 import type { SinkDefinition } from '../../planner/logical/define-sink.js';
+import type { PhysicalPlan, ResultColumn } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
+import { pick } from '../../runtime/batch/column.js';
 import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
+import { POLL_MILLIS } from '../../runtime/connectors/reader.js';
 import type { Reject } from '../../runtime/formats/records.js';
 import { type Failure, QueryFailure } from '../../runtime/query-failure.js';
+import type { Form } from '../catalog/definitions.js';
 import type { RejectList } from '../catalog/reject-list.js';
 import { pause } from '../pause.js';
 import { Bookmark, type StartingRows } from '../results/bookmark.js';
@@ -17,14 +22,12 @@ import { Cursor } from '../results/cursor.js';
 import { replayDiffered } from '../results/digest.js';
 import { ParentFailure } from '../results/parent-failure.js';
 import { PastRows } from '../results/past-rows.js';
-import { createPrinter, type Printer } from '../results/printers.js';
 import { shownChanges } from '../results/shown-changes.js';
 import { Signal } from '../signal.js';
 import { keyOf } from '../storage/keys.js';
-import type { Store } from '../storage/store.js';
+import type { Key, Store } from '../storage/store.js';
 import type { Destination, Reach } from './destination.js';
-import { FileDestination } from './file-destination.js';
-import { TopicDestination } from './topic-destination.js';
+import { destinationOf, positionsIn, writtenOf } from './formats.js';
 import { UniqueKeys } from './unique-keys.js';
 
 const LONGEST_RETRY_MILLIS = 2000;
@@ -42,12 +45,12 @@ export interface SinkSettings extends KafkaSettings {
 
 export interface SinkIdentity {
   readonly id: string;
-  readonly name: string;
+  name: string;
   /** Nobody else reads the query, which therefore waits for the sink, and fails with it. */
   readonly hasOwnQuery: boolean;
   /** It may have written without leaving a note of that. */
   readonly isUnnoted: boolean;
-  readonly rejects: RejectList;
+  rejects: RejectList;
 }
 
 /** What the destination cannot say: how far the sink had come through changes that gave it nothing to write, or before its topic was deleted. */
@@ -81,7 +84,14 @@ export class Sink {
   hasFailedItself = false;
   /** Resolves once it has finished, failed or been stopped. */
   ended: Promise<void> = Promise.resolve();
-  private readonly destination: Destination;
+  isPaused = false;
+  private destination: Destination;
+  /** The form that its destination is for, and the plan that its cursor was opened under. */
+  private form: Form;
+  private plan: PhysicalPlan;
+  private readonly key: readonly ResultColumn[];
+  /** It is to start at the present, which its query has yet to reach. */
+  private isUndecided: boolean;
   private readonly stopping = new AbortController();
   private note: Note;
   private notedAt = 0;
@@ -96,20 +106,31 @@ export class Sink {
   private isOpen = false;
 
   constructor(
-    private readonly identity: SinkIdentity,
+    readonly identity: SinkIdentity,
     readonly definition: SinkDefinition,
     readonly result: Collection,
     private readonly settings: SinkSettings,
   ) {
-    const { id, name, hasOwnQuery } = identity;
+    const { id, hasOwnQuery } = identity;
     const { store, isScript } = settings;
     this.note = (store.get(keyOf(id, 'written')) as Note | undefined) ?? { through: -Infinity, hasWritten: false };
     this.through = this.note.through;
-    this.destination = destinationOf(id, definition, result, settings);
+    [this.form, this.plan] = [result.forms.present, result.plan];
+    this.key = pick(result.plan.columns, definition.key);
+    this.destination = destinationOf(id, definition, this.key, { forms: result.forms, time: Infinity }, settings);
     const savedTime = (): number => Math.max(this.committed, this.note.through);
     const durable = { store, key: keyOf(id, 'parents', result.id), savedTime, checkpoint: () => undefined };
-    const follower = { names: () => [name], durable: isScript ? undefined : durable, paces: hasOwnQuery || isScript };
-    this.bookmark = new Bookmark(result, follower, hasOwnQuery);
+    const follower = {
+      names: () => [identity.name],
+      durable: isScript ? undefined : durable,
+      paces: hasOwnQuery || isScript,
+    };
+    this.isUndecided = definition.start !== 'earliest' && !store.get([...durable.key, 'start']);
+    this.bookmark = new Bookmark(
+      result,
+      follower,
+      hasOwnQuery && definition.start === 'earliest' && !store.get([...durable.key, 'start']),
+    );
   }
 
   get isOver(): boolean {
@@ -125,6 +146,21 @@ export class Sink {
     return this.destination.setAside ?? 0;
   }
 
+  /** For a new one. Gives what is to be stored of where it begins, if that is known yet. */
+  async choose(): Promise<[Key, unknown][]> {
+    const { bookmark, definition, identity } = this;
+    if (definition.start !== 'earliest')
+      return identity.hasOwnQuery || !(await this.findPresent()) ? [] : bookmark.entries;
+    await bookmark.choose();
+    return identity.hasOwnQuery ? [] : bookmark.entries;
+  }
+
+  /** Once it is paused, it only ends the write that is under way. */
+  setPaused(isPaused: boolean): void {
+    this.isPaused = isPaused;
+    this.result.changed.notify();
+  }
+
   /** Opens the destination now, so that a mistake shows before the first row does. `failed` is told if it gives up. */
   start(failed: (failure: Failure) => void): void {
     this.failed = failed;
@@ -134,7 +170,7 @@ export class Sink {
   /** Resolves when it has written all that the query has published by now, or cannot. */
   async flush(millis: number): Promise<void> {
     const [wanted, deadline] = [this.result.changes.lastTime, Date.now() + millis];
-    while (this.through < wanted && !this.isOver && !this.problem && Date.now() < deadline)
+    while (this.through < wanted && !this.isOver && !this.isPaused && !this.problem && Date.now() < deadline)
       await this.moved.wait(deadline - Date.now());
   }
 
@@ -197,18 +233,57 @@ export class Sink {
     return isHopeless ? { code: 'unwritable_sink', message: `${this.problem}.` } : undefined;
   }
 
+  /** Gives whether its query has read all that there was. */
+  private async findPresent(): Promise<boolean> {
+    const { result, bookmark, definition } = this;
+    const { isCaughtUp = false } = (await result.producer?.activity()) ?? {};
+    bookmark.startNow(definition.start === 'snapshot');
+    this.isUndecided = !isCaughtUp || result.isCatchingUp;
+    return !this.isUndecided;
+  }
+
+  private async decideStart(): Promise<void> {
+    const { result, bookmark, settings } = this;
+    if (result.failure) throw new ParentFailure(result);
+    if (!(await this.findPresent())) return void (await pause(POLL_MILLIS / 2, this.stopping.signal));
+    this.isUndecided = true;
+    await settings.store.write({ put: bookmark.entries });
+    this.isUndecided = false;
+  }
+
+  /** Follows a replacement of its query. */
+  private async adjust(): Promise<void> {
+    const { result, identity, definition, key, settings, bookmark } = this;
+    const { forms, plan } = result;
+    if (plan !== this.plan) {
+      this.cursor?.close();
+      [this.plan, this.cursor] = [plan, undefined];
+    }
+    if (!this.isOpen) await this.open();
+    const cursor = this.cursor ?? (await this.openCursor());
+    this.cursor = cursor;
+    const time = cursor.isStarting ? bookmark.start.after : cursor.through + 1;
+    if (forms.at(time) === this.form) return;
+    await this.destination.close();
+    [this.form, this.isOpen] = [forms.at(time), false];
+    this.destination = destinationOf(identity.id, definition, key, { forms, time }, settings);
+  }
+
   private async step(): Promise<void> {
     const { result, bookmark } = this;
-    if (!this.isOpen) await this.open();
-    this.cursor ??= await this.openCursor();
-    this.unwritten ??= await this.read(this.cursor);
+    if (this.isUndecided) return this.decideStart();
+    if (this.isPaused) return void (await result.changed.wait(NOTE_MILLIS));
+    if (!this.unwritten) await this.adjust();
+    if (!this.isOpen && !this.isOver) await this.open();
+    const cursor = this.cursor as Cursor;
+    this.unwritten ??= await this.read(cursor);
     if (this.isOver) return;
     const before = this.written;
     await this.write(this.unwritten);
     const { through, failure } = this.unwritten;
     if (failure) throw failure;
     [this.through, this.unwritten] = [Math.max(this.through, through), undefined];
-    bookmark.moveTo(this.cursor.reach);
+    bookmark.moveTo(cursor.reach);
     this.moved.notify();
     await this.leaveNote();
     const isEnough = (): boolean =>
@@ -239,39 +314,44 @@ export class Sink {
 
   /** The check on an upsert's keys needs the rows of that instant, or else all the changes that led to it. */
   private async openCursor(): Promise<Cursor> {
-    const { result, bookmark, definition, through } = this;
-    const { kind, columns, key } = result.plan;
-    const isBegun = through >= bookmark.start.after && through > -Infinity;
+    const { result, bookmark, definition } = this;
+    const { kind, key } = result.plan;
+    const { after, hasRows } = bookmark.start;
+    const through = hasRows ? this.through : Math.max(this.through, after);
+    const isBegun = through >= after && through > -Infinity;
     const resumed = new Cursor(bookmark, isBegun ? { through, piece: 0 } : undefined);
     if (isBegun) bookmark.moveTo(through);
-    const isUnique = key?.every((column) => definition.key.includes(column));
+    const positions = positionsIn(result.plan, this.key);
+    const isUnique = !this.keys && key?.every((column) => positions.includes(column));
     if (definition.mode !== 'upserts' || kind === 'events' || isUnique) return resumed;
-    this.keys = new UniqueKeys(columns, definition.key);
+    this.keys = new UniqueKeys(this.key);
     if (!isBegun) return resumed;
     while (result.watermark <= through && !result.failure && !this.isOver) await result.changed.wait(NOTE_MILLIS);
     const rows = await PastRows.open(result, through);
-    for (const batch of rows ?? []) this.keys.add(batch);
+    for (const batch of rows ?? []) this.keys.add(batch, positionsIn(result.plan, this.key));
     return rows ? resumed : new Cursor(bookmark);
   }
 
   private async read(cursor: Cursor): Promise<Unwritten> {
-    const { result, bookmark, keys } = this;
+    const { result, bookmark, keys, form } = this;
+    const key = positionsIn(form, this.key);
     if (!cursor.hasNews() && !this.isOver) {
       if (result.failure) throw new ParentFailure(result);
       await result.changed.wait(NOTE_MILLIS);
     }
+    if (this.isPaused || result.plan !== this.plan) return { batches: [], through: -Infinity };
     this.checkReplay();
     if (cursor.isStarting && cursor.hasNews()) {
-      const batches = shownPieces(result, await bookmark.startingRows());
-      for (const batch of keys ? batches : []) keys?.check(batch);
+      const batches = shownPieces(form, await bookmark.startingRows(), bookmark.start.after);
+      for (const batch of keys ? batches : []) keys?.check(batch, key);
       cursor.skipStart();
       return { batches, through: cursor.through };
     }
     const batches: Batch[] = [];
-    for (const logged of await cursor.read(Infinity, MOST_BYTES_PER_WRITE)) {
-      const batch = shownChanges(result.plan, logged);
+    for (const logged of await cursor.read(result.forms.turnAfter(cursor.through + 1), MOST_BYTES_PER_WRITE)) {
+      const batch = writtenOf(result.forms, logged);
       try {
-        keys?.check(batch);
+        keys?.check(batch, key);
       } catch (failure) {
         return { batches, through: -Infinity, failure };
       }
@@ -323,23 +403,11 @@ export class Sink {
   }
 }
 
-function shownPieces({ plan }: Collection, rows: StartingRows): Iterable<Batch> {
+function shownPieces(form: Form, rows: StartingRows, time: number): Iterable<Batch> {
   return {
     *[Symbol.iterator]() {
-      for (let piece = 0, batch = rows(piece); batch; batch = rows(++piece)) yield shownChanges(plan, batch);
+      for (let piece = 0, batch = rows(piece, time); batch; batch = rows(++piece, time))
+        yield shownChanges(form, batch);
     },
   };
-}
-
-function destinationOf(
-  id: string,
-  definition: SinkDefinition,
-  { plan }: Collection,
-  settings: SinkSettings,
-): Destination {
-  const { target, mode } = definition;
-  if (target.kind === 'kafka') return new TopicDestination(target, definition, plan, settings, id);
-  const printerFor = (hasHeader: boolean): Printer =>
-    createPrinter(target.format === 'csv' ? 'csv' : 'ndjson', plan.columns, mode === 'changes', hasHeader);
-  return new FileDestination(target.path, printerFor, settings.store, keyOf(id, 'sink'));
 }

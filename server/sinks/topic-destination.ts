@@ -1,9 +1,8 @@
 import type { SinkDefinition } from '../../planner/logical/define-sink.js';
-import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../../runtime/batch/batch.js';
 import { describeKafkaError, NoAnswer } from '../../runtime/connectors/kafka/errors.js';
 import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
-import type { Oversized } from '../../runtime/connectors/kafka/write/change-encoder.js';
+import type { Oversized, RecordFormat } from '../../runtime/connectors/kafka/write/change-encoder.js';
 import { RecordTooLarge, TopicWriter } from '../../runtime/connectors/kafka/write/topic-writer.js';
 import { QueryFailure } from '../../runtime/query-failure.js';
 import type { Destination, DestinationListener, Reach } from './destination.js';
@@ -28,8 +27,7 @@ export class TopicDestination implements Destination {
 
   constructor(
     private readonly target: Extract<SinkDefinition['target'], { kind: 'kafka' }>,
-    { mode, key }: SinkDefinition,
-    { columns }: PhysicalPlan,
+    format: Omit<RecordFormat, 'compression'>,
     private readonly settings: KafkaSettings,
     private readonly id: string,
   ) {
@@ -38,7 +36,7 @@ export class TopicDestination implements Destination {
       settings,
       topic,
       groupOfSink(id),
-      { columns, mode, key, compression },
+      { ...format, compression },
       {
         delayed: (error, millis) => millis > GRACE_MILLIS && this.listener?.delayed(this.describe(error)),
         maySkip: (record) => onError === 'set_aside' || this.waived.has(placeOf(record)),

@@ -11,25 +11,21 @@ export class UniqueKeys {
   private readonly counts: RowBag;
   private readonly encoder: RowEncoder;
 
-  constructor(
-    columns: readonly ResultColumn[],
-    private readonly key: readonly number[],
-  ) {
-    const keyColumns = key.map((index) => columns[index]);
+  constructor(keyColumns: readonly ResultColumn[]) {
     this.counts = new RowBag(layoutOf(keyColumns.map(({ type }) => type)));
     this.encoder = new RowEncoder(keyColumns);
   }
 
   /** Rows that are known to have different keys. */
-  add({ size, columns }: Batch): void {
-    const keys = pick(columns, this.key);
+  add({ size, columns }: Batch, key: readonly number[]): void {
+    const keys = pick(columns, key);
     for (let row = 0; row < size; row++) this.counts.add(keys, row, 1);
   }
 
-  check(batch: Batch): void {
+  check(batch: Batch, key: readonly number[]): void {
     const { counts } = this;
     const { weight } = batch;
-    const keys = pick(batch.columns, this.key);
+    const keys = pick(batch.columns, key);
     for (let from = 0, to = 0; from < batch.size; from = to) {
       to = batch.endOfInstant(from);
       for (let row = from; row < to; row++) if (weight[row] < 0) counts.add(keys, row, weight[row]);

@@ -39,6 +39,13 @@ function changedSettings({ definition, member, sink, name }: QueryEntry, options
       `A running query's ${fixed} cannot be changed, since ${fixed === 'result_partitions' ? 'its result is laid out by' : 'its results depend on'} it.`,
       'Start another query.',
     );
+  if (member?.isPaused)
+    throw new WeirError(
+      409,
+      'not_running',
+      `The query ${name} is paused.`,
+      `Resume it first: ALTER QUERY ${name} RESUME.`,
+    );
   if ((member ?? sink)?.isOver !== false)
     throw new WeirError(409, 'not_running', `The query ${name} has ended.`, 'Delete it, and start it again.');
   return settings;

@@ -15,6 +15,8 @@ import type { Service } from '../service/service.js';
 export interface Listing {
   readonly columns: readonly { readonly name: string; readonly type: string }[];
   readonly rows: readonly Readonly<Record<string, string>>[];
+  /** For one that reads better as it is than as a table. */
+  readonly text?: string;
 }
 
 export interface Explanation extends Listing {

@@ -13,22 +13,39 @@ export const READ_ONLY = 'This token can only read.';
 
 const MAX_STATEMENTS = 10_000;
 const MAX_ONE_OFFS = 256;
-const READING: readonly Statement['kind'][] = ['select', 'show', 'showStatistics', 'describe', 'explain', 'set'];
+const READING: readonly Statement['kind'][] = [
+  'select',
+  'show',
+  'showCreate',
+  'showStatistics',
+  'describe',
+  'explain',
+  'set',
+];
 
 export class ScriptRunner {
   private reading = 0;
 
   constructor(private readonly service: Service) {}
 
-  /** Gives the JSON of each result, in pieces. */
-  run(sql: string, session: Session, mayWrite: boolean, signal: AbortSignal): Promise<Iterable<string>[]> {
+  /** Adds the JSON of each result to `results`, in pieces. If a statement fails, those before it are there. */
+  run(
+    sql: string,
+    session: Session,
+    mayWrite: boolean,
+    signal: AbortSignal,
+    results: Iterable<string>[],
+  ): Promise<void> {
     const { service } = this;
     return locatingErrors(sql, async () => {
-      const results: Iterable<string>[] = [];
       const budget = newBudget();
-      for await (const statement of session.each(checked(parseScript(sql), mayWrite), ['createView'])) {
+      for await (const statement of session.each(checked(parseScript(sql), mayWrite))) {
+        if (statement.kind === 'transaction') {
+          for (const result of await session.transact(statement)) results.push([JSON.stringify(result)]);
+          continue;
+        }
         if (statement.kind !== 'select') {
-          const run = (): Promise<unknown> => session.run(statement, undefined, signal);
+          const run = (): Promise<unknown> => session.run(statement, signal);
           results.push([
             JSON.stringify(await (statement.kind === 'explain' && statement.analyze ? this.limited(run) : run())),
           ]);
@@ -39,7 +56,6 @@ export class ScriptRunner {
         );
         results.push(withRows({ columns: describeColumns(columns), ...about }, new RowEncoder(columns), rows));
       }
-      return results;
     });
   }
 

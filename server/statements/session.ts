@@ -1,46 +1,34 @@
 /** Runs statements one after another, under the settings that the earlier ones have made. */
 
-import { withOverrides } from '../../planner/cost/overrides.js';
 import { unknownRelation } from '../../planner/logical/bind/from.js';
 import type { SinkInput } from '../../planner/logical/define-sink.js';
 import { checkName, defineShapeless, defineSource } from '../../planner/logical/define-source.js';
-import { type Settings, withSetting } from '../../planner/logical/settings.js';
-import { deletedRow, insertedRows } from '../../planner/logical/written-rows.js';
-import { newContext } from '../../planner/plan-query.js';
+import type { Settings } from '../../planner/logical/settings.js';
+import { plainText } from '../../planner/sql/definition-text.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { CreateSource, Name, Statement, StatementOf } from '../../planner/sql/syntax.js';
 import { type Inference, inferColumns, withColumns } from '../catalog/infer-columns.js';
 import { checkSink } from '../catalog/sink-checks.js';
 import { checkSource, type FileAccess } from '../catalog/source-checks.js';
-import { writtenRecords } from '../embedded/ingest.js';
+import { alreadyExists, type Creating, inUse, TAKEN_HINT, warningsOfSkipping } from '../changes/draft.js';
+import { createText, Item } from '../changes/item.js';
+import { checkPausable, setPaused } from '../changes/pause.js';
 import { describeReads } from '../reads/live-read.js';
 import { measureOnce } from '../runs/one-off.js';
 import type { Entry } from '../service/entries.js';
 import { startOf } from '../service/history-status.js';
-import type { NewQuery } from '../service/lifecycle.js';
 import { planOf } from '../service/query-status.js';
 import type { Service } from '../service/service.js';
+import { type Done, setStatistics, settingsAfter, writeRows } from './commands.js';
 import { createIndex, dropIndex } from './indexes.js';
-import { describe, explanation, type Listing, show } from './listings.js';
+import { describe, explanation, type Listing, listing, show } from './listings.js';
 import { queryStatistics, sourceStatistics } from './statistics-listing.js';
-import { isEmbedded, ONLY_EMBEDDED, storeRecords } from './writes.js';
+import { type Transaction, transact, withTransactions } from './transactions.js';
 
 /** What a SELECT does depends on who runs it, so that is left to the caller. */
 export type Command = Exclude<Statement, { kind: 'select' }>;
 
-export interface Done {
-  readonly message: string;
-  readonly warnings?: readonly string[];
-  readonly id?: string;
-  readonly since?: number;
-  readonly accepted?: number;
-  readonly late?: number;
-  readonly rejected?: readonly { readonly index: number; readonly message: string }[];
-}
-
 export class Session {
-  /** Under `weir run`, by their ids, the queries that have been checked but not started. */
-  readonly idle = new Map<string, NewQuery>();
   private isGathering = false;
 
   constructor(
@@ -50,15 +38,15 @@ export class Session {
   ) {}
 
   /** Queries that follow one another in a script start together, and so share their work from the first row on. */
-  async *each(statements: readonly Statement[], startsQuery: readonly Statement['kind'][]): AsyncGenerator<Statement> {
+  async *each(statements: readonly Statement[]): AsyncGenerator<Statement | Transaction> {
     let isWaiting = false;
     const start = async (): Promise<void> => {
       if (isWaiting) await this.service.sharer.startWaiting();
       [isWaiting, this.isGathering] = [false, false];
     };
     try {
-      for (const statement of statements) {
-        if (startsQuery.includes(statement.kind)) [isWaiting, this.isGathering] = [true, true];
+      for (const statement of withTransactions(statements)) {
+        if (statement.kind === 'createView' && !this.replaces(statement)) [isWaiting, this.isGathering] = [true, true];
         else await start();
         yield statement;
       }
@@ -67,9 +55,17 @@ export class Session {
     }
   }
 
-  /** With a `key`, an INSERT or DELETE that is run again writes nothing. `signal` stops an EXPLAIN ANALYZE. */
-  async run(statement: Command, key?: string, signal?: AbortSignal): Promise<Done | Listing> {
+  /** Gives a result for each of its statements. */
+  async transact({ statements }: Pick<Transaction, 'statements'>): Promise<Done[]> {
+    const { results, settings } = await transact(this.service, this.files, this.settings, statements);
+    this.settings = settings;
+    return results;
+  }
+
+  /** `signal` stops an EXPLAIN ANALYZE. */
+  async run(statement: Command, signal?: AbortSignal): Promise<Done | Listing> {
     const { service } = this;
+    if (this.replaces(statement)) return (await this.transact({ statements: [statement] }))[0];
     switch (statement.kind) {
       case 'createSource': {
         const inference = await this.infer(statement);
@@ -83,9 +79,22 @@ export class Session {
       }
       case 'createView':
       case 'createSink':
-        return service.turns.take(() => this.create(statement));
+        return (await service.turns.take(() => this.create(statement))) ?? this.run(statement);
       case 'drop':
         return service.turns.take(() => this.drop(statement));
+      case 'alter':
+      case 'rename':
+      case 'begin':
+      case 'commit':
+      case 'rollback':
+        return (await this.transact({ statements: [statement] }))[0];
+      case 'pause':
+        return this.pause(statement);
+      case 'showCreate': {
+        const { name, sql, definition } = this.find(statement.name);
+        const text = `${createText(definition.name && name, sql)};`;
+        return { ...listing(['name', 'sql'], [{ name, sql: text }]), text };
+      }
       case 'createIndex': {
         if (statement.name) checkName(statement.name);
         const { message, built } = await service.turns.take(() =>
@@ -98,7 +107,7 @@ export class Session {
         return { message: await service.turns.take(() => dropIndex(service, statement)) };
       case 'insert':
       case 'delete':
-        return this.write(statement, key);
+        return writeRows(service, statement, this.find(statement.name), this.settings);
       case 'show':
         return show(statement.what, service);
       case 'describe':
@@ -112,15 +121,31 @@ export class Session {
           : Promise.resolve(entry.member?.stats(true) ?? []).then((workers) => queryStatistics(planOf(entry), workers));
       }
       case 'setStatistics':
-        return service.turns.take(() => this.setStatistics(statement));
-      case 'set': {
-        const { name, value, valueAt } = statement.option;
-        const refuse = (message: string, hint: string): Error =>
-          new SqlError('invalid_option', message, message.includes('no setting') ? name.at : valueAt, hint);
-        this.settings = withSetting(this.settings, name.text, value, refuse);
-        return { message: `Set ${name.text} to ${value}.` };
-      }
+        return service.turns.take(() => setStatistics(service, statement, this.find(statement.name), this.settings));
+      case 'set':
+        this.settings = settingsAfter(this.settings, statement);
+        return { message: `Set ${statement.option.name.text} to ${statement.option.value}.` };
     }
+  }
+
+  /** Whether it is a CREATE or DROP that bears on what is running. */
+  private replaces(statement: Statement): boolean {
+    if (statement.kind === 'drop') return statement.cascades === true;
+    return (
+      'orReplace' in statement &&
+      statement.orReplace === true &&
+      this.service.catalog.get(statement.name.text) !== undefined
+    );
+  }
+
+  private async pause({ name, ifExists, isPaused }: StatementOf<'pause'>): Promise<Done> {
+    const { service } = this;
+    if (ifExists && !service.catalog.get(name.text)) return { message: `There is no ${name.text}.` };
+    const entry = this.find(name);
+    checkPausable(service, entry.kind === 'query', entry.name, name.at);
+    if (await setPaused(service, entry, isPaused))
+      return { message: `${isPaused ? 'Paused' : 'Resumed'} ${entry.name}.` };
+    return { message: `${entry.name} is ${isPaused ? 'already' : 'not'} paused.` };
   }
 
   private find(name: Name): Entry {
@@ -145,46 +170,25 @@ export class Session {
     throw new SqlError('invalid_query', `${entry.name} is not a query.`, subject.at, 'SHOW QUERIES lists them.');
   }
 
-  private async setStatistics(statement: StatementOf<'setStatistics'>): Promise<Done> {
+  /** Gives nothing if it has come to replace something meanwhile. */
+  private async create(statement: Creating, inference?: Inference): Promise<Done | undefined> {
     const { service } = this;
-    const entry = this.find(statement.name);
-    if (entry.kind !== 'source') {
-      const hint = 'Set those of the streams and tables that it reads.';
-      throw new SqlError(
-        'invalid_query',
-        `The statistics of ${entry.name} follow from its query.`,
-        statement.name.at,
-        hint,
-      );
-    }
-    const context = newContext(service.environment, this.settings);
-    const overrides = withOverrides(entry.definition.overrides ?? {}, statement, entry.source, context);
-    await service.redefine(entry, { overrides });
-    return {
-      message: `${statement.figures.length > 0 ? 'Set' : 'Reset'} the statistics of ${entry.name}, for queries that start from now on.`,
-    };
-  }
-
-  private async create(
-    statement: StatementOf<'createSource' | 'createView' | 'createSink'>,
-    inference?: Inference,
-  ): Promise<Done> {
-    const { service } = this;
-    const { name, text } = statement;
+    const { catalog, options } = service;
+    const { name, orReplace, ifNotExists } = statement;
+    const text = orReplace ? plainText(statement.text) : statement.text;
     checkName(name);
-    if (service.catalog.get(name.text)) {
-      if (statement.ifNotExists) return { message: `${name.text} already exists.` };
-      throw new SqlError(
-        'already_exists',
-        `There is already something called "${name.text}".`,
-        name.at,
-        'DROP it first, or add IF NOT EXISTS.',
-      );
+    const existing = catalog.get(name.text);
+    if (existing && orReplace) return undefined;
+    if (existing && !ifNotExists) throw alreadyExists(name, TAKEN_HINT);
+    if (existing) {
+      const warnings = warningsOfSkipping(new Item(existing.name, existing.sql, existing), statement);
+      return { message: `${name.text} already exists.`, ...(warnings.length > 0 && { warnings }) };
     }
     if (statement.kind !== 'createSource') {
       const sink = statement.kind === 'createSink' && {
         statement,
-        define: (input: SinkInput) => checkSink(statement, input, this.files, service.catalog, service.options),
+        define: (input: SinkInput) =>
+          checkSink(statement, input, this.files, [...catalog.sources, ...catalog.queries], options),
       };
       const wanted = {
         sql: text,
@@ -194,7 +198,6 @@ export class Session {
         sink: sink || undefined,
       };
       const entry = await service.addQuery({ ...wanted, mayWait: this.isGathering, isIdle: service.options.isScript });
-      if (service.options.isScript) this.idle.set(entry.id, wanted);
       return { message: `Started ${name.text}.`, id: entry.id, ...startOf(service, entry) };
     }
     const source = defineSource(withColumns(statement, inference?.columns), service.environment.evaluate);
@@ -220,39 +223,8 @@ export class Session {
     if (ifExists && !service.catalog.get(name.text)) return { message: `There is no ${name.text}.` };
     const entry = this.find(name);
     const dependents = service.catalog.dependentsOf(entry);
-    if (dependents.length > 0) {
-      throw new SqlError(
-        'in_use',
-        `${entry.name} is read by ${dependents.join(', ')}.`,
-        name.at,
-        `Drop those first: DROP QUERY ${dependents[0]}.`,
-      );
-    }
+    if (dependents.length > 0) throw inUse(entry.name, dependents, name.at);
     await service.drop(entry);
     return { message: `Dropped ${entry.name}.` };
-  }
-
-  private async write(statement: StatementOf<'insert' | 'delete'>, key: string | undefined): Promise<Done> {
-    const entry = this.find(statement.name);
-    if (!isEmbedded(entry)) {
-      const origin =
-        entry.kind === 'query' ? 'its query' : entry.source.connector.kind === 'file' ? 'its file' : 'Kafka';
-      throw new SqlError(
-        'invalid_query',
-        `${entry.name} gets its rows from ${origin}.`,
-        statement.name.at,
-        ONLY_EMBEDDED,
-      );
-    }
-    const { source } = entry;
-    const context = newContext(this.service.environment, this.settings);
-    const deletes = statement.kind === 'delete';
-    const rows = deletes ? [deletedRow(statement, source, context)] : insertedRows(statement, source, context);
-    const receipt = await storeRecords(entry, [writtenRecords(source, rows, deletes)], key, 'script');
-    const { accepted } = receipt;
-    const message = deletes
-      ? `Deleted the key from ${entry.name}.`
-      : `Inserted ${accepted} row${accepted === 1 ? '' : 's'} into ${entry.name}.`;
-    return { message: accepted === 0 ? 'Nothing was written.' : message, ...receipt };
   }
 }

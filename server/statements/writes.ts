@@ -1,4 +1,5 @@
 /** Writing to a stream or table by its name, as INSERT, REST and the library do. */
+import type { Source } from '../../planner/physical/plan.js';
 import { suggest } from '../../planner/sql/suggest.js';
 import type { Records } from '../../runtime/formats/records.js';
 import { reasonOf } from '../../runtime/values/row-error.js';
@@ -9,7 +10,7 @@ import type { EmbeddedLog } from '../embedded/embedded-log.js';
 import type { Entries, Entry } from '../service/entries.js';
 import { WeirError } from '../weir-error.js';
 
-type EmbeddedEntry = SourceEntry & { readonly log: EmbeddedLog };
+export type EmbeddedEntry = SourceEntry & { readonly log: EmbeddedLog };
 
 export const ONLY_EMBEDDED = 'Only a stream or table without a connector can be written to.';
 
@@ -31,14 +32,15 @@ export function findEmbedded(catalog: Entries, name: string): EmbeddedEntry {
   throw new WeirError(409, 'not_embedded', `${entry.name} gets its rows from ${origin}.`, ONLY_EMBEDDED);
 }
 
-/** A `key` that was used before by the same kind of `writer` stores nothing. */
+/** `source` is the version whose columns they have. A `key` that was used before by the same kind of `writer` stores nothing. */
 export async function storeRecords(
   entry: EmbeddedEntry,
+  source: Source,
   parts: readonly Records[],
   key?: string,
   writer: 'request' | 'script' = 'request',
 ): Promise<Receipt> {
-  const { accepted, late, rejects, isRepeat } = await entry.log.append(parts, key && `${writer} ${key}`);
+  const { accepted, late, rejects, isRepeat } = await entry.log.append(parts, key && `${writer} ${key}`, source);
   if (!isRepeat) entry.rejects.add(rejects);
   return {
     accepted,

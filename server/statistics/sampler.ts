@@ -1,9 +1,11 @@
 /** Takes the samples that plans are made from, and keeps them for a little while. */
+
 import type { SourceSample } from '../../planner/cost/statistics.js';
+import type { Source } from '../../planner/physical/plan.js';
 import type { KafkaSettings } from '../../runtime/connectors/kafka/settings.js';
 import { STANDARD_INPUT } from '../../runtime/connectors/pipe.js';
 import { sampleFile } from '../../runtime/statistics/sample-file.js';
-import type { SourceEntry } from '../catalog/catalog.js';
+import type { EmbeddedLog } from '../embedded/embedded-log.js';
 import { sampleLog } from '../embedded/sample-log.js';
 
 const KEPT_MILLIS = 30_000;
@@ -14,20 +16,20 @@ const GROWTH = 1.1;
 
 export class Sampler {
   private readonly kept = new Map<
-    SourceEntry,
+    Source,
     { readonly sample: Promise<SourceSample | undefined>; readonly rows: number; readonly expiry: NodeJS.Timeout }
   >();
 
   constructor(private readonly options: KafkaSettings) {}
 
   /** A source that cannot be read has no sample. Its query will say what is wrong with it. */
-  sampleOf(entry: SourceEntry): Promise<SourceSample | undefined> {
-    const rows = entry.log?.counters.rows ?? 0;
-    const earlier = this.kept.get(entry);
+  sampleOf(source: Source, log?: EmbeddedLog): Promise<SourceSample | undefined> {
+    const rows = log?.counters.rows ?? 0;
+    const earlier = this.kept.get(source);
     if (earlier && rows <= GROWTH * earlier.rows) return earlier.sample;
     clearTimeout(earlier?.expiry);
-    const sample = this.take(entry).catch(() => undefined);
-    this.kept.set(entry, { sample, rows, expiry: setTimeout(() => this.kept.delete(entry), KEPT_MILLIS).unref() });
+    const sample = this.take(source, log).catch(() => undefined);
+    this.kept.set(source, { sample, rows, expiry: setTimeout(() => this.kept.delete(source), KEPT_MILLIS).unref() });
     return sample;
   }
 
@@ -35,9 +37,9 @@ export class Sampler {
     for (const { expiry } of this.kept.values()) clearTimeout(expiry);
   }
 
-  private async take({ source, log }: SourceEntry): Promise<SourceSample | undefined> {
+  private async take(source: Source, log?: EmbeddedLog): Promise<SourceSample | undefined> {
     const { connector } = source;
-    if (log) return sampleLog(log);
+    if (log) return sampleLog(log, source);
     if (connector.kind !== 'kafka')
       return connector.kind === 'file' && connector.path !== STANDARD_INPUT
         ? sampleFile(source, connector.path)

@@ -75,7 +75,7 @@ export class KafkaReader implements Reader {
       if (generationOf(offset) === generation) reached.set(partition, kafkaOffsetOf(offset));
     }
     this.cursor = new TopicCursor(topic.topic, settings, {
-      start: topic.start,
+      start: topic.start === 'latest' ? (settings.latestAt ?? 'latest') : topic.start,
       bounded: settings.bounded,
       saved: position && { offsets: position.offsets, lost: 0, ...(position.state as TopicState) },
       reached,

@@ -14,3 +14,22 @@ export async function lengthIfWhole(topic: string, settings: KafkaSettings): Pro
     cursor.close();
   }
 }
+
+/** The sum of the offsets at which a new reader would begin. */
+export async function firstOffsets(
+  topic: string,
+  start: 'earliest' | number,
+  settings: KafkaSettings,
+): Promise<number> {
+  const cursor = new TopicCursor(topic, settings, { start, bounded: true });
+  try {
+    await firstLook(cursor);
+    return [...cursor.offsets.values()].reduce((sum, each) => sum + each, 0);
+  } finally {
+    cursor.close();
+  }
+}
+
+export async function isCompacted(topic: string, settings: KafkaSettings): Promise<boolean> {
+  return (await new TopicAdmin(settings).cleanupPolicy(topic))?.includes('compact') === true;
+}

@@ -31,6 +31,8 @@ const SAMPLE_BYTES = 2000;
 
 export interface RecordFormat {
   readonly columns: readonly ResultColumn[];
+  /** A batch that has these after the others has in them the rows that it takes back, which come first. */
+  readonly formerColumns?: readonly ResultColumn[];
   readonly mode: 'changes' | 'upserts' | 'rows';
   /** The columns of a record's key. Records without one all go to partition 0, which keeps their order. */
   readonly key: readonly number[];
@@ -62,7 +64,10 @@ export interface Limits {
 }
 
 export class ChangeEncoder {
-  private readonly values: JsonRows;
+  private readonly present: JsonRows;
+  private readonly former?: JsonRows;
+  /** The one of those that has the present chunk. */
+  private values: JsonRows;
   private readonly keys?: JsonRows;
   private readonly keyLayout: Layout;
   private readonly writers: RecordBatchWriter[] = [];
@@ -84,8 +89,9 @@ export class ChangeEncoder {
   private sliceBytes = 0;
 
   constructor(private readonly format: RecordFormat) {
-    const { columns, mode, key } = format;
-    this.values = new JsonRows(columns, mode === 'changes');
+    const { columns, formerColumns, mode, key } = format;
+    this.values = this.present = new JsonRows(columns, mode === 'changes');
+    this.former = formerColumns && mode === 'changes' ? new JsonRows(formerColumns, true) : undefined;
     this.keys = key.length > 0 ? new JsonRows(pick(columns, key)) : undefined;
     this.keyLayout = layoutOf(pick(columns, key).map(({ type }) => type));
     this.headers = mode === 'changes' ? NO_HEADERS : Span.of(Buffer.alloc(32));
@@ -128,9 +134,14 @@ export class ChangeEncoder {
   }
 
   private encodeChunk(batch: Batch): void {
-    const { values, keys, row, key, value } = this;
-    [this.chunkFrom, this.chunkTo] = [row, values.encode(batch, row, batch.size, CHUNK_BYTES)];
-    value.view = values.view;
+    const { present, former, keys, row, key, value } = this;
+    const { length } = this.format.columns;
+    const isFormer = former !== undefined && batch.columns.length > length && batch.weight[row] < 0;
+    const rows = isFormer ? batch.withColumns(batch.columns.slice(length)) : batch;
+    const end = isFormer ? batch.countLosses() : batch.size;
+    this.values = isFormer ? former : present;
+    [this.chunkFrom, this.chunkTo] = [row, this.values.encode(rows, row, end, CHUNK_BYTES)];
+    value.view = this.values.view;
     if (!keys) return;
     keys.encode(batch.withColumns(pick(batch.columns, this.format.key)), row, this.chunkTo);
     key.view = keys.view;

@@ -1,0 +1,203 @@
+/**
+ * Finds how a plan of one query can start from the state of another's, with no history read again.
+ *
+ * A step that the two have in common takes its state over. Any other is filled from the rows that the steps before it hold
+ * at that instant, and so is the result. The search goes from the result towards the sources, and fails where it would
+ * need rows that have only passed.
+ */
+import { columnAt } from '../logical/expr.js';
+import { essenceOf } from '../physical/labels.js';
+import type { EdgeAddress, Handover, OperatorAddress, RowMove, StateMove } from '../physical/migration-plan.js';
+import type { Component, ComponentInput, OperatorSpec, PhysicalPlan, Source } from '../physical/plan.js';
+import { isStored } from './contents.js';
+import { Obstacle } from './obstacle.js';
+import { type NamedComponent, type NamedStep, type Naming, nameOfRows, nameSteps } from './step-names.js';
+
+/** What these give now depends on rows that they no longer hold. */
+const FORGETFUL: readonly OperatorSpec['kind'][] = ['retime', 'toEvents', 'hold', 'sessions', 'running', 'repeat'];
+const GIVERS: readonly OperatorSpec['kind'][] = ['aggregate', 'expire', 'lastRows', 'over', 'bestRows'];
+
+/** A source that `isFresh` is a table which the new plan reads from its start. Throws an Obstacle if there is no way. */
+export function inheritanceOf(
+  from: PhysicalPlan,
+  to: PhysicalPlan,
+  naming: Naming,
+  isFresh: (source: Source) => boolean,
+): Handover {
+  if (from.transition) throw new Obstacle('it is changing its plan');
+  if (to.partitions) throw new Obstacle('its result is kept in partitions');
+  const givesChanges = to.components.some(({ operators }) => operators.some(({ kind }) => kind === 'toEvents'));
+  if (givesChanges && to.sources.some(isFresh)) throw new Obstacle('the rows of a new table would count as changes');
+  return new Inheritance(from, to, naming, isFresh).handover();
+}
+
+class Inheritance {
+  private readonly old: readonly NamedComponent[];
+  private readonly named: readonly NamedComponent[];
+  /** The components whose present rows are needed. */
+  private readonly needed = new Set<number>();
+  private readonly states: StateMove[] = [];
+  private readonly rows: RowMove[] = [];
+  private readonly cut: NonNullable<Handover['cut']>[number][] = [];
+  private readonly rebuilding: number[] = [];
+  private readonly markers: number[] = [];
+  private readonly givers: OperatorAddress[] = [];
+  private readonly takers: OperatorAddress[] = [];
+  private readonly edges: EdgeAddress[] = [];
+
+  constructor(
+    private readonly from: PhysicalPlan,
+    private readonly to: PhysicalPlan,
+    naming: Naming,
+    private readonly isFresh: (source: Source) => boolean,
+  ) {
+    [this.old, this.named] = [nameSteps(from, naming), nameSteps(to, naming)];
+  }
+
+  handover(): Handover {
+    const { to, states, rows, cut, rebuilding, givers, takers, edges } = this;
+    if (to.kind === 'relation') this.needed.add(to.components.length);
+    for (const component of to.components.toReversed()) this.fill(component);
+    const isAtOnce = rebuilding.length > 0 || edges.some(({ component }) => isJoin(to.components[component - 1]));
+    const [seeding, warmed] = [
+      { givers, takers, edges, isAtOnce },
+      { feeds: this.markers, replays: false },
+    ];
+    return { kept: [], states, rows, cut, rebuilding, rebuilt: [], seeding, warmed };
+  }
+
+  private fill(component: Component): void {
+    const { id, operators, feed, inputs } = component;
+    const first = isJoin(component) ? 1 : 0;
+    let isNeeded = this.needed.has(id);
+    for (let operator = operators.length; operator >= first; operator--) {
+      if (isNeeded) this.takers.push({ component: id, operator });
+      if (operator > first) isNeeded = this.needsInput({ component: id, operator: operator - 1 }, isNeeded);
+    }
+    if (first > 0) this.fillJoin(component, isNeeded);
+    else if (!isNeeded) return;
+    else if (feed?.kind === 'marker') this.markers.push(id);
+    else if (feed && !this.isFresh(this.to.sources[feed.source]))
+      throw new Obstacle(`it needs rows of ${this.to.sources[feed.source].name} that no step has kept`);
+    else for (const input of inputs) this.seed(component, input);
+  }
+
+  private seed({ id, inputs }: Component, input: ComponentInput): void {
+    this.edges.push({ component: id, input: inputs.indexOf(input) });
+    this.needed.add(input.from);
+  }
+
+  private needsInput(to: OperatorAddress, isNeeded: boolean): boolean {
+    const spec = this.to.components[to.component - 1].operators[to.operator];
+    const { steps } = this.named[to.component - 1];
+    const isPassing = spec.kind === 'aggregate' && spec.over === 'instants';
+    const holds = spec.state !== undefined && !isPassing;
+    const move = holds ? this.donorOf(spec, steps[to.operator]) : undefined;
+    // A row without an end passes an expiry, which so does not know of it.
+    const canGive = GIVERS.includes(spec.kind) && (spec.kind !== 'expire' || this.inputIsFinite(to));
+    if (move && (canGive || !isNeeded)) {
+      this.states.push({ ...move, to });
+      if (isNeeded) this.givers.push(to);
+      return false;
+    }
+    const isForgetful = isPassing || FORGETFUL.includes(spec.kind) || (spec.kind === 'combine' && spec.holds);
+    if (isForgetful && (isNeeded || (holds && spec.kind !== 'repeat')))
+      throw new Obstacle(`it needs rows from before "${spec.text ?? spec.kind}" that no step has kept`);
+    return isNeeded || holds;
+  }
+
+  private inputIsFinite({ component, operator }: OperatorAddress): boolean {
+    if (operator > 0) return this.named[component - 1].steps[operator - 1].output.areFinite;
+    return this.to.components[component - 1].inputs.every(({ from }) => this.named[from - 1].output.areFinite);
+  }
+
+  private donorOf(spec: OperatorSpec, { state: wanted }: NamedStep): Omit<StateMove, 'to'> | undefined {
+    for (const { id, operators } of this.from.components)
+      for (const [operator, { state }] of this.old[id - 1].steps.entries()) {
+        if (!wanted || state?.name !== wanted.name || !operators[operator].state) continue;
+        const { columns, aggregates } = wanted.names;
+        const hasAll =
+          columns.every((each) => each === '' || state.names.columns.includes(each)) &&
+          aggregates.every((each) => state.names.aggregates.includes(each));
+        if (hasAll && ranksFarEnough(operators[operator], spec, state.order === wanted.order))
+          return { from: { component: id, operator }, names: { from: state.names, to: wanted.names } };
+      }
+    return undefined;
+  }
+
+  private fillJoin(component: Component, isNeeded: boolean): void {
+    const { id, inputs } = component;
+    this.takers.push({ component: id, operator: 0 });
+    if (this.to.components.some(({ inputs: edges }) => edges.some(dependsOnTasks))) {
+      const twin = isNeeded ? undefined : this.twinOf(component);
+      if (!twin) throw new Obstacle('its joins keep sums or counts, and not the rows that it needs');
+      this.cut.push({ to: id, from: twin.id, first: 0, count: 1 });
+      return;
+    }
+    if (isNeeded) this.rebuilding.push(id);
+    for (const input of inputs) {
+      if (input.scheme === 'beside' && isNeeded) this.needed.add(input.from);
+      if (!input.contents || input.scheme === 'beside' || !(isNeeded || isStored(component, input))) continue;
+      if (input.contents[0].ends === 'instant') throw new Obstacle('it needs the events that have passed a join');
+      const found = this.storedAs(input);
+      if (found) this.rows.push({ ...found, to: { component: id, input: inputs.indexOf(input) } });
+      else this.seed(component, input);
+    }
+  }
+
+  /** A join that has the same rows on the same tasks. A probe reads its store as it is made, so those have none. */
+  private twinOf(component: Component): Component | undefined {
+    const identityOf = (
+      { parallelism, shift, inputs, operators }: Component,
+      named: readonly NamedComponent[],
+    ): string =>
+      essenceOf([
+        parallelism,
+        shift,
+        operators[0],
+        inputs.map((input) => ({ ...input, from: named[input.from - 1].output })),
+      ]);
+    if (['store', 'probe'].includes(component.operators[0].kind)) return undefined;
+    const identity = identityOf(component, this.named);
+    return this.from.components.find((each) => isJoin(each) && identityOf(each, this.old) === identity);
+  }
+
+  private storedAs(input: ComponentInput): Omit<RowMove, 'to'> | undefined {
+    const wanted = this.named[input.from - 1].output;
+    const [{ columns, ends, retracts }] = input.contents ?? [];
+    for (const component of this.from.components)
+      for (const [at, edge] of component.inputs.entries()) {
+        if (!isStored(component, edge) || edge.scheme === 'next' || dependsOnTasks(edge)) continue;
+        const [{ output }, [held]] = [this.old[edge.from - 1], edge.contents ?? []];
+        const isAlone = component.inputs.every(
+          (each) => each === edge || each.port !== edge.port || each.scheme === 'next',
+        );
+        const positions = columns.map((_, column) => output.columns.indexOf(wanted.columns[column]));
+        const isAlike = nameOfRows(output) === nameOfRows(wanted) && held.ends === ends && held.retracts === retracts;
+        if (!isAlone || !isAlike || positions.includes(-1)) continue;
+        const outputs = positions.map((position, column) => columnAt(position, columns[column].type));
+        const types = held.columns.map(({ type }) => type);
+        return {
+          from: { component: component.id, input: at },
+          derive: { kind: 'calculate', conditions: [], outputs, types },
+        };
+      }
+    return undefined;
+  }
+}
+
+function isJoin({ inputs }: Component): boolean {
+  return inputs.some(({ contents }) => contents);
+}
+
+function dependsOnTasks({ contents }: ComponentInput): boolean {
+  return contents?.some(({ isSummed, isCountedByTask }) => isSummed || isCountedByTask) ?? false;
+}
+
+/** A ranking from which no row leaves forgets those that are past its limit. */
+function ranksFarEnough(old: OperatorSpec, fresh: OperatorSpec, isInSameOrder: boolean): boolean {
+  if (old.kind !== 'bestRows' && (old.kind !== 'over' || old.retracts || old.limit === undefined)) return true;
+  const [before, after] = [old, fresh].map((each) => (each.kind === 'over' && each.positions[0]?.fn) || 'row_number');
+  const limit = ('limit' in fresh ? fresh.limit : undefined) ?? Infinity;
+  return isInSameOrder && limit <= (old.limit as number) && (after === before || after === 'row_number');
+}

@@ -1,0 +1,264 @@
+/**
+ * Names for the rows, columns and state of a plan's steps, by what they are computed from. Steps of two different queries
+ * that have the same name do the same. The labels of `physical/labels.ts` cannot say that, as they leave out constants.
+ */
+import { columnKeysOf } from '../logical/column-keys.js';
+import { conjuncts, type Expr, keyOf, mayFail } from '../logical/expr.js';
+import { digest, essenceOf } from '../physical/labels.js';
+import type {
+  AggregateSpec,
+  Component,
+  OperatorSpec,
+  Ordering,
+  PhysicalPlan,
+  Source,
+  SpecOf,
+  StateNames,
+} from '../physical/plan.js';
+
+export interface NamedRows {
+  /** What they come from, and the conditions that they have passed since. */
+  readonly base: string;
+  readonly conditions: readonly string[];
+  readonly columns: readonly string[];
+  /** Whether each is known to end. */
+  readonly areFinite: boolean;
+}
+
+export interface NamedStep {
+  readonly output: NamedRows;
+  /** Equal for operators that hold the same rows, though perhaps other columns and aggregates of them. */
+  readonly state?: { readonly name: string; readonly names: StateNames; readonly order?: string };
+}
+
+export interface NamedComponent {
+  readonly steps: readonly NamedStep[];
+  readonly output: NamedRows;
+}
+
+export interface Naming {
+  /** The same for each version of one stream, table or named query, so long as it is read in the same way. */
+  identify(source: Source, plan: PhysicalPlan): string;
+  /** Some rows have been set aside, so which rows there are depends on all that is decoded and computed. */
+  readonly isStrict?: boolean;
+}
+
+export function nameOfRows({ base, conditions }: NamedRows): string {
+  return digest(base, conditions);
+}
+
+export function nameSteps(plan: PhysicalPlan, naming: Naming): NamedComponent[] {
+  const named: NamedComponent[] = [];
+  for (const component of plan.components) {
+    const inputs = component.feed ? [fedRows(plan, component, naming)] : inputsOf(component, named);
+    const steps: NamedStep[] = [];
+    for (const operator of component.operators)
+      steps.push(stepOf(operator, steps.length > 0 ? [steps[steps.length - 1].output] : inputs, naming));
+    named.push({ steps, output: steps.at(-1)?.output ?? inputs[0] });
+  }
+  return named;
+}
+
+/** Equal for plans that give the same result. */
+export function nameOfResult(plan: PhysicalPlan, naming: Naming): string {
+  const { output } = nameSteps(plan, naming)[plan.components.length - 1];
+  return digest(nameOfRows(output), output.columns, plan.columns, plan.orderBy);
+}
+
+function rowsFrom(base: unknown, columns: readonly string[], areFinite = false): NamedRows {
+  return { base: digest(base), conditions: [], columns, areFinite };
+}
+
+function fedRows(plan: PhysicalPlan, { feed }: Component, { identify, isStrict }: Naming): NamedRows {
+  if (feed?.kind !== 'scan') return rowsFrom(feed?.from, []);
+  const source = plan.sources[feed.source];
+  const keys = columnKeysOf(source);
+  const nameOf = (field: number | string): string => (typeof field === 'number' ? keys[field] : field);
+  const decoded = plan.components.flatMap((each) =>
+    each.feed?.kind === 'scan' && each.feed.source === feed.source && isStrict ? each.feed.fields : [],
+  );
+  const read = [...new Set(decoded.filter((field) => typeof field === 'number').map(nameOf))].sort();
+  return rowsFrom([identify(source, plan), read], feed.fields.map(nameOf), source.kind === 'stream');
+}
+
+/** One for each port, and then the store that it runs beside, if any. */
+function inputsOf({ inputs }: Component, named: readonly NamedComponent[]): NamedRows[] {
+  const [ports, beside]: [NamedRows[][], NamedRows[]] = [[], []];
+  for (const { from, port, scheme } of inputs)
+    if (scheme === 'beside') beside.push(named[from - 1].output);
+    else if (scheme !== 'next') ports[port] = [...(ports[port] ?? []), named[from - 1].output];
+  const united = (all: readonly NamedRows[]): NamedRows =>
+    rowsFrom(
+      all.map(nameOfRows),
+      all[0].columns.map((_, at) => digest(all.map(({ columns }) => columns[at]))),
+      all.every(({ areFinite }) => areFinite),
+    );
+  return [...ports.map((all) => (all.length === 1 ? all[0] : united(all))), ...beside];
+}
+
+function nameOfValue(expr: Expr, input: NamedRows): string {
+  if (expr.kind === 'column') return input.columns[expr.id];
+  if (expr.kind === 'literal') return keyOf(expr);
+  // One without arguments may be about the row's own times, which a window changes.
+  return digest(
+    expr.fn,
+    expr.type,
+    expr.args.length > 0 ? expr.args.map((arg) => nameOfValue(arg, input)) : input.base,
+  );
+}
+
+function namesOfOrder(orderBy: readonly Ordering[], { columns }: NamedRows): unknown {
+  return orderBy.map((key) => [columns[key.column], key.descending, key.nullsFirst]);
+}
+
+function nameOfAggregate(
+  { fn, type, args, distinct, filter, orderBy, parameter }: AggregateSpec,
+  input: NamedRows,
+): string {
+  const { columns } = input;
+  const operands = [args.map((at) => columns[at]), filter === undefined ? null : columns[filter]];
+  return digest(fn, type, distinct, operands, namesOfOrder(orderBy, input), parameter);
+}
+
+function stepOf(operator: OperatorSpec, inputs: readonly NamedRows[], naming: Naming): NamedStep {
+  const [input] = inputs;
+  const { columns, areFinite } = input;
+  const rows = [operator.kind, inputs.map(nameOfRows)];
+  const at = (position?: number): string | null => (position === undefined ? null : columns[position]);
+  const value = (expr: Expr | string | undefined): unknown =>
+    typeof expr === 'object' ? nameOfValue(expr, input) : expr;
+  const holding = (about: unknown, output: Partial<NamedRows> = {}): NamedStep => ({
+    state: { name: digest(rows, about), names: { columns, aggregates: [] } },
+    output: { ...rowsFrom([rows, about], columns), ...output },
+  });
+  switch (operator.kind) {
+    case 'calculate':
+      return { output: calculated(operator, input, naming) };
+    case 'net':
+    case 'store':
+      return { output: input };
+    case 'coordinate':
+      return { output: { ...input, columns: [...columns, 'coordinate'] } };
+    case 'retime': {
+      const { start, end, before, ownTime, standsFor, pane, knob, reach } = operator.timing;
+      const timing = [value(start), value(end), before, at(ownTime), at(standsFor), pane, knob];
+      return { output: rowsFrom([rows, timing], columns, end !== 'forever' && reach !== undefined) };
+    }
+    case 'toEvents':
+      return { output: rowsFrom([rows, operator.keep, columns.toSorted()], columns, true) };
+    case 'copies':
+    case 'unnest': {
+      const base = [rows, at(operator.kind === 'copies' ? operator.count : operator.array)];
+      const added = operator.kind === 'unnest' ? ['element', 'ordinal'] : operator.numbered ? ['ordinal'] : [];
+      return { output: rowsFrom(base, [...columns, ...added.map((each) => digest(base, each))], areFinite) };
+    }
+    case 'hold':
+      return holding(null, input);
+    case 'expire':
+      return holding(null);
+    case 'repeat':
+      return holding([operator.steps, operator.marked], { areFinite: true });
+    case 'lastRows': {
+      const { partitionBy, ties, size, slide, deleted, version } = operator;
+      return holding([partitionBy.map(at).sort(), ties.map(at), size, slide, at(deleted), at(version)]);
+    }
+    case 'sessions': {
+      const about = [operator.partitionBy.map(at).sort(), at(operator.time), operator.gap];
+      const bounds = ['start', 'end'].map((each) => digest(rows, about, each));
+      return holding(about, { columns: [...columns, ...bounds], areFinite: true });
+    }
+    case 'aggregate':
+    case 'combine':
+      return aggregated(operator, inputs);
+    case 'over':
+    case 'bestRows':
+    case 'running':
+      return framed(operator, input);
+    case 'fanOut':
+      return { output: rowsFrom([rows, essenceOf(operator)], [...columns, 'variant']) };
+    default:
+      return { output: joined(operator, inputs) };
+  }
+}
+
+function calculated({ conditions, outputs }: SpecOf<'calculate'>, input: NamedRows, { isStrict }: Naming): NamedRows {
+  const tests = [...conditions.flatMap(conjuncts), ...(isStrict ? (outputs?.filter(mayFail) ?? []) : [])];
+  return {
+    ...input,
+    conditions: [...new Set([...input.conditions, ...tests.map((each) => nameOfValue(each, input))])].sort(),
+    columns: outputs?.map((each) => nameOfValue(each, input)) ?? input.columns,
+  };
+}
+
+function aggregated(operator: SpecOf<'aggregate' | 'combine'>, inputs: readonly NamedRows[]): NamedStep {
+  const [input] = inputs;
+  const { columns } = input;
+  const isFirst = operator.kind === 'combine';
+  const keys = isFirst ? columns.slice(0, operator.keys) : operator.keys.map((at) => columns[at]);
+  const how = isFirst
+    ? operator.holds
+    : [operator.over, operator.until && [keys[operator.until.key], operator.until.after]];
+  const name = digest(operator.kind, inputs.map(nameOfRows), keys.toSorted(), how);
+  const values = operator.aggregates.map((each) => nameOfAggregate(each, input));
+  const aggregates = values.map((each, at) => `${each} ${operator.aggregates[at].leavesAt !== undefined}`);
+  const areFinite = isFirst ? input.areFinite : operator.over === 'instants';
+  // Of its input's columns it keeps only the keys.
+  const kept = columns.map((each) => (keys.includes(each) ? each : ''));
+  return {
+    state: { name, names: { columns: kept, aggregates } },
+    output: rowsFrom(name, [...keys, ...values], areFinite),
+  };
+}
+
+function framed(operator: SpecOf<'over' | 'bestRows' | 'running'>, input: NamedRows): NamedStep {
+  const { columns } = input;
+  const { partitionBy, orderBy, ties } = operator;
+  const partitions = [nameOfRows(input), partitionBy.map((at) => columns[at]).sort()];
+  const order = [namesOfOrder(orderBy, input), ties.map((at) => columns[at])];
+  const frame = operator.kind === 'bestRows' ? null : operator.frame;
+  const aggregates =
+    operator.kind === 'bestRows' ? [] : operator.aggregates.map((each) => nameOfAggregate(each, input));
+  const positions =
+    operator.kind === 'bestRows'
+      ? ['row_number'].slice(0, Number(operator.numbered))
+      : operator.positions.map(({ fn, args }) => [fn, ...args.map((at) => columns[at])].join());
+  const added = [...aggregates, ...positions].map((each) => digest(partitions, order, frame, each));
+  if (operator.kind === 'running') {
+    const name = digest('running', partitions, order, frame, operator.lag);
+    return { state: { name, names: { columns, aggregates } }, output: { ...input, columns: [...columns, ...added] } };
+  }
+  // Rows that tie are ordered by their other columns.
+  const ranked = digest(order, columns);
+  return {
+    state: { name: digest('ranked', partitions), names: { columns, aggregates: [] }, order: ranked },
+    output: rowsFrom([partitions, ranked, operator.limit, operator.limit && positions[0]], [...columns, ...added]),
+  };
+}
+
+function joined(operator: SpecOf<'join' | 'multiJoin' | 'probe' | 'views'>, all: readonly NamedRows[]): NamedRows {
+  const inputs = operator.kind === 'join' ? all.slice(0, 2) : all;
+  const columns = inputs.flatMap((input, port) => input.columns.map((each) => `${port} ${each}`));
+  const isInner = operator.kind !== 'views' && (operator.kind !== 'join' || operator.type === 'inner');
+  const areFinite = isInner && inputs.some((input) => input.areFinite);
+  const rows = inputs.map(nameOfRows);
+  if (operator.kind === 'views') {
+    const base = digest(rows, columns, essenceOf(operator));
+    const { length } = [...(operator.views.at(-1) ?? []), ...operator.measures];
+    return rowsFrom(
+      base,
+      Array.from({ length }, (_, at) => digest(base, at)),
+    );
+  }
+  const outputs = operator.outputs.map((at) => columns[at] ?? `mark ${at - columns.length}`);
+  if (operator.kind !== 'join') {
+    const [required, own] =
+      operator.kind === 'probe'
+        ? [operator.required, operator.seesInstant]
+        : [operator.inputs.map((input) => input.required), [operator.driver, operator.merge]];
+    return rowsFrom([operator.kind, rows, columns, essenceOf([operator.ties, required, own])], outputs, areFinite);
+  }
+  const { type, method, sides, nullsMatch, condition } = operator;
+  const keys = sides.map((side, port) => [side.keys.map((at) => inputs[port].columns[at]), side.band, side.limits]);
+  const test = condition && nameOfValue(condition, { ...inputs[0], columns });
+  return rowsFrom([rows, type, method === 'lookup', keys, nullsMatch, test], outputs, areFinite);
+}

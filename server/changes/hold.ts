@@ -1,0 +1,156 @@
+/**
+ * Holds the old queries at their watermarks until the candidates have passed those. Each watermark is then the instant of a cut.
+ *
+ * On a quiet stream no instant would end, so its time is moved on. That is by one millisecond, unless the candidate keeps
+ * time otherwise than the old query, or reads another stream.
+ */
+
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Source } from '../../planner/physical/plan.js';
+import { isReadAsTimeless } from '../../runtime/intake/timeless.js';
+import { type InputStats, inputsIn } from '../../runtime/messages/messages.js';
+import { LONGEST_WAIT } from '../../runtime/time/rules.js';
+import type { Member } from '../graphs/member.js';
+import type { Collection } from '../results/collection.js';
+import type { QueryEntry } from '../service/entries.js';
+import type { Service } from '../service/service.js';
+import { isSettled } from '../sharing/seam.js';
+import { longestWait } from '../sharing/takeover.js';
+import type { Candidate } from './candidate.js';
+
+/** For so long a stream must have stood still before its time is moved. */
+const QUIET_MILLIS = 100;
+/** For so long a query that reads another which is held may take to come as far. */
+const FOLLOW_MILLIS = 250;
+/** Beyond what the sources may wait for their producers, a hold is given up after this long. */
+const GRACE_MILLIS = 5000;
+const POLL_MILLIS = 2;
+
+export class Hold {
+  private readonly replacing: readonly (Candidate & { readonly old: NonNullable<Candidate['old']> })[];
+
+  constructor(
+    private readonly service: Service,
+    private readonly candidates: readonly Candidate[],
+    private readonly check: () => void,
+  ) {
+    this.replacing = candidates.filter((each) => each.old) as typeof this.replacing;
+  }
+
+  /** Gives whether the cuts can be made. Unless they are, `release` must follow. */
+  async take(): Promise<boolean> {
+    const { replacing, candidates } = this;
+    await this.checkpointsEnd();
+    for (const candidate of replacing) {
+      const { result } = candidate.old;
+      const reach = Math.min(...candidate.ancestors.map(({ old }) => old?.result.watermark ?? Infinity));
+      if (reach < Infinity) await result.until(() => result.watermark >= reach, FOLLOW_MILLIS);
+      result.withhold();
+    }
+    const began = Date.now();
+    const passed = await Promise.all(candidates.map((candidate) => this.pass(candidate, began)));
+    if (!passed.every(Boolean)) return false;
+    const settled = replacing.map(async (each) =>
+      isSettled(each.old.member, await each.inputs(), Date.now() + FOLLOW_MILLIS),
+    );
+    if (!(await Promise.all(settled)).every(Boolean)) return false;
+    // From the cut on it reads its parent's own log, which is the same as the candidate's only from there.
+    const saved = await Promise.all(
+      candidates.map((each) => each.ancestors.every(({ old }) => !old) || each.checkpoint()),
+    );
+    return saved.every(Boolean) && candidates.every((each) => this.hasLeftParents(each, 'savedTime'));
+  }
+
+  /** Once the cuts are known, nothing more may be logged or checkpointed until they are stored. */
+  async freeze(): Promise<void> {
+    for (const { result } of this.replacing) result.withhold();
+    await this.checkpointsEnd();
+    await Promise.all(this.replacing.flatMap(({ old, result }) => [old.result.changes.flush(), result.changes.idle]));
+  }
+
+  release(): void {
+    for (const { old, result } of this.replacing) for (const each of [old.result, result]) each.release(false);
+  }
+
+  private checkpointsEnd(): Promise<unknown> {
+    const graphs = this.replacing.flatMap(({ old, graph }) => [old.member.graph, graph]);
+    return Promise.all(graphs.map((graph) => graph?.supervisor.checkpointer?.idle));
+  }
+
+  private hasLeftParents({ graph, parents }: Candidate, which: 'time' | 'savedTime'): boolean {
+    return parents.every(({ old, result }) =>
+      graph.parents.all.every(
+        (bookmark) => bookmark.result !== result || bookmark[which] >= (old?.result.watermark ?? -Infinity),
+      ),
+    );
+  }
+
+  private async pass(candidate: Candidate, began: number): Promise<boolean> {
+    const { old, result, member } = candidate;
+    const time = old?.result.watermark ?? -Infinity;
+    const hasPassed = (): boolean =>
+      (time === -Infinity || result.watermark > time) && this.hasLeftParents(candidate, 'time');
+    const before = inputsIn((await old?.member.stats()) ?? []);
+    for (let [seen, stillSince] = ['', began]; !hasPassed(); await sleep(POLL_MILLIS)) {
+      this.check();
+      const inputs = await candidate.inputs();
+      const [state, now] = [JSON.stringify(inputs.map(({ watermark, rows }) => [watermark, rows])), Date.now()];
+      if (state !== seen && seen !== '') stillSince = now;
+      seen = state;
+      if (now - began > LONGEST_WAIT + GRACE_MILLIS) return false;
+      // One that trails waits for its producers, and may yet come there by itself.
+      const trails = inputs.some(({ watermark, extent }) => watermark < time && !extent.isTimeless);
+      const isDue =
+        now - stillSince >= QUIET_MILLIS + (trails ? Math.min(GRACE_MILLIS, longestWait(inputs)) : 0) ||
+        now - began > LONGEST_WAIT;
+      if (!isDue || !inputs.every((input) => candidate.hasRead(input, before))) continue;
+      await pushTime(member, time + 1, Infinity, (parent) => this.memberOf(parent));
+      await result.until(hasPassed, QUIET_MILLIS);
+    }
+    return true;
+  }
+
+  private memberOf(parent: Source): Member | undefined {
+    const result = this.service.resultOf(parent);
+    return this.candidates.find((each) => each.result === result)?.member ?? runningMemberOf(this.service, result);
+  }
+}
+
+export function runningMemberOf({ catalog }: Service, result: Collection | undefined): Member | undefined {
+  return result && (catalog.get(result.id) as QueryEntry | undefined)?.member;
+}
+
+/** Moves to `time` each declared stream behind a query that is no more than `most` short of it, and has nothing unread. */
+export async function pushTime(
+  member: Member | undefined,
+  time: number,
+  most: number,
+  memberOf: (parent: Source) => Member | undefined,
+): Promise<void> {
+  const { graph, result } = member ?? {};
+  if (!graph || !result || result.watermark >= time) return;
+  const inputs = inputsIn(await graph.supervisor.stats());
+  const { sources } = graph.plan;
+  const isShort = (source: Source, input: InputStats | undefined): boolean =>
+    input !== undefined &&
+    result.plan.sources.some(({ name }) => name === source.name) &&
+    !isReadAsTimeless(source, sources) &&
+    input.watermark < time &&
+    input.watermark >= time - most &&
+    input.caughtUp &&
+    !input.lag;
+  const short = sources.filter((source) =>
+    isShort(
+      source,
+      inputs.find(({ name }) => name === source.name),
+    ),
+  );
+  const times = sources.map((source) =>
+    short.includes(source) && source.connector.kind !== 'result' ? time : undefined,
+  );
+  if (times.some((each) => each !== undefined)) {
+    for (const each of graph.members.all) each.result.amend({ wasPushed: true });
+    graph.supervisor.run?.push(times);
+  }
+  await Promise.all(short.map((source) => pushTime(memberOf(source), time, most, memberOf)));
+}
