@@ -14,7 +14,7 @@ const FLOORS = {
   'runtime/formats': 'wasm avro',
   'runtime/operators': 'joins multi-joins merge-join over fan-out',
   server:
-    'client storage embedded catalog statistics results sinks runs adaptation graphs sharing service reads changes ' +
+    'client storage embedded catalog statistics results sinks runs adaptation graphs sharing service reads changes backups ' +
     'statements http cluster library shell cli console',
   'server/console': 'styles editor plan results pages',
 };

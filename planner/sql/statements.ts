@@ -116,10 +116,7 @@ function parseView(cursor: Cursor, creation: Creation, given: readonly Option[])
     options: [other],
     acceptsPartial,
   } = takeHistory(given);
-  if (other) {
-    const hint = "A view takes only history = 'partial'. For a setting, put SET name = value; before it.";
-    throw new SqlError('invalid_option', `A view has no option "${other.name.text}".`, other.name.at, hint);
-  }
+  if (other) throw cursor.unexpected("only history = 'partial' between WITH and AS");
   cursor.expect('AS');
   return { kind: 'createView', ...creation, acceptsPartial, query: parseWholeQuery(cursor) };
 }

@@ -120,6 +120,12 @@ export class Execution {
     await this.stats();
   }
 
+  /** Only while it stands between two instants. */
+  async writeSavepoints(areWanted: boolean): Promise<void> {
+    this.sendToAll({ type: 'savepoints', areWanted });
+    await this.stats();
+  }
+
   /** One at a time. The plan does not change while it is being taken. */
   checkpoint(listener: CheckpointListener): void {
     this.checkpoints.take(listener);

@@ -227,6 +227,7 @@ type FromMain =
   | { readonly type: 'logEnds'; readonly errand: number; readonly result: Offsets }
   | { readonly type: 'groups'; readonly groups: readonly string[] }
   | { readonly type: 'blocks'; readonly order: BlockOrder }
+  | { readonly type: 'savepoints'; readonly areWanted: boolean }
   | { readonly type: 'checkpoint' }
   | { readonly type: 'stop' }
   | { readonly type: 'askStats'; readonly withKeys?: boolean }

@@ -4,9 +4,10 @@ import { concat, merge } from '../batch/merging.js';
 import { packedBytes, unpackBytes } from '../batch/packing.js';
 import type { BlockSource, BlockWriter } from '../checkpoint/blocks.js';
 import { type Chunks, decodeState, encodeState } from '../checkpoint/encoding.js';
+import { restoreOperator, saveOperator } from '../checkpoint/saved-operator.js';
 import type { Inbox, Work } from '../exchange/inbox.js';
 import { Outbox } from '../exchange/outbox.js';
-import { restoreState, saveState, sizeOf } from '../memory/durable.js';
+import { sizeOf } from '../memory/durable.js';
 import { type Passage, preciseNow, type Settled, type TaskStats, type Whereabouts } from '../messages/messages.js';
 import { createOperator } from '../operators/create.js';
 import type { Miss, Operator, OperatorContext } from '../operators/operator.js';
@@ -174,16 +175,18 @@ export class Task {
     this.settled = { rowsIn: counts.rowsIn, matches, pairsTested: this.operators[0]?.pairsTested };
   }
 
-  save(blocks?: BlockWriter): Chunks {
+  save(blocks?: BlockWriter, asSavepoint = false): Chunks {
     const waiting = this.inbox.waiting.map((runs) => runs.map(packedBytes));
-    const saved: SavedTask = { operators: this.operators.map(saveState), counts: this.chain.counts, waiting };
+    const operators = this.operators.map((each, at) => saveOperator(each, this.component.operators[at], asSavepoint));
+    const saved: SavedTask = { operators, counts: this.chain.counts, waiting };
     return encodeState(saved, waiting.flat(), blocks);
   }
 
   /** Before its first step. */
   restore(chunks: Chunks, source: BlockSource): void {
     const { operators, counts, waiting } = decodeState(chunks, source) as SavedTask;
-    for (const [index, operator] of this.operators.entries()) restoreState(operator, operators[index]);
+    for (const [index, operator] of this.operators.entries())
+      restoreOperator(operator, this.component.operators[index], operators[index]);
     Object.assign(this.chain.counts, counts);
     this.inbox.restore(waiting.map((runs) => runs.map(unpackBytes)));
   }

@@ -58,6 +58,7 @@ export class HostedQuery {
   private savedIntake?: Chunks;
   private draining?: Pick<MessageOf<'drain'>, 'time' | 'withEnds'>;
   private successor?: Successor;
+  private writesSavepoints = false;
   private blocks?: BlockWriter;
 
   constructor(
@@ -137,6 +138,7 @@ export class HostedQuery {
     else if (message.type === 'misses') intake?.identify(message.misses);
     else if (message.type === 'groups') this.options.groups?.splice(0, Infinity, ...message.groups);
     else if (message.type === 'blocks') this.blocks = new BlockWriter(message.order, around.worker);
+    else if (message.type === 'savepoints') this.writesSavepoints = message.areWanted;
     else if (message.type === 'checkpoint') this.checkpoint();
     else if (message.type === 'pause')
       intake?.pause(message.at, (pause) => around.send(MAIN, { type: 'paused', id: message.id, ...pause }));
@@ -247,7 +249,7 @@ export class HostedQuery {
       this.around.send(MAIN, {
         type: 'saved',
         part,
-        chunks: task.save(this.blocks),
+        chunks: task.save(this.blocks, this.writesSavepoints),
         blocks: this.blocks?.takeBlocks(),
       });
     } catch (error) {

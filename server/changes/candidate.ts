@@ -49,6 +49,7 @@ export class Candidate {
   readonly difference?: Difference;
   /** On its changes since its first checkpoint that is kept. */
   bridge?: Claim;
+  readonly warnings = new Set<string>();
   /** What it is doing, for the status. */
   stage = 'It is starting.';
   /** The first instant of which a run from state gives the whole result. */

@@ -313,6 +313,8 @@ class Change implements Outcome {
           { query: name, from: isFromState ? 'state' : 'sources' },
           `Replaced a query${sinceText(old)}.`,
         );
+    for (const { step, warnings, old } of this.candidates)
+      step.warnings.push(...warnings, ...(old ? startOf(service, old).warnings : []));
     await this.showCuts();
     for (const part of parts) await part.tidy?.();
     await this.follow();
@@ -361,7 +363,7 @@ class Change implements Outcome {
     if (failures.length > 0) throw failures[0];
   }
 
-  private async startNew({ created: definition, isWarmed, item, query, version }: Step): Promise<void> {
+  private async startNew({ created: definition, isWarmed, item, query, version, warnings }: Step): Promise<void> {
     const { service } = this;
     if (!definition) return;
     const { catalog, options } = service;
@@ -378,7 +380,7 @@ class Change implements Outcome {
     };
     try {
       const entry = isWarmed ? (catalog.get(definition.id) as QueryEntry) : await service.addQuery(wanted);
-      this.warnings.push(...startOf(service, entry).warnings);
+      warnings.push(...startOf(service, entry).warnings);
     } catch (error) {
       strand(service, definition, error as Error);
       throw error instanceof SqlError ? item.placed(error, 0) : error;

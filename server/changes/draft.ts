@@ -13,14 +13,12 @@ import { Item } from './item.js';
 
 export type Creating = StatementOf<'createSource' | 'createView' | 'createSink'>;
 
-export function alreadyExists({ text, at }: Name, hint: string): SqlError {
+export function alreadyExists({ text, at }: Name, hint = 'DROP it first, or add IF NOT EXISTS.'): SqlError {
   return new SqlError('already_exists', `There is already something called "${text}".`, at, hint);
 }
 
-export const TAKEN_HINT = 'DROP it first, or add IF NOT EXISTS. To change it while it runs, write CREATE OR REPLACE.';
-
 export function inUse(name: string, readers: readonly string[], at: number): SqlError {
-  const hint = `Drop those first: DROP QUERY ${readers[0]}. Or add CASCADE, which drops them too.`;
+  const hint = `Drop those first: DROP QUERY ${readers[0]}.`;
   return new SqlError('in_use', `${name} is read by ${readers.join(', ')}.`, at, hint);
 }
 
@@ -93,7 +91,7 @@ export class Draft {
       this.warnings.push(...warningsOfSkipping(existing, statement));
       return undefined;
     }
-    if (existing && !orReplace && (!replaces || existing.isDeclared)) throw alreadyExists(name, TAKEN_HINT);
+    if (existing && !orReplace && (!replaces || existing.isDeclared)) throw alreadyExists(name);
     if (existing && !existing.isNamed) throw alreadyExists(name, 'That is the id of a query without a name.');
     const item = existing ?? this.add(new Item(name.text, statement.text));
     item.write(statement, settings);

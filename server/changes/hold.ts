@@ -10,6 +10,7 @@ import type { Source } from '../../planner/physical/plan.js';
 import { isReadAsTimeless } from '../../runtime/intake/timeless.js';
 import { type InputStats, inputsIn } from '../../runtime/messages/messages.js';
 import { LONGEST_WAIT } from '../../runtime/time/rules.js';
+import { formatTimestamp } from '../../runtime/values/timestamps.js';
 import type { Member } from '../graphs/member.js';
 import type { Collection } from '../results/collection.js';
 import type { QueryEntry } from '../service/entries.js';
@@ -104,6 +105,15 @@ export class Hold {
         now - stillSince >= QUIET_MILLIS + (trails ? Math.min(GRACE_MILLIS, longestWait(inputs)) : 0) ||
         now - began > LONGEST_WAIT;
       if (!isDue || !inputs.every((input) => candidate.hasRead(input, before))) continue;
+      for (const { name, watermark, extent } of inputs)
+        if (
+          watermark < time &&
+          !extent.isTimeless &&
+          !candidate.step.parents.some((each) => each.isWarmed && each.item.name === name)
+        )
+          candidate.warnings.add(
+            `${name} had not come as far as ${candidate.name}, so its time was moved on to ${formatTimestamp(time)}. Its rows from before that are late from now on.`,
+          );
       await pushTime(member, time + 1, Infinity, (parent) => this.memberOf(parent));
       await result.until(hasPassed, QUIET_MILLIS);
     }

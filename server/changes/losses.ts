@@ -4,7 +4,7 @@ import { dependsOnOrder, lookbackOn } from '../../planner/migration/lookback.js'
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import { isReadAsTimeless } from '../../runtime/intake/timeless.js';
 import { type InputStats, inputsIn } from '../../runtime/messages/messages.js';
-import { DAY, formatTimestamp } from '../../runtime/values/timestamps.js';
+import { formatTimestamp } from '../../runtime/values/timestamps.js';
 import type { Member } from '../graphs/member.js';
 import { Parents } from '../results/parents.js';
 import type { Service } from '../service/service.js';
@@ -150,9 +150,8 @@ export class Beginnings {
     const { topic, start } = source.connector as Extract<Source['connector'], { kind: 'kafka' }>;
     // The main thread has no other use for Kafka's client, which takes a while to load.
     const { firstOffsets, isCompacted } = await import('../../runtime/connectors/kafka/whole-topic.js');
-    const from = (time: 'earliest' | number): Promise<number> => firstOffsets(topic, time, service.options);
-    const hasChanged = async (): Promise<boolean> =>
-      (await from(createdAt ?? 'earliest')) < (await from(Date.now() + DAY));
+    const from = (time: typeof start): Promise<number> => firstOffsets(topic, time, service.options);
+    const hasChanged = async (): Promise<boolean> => (await from(createdAt ?? 'earliest')) < (await from('latest'));
     try {
       return {
         first:

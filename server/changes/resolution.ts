@@ -98,7 +98,7 @@ export class Resolution implements Surroundings {
     const parents: Step[] = [];
     for (const parent of new Set(item.uses.flatMap((name) => this.draft.get(name) ?? [])))
       parents.push(await this.resolve(parent));
-    const step: Step = { item, parents, action: 'keep', readable: readableAs(item) };
+    const step: Step = { item, parents, action: 'keep', warnings: [], readable: readableAs(item) };
     const refused = parents.find(({ error }) => error);
     if (refused && (!item.entry || !item.says(item.entry.sql))) [step.action, step.error] = ['refuse', refused.error];
     else if (item.isSource && item.isTouched)

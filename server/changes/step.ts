@@ -20,6 +20,7 @@ export interface Step {
   action: ObjectChange['action'];
   detail?: string;
   error?: SqlError;
+  readonly warnings: string[];
   /** What others read under its name. */
   readable?: Source | View;
   /** What has had its name, and goes, since this cannot go on from that. */

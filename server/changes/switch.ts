@@ -69,6 +69,9 @@ export function succession(
   };
   const bridged = fresh.plan.kind === 'relation' ? (candidate.bridge as Claim).read(Infinity) : [];
   const formerRows = result.rows;
+  for (const { name } of entry.definition.indexes ?? [])
+    if (!definition.indexes?.some((index) => index.name === name))
+      candidate.warnings.add(`The index ${name} went with its column.`);
   return {
     put: [
       [['definition', sequence], definition],

@@ -11,6 +11,7 @@ import { LOG_LEVELS } from '../log.js';
 import { FORMATS } from '../results/printers.js';
 import { settingsFrom } from '../service/options.js';
 import { WeirError } from '../weir-error.js';
+import type { RestoreFlags } from './backups.js';
 import { bytes, flag, list, millis, wholeNumber, withEngineFlags } from './flags.js';
 import { withKafkaFlags } from './kafka-flags.js';
 import type { RunFlags } from './run.js';
@@ -192,6 +193,29 @@ program
   .action(async (path: string, { url, ...options }: ApplyOptions & { url: string }) => {
     const { apply } = await import('./apply.js');
     process.exitCode = await apply(await readScript(path), url, process.env.WEIR_TOKEN || undefined, options);
+  });
+
+program
+  .command('backup')
+  .description('copy all that a running server or cluster keeps, as of one moment')
+  .argument('<dir>', 'where to write the backup')
+  .addOption(urlFlag())
+  .action(async (directory: string, { url }: { url: string }) => {
+    const { backUp } = await import('./backups.js');
+    await backUp(directory, url, process.env.WEIR_TOKEN || undefined);
+  });
+
+withKafkaFlags(
+  program
+    .command('restore')
+    .description('fill a new data directory or cluster from a backup')
+    .argument('<dir>', 'what weir backup wrote'),
+)
+  .addOption(flag('--data-dir <dir>', 'the data directory to fill').default('weir-data'))
+  .addOption(flag('--cluster <name>', 'fill this cluster instead, before any of its nodes starts', clusterName))
+  .action(async (directory: string, flags: RestoreFlags) => {
+    const { restoreBackup } = await import('./backups.js');
+    await restoreBackup(directory, flags).finally(() => setTimeout(() => process.exit(), LINGER_MILLIS).unref());
   });
 
 withServerFlags(program.command('demo').description('run the service with real flights replaying'))

@@ -54,7 +54,7 @@ export function latenessNotes({ inputs }: QueryStatus): string[] {
 /** Why a query has no rows to show, in a few sentences. */
 export function whyEmpty(query: QueryStatus): string[] {
   const { status, message, inputs, waitingFor, waiting, kind, setAside, missedWindow } = query;
-  if (status === 'failed' || status === 'retrying') return [message];
+  if (status === 'failed' || status === 'retrying' || status === 'paused') return [message];
   const unread = inputs.filter(({ share = 1 }) => share < 1 && status !== 'finished').map(({ name }) => name);
   if (unread.length > 0 && waitingFor.every((name) => unread.includes(name)))
     return [`It is still reading ${unread.join(' and ')}, and has no result yet.`];

@@ -8,7 +8,7 @@ import { serialize } from 'node:v8';
 import { type ClusterTopics, STORED } from '../../runtime/cluster/topics.js';
 import { Appender, type BinaryRecord } from '../../runtime/connectors/kafka/write/appender.js';
 import { migrate } from '../storage/migrations.js';
-import type { Key, Store, Writes } from '../storage/store.js';
+import type { Key, Snapshot, Store, Writes } from '../storage/store.js';
 import { StoredFiles } from '../storage/stored-files.js';
 import { leadChanged } from '../weir-error.js';
 import { COUNT_BYTES, type Replica, topicFor } from './replica.js';
@@ -30,6 +30,8 @@ export class ClusterStore implements Store {
   readonly files: StoredFiles = new StoredFiles(this);
   private readonly appender: Appender;
   private readonly waiting: Waiting[] = [];
+  /** Those who want a snapshot, which is taken between two transactions. */
+  private readonly watching: ((snapshot: Snapshot) => void)[] = [];
   private isWriting = false;
 
   private constructor(
@@ -41,11 +43,11 @@ export class ClusterStore implements Store {
     tenure.ended.addEventListener('abort', () => this.appender.close());
   }
 
-  static async open(topics: ClusterTopics, replica: Replica, tenure: Tenure): Promise<ClusterStore> {
+  static async open(topics: ClusterTopics, replica: Replica, tenure: Tenure, prepare = migrate): Promise<ClusterStore> {
     const store = new ClusterStore(topics, replica, tenure);
     const fence = [{ key: JSON.stringify(['fence', 0]), value: null }];
     await store.commit(new Map(STORED.map((kind) => [topics.stored(kind), fence])));
-    await migrate(store, `The cluster ${topics.name}`, '--cluster');
+    await prepare(store, `The cluster ${topics.name}`, '--cluster');
     return store;
   }
 
@@ -65,6 +67,10 @@ export class ClusterStore implements Store {
     });
   }
 
+  snapshot(): Promise<Snapshot> {
+    return new Promise((resolve) => (this.isWriting ? this.watching.push(resolve) : resolve(this.replica.snapshot())));
+  }
+
   /** It ends with the node's tenure. */
   async close(): Promise<void> {}
 
@@ -81,6 +87,7 @@ export class ClusterStore implements Store {
         this.tenure.giveUp(error);
         for (const { reject } of taken) reject(leadChanged());
       }
+      for (const take of this.tenure.mayAct() ? this.watching.splice(0) : []) take(this.replica.snapshot());
     }
     this.isWriting = false;
   }

@@ -4,6 +4,7 @@
  * A record's key is that of the store, and then the number of a part, since a value may be larger than a record can be. The
  * first part begins with how many there are.
  */
+
 import { randomBytes } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
@@ -12,7 +13,8 @@ import { type Database, open, type RootDatabase } from 'lmdb';
 import { Tail } from '../../runtime/cluster/tail.js';
 import { type ClusterTopics, STORED, type Stored } from '../../runtime/cluster/topics.js';
 import { rangeOf } from '../storage/disk-store.js';
-import type { Key } from '../storage/store.js';
+import type { Key, Snapshot } from '../storage/store.js';
+import { isOfFile, piecesOfFile } from '../storage/stored-files.js';
 
 export const COUNT_BYTES = 4;
 
@@ -68,6 +70,29 @@ export class Replica {
   keysUnder(prefix: Key): Key[] {
     const keys = [...this.recordsOf(prefix).getKeys(rangeOf(prefix))] as (string | number)[][];
     return keys.flatMap((key) => (key.length > prefix.length && key.at(-1) === 0 ? [key.slice(0, -1)] : []));
+  }
+
+  /** It is consistent only if no write is on its way. Files are among its entries, as `StoredFiles` has them. */
+  snapshot(): Snapshot {
+    this.root.resetReadTxn();
+    const transaction = this.root.useReadTransaction();
+    const dbs = [...this.copies.values()].map(({ records }) => records);
+    const valueAt = (key: Key): unknown => {
+      const part = (at: number): Buffer => this.recordsOf(key).get([...key, at], { transaction }) as Buffer;
+      const parts = Array.from({ length: part(0)?.readUInt32BE() ?? 0 }, (_, at) => part(at));
+      return parts.length > 0 ? deserialize(Buffer.concat(parts).subarray(COUNT_BYTES)) : undefined;
+    };
+    return {
+      *entries() {
+        for (const records of dbs)
+          for (const whole of records.getKeys({ transaction }) as Iterable<(string | number)[]>) {
+            const key = whole.slice(0, -1);
+            if (whole.at(-1) === 0 && !isOfFile(key)) yield [key, valueAt(key)] as const;
+          }
+      },
+      file: (name) => piecesOfFile(name, valueAt),
+      close: () => transaction.done(),
+    };
   }
 
   async passes(kind: Stored, offset: number, signal: AbortSignal): Promise<void> {

@@ -113,23 +113,26 @@ export class Checkpointer {
   }
 
   /** Gives whether the query, as it is now, is on disk. Without a run, the query has finished under `plan`. */
-  checkpoint(run: QueryRun | undefined, plan: PhysicalPlan): Promise<boolean> {
+  checkpoint(run: QueryRun | undefined, plan: PhysicalPlan, asSavepoint = false): Promise<boolean> {
     return this.attempt(async () => {
       const workers = (await run?.stats()) ?? [];
       const inputs = inputsIn(workers);
       const mark = String([run?.watermark, this.recorded, ...inputs.map(({ rows, setAside }) => rows + setAside)]);
       const copies = mark === this.lastSeen.mark && plan === this.lastSeen.plan ? this.lastSeen.copies : 0;
-      if (copies >= COPIES) return true;
+      if (copies >= COPIES && !asSavepoint) return true;
       const held = sum(
         workers.flatMap(({ tasks }) => tasks),
         ({ stateBytes }) => stateBytes,
       );
       const order = this.checkpoints.orderBlocks(held + this.published.bytes);
       if (order) await run?.writeBlocks(order);
+      if (asSavepoint) await run?.writeSavepoints(true);
       const saving = run
         ? this.take(run, order)
         : this.save(this.checkpoints.cut(), new Map(), [], plan, order && { order, blocks: [] });
-      const isSaved = await saving.finally(() => this.checkpoints.sweep());
+      const isSaved = await saving.finally(() =>
+        Promise.all([this.checkpoints.sweep(), asSavepoint && run?.writeSavepoints(false)]),
+      );
       if (isSaved) this.lastSeen = { mark, plan, copies: copies + 1 };
       return isSaved;
     });

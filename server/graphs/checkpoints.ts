@@ -15,7 +15,7 @@ import { decodeState, encodeState } from '../../runtime/checkpoint/encoding.js';
 import type { Parts, Recovery } from '../../runtime/checkpoint/snapshot.js';
 import { QueryFailure } from '../../runtime/query-failure.js';
 import { keyOf } from '../storage/keys.js';
-import type { Store, Writes } from '../storage/store.js';
+import type { Files, Store, Writes } from '../storage/store.js';
 import { storageFailure, WeirError } from '../weir-error.js';
 import { type Inventory, inventoryOf, isSegmentOf, neededIn, orderFor, type Segment, verify } from './segments.js';
 
@@ -38,7 +38,7 @@ export interface Manifest {
   readonly logEntries: readonly number[];
 }
 
-interface Index {
+export interface Index {
   /** Newest first. */
   readonly kept: readonly Manifest[];
   /** The oldest generation that the journal has. */
@@ -65,8 +65,42 @@ export async function removeStrayFiles(store: Store, ids: readonly string[]): Pr
     if ([EXTENSION, SEGMENT_EXTENSION].includes(extname(name)) && !wanted.has(name)) await store.files.remove(name);
 }
 
-function filesOf(id: string, { kept }: Index): string[] {
+export function filesOf(id: string, { kept }: Index): string[] {
   return kept.flatMap(({ number, segments = [] }) => [fileOf(id, number), ...segments.map(([name]) => name)]);
+}
+
+export function withLatestOnly(index: Index): Index {
+  const [latest] = index.kept;
+  return latest ? { kept: [latest], journalFrom: latest.number } : index;
+}
+
+/** Copies the checkpoints to files that have no directory, each with its large arrays in it. */
+export async function withoutSegments(id: string, index: Index, from: Files, to: Files): Promise<Index> {
+  const source = { directory: from.directory, allocate: (bytes: number) => new ArrayBuffer(bytes) };
+  const kept: Manifest[] = [];
+  for (const manifest of index.kept) {
+    const stored = [...(await partsIn(from, id, manifest))].filter(([part]) => part !== INVENTORY_PART);
+    const parts = new Map(
+      stored.map(([part, chunks]) => [part, manifest.segments ? encodeState(decodeState(chunks, source)) : chunks]),
+    );
+    await to.write(fileOf(id, manifest.number), [...parts.values()].flat());
+    kept.push({ ...manifest, ...(await contentsOf(parts)), segments: undefined, fresh: undefined });
+  }
+  return { ...index, kept };
+}
+
+async function contentsOf(parts: Parts): Promise<Pick<Manifest, 'lengths' | 'checksum'>> {
+  const lengths = [...parts].map(([part, each]) => [part, each.map(({ byteLength }) => byteLength)] as const);
+  return { lengths, checksum: await checksumOf([...parts.values()].flat()) };
+}
+
+async function partsIn(files: Files, id: string, { number, lengths, checksum }: Manifest): Promise<Parts> {
+  const chunks = await files.read(
+    fileOf(id, number),
+    lengths.flatMap(([, own]) => own),
+  );
+  if ((await checksumOf(chunks)) !== checksum) throw new Error('its checksum is wrong');
+  return new Map(lengths.map(([part, own]) => [part, chunks.splice(0, own.length)]));
 }
 
 function generationsBetween(before: Index, after: Index): number[] {
@@ -136,14 +170,12 @@ export class Checkpoints {
     const inventory = written && (await inventoryOf(written.order, written.blocks, this.base));
     const parts = inventory ? new Map([...own, [INVENTORY_PART, encodeState(inventory)]]) : own;
     const chunks = [...parts.values()].flat();
-    const lengths = [...parts].map(([part, each]) => [part, each.map(({ byteLength }) => byteLength)] as const);
     const segments = inventory && [...neededIn(inventory.blocks)];
     const fresh = segments?.reduce(
       (sum, [name, bytes]) => sum + (written && name.startsWith(written.order.name) ? bytes : 0),
       0,
     );
-    const checksum = await checksumOf(chunks);
-    const manifest = { number, takenAt: Date.now(), lengths, checksum, logEntries, segments, fresh };
+    const manifest = { number, ...(await contentsOf(parts)), takenAt: Date.now(), logEntries, segments, fresh };
     const index = { kept: latest ? [manifest, latest] : [manifest], journalFrom: latest?.number ?? before.journalFrom };
     try {
       await store.files.write(fileOf(id, number), chunks);
@@ -165,8 +197,7 @@ export class Checkpoints {
   /** From now on no recovery goes back beyond the latest. */
   async forgetEarlier(): Promise<void> {
     const { store, id, index: before } = this;
-    const [latest, ...earlier] = before.kept;
-    const index = { kept: [latest], journalFrom: latest.number };
+    const [index, earlier] = [withLatestOnly(before), before.kept.slice(1)];
     const remove = generationsBetween(before, index).map((generation) => keyOf(id, 'decisions', generation));
     await store.write({ remove, put: [[keyOf(id, 'checkpoints'), index]] });
     this.index = index;
@@ -226,18 +257,13 @@ export class Checkpoints {
     return this.store.list(keyOf(this.id, 'decisions')) as JournalEntry[];
   }
 
-  private async read({ number, lengths, checksum }: Manifest): Promise<Parts> {
-    const chunks = await this.store.files.read(
-      fileOf(this.id, number),
-      lengths.flatMap(([, own]) => own),
-    );
-    if ((await checksumOf(chunks)) !== checksum) throw new Error('its checksum is wrong');
-    const parts = new Map(lengths.map(([part, own]) => [part, chunks.splice(0, own.length)]));
+  private async read(manifest: Manifest): Promise<Parts> {
+    const parts = await partsIn(this.store.files, this.id, manifest);
     const listed = parts.get(INVENTORY_PART);
     if (listed) {
       const inventory = decodeState(listed) as Inventory;
       await verify(this.store.files.directory as string, inventory);
-      this.inventories.set(number, inventory);
+      this.inventories.set(manifest.number, inventory);
       this.hasOrdered = true;
     }
     return parts;

@@ -27,7 +27,8 @@ const SPREADING: Failure = { code: 'spreading', message: 'The cluster has more w
 
 const RESTARTING: Failure = { code: 'restarting', message: 'It goes on from its checkpoint.' };
 /** For so long a run may take to come to stand between two instants. */
-const STAND_MILLIS = 10_000;
+const [STAND_MILLIS, BRIEF_STAND_MILLIS] = [10_000, 1000];
+const LONGEST_SAVEPOINT_MILLIS = 120_000;
 
 export const CHECKPOINT_INTERVAL = 10_000;
 
@@ -138,12 +139,29 @@ export class Supervisor {
   }
 
   /** Gives whether the plan's state, as it is now, is on disk. */
-  async checkpoint(): Promise<boolean> {
+  async checkpoint(asSavepoint = false): Promise<boolean> {
     const { checkpointer, run } = this;
     if (!checkpointer || this.failure || this.legacy || (!this.isOver && run?.isOver !== false)) return false;
-    const isSaved = await checkpointer.checkpoint(this.isOver ? undefined : run, this.plan);
+    const isSaved = await checkpointer.checkpoint(this.isOver ? undefined : run, this.plan, asSavepoint);
     if (isSaved) [this.losses, this.strikes] = [0, 0];
     return isSaved;
+  }
+
+  /**
+   * A checkpoint whose operators are written as savepoints, for which the run stands between two instants. Gives whether it
+   * is. State that has spilled could not be loaded from one within the memory limit, so that takes a plain checkpoint.
+   */
+  async savepoint(): Promise<boolean> {
+    const { run } = this;
+    const hasSpilled = (await this.stats()).some(({ tasks }) => tasks.some(({ spilledBytes }) => spilledBytes));
+    const mayStand = run?.isAlive && !this.legacy && this.watermark > -Infinity && !hasSpilled;
+    let isWanted = true;
+    const work = async (): Promise<boolean> => isWanted && !this.plan.transition && this.checkpoint(true);
+    const frozen = mayStand && run.freeze(AbortSignal.timeout(BRIEF_STAND_MILLIS), work);
+    const isDone = await Promise.race([frozen, sleep(LONGEST_SAVEPOINT_MILLIS, false, { ref: false })]);
+    isWanted = false;
+    if (!isDone) await this.checkpointBriefly();
+    return isDone === true;
   }
 
   /** Before a stop, to spare it a replay. */

@@ -5,6 +5,7 @@ import type { Service } from '../service/service.js';
 import { READ_ONLY } from '../statements/script-runner.js';
 import { WeirError } from '../weir-error.js';
 import { type AccessRules, BEARER_PROTOCOL, checkOrigin, checkToken } from './access.js';
+import { backupRoute } from './backup-route.js';
 import { keepWaiting, limitBodiesInFlight } from './bodies.js';
 import { clusterRoute } from './cluster-route.js';
 import { consoleRoutes, wantsPage } from './console-routes.js';
@@ -29,6 +30,7 @@ export async function createApp(service: Service, options: AppOptions): Promise<
   queryRoutes(app, service);
   streamRoutes(app, service);
   clusterRoute(app, service);
+  backupRoute(app, service);
   operationRoutes(app, service, subscribeRoute(app, service));
   return app;
 }

@@ -2,12 +2,13 @@ import { createRequire } from 'node:module';
 import { z } from 'zod';
 import { changeRequest, queryRequest } from './query-routes.js';
 import { REPLIES } from './reply-schemas.js';
-import { sqlRequest } from './statement-routes.js';
+import { applyRequest, sqlRequest } from './statement-routes.js';
 import { watermarkRequest } from './stream-routes.js';
 
 const SCHEMAS = {
   ...REPLIES,
   SqlRequest: sqlRequest,
+  ApplyRequest: applyRequest,
   QueryRequest: queryRequest,
   ChangeRequest: changeRequest,
   WatermarkRequest: watermarkRequest,
@@ -80,6 +81,19 @@ export const OPENAPI = {
         json('Results'),
         body(json('SqlRequest')),
       ),
+    },
+    '/v1/apply': {
+      post: operation(
+        'applyScript',
+        "Makes the server's definitions those of a script, all or nothing.",
+        json('Applied'),
+        body(json('ApplyRequest')),
+      ),
+    },
+    '/v1/backup': {
+      post: operation('takeBackup', 'A consistent copy of all that the server keeps, for weir restore.', {
+        'application/octet-stream': {},
+      }),
     },
     '/v1/cluster': { get: operation('getCluster', 'The nodes, each with its tasks.', json('Cluster')) },
     '/v1/queries': {

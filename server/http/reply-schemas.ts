@@ -64,7 +64,7 @@ const windowSettings = object({
 const QueryStatus = object({
   ...started,
   sql: text,
-  status: z.enum(['running', 'retrying', 'finished', 'failed']),
+  status: z.enum(['running', 'retrying', 'paused', 'finished', 'failed']),
   message: text,
   error: object(failure).optional(),
   watermark: time,
@@ -101,6 +101,15 @@ const QueryStatus = object({
   partitions: z
     .strictObject({ grid: z.array(count), rows: z.array(count), entered: z.array(count), searched: z.array(count) })
     .optional(),
+  replacement: object({
+    sql: text,
+    from: z.enum(['state', 'sources']),
+    message: text,
+    watermark: time,
+    rows: count,
+    lag: count.optional(),
+  }).optional(),
+  replacedAt: count.optional(),
   plan,
 });
 
@@ -122,22 +131,35 @@ const Stream = object({
   ...object({ rows: count, late: count, setAside: count, watermark: time }).partial().shape,
 });
 
+const results = z.array(
+  z.union([
+    object({ columns, rows, time, since, warnings: texts, reads: z.array(liveRead).optional() }).describe('SELECT'),
+    object({ columns, rows, text: text.optional() }).describe('SHOW and DESCRIBE'),
+    object({ columns, rows, text, plan, warnings: texts }).describe('EXPLAIN'),
+    object({ message: text, accepted: count, late: count, rejected }).describe('INSERT and DELETE'),
+    object({ message: text, id: text.optional(), since, warnings: texts.optional() }).describe('Any other statement'),
+  ]),
+);
+
 export const REPLIES = {
-  Error: object({ error: problem }),
+  Error: object({
+    error: problem,
+    results: results.optional().describe('Of the statements before the one that failed.'),
+  }),
   Index: z.record(text, text),
   Probe: object({ status: z.literal('ok') }),
-  Results: object({
-    results: z.array(
-      z.union([
-        object({ columns, rows, time, since, warnings: texts, reads: z.array(liveRead).optional() }).describe('SELECT'),
-        object({ columns, rows }).describe('SHOW and DESCRIBE'),
-        object({ columns, rows, text, plan, warnings: texts }).describe('EXPLAIN'),
-        object({ message: text, accepted: count, late: count, rejected }).describe('INSERT and DELETE'),
-        object({ message: text, id: text.optional(), since, warnings: texts.optional() }).describe(
-          'Any other statement',
-        ),
-      ]),
+  Results: object({ results }),
+  Applied: object({
+    changes: z.array(
+      object({
+        name: text,
+        kind: z.enum(['stream', 'table', 'view', 'query', 'sink']),
+        action: z.enum(['create', 'keep', 'alter', 'replace', 'rebuild', 'drop', 'refuse']),
+        detail: text.optional(),
+        error: problem.optional(),
+      }),
     ),
+    warnings: texts,
   }),
   StartedQuery: object(started),
   QueryStatus,

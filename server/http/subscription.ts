@@ -77,15 +77,21 @@ export class Subscription {
   }
 
   private sendSchema(form: Form): Promise<unknown> | undefined {
-    if (form === this.form) return undefined;
+    const isKnown = this.knows(form);
     this.form = form;
-    return this.send(JSON.stringify({ type: 'schema', ...schemaOf(form) }));
+    return isKnown ? undefined : this.send(JSON.stringify({ type: 'schema', ...schemaOf(form) }));
+  }
+
+  /** Two forms may differ only in columns that are not shown. */
+  private knows(form: Form): boolean {
+    return this.form !== undefined && JSON.stringify(schemaOf(form)) === JSON.stringify(schemaOf(this.form));
   }
 
   private async turnEra(): Promise<void> {
     const { forms, plan } = this.query;
-    const hasRows = plan.kind === 'relation' && this.through > -Infinity;
-    await (hasRows ? this.sendSnapshot() : this.sendSchema(forms.at(this.through + 1)));
+    const next = forms.at(this.through + 1);
+    const needsRows = plan.kind === 'relation' && this.through > -Infinity && !this.knows(next);
+    await (needsRows ? this.sendSnapshot() : this.sendSchema(next));
   }
 
   private async sendPiece(): Promise<void> {

@@ -187,6 +187,10 @@ export class QueryRun {
     return this.execution.writeBlocks(order);
   }
 
+  writeSavepoints(areWanted: boolean): Promise<void> {
+    return this.execution.writeSavepoints(areWanted);
+  }
+
   checkpoint(listener: CheckpointListener): void {
     this.execution.checkpoint(listener);
   }

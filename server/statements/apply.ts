@@ -61,7 +61,11 @@ export function applyScript(service: Service, text: string, application: Applica
     });
     if (!application.dryRun) await script.finish();
     const replaced = outcome.steps.flatMap((step) => (application.dryRun ? [] : (step.replaced ?? [])));
-    const warnings = [...outcome.warnings, ...replaced.flatMap((entry) => warningsOfChanges(service, entry))];
+    const warnings = [
+      ...outcome.warnings,
+      ...outcome.steps.flatMap((step) => step.warnings),
+      ...replaced.flatMap((entry) => warningsOfChanges(service, entry)),
+    ];
     return { changes: changesOf(outcome, text), warnings: [...new Set(warnings)] };
   });
 }

@@ -28,14 +28,14 @@ export class ScriptRunner {
 
   constructor(private readonly service: Service) {}
 
-  /** Adds the JSON of each result to `results`, in pieces. If a statement fails, those before it are there. */
+  /** Gives the JSON of each result, in pieces. If a statement fails, `results` has those before it. */
   run(
     sql: string,
     session: Session,
     mayWrite: boolean,
     signal: AbortSignal,
-    results: Iterable<string>[],
-  ): Promise<void> {
+    results: Iterable<string>[] = [],
+  ): Promise<Iterable<string>[]> {
     const { service } = this;
     return locatingErrors(sql, async () => {
       const budget = newBudget();
@@ -56,6 +56,7 @@ export class ScriptRunner {
         );
         results.push(withRows({ columns: describeColumns(columns), ...about }, new RowEncoder(columns), rows));
       }
+      return results;
     });
   }
 

@@ -10,7 +10,7 @@ import type { CreateSource, Name, Statement, StatementOf } from '../../planner/s
 import { type Inference, inferColumns, withColumns } from '../catalog/infer-columns.js';
 import { checkSink } from '../catalog/sink-checks.js';
 import { checkSource, type FileAccess } from '../catalog/source-checks.js';
-import { alreadyExists, type Creating, inUse, TAKEN_HINT, warningsOfSkipping } from '../changes/draft.js';
+import { alreadyExists, type Creating, inUse, warningsOfSkipping } from '../changes/draft.js';
 import { createText, Item } from '../changes/item.js';
 import { checkPausable, setPaused } from '../changes/pause.js';
 import { describeReads } from '../reads/live-read.js';
@@ -179,7 +179,7 @@ export class Session {
     checkName(name);
     const existing = catalog.get(name.text);
     if (existing && orReplace) return undefined;
-    if (existing && !ifNotExists) throw alreadyExists(name, TAKEN_HINT);
+    if (existing && !ifNotExists) throw alreadyExists(name);
     if (existing) {
       const warnings = warningsOfSkipping(new Item(existing.name, existing.sql, existing), statement);
       return { message: `${name.text} already exists.`, ...(warnings.length > 0 && { warnings }) };

@@ -27,6 +27,9 @@ export async function writeWhole(file: FileHandle, bytes: Uint8Array, position: 
 
 export class DiskFiles implements Files {
   private readonly changing = new Set<Promise<void>>();
+  /** While a snapshot is open, those that are to be removed once it is not. */
+  private doomed?: Set<string>;
+  private pins = 0;
   private isClosed = false;
 
   constructor(readonly directory: string) {
@@ -34,10 +37,11 @@ export class DiskFiles implements Files {
   }
 
   names(): string[] {
-    return readdirSync(this.directory);
+    return readdirSync(this.directory).filter((name) => !this.doomed?.has(name));
   }
 
   write(name: string, chunks: readonly ArrayBuffer[]): Promise<void> {
+    this.doomed?.delete(name);
     return this.change(async () => {
       await withFile(join(this.directory, name), 'w', async (file) => {
         let position = 0;
@@ -67,8 +71,19 @@ export class DiskFiles implements Files {
     return this.change(() => rename(join(this.directory, name), join(this.directory, to)));
   }
 
-  remove(name: string): Promise<void> {
-    return this.change(() => rm(join(this.directory, name), { force: true }));
+  async remove(name: string): Promise<void> {
+    if (!this.doomed?.add(name)) await this.change(() => rm(join(this.directory, name), { force: true }));
+  }
+
+  /** No file is removed until what it gives has been called. Those that a crash leaves meanwhile go at the next start. */
+  pin(): () => void {
+    [this.pins, this.doomed] = [this.pins + 1, this.doomed ?? new Set()];
+    return () => {
+      const { doomed = [] } = this;
+      if (--this.pins > 0) return;
+      this.doomed = undefined;
+      for (const name of doomed) this.remove(name).catch(() => undefined);
+    };
   }
 
   /** Once it resolves, another server may have the directory. */

@@ -1,14 +1,16 @@
-import { mkdirSync } from 'node:fs';
+import { createReadStream, mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { open, type RootDatabase } from 'lmdb';
 import { storageFailure, WeirError } from '../weir-error.js';
 import { lockDirectory } from './directory-lock.js';
 import { DiskFiles } from './disk-files.js';
 import { migrate } from './migrations.js';
-import type { Key, Store, Writes } from './store.js';
+import type { Key, Snapshot, Store, Writes } from './store.js';
 
 /** Sorts after every number and string. */
 const AFTER_ALL = Buffer.from([0xff]);
+
+const READ_BYTES = 4 * 1024 * 1024;
 
 export class DiskStore implements Store {
   private isClosed = false;
@@ -20,7 +22,8 @@ export class DiskStore implements Store {
     private readonly unlock: () => void,
   ) {}
 
-  static async open(directory: string): Promise<DiskStore> {
+  /** `prepare` brings it up to the present format, unless a backup is to be restored into it. */
+  static async open(directory: string, prepare = migrate): Promise<DiskStore> {
     mkdirSync(directory, { recursive: true });
     const unlock = lockDirectory(directory);
     const db = open({
@@ -32,7 +35,7 @@ export class DiskStore implements Store {
     });
     try {
       const store = new DiskStore(db, new DiskFiles(join(directory, 'checkpoints')), unlock);
-      await migrate(store, directory, '--data-dir');
+      await prepare(store, directory, '--data-dir');
       return store;
     } catch (error) {
       await db.close();
@@ -67,6 +70,21 @@ export class DiskStore implements Store {
     } finally {
       if (commit) this.writing.delete(commit);
     }
+  }
+
+  async snapshot(): Promise<Snapshot> {
+    const { opened: db, files } = this;
+    db.resetReadTxn();
+    const [transaction, unpin] = [db.useReadTransaction(), files.pin()];
+    return {
+      // LMDB gives a key of one part as that part.
+      entries: () => db.getRange({ transaction }).map(({ key, value }) => [[key].flat() as Key, value] as const),
+      file: (name) => createReadStream(join(files.directory, name), { highWaterMark: READ_BYTES }),
+      close: () => {
+        if (!this.isClosed) transaction.done();
+        unpin();
+      },
+    };
   }
 
   async close(): Promise<void> {

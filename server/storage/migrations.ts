@@ -15,8 +15,18 @@ const STEPS: readonly ((store: Store) => Puts)[] = [(store) => [...markDefinitio
 
 export const FORMAT_VERSION = OLDEST + STEPS.length;
 
+/** It is there from the first write of `weir restore` until the last. */
+export const RESTORING: Key = ['restoring'];
+
 /** `flag` is the one that chose `place`. */
 export async function migrate(store: Store, place: string, flag: string): Promise<void> {
+  if (store.get(RESTORING))
+    throw new WeirError(
+      500,
+      'restore_unfinished',
+      `${place} holds only a part of a backup.`,
+      'Run weir restore again, and let it end.',
+    );
   const stored = store.get(['format']) as number | undefined;
   if (!((stored ?? FORMAT_VERSION) <= FORMAT_VERSION)) {
     const message = `${place} has data format ${stored}, and this Weir reads format ${FORMAT_VERSION}.`;

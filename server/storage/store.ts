@@ -21,6 +21,14 @@ export interface Files {
   remove(name: string): Promise<void>;
 }
 
+/** A store and its files as they were at one moment, whatever is written afterwards. */
+export interface Snapshot {
+  entries(): Iterable<readonly [Key, unknown]>;
+  /** Its bytes, a few megabytes at a time. */
+  file(name: string): AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
+  close(): void;
+}
+
 /** What outlives the process. docs/stored-format.md lists the keys. */
 export interface Store {
   readonly files: Files;
@@ -29,11 +37,12 @@ export interface Store {
   list(prefix: Key): unknown[];
   /** All or nothing, in the order of the calls. It resolves when the writes are on disk. */
   write(writes: Writes): Promise<void>;
+  snapshot(): Promise<Snapshot>;
   close(): Promise<void>;
 }
 
 class MemoryFiles implements Files {
-  private readonly files = new Map<string, readonly ArrayBuffer[]>();
+  readonly files = new Map<string, readonly ArrayBuffer[]>();
 
   names(): string[] {
     return [...this.files.keys()];
@@ -74,6 +83,15 @@ export class MemoryStore implements Store {
     for (const key of erase) this.values.delete(flatten(key));
     for (const key of remove.flatMap((prefix) => this.keysUnder(prefix))) this.values.delete(key);
     for (const [key, value] of put) this.values.set(flatten(key), value);
+  }
+
+  async snapshot(): Promise<Snapshot> {
+    const [values, files] = [[...this.values], new Map(this.files.files)];
+    return {
+      entries: () => values.map(([key, value]) => [JSON.parse(`[${key.slice(0, -1)}]`), value] as const),
+      file: (name) => (files.get(name) ?? []).map((chunk) => new Uint8Array(chunk)),
+      close: () => undefined,
+    };
   }
 
   async close(): Promise<void> {

@@ -1,7 +1,16 @@
-import type { Files, Store } from './store.js';
+import type { Files, Key, Store } from './store.js';
 
 /** Other writes get their turn between two of these. */
 const PIECE_BYTES = 4 * 1024 * 1024;
+
+export function isOfFile([first]: Key): boolean {
+  return first === 'file' || first === 'piece';
+}
+
+export function* piecesOfFile(name: string, get: Store['get']): Generator<Uint8Array> {
+  for (let number = 0, piece = get(['piece', name, 0]); piece; piece = get(['piece', name, ++number]))
+    yield piece as Uint8Array;
+}
 
 /** Files as values of a store that has no disk of its own. */
 export class StoredFiles implements Files {

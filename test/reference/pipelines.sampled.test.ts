@@ -2,6 +2,7 @@
  * Pipelines of named queries on the whole service, whose readers come at random moments, between trims and crashes.
  * PIPELINE_CASES and RANDOM_SEED choose a longer or another run, and PIPELINE_CASE repeats the case with that seed.
  */
+
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
@@ -17,48 +18,17 @@ import { caseCount, SEED } from '../support/sampling.js';
 import { openSharingServer } from '../support/sharing.js';
 import { simulatedPool } from '../support/simulated-pool.js';
 import { temporaryDirectory } from '../support/tools.js';
-import { HORIZON, valuesOf } from './evaluator.js';
+import { HORIZON } from './evaluator.js';
 import { chooser, insertStatement, randomData } from './random-data.js';
 import { isDiamond, MOST_LAYERS, randomPipeline } from './random-pipelines.js';
 import { ALWAYS_SPILLING, declarations, sorted } from './running.js';
+import { changesOf, expectInOrderAndNetted, linesOf, PATIENCE_MILLIS, waitFor } from './timelines.js';
 
 const CASES = caseCount('PIPELINE_CASES', 8, 48);
-const PATIENCE_MILLIS = 15_000;
 const functions = await loadUserModule(FUNCTIONS);
 
 const from = (since, timeline) => timeline.map((rows, t) => (t < since ? [] : rows));
 const lacksHistory = ({ warnings = [] }) => warnings.some((warning) => warning.includes('before'));
-
-/** One line for each row that comes or goes, so that neither order nor netting matters. */
-const linesOf = (changes) =>
-  changes
-    .filter(({ time }) => time <= HORIZON)
-    .flatMap(({ time, diff, row }) =>
-      Array(Math.abs(diff)).fill(
-        `${String(time).padStart(2)} ${diff > 0 ? '+' : '-'} ${JSON.stringify(valuesOf(row))}`,
-      ),
-    )
-    .sort();
-
-function changesOf(timeline, isEvents) {
-  return timeline.flatMap((rows, time) => {
-    const diffs = new Map();
-    for (const row of sorted(rows)) diffs.set(row, (diffs.get(row) ?? 0) + 1);
-    for (const row of sorted(isEvents ? [] : (timeline[time - 1] ?? []))) diffs.set(row, (diffs.get(row) ?? 0) - 1);
-    return [...diffs].map(([row, diff]) => ({ time, diff, row: JSON.parse(row) }));
-  });
-}
-
-function expectInOrderAndNetted(changes, name) {
-  const times = changes.map(({ time }) => time);
-  expect(times, name).toEqual(times.toSorted((a, b) => a - b));
-  expect(new Set(changes.map(({ time, row }) => JSON.stringify([time, row]))).size, name).toBe(changes.length);
-}
-
-async function waitFor(holds, describe) {
-  for (const deadline = Date.now() + PATIENCE_MILLIS; !holds(); await setImmediate())
-    if (Date.now() > deadline) throw new Error(`Gave up waiting for ${describe()}`);
-}
 
 /** One case: a server, what has been created on it, and the steps that may be taken next. */
 class Trial {

@@ -123,7 +123,7 @@ function drawView(choose, data, views) {
 }
 
 /** An equal query, or one that has all its steps and one more. */
-function relativeOf({ between, oneIn }, view) {
+export function relativeOf({ between, oneIn }, view) {
   if (oneIn(2)) return { ...view, kind: 'twin' };
   const least = between(0, 3);
   const evaluate = async (historyOf) => {
@@ -168,4 +168,16 @@ export async function randomPipeline(choose, data) {
     if (views.length > 1 && oneIn(4)) await accept(relativeOf(choose, pick(views.slice(-3))));
   }
   return views;
+}
+
+const TRAITS = ['isEvents', 'stream', 'inOrder', 'windowable', 'timeless', 'slide'];
+
+/** Another query that the readers of `view` could read in its place, if one is found. It reads only `earlier` views. */
+export async function standInFor(choose, data, view, earlier) {
+  for (let tries = 0; tries < 60; tries++) {
+    const other = drawView(choose, data, choose.oneIn(4) ? [] : earlier);
+    if (!other || !TRAITS.every((trait) => (other[trait] || false) === (view[trait] || false))) continue;
+    const { timeline } = await other.evaluate((parent) => parent.whole);
+    if (timeline.flat().length <= MOST_ROWS) return other;
+  }
 }

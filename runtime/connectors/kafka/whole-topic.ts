@@ -18,7 +18,7 @@ export async function lengthIfWhole(topic: string, settings: KafkaSettings): Pro
 /** The sum of the offsets at which a new reader would begin. */
 export async function firstOffsets(
   topic: string,
-  start: 'earliest' | number,
+  start: 'earliest' | 'latest' | number,
   settings: KafkaSettings,
 ): Promise<number> {
   const cursor = new TopicCursor(topic, settings, { start, bounded: true });

@@ -58,7 +58,8 @@ export function QueryView({ client, query, isStopped }: Props): JSX.Element {
   const { kind, columns } = query;
   const rows = live?.rows ?? [];
   const state = stateOf(live, isStopped);
-  const trouble = live?.error?.message ?? (status?.status === 'retrying' ? status.message : undefined);
+  const trouble =
+    live?.error?.message ?? (status?.status === 'retrying' || status?.status === 'paused' ? status.message : undefined);
   const reasons = status
     ? [...whyEmpty(status), ...rejects.slice(0, 1).map(({ message }) => `The first that was set aside: ${message}.`)]
     : [];
