@@ -139,7 +139,7 @@ class Inheritance {
       if (input.scheme === 'beside' && isNeeded) this.needed.add(input.from);
       if (!input.contents || input.scheme === 'beside' || !(isNeeded || isStored(component, input))) continue;
       if (input.contents[0].ends === 'instant') throw new Obstacle('it needs the events that have passed a join');
-      const found = this.storedAs(input);
+      const found = isNeeded && givesUnmatched(component, input) ? undefined : this.storedAs(input);
       if (found) this.rows.push({ ...found, to: { component: id, input: inputs.indexOf(input) } });
       else this.seed(component, input);
     }
@@ -188,6 +188,11 @@ class Inheritance {
 
 function isJoin({ inputs }: Component): boolean {
   return inputs.some(({ contents }) => contents);
+}
+
+/** A join gives such a row without a match, but does not store it if a NULL rules out any. */
+function givesUnmatched({ operators: [join] }: Component, { port }: ComponentInput): boolean {
+  return join.kind === 'join' && port === 0 && (join.type === 'left' || join.type === 'anti');
 }
 
 function dependsOnTasks({ contents }: ComponentInput): boolean {

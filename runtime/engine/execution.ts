@@ -202,7 +202,8 @@ export class Execution {
   private handle(message: Message): void {
     switch (message.type) {
       case 'prepared':
-        if (--this.unprepared !== 0) break;
+        // A worker that a later plan adds answers too.
+        if (this.unprepared === 0 || --this.unprepared > 0) break;
         this.sendHome({ type: 'begin', decisions: this.decisions });
         this.begin();
         break;

@@ -151,16 +151,16 @@ export class Candidate {
   }
 
   /** Once it has read its sources. Those of the queries that it reads count too. */
-  async gap(): Promise<Gap | undefined> {
+  async gap(time: number): Promise<Gap | undefined> {
     const { method, result, old } = this;
     const [inputs, before] = [await this.inputs(), inputsIn((await old?.member.stats()) ?? [])];
     const own = method.losses.map(({ source, what, until }) => {
       const [input, former] = [inputs, before].map((all) => all.find(({ name }) => name === source.name));
-      return { what, until: input ? until(input, former) : Infinity };
+      return { what, until: input ? until(input, former, time) : Infinity };
     });
     const inherited = await Promise.all(
       this.parents.map(async (parent) => {
-        const gap = await parent.gap();
+        const gap = await parent.gap(time);
         const reach = reachOn(result.plan, parent.step.version as NonNullable<WarmedStep['version']>);
         return gap ? { what: gap.what, until: gap.until + reach } : [];
       }),
@@ -172,7 +172,7 @@ export class Candidate {
 
   /** Gives what the result would lack from the cut on, if that is accepted. Throws if it is not. */
   async checkGap(time: number): Promise<Gap | undefined> {
-    const gap = await this.gap();
+    const gap = await this.gap(time);
     if (!gap || gap.until <= time) return undefined;
     if (this.method.acceptsPartial) return gap;
     throw cannotRebuild(this.method, gap.what);

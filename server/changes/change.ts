@@ -201,7 +201,7 @@ class Change implements Outcome {
     const { old, result, step } = candidate;
     if (!old) return true;
     const { watermark, changes, failure } = old.result;
-    const gap = await candidate.gap();
+    const gap = await candidate.gap(watermark);
     // The old query may only be behind.
     if (gap && gap.until > watermark && gap.until <= result.watermark && !failure) return false;
     await candidate.checkGap(watermark);

@@ -19,8 +19,14 @@ export interface Loss {
   readonly what: string;
   /** Whether the result would show it for ever. */
   readonly isLasting: boolean;
-  /** The first instant at which it no longer does, once the source has been read. `old` is the running query's input. */
-  until(input: InputStats, old: InputStats | undefined): number;
+  /** The first instant at which it no longer does, once the source has been read. `old` is the input of the query that is at `time`. */
+  until(input: InputStats, old: InputStats | undefined, time: number): number;
+}
+
+/** How far back on a source a plan looks, by itself and together with those that read it. */
+interface Reach {
+  readonly own: number;
+  readonly whole: number;
 }
 
 /** How long after a row of this source the plan's result can depend on when and in which order that came. */
@@ -50,14 +56,18 @@ export class Beginnings {
     return this.byPlace.get(this.placeOf(source));
   }
 
-  /** Those that are read through a query that is being warmed are left out. */
-  async lossesOf(plan: PhysicalPlan, isWarmed: (source: Source) => boolean): Promise<Loss[]> {
+  /**
+   * Those that are read through a query that is being warmed are left out. `further` is how far back such queries look, at
+   * any remove, on the plan's own result.
+   */
+  async lossesOf(plan: PhysicalPlan, further: number, isWarmed: (source: Source) => boolean): Promise<Loss[]> {
     const parents = new Parents(this.service, plan, () => ({ names: () => [] }));
     try {
       await parents.choose();
       const losses = plan.sources.map((source) => {
         if (isWarmed(source)) return [];
-        const reach = reachOn(plan, source);
+        const own = reachOn(plan, source);
+        const reach = { own, whole: own + further };
         return source.connector.kind === 'result'
           ? this.ofResult(plan, source, reach, parents)
           : this.ofDeclared(source, reach);
@@ -94,7 +104,7 @@ export class Beginnings {
       : `${service.entryOf(source)?.sequence ?? service.resultOf(source)?.id}`;
   }
 
-  private ofResult(plan: PhysicalPlan, source: Source, reach: number, parents: Parents): Loss[] {
+  private ofResult(plan: PhysicalPlan, source: Source, reach: Reach, parents: Parents): Loss[] {
     const { since, result } = parents.of(source) ?? {};
     if (since === undefined || !result) return [];
     if (isReadAsTimeless(source, plan.sources)) {
@@ -102,32 +112,35 @@ export class Beginnings {
       const isUnchanged = tables.every(
         ({ source: { connector }, log }) => connector.kind === 'file' || (log && !this.wasWrittenTo(log)),
       );
-      return reach > 1 && !isUnchanged ? [earlierVersionsOf(source, reach)] : [];
+      return reach.whole > 1 && !isUnchanged ? [earlierVersionsOf(source, reach.own)] : [];
     }
     if (since <= Math.max(result.origin.since, this.of(source) ?? -Infinity)) return [];
     const what = `what ${source.name} gave before ${formatTimestamp(since)}`;
-    return [{ source, what, isLasting: reach === Infinity, until: () => since + reach }];
+    return [{ source, what, isLasting: reach.whole === Infinity, until: () => since + reach.own }];
   }
 
-  private async ofDeclared(source: Source, reach: number): Promise<Loss[]> {
+  private async ofDeclared(source: Source, { own: reach, whole }: Reach): Promise<Loss[]> {
     const { connector, kind, name } = source;
     const { log } = this.service.entryOf(source) ?? {};
     if (connector.kind !== 'kafka' && !log) return [];
     const { first, isCompacted, hasChanged } = log
       ? { first: log.entries.head.firstRow, isCompacted: false, hasChanged: this.wasWrittenTo(log) }
-      : await this.lookAtTopic(source, reach > 1);
+      : await this.lookAtTopic(source, whole > 1);
     const began = this.of(source) ?? 0;
-    const losses = isTimeless(source) && hasChanged && reach > 1 ? [earlierVersionsOf(source, reach)] : [];
+    const losses = isTimeless(source) && hasChanged && whole > 1 ? [earlierVersionsOf(source, reach)] : [];
     const isFromItsEnd = connector.kind === 'kafka' && connector.start === 'latest';
     if (
       isFromItsEnd
         ? this.of(source) !== undefined && first !== began
         : first > began && !hasOwnStart(source, this.of(source))
     ) {
-      const isLasting = kind === 'table' || reach === Infinity;
+      const isLasting = kind === 'table' || whole === Infinity;
       const count = Number.isFinite(first) && first > began ? `${(first - began).toLocaleString('en-US')} ` : '';
-      const until: Loss['until'] = (input, old) =>
-        isLasting ? Infinity : wholeFrom(input, old) + Math.max(0, reach - 1);
+      const until: Loss['until'] = (input, old, time) => {
+        const known = wholeFrom(input, old);
+        // If nothing is left to tell, the last that is gone may have come just now.
+        return kind === 'table' ? Infinity : (known > -Infinity ? known : time) + Math.max(0, reach - 1);
+      };
       losses.push({ source, what: `the first ${count}records of ${name}`, isLasting, until });
     }
     if (isCompacted && !isTimeless(source)) {

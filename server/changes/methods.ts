@@ -16,7 +16,9 @@ export interface Method {
   readonly beginnings: Beginnings;
   /** Why it cannot start from state, if so. */
   obstacle?: string;
-  /** Another that is being warmed needs its history. */
+  /** How far back on its result those look that are being warmed with it. */
+  readonly further: number;
+  /** One of those needs its history. */
   isNeeded?: boolean;
   /** For one that reads its sources again. */
   losses: readonly Loss[];
@@ -37,6 +39,10 @@ export async function chooseMethods(resolution: Resolution): Promise<Method[]> {
       step,
       beginnings: await beginningsOf(service, step.replaced ? [step.replaced] : served.map(({ replaced }) => replaced)),
       losses: [],
+      further: Math.max(
+        0,
+        ...readers.map((each) => each.further + reachOn(each.step.query.planned.plan, step.version as Source)),
+      ),
       acceptsPartial: [...served, ...ancestorsOf(step)].some(({ item }) => item.acceptsPartial),
     };
     methods.set(step, method);
@@ -59,7 +65,9 @@ export function isReadWarm({ parents }: Step, source: Source): boolean {
 /** For one that cannot start from state. Throws if its sources lack what it needs for good. */
 export async function reread(method: Method): Promise<void> {
   const { step, beginnings, acceptsPartial, obstacle } = method;
-  method.losses = await beginnings.lossesOf(step.query.planned.plan, (source) => isReadWarm(step, source));
+  method.losses = await beginnings.lossesOf(step.query.planned.plan, method.further, (source) =>
+    isReadWarm(step, source),
+  );
   const lasting = method.losses.find(({ isLasting }) => isLasting);
   if (lasting && !acceptsPartial) throw cannotRebuild(method, lasting.what);
   if (step.replaced) step.detail = `${step.detail}; ${obstacle}${lasting ? `; it will lack ${lasting.what}` : ''}`;

@@ -154,7 +154,7 @@ function originAfter({ old, result, method }: Candidate, { time }: Cut): Origin 
   if (time === -Infinity) return { ...after, isOneRun: false, firstOffsets };
   return {
     ...before,
-    firstRow: Math.min(before.firstRow, after.firstRow),
+    firstRow: Math.min(before.firstRow, Math.max(time, after.firstRow)),
     lastRow: after.lastRow,
     isOneRun: false,
     firstOffsets,

@@ -13,7 +13,7 @@ import type { Resolution } from '../changes/resolution.js';
 import { inferFor } from '../changes/source-steps.js';
 import type { Step } from '../changes/step.js';
 import type { Entry, QueryEntry } from '../service/entries.js';
-import { sinceOf, startOf, warningsOfChanges } from '../service/history-status.js';
+import { sinceOf, warningsOfChanges } from '../service/history-status.js';
 import type { Service } from '../service/service.js';
 import { type Done, setStatistics, settingsAfter, statisticsOfQuery } from './commands.js';
 import { checkIndex, createIndex, dropIndex } from './indexes.js';
@@ -170,9 +170,8 @@ export class Drafting {
         ({ item: other, ousted, detail }) =>
           `${other.name} was ${ousted ? 'created anew' : 'replaced'} too, since ${detail}.`,
       ),
-      ...(entry.kind === 'query'
-        ? [...(step.query ? startOf(service, entry).warnings : []), ...warningsOfChanges(service, entry)]
-        : []),
+      ...[step, ...others].flatMap((each) => each.warnings),
+      ...(entry.kind === 'query' ? warningsOfChanges(service, entry) : []),
     ];
     return {
       message: messageOf(step, entry),

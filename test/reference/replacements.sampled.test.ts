@@ -23,23 +23,42 @@ import { HORIZON } from './evaluator.js';
 import { chooser, insertStatement, randomData } from './random-data.js';
 import { randomPipeline, relativeOf, standInFor } from './random-pipelines.js';
 import { ALWAYS_SPILLING, declarations } from './running.js';
-import { changesOf, expectInOrderAndNetted, linesOf, waitFor } from './timelines.js';
+import { changesOf, expectInOrderAndNetted, linesOf, PATIENCE_MILLIS, waitFor } from './timelines.js';
 
 const CASES = caseCount('REPLACEMENT_CASES', 6, 40);
 const functions = await loadUserModule(FUNCTIONS);
+
+function netted(changes) {
+  const sums = new Map();
+  for (const { time, diff, row } of changes) {
+    const key = JSON.stringify([time, row]);
+    sums.set(key, { time, row, diff: diff + (sums.get(key)?.diff ?? 0) });
+  }
+  return [...sums.values()].filter(({ diff }) => diff !== 0);
+}
 
 /** One subscription for each life of the server, which goes on after the last progress of the one before. */
 class Subscriber {
   changes = [];
   progress = -Infinity;
-  snapshots = 0;
+  /** The instants that a snapshot has passed over. */
+  gaps = [];
+  schemas = new Set();
+
+  startFrom({ time, rows }) {
+    const losses = this.changes.map((change) => ({ ...change, time, diff: -change.diff }));
+    this.changes.push(...netted([...losses, ...rows.map((row) => ({ time, diff: 1, row }))]));
+    this.gaps.push([this.progress, time]);
+    this.progress = time;
+  }
 
   connect({ result }) {
     const unconfirmed = [];
     const send = (text) => {
       const frame = JSON.parse(String(text));
       if (frame.type === 'changes') unconfirmed.push(...frame.changes);
-      if (frame.type === 'snapshot') this.snapshots++;
+      if (frame.type === 'schema') this.schemas.add(String(text));
+      if (frame.type === 'snapshot') this.startFrom(frame);
       if (frame.type === 'error') this.error = frame;
       if (frame.type !== 'progress') return;
       this.changes.push(...unconfirmed.splice(0));
@@ -307,6 +326,21 @@ class Trial {
     }
   }
 
+  /** Says where each view is, once the script has stood still for too long. */
+  async stall() {
+    for (let length = -1; length < this.script.length; await sleep(PATIENCE_MILLIS, undefined, { ref: false }))
+      length = this.script.length;
+    const statuses = await Promise.all(this.views.map(({ name }) => this.server.status(name)));
+    throw new Error(
+      statuses
+        .map(
+          ({ name, watermark, message, replacement }) =>
+            `${name} at ${watermark}: ${message} ${replacement?.watermark}`,
+        )
+        .join('\n'),
+    );
+  }
+
   async check() {
     const wholes = new Map();
     const historyOf = (view, base = 0) => {
@@ -316,9 +350,10 @@ class Trial {
           base,
           eras.findLastIndex(({ from }) => from <= time),
         );
-      const firstInputs = own.map(({ firstInput }, at) =>
-        eras[at + 1]?.from <= firstInput || at < base ? Infinity : firstInput,
-      );
+      const firstInputs = own.map(({ firstInput }, at) => {
+        const time = at > base ? Math.max(firstInput, eras[at].from) : firstInput;
+        return at < base || eras[at + 1]?.from <= time ? Infinity : time;
+      });
       return {
         timeline: own[0].timeline.map((_, time) => own[eraAt(time)].timeline[time]),
         firstInput: Math.min(...firstInputs),
@@ -329,19 +364,18 @@ class Trial {
       for (const { query, bases } of this.eras.get(view))
         own.push(await query.evaluate((parent) => historyOf(parent, bases.get(parent))));
       wholes.set(view, own);
-      const expected = linesOf(changesOf(historyOf(view).timeline, view.isEvents));
-      const { changes, snapshots } = this.subscribers.get(view);
-      const written = this.sinks.filter((sink) => sink.view === view).map(({ path }) => linesIn(path));
-      // It is sent one only where the types of the columns have changed.
-      const types = new Set(
-        this.server
-          .entry(view.name)
-          .versions.map(({ columns, connector }) => JSON.stringify(columns.slice(0, connector.shown))),
-      );
-      if (snapshots > 0) expect(types.size, `${view.name} sent a snapshot`).toBeGreaterThan(1);
-      for (const given of types.size > 1 && !view.isEvents ? [] : [changes, ...written]) {
-        expectInOrderAndNetted(given, view.name);
-        expect(linesOf(given), `${view.name}${given === changes ? '' : "'s sink"}`).toEqual(expected);
+      const [{ timeline }, { changes, gaps, schemas }] = [historyOf(view), this.subscribers.get(view)];
+      const shown = timeline.map((rows, time) => {
+        const [before] = gaps.find(([from, to]) => from < time && time < to) ?? [];
+        return before === undefined ? rows : (timeline[before] ?? []);
+      });
+      if (schemas.size === 1) expect(gaps, `${view.name} has kept its columns`).toEqual([]);
+      expectInOrderAndNetted(changes, view.name);
+      expect(linesOf(changes), view.name).toEqual(linesOf(changesOf(shown, view.isEvents)));
+      for (const { name, path } of this.sinks.filter((sink) => sink.view === view)) {
+        // Where a column gets another type, every row is written again.
+        const written = schemas.size > 1 ? netted(linesIn(path)) : linesIn(path);
+        expect(linesOf(written), name).toEqual(linesOf(changesOf(timeline, view.isEvents)));
       }
     }
     expect(this.server.errors).toEqual([]);
@@ -354,7 +388,7 @@ async function checkCase(seed) {
   const trial = new Trial(choose, data, await randomPipeline(choose, data));
   try {
     await trial.open(seed);
-    await trial.run();
+    await Promise.race([trial.run(), trial.stall()]);
     await trial.check();
     return trial.seen;
   } catch (error) {

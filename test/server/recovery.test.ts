@@ -241,3 +241,15 @@ test.skipIf(!canLimitFiles)(
     expect(totals(await client.changesThrough(4))).toEqual([1, 3, 6, 10]);
   },
 );
+
+test('a query that has spread to a worker which it did not have goes on taking checkpoints', async () => {
+  const { server } = await durableServer(['--workers', '3']);
+  await server.sql(`SET parallelism = 1; CREATE STREAM s (ts TIMESTAMP, k INT) ORDERED BY ts; INSERT INTO s VALUES (1, 1), (2, 2);
+    CREATE VIEW spreading AS SELECT k, COUNT(*) AS n FROM s WINDOW(RANGE UNBOUNDED) GROUP BY k`);
+  const status = () => server.get('/v1/queries/spreading');
+  await server.request('PATCH', '/v1/queries/spreading', { options: { parallelism: 3 } });
+  await until(async () => (await status()).plan.components.some(({ parallelism }) => parallelism === 3), 'three tasks');
+  const spreadAt = Date.now();
+  await server.sql('INSERT INTO s VALUES (3, 3)');
+  await expect.poll(async () => (await status()).checkpoint.time, { timeout: 30_000 }).toBeGreaterThan(spreadAt);
+});
