@@ -139,7 +139,7 @@ class Inheritance {
       if (input.scheme === 'beside' && isNeeded) this.needed.add(input.from);
       if (!input.contents || input.scheme === 'beside' || !(isNeeded || isStored(component, input))) continue;
       if (input.contents[0].ends === 'instant') throw new Obstacle('it needs the events that have passed a join');
-      const found = isNeeded && givesUnmatched(component, input) ? undefined : this.storedAs(input);
+      const found = isNeeded && givesUnmatched(component, input) ? undefined : this.storedAs(component, input);
       if (found) this.rows.push({ ...found, to: { component: id, input: inputs.indexOf(input) } });
       else this.seed(component, input);
     }
@@ -162,8 +162,9 @@ class Inheritance {
     return this.from.components.find((each) => isJoin(each) && identityOf(each, this.old) === identity);
   }
 
-  private storedAs(input: ComponentInput): Omit<RowMove, 'to'> | undefined {
+  private storedAs(join: Component, input: ComponentInput): Omit<RowMove, 'to'> | undefined {
     const wanted = this.named[input.from - 1].output;
+    const required = requiredOf(join, input).map((at) => wanted.columns[at]);
     const [{ columns, ends, retracts }] = input.contents ?? [];
     for (const component of this.from.components)
       for (const [at, edge] of component.inputs.entries()) {
@@ -174,7 +175,8 @@ class Inheritance {
         );
         const positions = columns.map((_, column) => output.columns.indexOf(wanted.columns[column]));
         const isAlike = nameOfRows(output) === nameOfRows(wanted) && held.ends === ends && held.retracts === retracts;
-        if (!isAlone || !isAlike || positions.includes(-1)) continue;
+        const hasAll = requiredOf(component, edge).every((column) => required.includes(output.columns[column]));
+        if (!isAlone || !isAlike || !hasAll || positions.includes(-1)) continue;
         const outputs = positions.map((position, column) => columnAt(position, columns[column].type));
         const types = held.columns.map(({ type }) => type);
         return {
@@ -188,6 +190,12 @@ class Inheritance {
 
 function isJoin({ inputs }: Component): boolean {
   return inputs.some(({ contents }) => contents);
+}
+
+/** The columns in which a NULL keeps a row from being stored. */
+function requiredOf({ operators: [join] }: Component, { port }: ComponentInput): readonly number[] {
+  if (join.kind === 'join') return join.sides[port % 2].keys.filter((_, at) => !join.nullsMatch[at]);
+  return join.kind === 'store' ? join.input.required : join.kind === 'multiJoin' ? join.inputs[port].required : [];
 }
 
 /** A join gives such a row without a match, but does not store it if a NULL rules out any. */

@@ -76,6 +76,7 @@ class Change implements Outcome {
   private readonly marks: ReadonlyMap<Entry, string>;
   private isCalledOff = false;
   private isStored = false;
+  private hold?: Hold;
 
   private constructor(
     private readonly service: Service,
@@ -234,6 +235,7 @@ class Change implements Outcome {
     this.checkUndisturbed();
     if (!(await Promise.all(candidates.map((each) => this.mayCut(each)))).every(Boolean)) return;
     const hold = new Hold(service, candidates, () => this.checkAlive());
+    this.hold = hold;
     try {
       if (!(await hold.take())) return;
       const cuts = new Map<Candidate, [Cut, Gap | undefined]>();
@@ -310,7 +312,7 @@ class Change implements Outcome {
     for (const { old, name, isFromState } of this.candidates)
       if (old)
         service.log.info(
-          { query: name, from: isFromState ? 'state' : 'sources' },
+          { query: name, from: isFromState ? 'state' : 'sources', heldMillis: this.hold?.millis },
           `Replaced a query${sinceText(old)}.`,
         );
     for (const { step, warnings, old } of this.candidates)

@@ -28,6 +28,7 @@ const GRACE_MILLIS = 5000;
 const POLL_MILLIS = 2;
 
 export class Hold {
+  private since = Date.now();
   private readonly replacing: readonly (Candidate & { readonly old: NonNullable<Candidate['old']> })[];
 
   constructor(
@@ -38,10 +39,16 @@ export class Hold {
     this.replacing = candidates.filter((each) => each.old) as typeof this.replacing;
   }
 
+  /** For how long the first has been held. */
+  get millis(): number {
+    return Date.now() - this.since;
+  }
+
   /** Gives whether the cuts can be made. Unless they are, `release` must follow. */
   async take(): Promise<boolean> {
     const { replacing, candidates } = this;
     await this.checkpointsEnd();
+    this.since = Date.now();
     for (const candidate of replacing) {
       const { result } = candidate.old;
       const reach = Math.min(...candidate.ancestors.map(({ old }) => old?.result.watermark ?? Infinity));

@@ -12,6 +12,7 @@ import { measureJoins } from './joins.js';
 import { measureLayers } from './layers.js';
 import { measureGains } from './multi-way.js';
 import { measureOnline } from './online.js';
+import { measureReplacement } from './replacement.js';
 import { measureScaling } from './scaling.js';
 import { measureSharing } from './sharing.js';
 import { soak } from './soak.js';
@@ -73,6 +74,7 @@ const PARTS = {
   costs: () => measureUnitCosts(options),
   service: () => withBroker(measureDelivery),
   layers: () => withBroker(measureLayers),
+  replacement: () => withBroker(measureReplacement),
   checkpoints: () => measureCheckpoints(options),
   cluster: () => measureCluster(options),
   soak: () => withBroker(soak),

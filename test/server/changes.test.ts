@@ -135,6 +135,23 @@ describe('CREATE OR REPLACE', () => {
     await eventually(async () => (await server.get('/v1/queries/spent/result')).rows).toEqual([{ n: 20 }]);
   });
 
+  test.each([
+    ['JOIN', 'x.k = y.k', 'x.v = y.v'],
+    ['LEFT JOIN', 'x.k = y.k', 'x.k = y.k AND TRUE'],
+  ])('rows that a %s did not store, for a NULL in their key, are not missed', async (join, before, after) => {
+    const { server } = await running();
+    const query = (on) =>
+      `SELECT x.k, x.v, y.k AS yk, y.v AS yv FROM pay WINDOW(RANGE 100) x ${join} pay WINDOW(RANGE 50) y ON ${on}`;
+    await server.sql(`CREATE VIEW paired AS ${query(before)}`);
+    await write(server, [[6, null, 5]]);
+    await rowsFrom(server, 'paired', 6);
+    await server.sql(`CREATE OR REPLACE VIEW paired AS ${query(after)}; CREATE VIEW afresh AS ${query(after)}`);
+    await write(server, [[9, 'b', 5]]);
+    const rows = await rowsFrom(server, 'paired', 9);
+    expect(rows.map(({ k }) => k)).toContain(null);
+    expect(rows).toEqual(await rowsFrom(server, 'afresh', 9));
+  });
+
   test('with other columns a subscriber gets a schema and a snapshot, and other readers keep theirs', async () => {
     const { server, client, start } = await running(
       [],

@@ -1,16 +1,14 @@
 /** Readers of a named query whose history is partly gone, who stall or crash, or who run elsewhere than in one server. */
 import { randomBytes } from 'node:crypto';
-import { mkdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
-import { basename, dirname, join } from 'node:path';
+import { readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { setImmediate as yieldTurn } from 'node:timers/promises';
-import { gunzipSync } from 'node:zlib';
 import { afterAll, beforeAll, describe, expect, inject, onTestFinished, test } from 'vitest';
 import { Weir } from '../../server/library/index.js';
 import { clusterOn } from '../support/cluster.js';
 import { until } from '../support/engine.js';
 import {
   changesThrough,
-  editDefinitions,
   eventually,
   linesIn,
   PRICED,
@@ -321,14 +319,7 @@ test.skipIf(!brokers)(
 test('views, their readers and their sinks that were killed in format 5 go on, and take new readers', async () => {
   const { DECLARED, DECLARED_AFTER_CHECKPOINT, CHECKPOINT, KILL, END, sendRows, sinkOn } = layers;
   const [old, fresh] = [restartableServer(), restartableServer()];
-  const files = JSON.parse(gunzipSync(readFileSync(join(import.meta.dirname, 'stored/format-5-layers.json.gz'))));
-  for (const [name, bytes] of Object.entries(files)) {
-    mkdirSync(dirname(join(old.directory, name)), { recursive: true });
-    writeFileSync(join(old.directory, name), bytes, 'latin1');
-  }
-  await editDefinitions(old.data, (definition) =>
-    definition.path ? { ...definition, path: join(old.directory, basename(definition.path)) } : definition,
-  );
+  await layers.unpackInto(old);
   const NEW_READERS = `CREATE VIEW least AS SELECT MIN(total) AS least FROM totals;
     CREATE VIEW counted AS SELECT COUNT(*) AS n FROM large;
     CREATE VIEW both_children AS SELECT k, total, n FROM even JOIN busiest USING (k);

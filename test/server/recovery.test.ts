@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, expect, test } from 'vitest';
+import { durableServer } from '../support/durable-server.js';
 import { ROOT, until } from '../support/engine.js';
 import { resumingClient, startWeir } from '../support/server.js';
 import { hasProgram, missingTool, runProgram, temporaryDirectory } from '../support/tools.js';

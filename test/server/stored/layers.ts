@@ -1,4 +1,8 @@
 /** What `format-5-layers.json.gz` holds: views, their readers and their sinks, killed some rows after a checkpoint. */
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
+import { gunzipSync } from 'node:zlib';
+import { editDefinitions } from '../../support/pipelines.js';
 import { seededRandom } from '../../support/random.js';
 
 export const sinkOn = (view, name = `${view}_out`) =>
@@ -23,4 +27,16 @@ export async function sendRows(server, from, to) {
   const row = (_, index) => ({ ts: from + (index >> 1), k: `k${random(5)}`, v: 1 + random(9) });
   await server.post('/v1/streams/s/events', Array.from({ length: 2 * (to - from) }, row));
   await server.post('/v1/streams/s/watermark', { time: to });
+}
+
+/** For a `restartableServer`, whose directory the sinks then write to. */
+export async function unpackInto({ directory, data }) {
+  const files = JSON.parse(gunzipSync(readFileSync(join(import.meta.dirname, 'format-5-layers.json.gz'))));
+  for (const [name, bytes] of Object.entries(files)) {
+    mkdirSync(dirname(join(directory, name)), { recursive: true });
+    writeFileSync(join(directory, name), bytes, 'latin1');
+  }
+  await editDefinitions(data, (definition) =>
+    definition.path ? { ...definition, path: join(directory, basename(definition.path)) } : definition,
+  );
 }
