@@ -1,7 +1,7 @@
 /**
  * Finds how a plan of one query can start from the state of another's, with no history read again.
  *
- * A step that the two have in common takes its state over. Any other is filled from the rows that the steps before it hold
+ * A step that the two have in common takes its state over, less the entries that a narrower filter leaves out. Any other is filled from the rows that the steps before it hold
  * at that instant, and so is the result. The search goes from the result towards the sources, and fails where it would
  * need rows that have only passed.
  */
@@ -119,8 +119,12 @@ class Inheritance {
         const hasAll =
           columns.every((each) => each === '' || state.names.columns.includes(each)) &&
           aggregates.every((each) => state.names.aggregates.includes(each));
-        if (hasAll && ranksFarEnough(operators[operator], spec, state.order === wanted.order))
-          return { from: { component: id, operator }, names: { from: state.names, to: wanted.names } };
+        const more = [...wanted.conditions].filter(([name]) => !state.conditions.has(name));
+        const conditions = more.flatMap(([, test]) => test(state.entryColumns) ?? []);
+        const isEnough =
+          conditions.length === more.length && state.conditions.size + more.length === wanted.conditions.size;
+        if (hasAll && isEnough && ranksFarEnough(operators[operator], spec, state.order === wanted.order))
+          return { from: { component: id, operator }, names: { from: state.names, to: wanted.names }, conditions };
       }
     return undefined;
   }
@@ -155,7 +159,10 @@ class Inheritance {
         parallelism,
         shift,
         operators[0],
-        inputs.map((input) => ({ ...input, from: named[input.from - 1].output })),
+        inputs.map((input) => ({
+          ...input,
+          from: [nameOfRows(named[input.from - 1].output), named[input.from - 1].output.columns],
+        })),
       ]);
     if (['store', 'probe'].includes(component.operators[0].kind)) return undefined;
     const identity = identityOf(component, this.named);

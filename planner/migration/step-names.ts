@@ -3,7 +3,7 @@
  * that have the same name do the same. The labels of `physical/labels.ts` cannot say that, as they leave out constants.
  */
 import { columnKeysOf } from '../logical/column-keys.js';
-import { conjuncts, type Expr, keyOf, mayFail } from '../logical/expr.js';
+import { columnAt, conjuncts, type Expr, keyOf, mayFail } from '../logical/expr.js';
 import { digest, essenceOf } from '../physical/labels.js';
 import type {
   AggregateSpec,
@@ -16,10 +16,13 @@ import type {
   StateNames,
 } from '../physical/plan.js';
 
+/** Gives a condition in terms of the columns with these names, if they are enough for it. */
+export type Test = (columns: readonly string[]) => Expr | undefined;
+
 export interface NamedRows {
   /** What they come from, and the conditions that they have passed since. */
   readonly base: string;
-  readonly conditions: readonly string[];
+  readonly conditions: ReadonlyMap<string, Test>;
   readonly columns: readonly string[];
   /** Whether each is known to end. */
   readonly areFinite: boolean;
@@ -27,8 +30,18 @@ export interface NamedRows {
 
 export interface NamedStep {
   readonly output: NamedRows;
-  /** Equal for operators that hold the same rows, though perhaps other columns and aggregates of them. */
-  readonly state?: { readonly name: string; readonly names: StateNames; readonly order?: string };
+  readonly state?: NamedState;
+}
+
+export interface NamedState {
+  /** Equal for operators that hold the same rows, but for the `conditions`, though perhaps other columns and aggregates of them. */
+  readonly name: string;
+  readonly names: StateNames;
+  /** Those that leave out whole entries, so that they might as well follow it. */
+  readonly conditions: NamedRows['conditions'];
+  /** The columns of its input in which an entry has one value. The others have no name here. */
+  readonly entryColumns: readonly string[];
+  readonly order?: string;
 }
 
 export interface NamedComponent {
@@ -44,7 +57,7 @@ export interface Naming {
 }
 
 export function nameOfRows({ base, conditions }: NamedRows): string {
-  return digest(base, conditions);
+  return digest(base, [...conditions.keys()].sort());
 }
 
 export function nameSteps(plan: PhysicalPlan, naming: Naming): NamedComponent[] {
@@ -66,7 +79,7 @@ export function nameOfResult(plan: PhysicalPlan, naming: Naming): string {
 }
 
 function rowsFrom(base: unknown, columns: readonly string[], areFinite = false): NamedRows {
-  return { base: digest(base), conditions: [], columns, areFinite };
+  return { base: digest(base), conditions: new Map(), columns, areFinite };
 }
 
 function fedRows(plan: PhysicalPlan, { feed }: Component, { identify, isStrict }: Naming): NamedRows {
@@ -120,6 +133,20 @@ function nameOfAggregate(
   return digest(fn, type, distinct, operands, namesOfOrder(orderBy, input), parameter);
 }
 
+/** The rows into an operator that deals with each value of the `keys` apart. Without keys, it deals with each row apart. */
+function split(
+  input: NamedRows,
+  keys?: readonly string[],
+): Pick<NamedState, 'conditions' | 'entryColumns'> & { readonly rows: string } {
+  const passes = ([, test]: readonly [string, Test]): boolean => !keys || (keys.length > 0 && test(keys) !== undefined);
+  const all = [...input.conditions];
+  return {
+    rows: nameOfRows({ ...input, conditions: new Map(all.filter((each) => !passes(each))) }),
+    conditions: new Map(all.filter(passes)),
+    entryColumns: input.columns.map((each) => (!keys || keys.includes(each) ? each : '')),
+  };
+}
+
 function stepOf(operator: OperatorSpec, inputs: readonly NamedRows[], naming: Naming): NamedStep {
   const [input] = inputs;
   const { columns, areFinite } = input;
@@ -127,10 +154,17 @@ function stepOf(operator: OperatorSpec, inputs: readonly NamedRows[], naming: Na
   const at = (position?: number): string | null => (position === undefined ? null : columns[position]);
   const value = (expr: Expr | string | undefined): unknown =>
     typeof expr === 'object' ? nameOfValue(expr, input) : expr;
-  const holding = (about: unknown, output: Partial<NamedRows> = {}): NamedStep => ({
-    state: { name: digest(rows, about), names: { columns, aggregates: [] } },
-    output: { ...rowsFrom([rows, about], columns), ...output },
-  });
+  const holding = (about: unknown, keys?: readonly number[]): Required<NamedStep> => {
+    const { rows: own, ...entries } = split(
+      input,
+      keys?.map((key) => columns[key]),
+    );
+    const name = digest(operator.kind, own, inputs.slice(1).map(nameOfRows), about);
+    return {
+      state: { name, names: { columns, aggregates: [] }, ...entries },
+      output: { ...rowsFrom(name, columns), conditions: entries.conditions },
+    };
+  };
   switch (operator.kind) {
     case 'calculate':
       return { output: calculated(operator, input, naming) };
@@ -142,7 +176,7 @@ function stepOf(operator: OperatorSpec, inputs: readonly NamedRows[], naming: Na
     case 'retime': {
       const { start, end, before, ownTime, standsFor, pane, knob, reach } = operator.timing;
       const timing = [value(start), value(end), before, at(ownTime), at(standsFor), pane, knob];
-      return { output: rowsFrom([rows, timing], columns, end !== 'forever' && reach !== undefined) };
+      return { output: { ...holding(timing).output, areFinite: end !== 'forever' && reach !== undefined } };
     }
     case 'toEvents':
       return { output: rowsFrom([rows, operator.keep, columns.toSorted()], columns, true) };
@@ -153,19 +187,22 @@ function stepOf(operator: OperatorSpec, inputs: readonly NamedRows[], naming: Na
       return { output: rowsFrom(base, [...columns, ...added.map((each) => digest(base, each))], areFinite) };
     }
     case 'hold':
-      return holding(null, input);
+      return { ...holding(null), output: input };
     case 'expire':
       return holding(null);
-    case 'repeat':
-      return holding([operator.steps, operator.marked], { areFinite: true });
+    case 'repeat': {
+      const { state, output } = holding([operator.steps, operator.marked], []);
+      return { state, output: { ...output, areFinite: true } };
+    }
     case 'lastRows': {
       const { partitionBy, ties, size, slide, deleted, version } = operator;
-      return holding([partitionBy.map(at).sort(), ties.map(at), size, slide, at(deleted), at(version)]);
+      return holding([partitionBy.map(at).sort(), ties.map(at), size, slide, at(deleted), at(version)], partitionBy);
     }
     case 'sessions': {
-      const about = [operator.partitionBy.map(at).sort(), at(operator.time), operator.gap];
-      const bounds = ['start', 'end'].map((each) => digest(rows, about, each));
-      return holding(about, { columns: [...columns, ...bounds], areFinite: true });
+      const { partitionBy, time, gap } = operator;
+      const { state, output } = holding([partitionBy.map(at).sort(), at(time), gap], partitionBy);
+      const bounds = ['start', 'end'].map((each) => digest(state.name, each));
+      return { state, output: { ...output, columns: [...columns, ...bounds], areFinite: true } };
     }
     case 'aggregate':
     case 'combine':
@@ -182,12 +219,27 @@ function stepOf(operator: OperatorSpec, inputs: readonly NamedRows[], naming: Na
 }
 
 function calculated({ conditions, outputs }: SpecOf<'calculate'>, input: NamedRows, { isStrict }: Naming): NamedRows {
-  const tests = [...conditions.flatMap(conjuncts), ...(isStrict ? (outputs?.filter(mayFail) ?? []) : [])];
+  const tests = conditions
+    .flatMap(conjuncts)
+    .map((each): [string, Test] => [nameOfValue(each, input), (columns) => inTermsOf(each, input, columns)]);
+  const risks = (isStrict ? (outputs?.filter(mayFail) ?? []) : []).map((each): [string, Test] => [
+    nameOfValue(each, input),
+    () => undefined,
+  ]);
   return {
     ...input,
-    conditions: [...new Set([...input.conditions, ...tests.map((each) => nameOfValue(each, input))])].sort(),
+    conditions: new Map([...risks, ...input.conditions, ...tests]),
     columns: outputs?.map((each) => nameOfValue(each, input)) ?? input.columns,
   };
+}
+
+function inTermsOf(expr: Expr, input: NamedRows, columns: readonly string[]): Expr | undefined {
+  if (expr.kind === 'literal') return expr;
+  const position = columns.indexOf(nameOfValue(expr, input));
+  if (position >= 0) return columnAt(position, expr.type);
+  if (expr.kind === 'column' || expr.args.length === 0) return undefined;
+  const args = expr.args.map((arg) => inTermsOf(arg, input, columns));
+  return args.every((arg) => arg !== undefined) ? { ...expr, args } : undefined;
 }
 
 function aggregated(operator: SpecOf<'aggregate' | 'combine'>, inputs: readonly NamedRows[]): NamedStep {
@@ -198,22 +250,23 @@ function aggregated(operator: SpecOf<'aggregate' | 'combine'>, inputs: readonly 
   const how = isFirst
     ? operator.holds
     : [operator.over, operator.until && [keys[operator.until.key], operator.until.after]];
-  const name = digest(operator.kind, inputs.map(nameOfRows), keys.toSorted(), how);
+  const { rows, ...entries } = split(input, keys);
+  const name = digest(operator.kind, rows, inputs.slice(1).map(nameOfRows), keys.toSorted(), how);
   const values = operator.aggregates.map((each) => nameOfAggregate(each, input));
   const aggregates = values.map((each, at) => `${each} ${operator.aggregates[at].leavesAt !== undefined}`);
   const areFinite = isFirst ? input.areFinite : operator.over === 'instants';
-  // Of its input's columns it keeps only the keys.
-  const kept = columns.map((each) => (keys.includes(each) ? each : ''));
   return {
-    state: { name, names: { columns: kept, aggregates } },
-    output: rowsFrom(name, [...keys, ...values], areFinite),
+    state: { name, names: { columns: entries.entryColumns, aggregates }, ...entries },
+    output: { ...rowsFrom(name, [...keys, ...values], areFinite), conditions: entries.conditions },
   };
 }
 
 function framed(operator: SpecOf<'over' | 'bestRows' | 'running'>, input: NamedRows): NamedStep {
   const { columns } = input;
   const { partitionBy, orderBy, ties } = operator;
-  const partitions = [nameOfRows(input), partitionBy.map((at) => columns[at]).sort()];
+  const keys = partitionBy.map((at) => columns[at]).sort();
+  const { rows, ...entries } = split(input, keys);
+  const partitions = [rows, keys];
   const order = [namesOfOrder(orderBy, input), ties.map((at) => columns[at])];
   const frame = operator.kind === 'bestRows' ? null : operator.frame;
   const aggregates =
@@ -225,13 +278,19 @@ function framed(operator: SpecOf<'over' | 'bestRows' | 'running'>, input: NamedR
   const added = [...aggregates, ...positions].map((each) => digest(partitions, order, frame, each));
   if (operator.kind === 'running') {
     const name = digest('running', partitions, order, frame, operator.lag);
-    return { state: { name, names: { columns, aggregates } }, output: { ...input, columns: [...columns, ...added] } };
+    return {
+      state: { name, names: { columns, aggregates }, ...entries },
+      output: { ...input, columns: [...columns, ...added] },
+    };
   }
   // Rows that tie are ordered by their other columns.
   const ranked = digest(order, columns);
   return {
-    state: { name: digest('ranked', partitions), names: { columns, aggregates: [] }, order: ranked },
-    output: rowsFrom([partitions, ranked, operator.limit, operator.limit && positions[0]], [...columns, ...added]),
+    state: { name: digest('ranked', partitions), names: { columns, aggregates: [] }, order: ranked, ...entries },
+    output: {
+      ...rowsFrom([partitions, ranked, operator.limit, operator.limit && positions[0]], [...columns, ...added]),
+      conditions: entries.conditions,
+    },
   };
 }
 

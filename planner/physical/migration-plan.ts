@@ -85,6 +85,8 @@ export interface StateMove {
   readonly from: OperatorAddress;
   readonly to: OperatorAddress;
   readonly names?: { readonly from: StateNames; readonly to: StateNames };
+  /** Only the entries move that meet these, which are about the columns of the first operator's input. */
+  readonly conditions?: readonly Expr[];
 }
 
 /** How the steps of another query that have no state of their own are filled: from the rows that those before them hold. */

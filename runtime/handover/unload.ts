@@ -1,13 +1,16 @@
 /** Writes out the state of one worker's tasks for the next plan. The tasks are left as they are, in case that does not come about. */
-import type { PhysicalPlan, RowMove, StateLabel, StateMove, Swap } from '../../planner/physical/plan.js';
-import { NO_ROWS } from '../batch/batch.js';
+
+import type { Expr, PhysicalPlan, RowMove, SqlType, StateLabel, StateMove, Swap } from '../../planner/physical/plan.js';
+import { Batch, NO_ROWS } from '../batch/batch.js';
+import { nulls, storageOf } from '../batch/column.js';
+import { concat } from '../batch/merging.js';
 import { packForTransfer } from '../batch/packing.js';
 import type { TaskAddress } from '../exchange/wiring.js';
 import { sizeOf } from '../memory/durable.js';
 import type { Parcel, Traffic } from '../messages/parcels.js';
 import { createOperator } from '../operators/create.js';
 import type { Operator, OperatorContext } from '../operators/operator.js';
-import { namesByPosition, type Piece, type Savable, slicesOf } from '../state/savepoint.js';
+import { type Entries, namesByPosition, type Piece, type Savable, slicesOf } from '../state/savepoint.js';
 import type { Task } from '../tasks/task.js';
 import { dividedRows, type Edge } from './divide-rows.js';
 import { divided } from './divide-state.js';
@@ -36,9 +39,9 @@ export function* unload(tasks: readonly Task[], unloading: Unloading): Generator
 
 function* unloadState(
   task: Task,
-  { from, to, names }: StateMove,
+  { from, to, names, conditions = [] }: StateMove,
   move: number,
-  { plan, traffic }: Unloading,
+  { plan, traffic, context }: Unloading,
 ): Generator<Unloaded[]> {
   const { operators, parallelism } = plan.components[to.component - 1];
   const spec = operators[to.operator];
@@ -48,13 +51,35 @@ function* unloadState(
   const valuesOf: typeof entries.valuesOf = (column) =>
     entries.valuesOf(names ? names.from.columns.indexOf(names.to.columns[column]) : column);
   const fallback = task.index % parallelism;
+  const wanted = sieveOf(entries, conditions, task.component.operators[from.operator].types, context);
   for (const slice of slicesOf(entries.ids, sizeOf(source).stateBytes))
-    yield divided({ ids: slice, valuesOf }, spec.state as StateLabel, parallelism, fallback).flatMap((ids, index) => {
-      traffic[index === task.index ? 'stayed' : 'moved'] += ids.length;
-      // Some state belongs to no entry.
-      if (ids.length === 0 && index !== fallback) return [];
-      return { to: { component: to.component, task: index }, move, piece: write(ids) };
-    });
+    yield divided({ ids: wanted(slice), valuesOf }, spec.state as StateLabel, parallelism, fallback).flatMap(
+      (ids, index) => {
+        traffic[index === task.index ? 'stayed' : 'moved'] += ids.length;
+        // Some state belongs to no entry.
+        if (ids.length === 0 && index !== fallback) return [];
+        return { to: { component: to.component, task: index }, move, piece: write(ids) };
+      },
+    );
+}
+
+/** Gives those of some entries that meet the conditions. */
+function sieveOf(
+  { valuesOf }: Entries,
+  conditions: readonly Expr[],
+  types: readonly SqlType[],
+  context: OperatorContext,
+): (ids: Int32Array) => Int32Array {
+  if (conditions.length === 0) return (ids) => ids;
+  const calculate = createOperator({ kind: 'calculate', conditions, types }, context);
+  return (ids) => {
+    const { length } = ids;
+    const columns = types.map((type, at) => valuesOf(at)?.gather(ids, length) ?? nulls(storageOf(type), length));
+    // Each row has its entry's number in place of a time.
+    const rows = new Batch(length, Float64Array.from(ids), 'never', 'once', columns);
+    const { size, start } = concat([...calculate.accept([rows], -Infinity)]);
+    return Int32Array.from(start.subarray(0, size));
+  };
 }
 
 function unloadRows(

@@ -123,14 +123,17 @@ function drawView(choose, data, views) {
 }
 
 /** An equal query, or one that has all its steps and one more. */
-export function relativeOf({ between, oneIn }, view) {
+export function relativeOf({ between, oneIn }, view, mayFilterKey = false) {
   if (oneIn(2)) return { ...view, kind: 'twin' };
-  const least = between(0, 3);
+  const [least, column] = [between(0, 3), mayFilterKey && between(0, 1) ? 'k' : 'v'];
   const evaluate = async (historyOf) => {
     const { timeline, firstInput } = await view.evaluate(historyOf);
-    return { timeline: timeline.map((rows) => rows.filter(({ v }) => v !== null && v > least)), firstInput };
+    return {
+      timeline: timeline.map((rows) => rows.filter((row) => row[column] !== null && row[column] > least)),
+      firstInput,
+    };
   };
-  return { ...view, kind: 'relative', sql: `SELECT * FROM (${view.sql}) whole WHERE v > ${least}`, evaluate };
+  return { ...view, kind: 'relative', sql: `SELECT * FROM (${view.sql}) whole WHERE ${column} > ${least}`, evaluate };
 }
 
 const ancestryOf = (view) => [view, ...view.parents.flatMap(ancestryOf)];

@@ -218,7 +218,7 @@ class Trial {
       ? query
       : kind === 'first'
         ? view
-        : relativeOf({ ...choose, oneIn: () => false }, choose.pick([query, view]));
+        : relativeOf({ ...choose, oneIn: () => false }, choose.pick([query, view]), true);
   }
 
   async replace() {

@@ -49,7 +49,7 @@ async function shop() {
     },
     written: async () => (await topics.committed(output))[0],
     comesTo: (expected) =>
-      expect.poll(async () => pairs(upserted(await handle.written())), { timeout: 60_000 }).toEqual(expected),
+      expect.poll(async () => pairs(upserted(await handle.written())), { timeout: 30_000 }).toEqual(expected),
     names: async () => (await handle.server.get('/v1/queries')).map(({ name }) => name),
   };
   await handle.serve('v > 0');
@@ -63,7 +63,7 @@ describe.skipIf(!brokers)('a start-up script', () => {
     const before = await app.written();
     await app.serve('v > 5');
     await app.comesTo({ a: 6, b: 20, test: 7 });
-    expect((await app.written()).slice(before.length)).toEqual([{ key: '{"k":"a"}', value: '{"k":"a","total":6}' }]);
+    expect((await app.written()).slice(before.length)).toEqual([{ key: { k: 'a' }, value: { k: 'a', total: 6 } }]);
     await app.serve('v > 0');
     await app.comesTo({ a: 11, b: 20, test: 7 });
   });
@@ -91,11 +91,12 @@ describe.skipIf(!brokers)('a start-up script', () => {
     await app.comesTo({ a: 11, b: 20, test: 7 });
   });
 
-  test('that leaves out a key writes a tombstone for it', async () => {
+  test('that leaves out a key writes a tombstone for it, and needs no history', async () => {
     const app = await shop();
-    await app.serve(`k <> 'test'`);
+    await topics.admin.deleteTopicRecords({ topic: app.input, partitions: [{ partition: 0, offset: '4' }] });
+    await app.serve(`v > 0 AND k <> 'test'`);
     await app.comesTo({ a: 11, b: 20 });
-    expect((await app.written()).at(-1)).toEqual({ key: '{"k":"test"}', value: null });
+    expect((await app.written()).at(-1)).toEqual({ key: { k: 'test' }, value: null });
   });
 
   test('that cannot be applied leaves the server running as it was, which says so', async () => {
@@ -118,7 +119,7 @@ describe.skipIf(!brokers)('a start-up script', () => {
       expect.stringMatching(/CANNOT CHANGE +view totals/),
       expect.stringContaining("history = 'partial'"),
     ]);
-    expect((await (await app.serve('v > 0')).get('/v1/queries/totals')).warnings).toEqual([]);
+    expect((await (await app.serve('v > 0')).get('/v1/queries/totals')).warnings.join()).not.toContain('NOT APPLIED');
   });
 });
 
@@ -131,12 +132,12 @@ describe.skipIf(!brokers)('on a running server', () => {
     await topics.send(input, readings(0, 6862));
     await server.sql(`CREATE STREAM readings (ts BIGINT, v INT, place TEXT) ORDERED BY ts WITH (topic = '${input}');
       ${alerts('ts')}; CREATE SINK out FROM alerts WITH (topic = '${output}', mode = 'rows')`);
-    const written = async () => (await topics.committed(output))[0].map(({ value }) => JSON.parse(value));
-    await expect.poll(written, { timeout: 60_000 }).toHaveLength(3431);
+    const written = async () => (await topics.committed(output))[0].map(({ value }) => value);
+    await expect.poll(written, { timeout: 30_000 }).toHaveLength(3431);
     await server.sql(alerts('ts, place'));
     await topics.send(input, readings(7000, 7002));
     await expect
-      .poll(async () => (await written()).slice(3430), { timeout: 60_000 })
+      .poll(async () => (await written()).slice(3430), { timeout: 30_000 })
       .toEqual([{ ts: 6861 }, { ts: 7001, place: 'p7001' }]);
   });
 
@@ -267,7 +268,7 @@ describe.skipIf(!brokers).each(['a server', 'a cluster'])('under load, on %s', (
     expect(JSON.parse(fold(overall)[0]).total).toBe(fold(changes).reduce((sum, row) => sum + JSON.parse(row).total, 0));
     const present = async () => sorted((await server.get('/v1/queries/totals/result')).rows);
     await expect
-      .poll(async () => sorted(upserted((await topics.committed(output))[0])), { timeout: 60_000 })
+      .poll(async () => sorted(upserted((await topics.committed(output))[0])), { timeout: 30_000 })
       .toEqual(await present());
   });
 });

@@ -16,6 +16,6 @@ export function rowsAt({ frames }, instant = Infinity) {
 
 /** What a compacted topic would keep of these records, by their keys. */
 export function upserted(records) {
-  const latest = new Map(records.map(({ key, value }) => [key, value]));
-  return [...latest.values()].flatMap((value) => (value === null ? [] : JSON.parse(value)));
+  const latest = new Map(records.map(({ key, value }) => [JSON.stringify(key), value]));
+  return [...latest.values()].filter((value) => value !== null);
 }
