@@ -78,7 +78,7 @@ class Inheritance {
     else if (!isNeeded) return;
     else if (feed?.kind === 'marker') this.markers.push(id);
     else if (feed && !this.isFresh(this.to.sources[feed.source]))
-      throw new Obstacle(`it needs rows of ${this.to.sources[feed.source].name} that no step has kept`);
+      throw new Obstacle(`it needs rows of ${this.to.sources[feed.source].name} that it has not kept`);
     else for (const input of inputs) this.seed(component, input);
   }
 
@@ -102,7 +102,7 @@ class Inheritance {
     }
     const isForgetful = isPassing || FORGETFUL.includes(spec.kind) || (spec.kind === 'combine' && spec.holds);
     if (isForgetful && (isNeeded || (holds && spec.kind !== 'repeat')))
-      throw new Obstacle(`it needs rows from before "${spec.text ?? spec.kind}" that no step has kept`);
+      throw new Obstacle('it needs earlier rows that it has not kept');
     return isNeeded || holds;
   }
 

@@ -137,17 +137,18 @@ export class Candidate {
 
   /** Whether it has read as much of a source as the old query had. */
   hasRead({ name, caughtUp, extent }: InputStats, before: readonly InputStats[]): boolean {
-    const { step, old, result, service } = this;
-    const [source, former] = [result.plan, old?.result.plan].map((plan) =>
-      plan?.sources.find((each) => each.name === name),
-    );
-    const isShared =
-      source &&
-      former &&
-      !step.parents.some(({ item, isWarmed }) => isWarmed && item.name === name) &&
-      service.entryOf(source) === service.entryOf(former);
-    const wanted = isShared ? before.find((each) => each.name === name)?.extent.offsets : undefined;
+    const wanted = this.isReadByBoth(name) ? before.find((each) => each.name === name)?.extent.offsets : undefined;
     return caughtUp && extent.offsets >= (wanted ?? -Infinity);
+  }
+
+  /** Whether the old query reads the very same under this name. */
+  isReadByBoth(name: string): boolean {
+    const { old, result, service } = this;
+    const [own, former] = [result.plan, old?.result.plan].map((plan) => {
+      const source = plan?.sources.find((each) => each.name === name);
+      return source && (service.entryOf(source) ?? service.resultOf(source));
+    });
+    return own === former;
   }
 
   /** Once it has read its sources. Those of the queries that it reads count too. */

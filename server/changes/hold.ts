@@ -8,7 +8,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Source } from '../../planner/physical/plan.js';
 import { isReadAsTimeless } from '../../runtime/intake/timeless.js';
-import { type InputStats, inputsIn } from '../../runtime/messages/messages.js';
+import { inputsIn } from '../../runtime/messages/messages.js';
 import { LONGEST_WAIT } from '../../runtime/time/rules.js';
 import { formatTimestamp } from '../../runtime/values/timestamps.js';
 import type { Member } from '../graphs/member.js';
@@ -25,6 +25,8 @@ const QUIET_MILLIS = 100;
 const FOLLOW_MILLIS = 250;
 /** Beyond what the sources may wait for their producers, a hold is given up after this long. */
 const GRACE_MILLIS = 5000;
+/** Earlier cuts may have left two runs so far apart. No other query's time is moved by more. */
+const SLACK_MILLIS = 100;
 const POLL_MILLIS = 2;
 
 export class Hold {
@@ -107,19 +109,16 @@ export class Hold {
       seen = state;
       if (now - began > LONGEST_WAIT + GRACE_MILLIS) return false;
       // One that trails waits for its producers, and may yet come there by itself.
-      const trails = inputs.some(({ watermark, extent }) => watermark < time && !extent.isTimeless);
-      const isDue =
-        now - stillSince >= QUIET_MILLIS + (trails ? Math.min(GRACE_MILLIS, longestWait(inputs)) : 0) ||
-        now - began > LONGEST_WAIT;
-      if (!isDue || !inputs.every((input) => candidate.hasRead(input, before))) continue;
-      for (const { name, watermark, extent } of inputs)
-        if (
-          watermark < time &&
-          !extent.isTimeless &&
-          !candidate.step.parents.some((each) => each.isWarmed && each.item.name === name)
-        )
+      const trailing = inputs.filter(({ watermark, extent }) => watermark < time - SLACK_MILLIS && !extent.isTimeless);
+      const wait = QUIET_MILLIS + Math.min(GRACE_MILLIS, longestWait(trailing));
+      const isDue = now - stillSince >= wait || now - began > LONGEST_WAIT;
+      const hasReadAll =
+        inputs.every((input) => candidate.hasRead(input, before)) && this.hasLeftParents(candidate, 'time');
+      if (!isDue || !hasReadAll) continue;
+      for (const { name } of trailing)
+        if (!candidate.isReadByBoth(name) && !candidate.parents.some((parent) => parent.name === name))
           candidate.warnings.add(
-            `${name} had not come as far as ${candidate.name}, so its time was moved on to ${formatTimestamp(time)}. Its rows from before that are late from now on.`,
+            `${name} had not come as far as ${candidate.name}, so for that its time was moved on to ${formatTimestamp(time)}. Rows from before then are late from now on.`,
           );
       await pushTime(member, time + 1, Infinity, (parent) => this.memberOf(parent));
       await result.until(hasPassed, QUIET_MILLIS);
@@ -137,7 +136,7 @@ export function runningMemberOf({ catalog }: Service, result: Collection | undef
   return result && (catalog.get(result.id) as QueryEntry | undefined)?.member;
 }
 
-/** Moves to `time` each declared stream behind a query that is no more than `most` short of it, and has nothing unread. */
+/** Moves to `time` each input of a query that is no more than `most` short of it, and has nothing unread. */
 export async function pushTime(
   member: Member | undefined,
   time: number,
@@ -148,26 +147,22 @@ export async function pushTime(
   if (!graph || !result || result.watermark >= time) return;
   const inputs = inputsIn(await graph.supervisor.stats());
   const { sources } = graph.plan;
-  const isShort = (source: Source, input: InputStats | undefined): boolean =>
-    input !== undefined &&
-    result.plan.sources.some(({ name }) => name === source.name) &&
-    !isReadAsTimeless(source, sources) &&
-    input.watermark < time &&
-    input.watermark >= time - most &&
-    input.caughtUp &&
-    !input.lag;
-  const short = sources.filter((source) =>
-    isShort(
-      source,
-      inputs.find(({ name }) => name === source.name),
-    ),
-  );
-  const times = sources.map((source) =>
-    short.includes(source) && source.connector.kind !== 'result' ? time : undefined,
-  );
+  const gaps = sources.map((source) => {
+    const input = inputs.find(({ name }) => name === source.name);
+    const isRead = result.plan.sources.some(({ name }) => name === source.name) && !isReadAsTimeless(source, sources);
+    const gap = input?.caughtUp && !input.lag && isRead ? time - input.watermark : 0;
+    return gap <= most ? gap : 0;
+  });
+  // A named query that is nearly there is moved itself, so that its changes keep their times.
+  const isMovedItself = (at: number): boolean =>
+    sources[at].connector.kind === 'result' && gaps[at] <= SLACK_MILLIS + 1;
+  const times = gaps.map((gap, at) => (gap > 0 && !isMovedItself(at) ? time : undefined));
   if (times.some((each) => each !== undefined)) {
     for (const each of graph.members.all) each.result.amend({ wasPushed: true });
     graph.supervisor.run?.push(times);
   }
-  await Promise.all(short.map((source) => pushTime(memberOf(source), time, most, memberOf)));
+  const parents = sources.filter((_, at) => gaps[at] > 0 && isMovedItself(at));
+  await Promise.all(
+    parents.map((source) => pushTime(memberOf(source), time, Math.min(most, SLACK_MILLIS + 1), memberOf)),
+  );
 }

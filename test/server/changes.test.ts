@@ -202,6 +202,38 @@ describe('CREATE OR REPLACE', () => {
     );
   });
 
+  test('a view that is far behind keeps its own time when a replacement comes to read it', async () => {
+    const { server } = await running(
+      [],
+      `CREATE STREAM old (ts TIMESTAMP, k TEXT, v INT) ORDERED BY ts;
+      CREATE VIEW slow AS SELECT k, SUM(v) AS total FROM old WINDOW(RANGE 1000) GROUP BY k`,
+    );
+    await write(server, [[1, 'c', 1]], 'old');
+    await write(server, [[50_000, 'a', 1]]);
+    await rowsFrom(server, 'totals', 50_000);
+    const [{ warnings }] = await server.sql('CREATE OR REPLACE VIEW totals AS SELECT * FROM slow');
+    expect(warnings.join()).toContain('slow had not come as far as totals');
+    expect(await rowsFrom(server, 'totals', 50_001)).toEqual([{ k: 'c', total: 1 }]);
+    expect(await server.get('/v1/queries/slow/result')).toEqual({ time: 1, rows: [{ k: 'c', total: 1 }] });
+  });
+
+  test('a view of tables without times is replaced, and joins one more from its state', async () => {
+    const server = await restartableServer().start();
+    const view = (from) => `CREATE OR REPLACE VIEW menu AS SELECT * FROM ${from}`;
+    await server.sql(
+      `${PRICED} CREATE TABLE names (item TEXT PRIMARY KEY, label TEXT); INSERT INTO names VALUES ('tea', 'Tea'); ${view('prices')}`,
+    );
+    const rows = async () => (await server.get('/v1/queries/menu/result')).rows;
+    await eventually(rows).toEqual([{ item: 'tea', price: 10 }]);
+    const [{ message }] = await server.sql(view('prices JOIN names USING (item)'));
+    expect([message, await rows()]).toEqual([
+      expect.stringContaining('from its state'),
+      [{ item: 'tea', price: 10, label: 'Tea' }],
+    ]);
+    await server.sql(`INSERT INTO names VALUES ('tea', 'Chai')`);
+    await eventually(rows).toEqual([{ item: 'tea', price: 10, label: 'Chai' }]);
+  });
+
   test('a query that has failed is mended, and its readers go on', async () => {
     const own = restartableServer();
     const server = await own.start();
