@@ -8,6 +8,8 @@ import { createRequire } from 'node:module';
 import { join } from 'node:path';
 
 export const BLOCK_BYTES = 2 ** 16;
+/** So much is written or read at a time, and then the thread's other queries have their turn. */
+const SLICE_BYTES = 64 * BLOCK_BYTES;
 export const SEGMENT_EXTENSION = '.blocks';
 
 export type Place = readonly [segment: string, offset: number, length: number];
@@ -36,6 +38,7 @@ export class BlockWriter {
   private readonly known: Map<bigint, Place>;
   private size = 0;
   private used: Block[] = [];
+  private readonly writtenAhead = new WeakMap<ArrayBufferView, Place[]>();
 
   constructor(
     private readonly order: BlockOrder,
@@ -46,8 +49,28 @@ export class BlockWriter {
   }
 
   /** Gives where the bytes are, in their order. They are not yet safe from a power cut. */
-  write(bytes: Uint8Array): Place[] {
-    const places: Place[] = [];
+  write(array: ArrayBufferView): Place[] {
+    const places = this.writtenAhead.get(array);
+    this.writtenAhead.delete(array);
+    return places ?? this.writeBlocks(bytesOf(array), []);
+  }
+
+  /** Does the work of the next `write` of it, a slice at a time. It must not change until then. */
+  *writeAhead(array: ArrayBufferView): Generator<void> {
+    const [bytes, places] = [bytesOf(array), [] as Place[]];
+    for (let at = 0; at < bytes.length; at += SLICE_BYTES) {
+      this.writeBlocks(bytes.subarray(at, at + SLICE_BYTES), places);
+      yield;
+    }
+    this.writtenAhead.set(array, places);
+  }
+
+  /** Those of all that has been written since the last call. */
+  takeBlocks(): Block[] {
+    return this.used.splice(0);
+  }
+
+  private writeBlocks(bytes: Uint8Array, places: Place[]): Place[] {
     let file: number | undefined;
     try {
       for (let at = 0; at < bytes.length; at += BLOCK_BYTES) {
@@ -68,16 +91,15 @@ export class BlockWriter {
     return places;
   }
 
-  /** Those of all that has been written since the last call. */
-  takeBlocks(): Block[] {
-    return this.used.splice(0);
-  }
-
   private append(file: number, block: Uint8Array): Place {
     for (let at = 0; at < block.length; ) at += writeSync(file, block, at, block.length - at, this.size + at);
     this.size += block.length;
     return [this.segment, this.size - block.length, block.length];
   }
+}
+
+function bytesOf({ buffer, byteOffset, byteLength }: ArrayBufferView): Uint8Array {
+  return new Uint8Array(buffer, byteOffset, byteLength);
 }
 
 /** Joins a place to the last, if it follows that. */
@@ -93,9 +115,12 @@ export interface BlockSource {
   allocate(bytes: number): ArrayBuffer;
 }
 
-const MOST_PER_READ = 2 ** 30;
-
-export function readBlocks({ directory = '' }: BlockSource, places: readonly Place[], target: Uint8Array): void {
+/** It pauses after each slice. */
+export function* readBlocks(
+  { directory = '' }: BlockSource,
+  places: readonly Place[],
+  target: Uint8Array,
+): Generator<void> {
   const files = new Map<string, number>();
   let filled = 0;
   try {
@@ -103,10 +128,11 @@ export function readBlocks({ directory = '' }: BlockSource, places: readonly Pla
       const file = files.get(segment) ?? openSync(join(directory, segment), 'r');
       files.set(segment, file);
       for (let at = 0; at < length; ) {
-        const piece = target.subarray(filled, filled + Math.min(length - at, MOST_PER_READ));
+        const piece = target.subarray(filled, filled + Math.min(length - at, SLICE_BYTES));
         const read = readSync(file, piece, 0, piece.length, offset + at);
         if (read === 0) throw new Error(`${segment} ends too soon`);
         [at, filled] = [at + read, filled + read];
+        if (filled % SLICE_BYTES < read) yield;
       }
     }
   } finally {

@@ -11,6 +11,7 @@ const SMALLEST_CHUNK = 16 * 1024;
 const KINDS = [undefined, Buffer, Uint8Array, Int32Array, Float64Array] as const;
 /** Is added to that for an array that is in blocks. */
 const IN_BLOCKS = 16;
+const [DEEPEST_FIELD, LONGEST_LIST] = [12, 2000];
 const NO_BLOCKS: BlockSource = { allocate: (bytes) => new ArrayBuffer(bytes) };
 
 /** Node documents these two methods for subclasses, but its types leave them out. */
@@ -42,7 +43,7 @@ export function encodeState(
     const kind = view.byteLength < SMALLEST_CHUNK ? 0 : (KINDS as readonly unknown[]).indexOf(view.constructor);
     if (blocks && kind > 0 && view.byteLength >= BLOCK_BYTES && !owned.has(view)) {
       serializer.writeUint32(IN_BLOCKS + kind);
-      const places = JSON.stringify(blocks.write(new Uint8Array(view.buffer, view.byteOffset, view.byteLength)));
+      const places = JSON.stringify(blocks.write(view));
       writeInPlace(Buffer.from(places));
       return;
     }
@@ -55,8 +56,32 @@ export function encodeState(
   return [copyOf(serializer.releaseBuffer()), ...large];
 }
 
+/** The arrays among the fields of a saved state that go to blocks. Those in long lists are not looked for. */
+export function largeArraysIn(state: unknown, depth = DEEPEST_FIELD): ArrayBufferView[] {
+  if (ArrayBuffer.isView(state))
+    return state.byteLength >= BLOCK_BYTES && (KINDS as readonly unknown[]).includes(state.constructor) ? [state] : [];
+  if (
+    typeof state !== 'object' ||
+    state === null ||
+    depth === 0 ||
+    (Array.isArray(state) && state.length > LONGEST_LIST)
+  )
+    return [];
+  return Object.values(state).flatMap((field) => largeArraysIn(field, depth - 1));
+}
+
 /** The result uses the chunks' memory. */
 export function decodeState(chunks: Chunks, source: BlockSource = NO_BLOCKS): unknown {
+  const decoding = decodeInSlices(chunks, source);
+  for (;;) {
+    const { done, value } = decoding.next();
+    if (done) return value;
+  }
+}
+
+/** The same, with a pause after each few megabytes that it reads from blocks. */
+export function* decodeInSlices(chunks: Chunks, source: BlockSource): Generator<void, unknown> {
+  const reads: Generator<void>[] = [];
   const deserializer = new DefaultDeserializer(new Uint8Array(chunks[0])) as DefaultDeserializer & HostObjects;
   const readInPlace = deserializer._readHostObject.bind(deserializer);
   let next = 1;
@@ -69,9 +94,11 @@ export function decodeState(chunks: Chunks, source: BlockSource = NO_BLOCKS): un
     const places: Place[] = JSON.parse(String(readInPlace()));
     const bytes = places.reduce((sum, [, , length]) => sum + length, 0);
     const buffer = source.allocate(bytes);
-    readBlocks(source, places, new Uint8Array(buffer, 0, bytes));
+    reads.push(readBlocks(source, places, new Uint8Array(buffer, 0, bytes)));
     return viewOf(like, buffer, bytes / like.BYTES_PER_ELEMENT);
   };
   deserializer.readHeader();
-  return deserializer.readValue();
+  const state = deserializer.readValue();
+  for (const read of reads) yield* read;
+  return state;
 }

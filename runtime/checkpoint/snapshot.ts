@@ -13,8 +13,9 @@
  * Recovery restores the parts and reads on from there. `decisions.ts` says why that gives the same changes again.
  */
 import type { TaskAddress } from '../exchange/wiring.js';
+import type { BlockSource } from './blocks.js';
 import type { Decision } from './decisions.js';
-import type { Chunks } from './encoding.js';
+import { type Chunks, decodeInSlices } from './encoding.js';
 
 export const INTAKE_PART = 'intake';
 
@@ -28,4 +29,17 @@ export type Parts = ReadonlyMap<string, Chunks>;
 export interface Recovery {
   readonly parts: Parts;
   readonly decisions: readonly Decision[];
+}
+
+/** One worker's parts, with those of its tasks decoded. */
+export interface Restored {
+  readonly intake?: Chunks;
+  readonly tasks: ReadonlyMap<string, unknown>;
+}
+
+/** It pauses after each few megabytes. */
+export function* restoredFrom(parts: Parts, source: BlockSource): Generator<void, Restored> {
+  const tasks = new Map<string, unknown>();
+  for (const [part, chunks] of parts) if (part !== INTAKE_PART) tasks.set(part, yield* decodeInSlices(chunks, source));
+  return { intake: parts.get(INTAKE_PART), tasks };
 }

@@ -1,8 +1,7 @@
 import type { Component, EdgeAddress, Handover, OperatorAddress, PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Batch } from '../batch/batch.js';
 import { packForTransfer } from '../batch/packing.js';
-import type { BlockSource } from '../checkpoint/blocks.js';
-import { type Parts, partOf } from '../checkpoint/snapshot.js';
+import { partOf } from '../checkpoint/snapshot.js';
 import { Inbox } from '../exchange/inbox.js';
 import { KeyWatch } from '../exchange/key-watch.js';
 import { Outlet } from '../exchange/outbox.js';
@@ -13,7 +12,6 @@ import { type Chain, Task, type TaskContext } from './task.js';
 
 export interface Site {
   readonly worker: number;
-  readonly blocks: BlockSource;
   workerOf(plan: PhysicalPlan, task: TaskAddress): number;
   send(to: number, message: MessageBody): void;
   readonly context: Omit<TaskContext, 'batchSize' | 'since' | 'rebuilds'>;
@@ -44,7 +42,7 @@ export class Network {
     readonly plan: PhysicalPlan,
     private readonly site: Site,
     readonly epoch: number,
-    { succession, parts }: { readonly succession?: Succession; readonly parts?: Parts },
+    { succession, parts }: { readonly succession?: Succession; readonly parts?: ReadonlyMap<string, unknown> },
   ) {
     site.context.tuning.best = plan.knobs?.map(({ best }) => best) ?? [];
     this.since = succession?.time ?? -Infinity;
@@ -58,7 +56,7 @@ export class Network {
         const task = this.createTask(component, index, inbox, succession);
         // Before the next is made, since a probe indexes the rows of its store at once.
         const saved = parts?.get(partOf({ component: component.id, task: index }));
-        if (saved) task.restore(saved, site.blocks);
+        if (saved) task.restore(saved);
         this.connect(
           task,
           leaving.filter(({ from }) => from.task === index),

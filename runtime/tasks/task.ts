@@ -2,8 +2,8 @@ import type { Component, Slice } from '../../planner/physical/plan.js';
 import { type Batch, NO_ROWS } from '../batch/batch.js';
 import { concat, merge } from '../batch/merging.js';
 import { packedBytes, unpackBytes } from '../batch/packing.js';
-import type { BlockSource, BlockWriter } from '../checkpoint/blocks.js';
-import { type Chunks, decodeState, encodeState } from '../checkpoint/encoding.js';
+import type { BlockWriter } from '../checkpoint/blocks.js';
+import { type Chunks, encodeState, largeArraysIn } from '../checkpoint/encoding.js';
 import { restoreOperator, saveOperator } from '../checkpoint/saved-operator.js';
 import type { Inbox, Work } from '../exchange/inbox.js';
 import { Outbox } from '../exchange/outbox.js';
@@ -16,8 +16,8 @@ import { type Savable, slicesOf } from '../state/savepoint.js';
 export interface TaskContext extends Omit<OperatorContext, 'missedWindow' | 'setAside' | 'task' | 'tasks'> {
   setAside(error: unknown, weight: number, where: Whereabouts, describe?: () => string): void;
   missedWindow(miss: Miss, where: Whereabouts, describe: () => string): void;
-  /** The task has reached a checkpoint's barrier, and must be saved now. */
-  atBarrier(task: Task): void;
+  /** The task has reached a checkpoint's barrier, and stands there until this has saved it. */
+  atBarrier(task: Task): Iterator<void>;
   /** When its plan took over from another. Rows from before have had their effect once, and only bring state. */
   readonly since: number;
   /** Whether it joins such rows. Otherwise a join only stores them. */
@@ -81,6 +81,7 @@ export class Task {
   settled: Settled = { rowsIn: 0, matches: 0 };
   /** The work in hand. It pauses after each batch that it gives, so that a full channel can stop it. */
   private current?: Generator<Batch>;
+  private saving?: Iterator<void>;
   private watermark = -Infinity;
   private isAbandoned = false;
   private hasGiven = false;
@@ -152,7 +153,9 @@ export class Task {
   step(): void {
     if (this.outbox.owesSeed) this.seed();
     if (!this.current && this.inbox.isAtBarrier) {
-      this.context.atBarrier(this);
+      this.saving ??= this.context.atBarrier(this);
+      if (!this.saving.next().done) return;
+      this.saving = undefined;
       this.outbox.barrier();
       this.inbox.liftBarriers();
       return;
@@ -175,16 +178,21 @@ export class Task {
     this.settled = { rowsIn: counts.rowsIn, matches, pairsTested: this.operators[0]?.pairsTested };
   }
 
-  save(blocks?: BlockWriter, asSavepoint = false): Chunks {
+  *save(blocks?: BlockWriter, asSavepoint = false): Generator<void, Chunks> {
+    const specs = this.component.operators;
     const waiting = this.inbox.waiting.map((runs) => runs.map(packedBytes));
-    const operators = this.operators.map((each, at) => saveOperator(each, this.component.operators[at], asSavepoint));
+    const operators = this.operators.map((each, at) => saveOperator(each, specs[at], asSavepoint));
     const saved: SavedTask = { operators, counts: this.chain.counts, waiting };
+    // Other tasks go on meanwhile, so it pauses only if none of those has a hand in its state.
+    const mayPause = !asSavepoint && !specs.some(({ kind }) => kind === 'store' || kind === 'probe');
+    for (const array of blocks && mayPause ? largeArraysIn(operators) : [])
+      yield* (blocks as BlockWriter).writeAhead(array);
     return encodeState(saved, waiting.flat(), blocks);
   }
 
-  /** Before its first step. */
-  restore(chunks: Chunks, source: BlockSource): void {
-    const { operators, counts, waiting } = decodeState(chunks, source) as SavedTask;
+  /** Before its first step, with what `save` has encoded. */
+  restore(saved: unknown): void {
+    const { operators, counts, waiting } = saved as SavedTask;
     for (const [index, operator] of this.operators.entries())
       restoreOperator(operator, this.component.operators[index], operators[index]);
     Object.assign(this.chain.counts, counts);

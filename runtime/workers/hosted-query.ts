@@ -3,7 +3,7 @@ import { unpackBatch } from '../batch/packing.js';
 import { BlockWriter } from '../checkpoint/blocks.js';
 import type { Decision } from '../checkpoint/decisions.js';
 import { type Chunks, encodeState } from '../checkpoint/encoding.js';
-import { INTAKE_PART, type Parts, partOf } from '../checkpoint/snapshot.js';
+import { INTAKE_PART, partOf, type Restored } from '../checkpoint/snapshot.js';
 import type { TopicShares } from '../connectors/kafka/topic-share.js';
 import { workerOf } from '../exchange/wiring.js';
 import type { UserModule } from '../expr/user-functions.js';
@@ -65,15 +65,14 @@ export class HostedQuery {
     plan: PhysicalPlan,
     private readonly roster: readonly number[],
     private readonly options: RunOptions,
-    parts: Parts,
+    { intake, tasks: parts }: Restored,
     private readonly around: Surroundings,
   ) {
-    const { worker, settings, functions } = around;
-    this.savedIntake = parts.get(INTAKE_PART);
+    const { worker, functions } = around;
+    this.savedIntake = intake;
     this.readers = new Readers(plan, roster, options, around);
     this.site = {
       worker,
-      blocks: { directory: settings.checkpointDirectory, allocate: (bytes) => around.memory.allocate(bytes) },
       workerOf: (own, task) => workerOf(own, task, roster),
       send: (to, message) => around.send(to, message),
       context: {
@@ -243,13 +242,13 @@ export class HostedQuery {
   }
 
   /** State that cannot be saved spoils the checkpoint, but not the query. */
-  private save(task: Task): void {
+  private *save(task: Task): Generator<void> {
     const part = partOf({ component: task.component.id, task: task.index });
     try {
       this.around.send(MAIN, {
         type: 'saved',
         part,
-        chunks: task.save(this.blocks, this.writesSavepoints),
+        chunks: yield* task.save(this.blocks, this.writesSavepoints),
         blocks: this.blocks?.takeBlocks(),
       });
     } catch (error) {

@@ -1,3 +1,4 @@
+import { type Restored, restoredFrom } from '../checkpoint/snapshot.js';
 import { TopicShares } from '../connectors/kafka/topic-share.js';
 import type { UserModule } from '../expr/user-functions.js';
 import type { SpillFile } from '../memory/spill-file.js';
@@ -15,6 +16,8 @@ export interface ReadyTask {
 /** Everything that one worker runs. It has no loop of its own: whoever drives it chooses which task steps next. */
 export class TaskHost {
   private readonly queries = new Map<number, HostedQuery>();
+  /** For the runs whose state is still being read, the messages that have come meanwhile. */
+  private readonly early = new Map<number, Message[]>();
   private readonly memory: Memory;
   /** The queries to which something has happened since they last had nothing to do. */
   private readonly stirred = new Set<number>();
@@ -37,7 +40,7 @@ export class TaskHost {
     const { run } = message;
     if (message.type === 'stop') this.stop(run);
     else if (message.type === 'prepare') this.prepare(message);
-    else this.resume(run, (query) => query.receive(message));
+    else if (!this.early.get(run)?.push(message)) this.resume(run, (query) => query.receive(message));
   }
 
   /** Consumers come before their producers, so that rows leave as early as they can. What is not published waits for the rest. */
@@ -59,23 +62,44 @@ export class TaskHost {
     });
   }
 
-  private prepare({ run, plan, roster, options, parts }: MessageOf<'prepare'>): void {
-    try {
-      const query = new HostedQuery(plan, roster, options, parts, {
-        worker: this.worker,
-        settings: this.settings,
-        functions: this.functions,
-        topics: this.topics,
-        memory: this.memory,
-        send: (to, body) => this.post(to, { ...body, run }),
-        resume: (work) => this.resume(run, work),
-      });
-      this.queries.set(run, query);
-      if (parts.size > 0) this.memory.settle(query);
-      this.post(MAIN, { type: 'prepared', run });
-    } catch (error) {
-      this.post(MAIN, { type: 'failed', run, failure: failureOf(error) });
-    }
+  /** A large state is read between the turns of the other queries. */
+  private prepare(message: MessageOf<'prepare'>): void {
+    const { run, parts } = message;
+    const source = {
+      directory: this.settings.checkpointDirectory,
+      allocate: (bytes: number) => this.memory.allocate(bytes),
+    };
+    const [restoring, early] = [restoredFrom(parts, source), [] as Message[]];
+    const goOn = (): void => {
+      try {
+        const next = this.early.has(run) ? restoring.next() : void restoring.return({ tasks: new Map() });
+        if (!next) return;
+        if (!next.done) return void setImmediate(goOn);
+        this.host(message, next.value);
+      } catch (error) {
+        this.post(MAIN, { type: 'failed', run, failure: failureOf(error) });
+      }
+      this.early.delete(run);
+      for (const each of early) this.receive(each);
+      this.wake();
+    };
+    this.early.set(run, early);
+    goOn();
+  }
+
+  private host({ run, plan, roster, options, parts }: MessageOf<'prepare'>, restored: Restored): void {
+    const query = new HostedQuery(plan, roster, options, restored, {
+      worker: this.worker,
+      settings: this.settings,
+      functions: this.functions,
+      topics: this.topics,
+      memory: this.memory,
+      send: (to, body) => this.post(to, { ...body, run }),
+      resume: (work) => this.resume(run, work),
+    });
+    this.queries.set(run, query);
+    if (parts.size > 0) this.memory.settle(query);
+    this.post(MAIN, { type: 'prepared', run });
   }
 
   private resume(run: number, work: (query: HostedQuery) => void): void {
@@ -101,6 +125,7 @@ export class TaskHost {
   }
 
   private stop(run: number): void {
+    this.early.delete(run);
     const query = this.queries.get(run);
     if (!query) return;
     query.close();

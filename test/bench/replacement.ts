@@ -1,12 +1,15 @@
 /** The real `weir serve`: replacing the HAVING of a large view, whose topic has been emptied, while rows flow. */
-import { rmSync } from 'node:fs';
+
+import { appendFileSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startWeir } from '../support/server.js';
 import { temporaryDirectory } from '../support/tools.js';
 import { openTopics } from '../support/topics.js';
 import { printHeader, printRow } from './report.js';
+import { topicTool } from './topics.js';
 
-const [PER_SEND, PER_TICK, TICK_MILLIS] = [10_000, 10, 10];
+const [PER_INSTANT, PER_TICK, TICK_MILLIS] = [10_000, 10, 10];
 
 /** The longest time without a frame, in each of the periods that `next` marks off. */
 function silences(socket) {
@@ -28,14 +31,21 @@ export async function measureReplacement({ brokers, events }) {
   const groups = 2 * events;
   const [topics, directory] = [await openTopics(brokers), temporaryDirectory()];
   const topic = await topics.create(topics.name('groups'), 1);
-  const server = await startWeir(['serve', '--data-dir', directory, '--brokers', brokers]);
-  let [ts, isOver] = [0, false];
-  const send = (count, keyOf) => {
-    ts++;
-    const value = (k) => `{"ts":${2 * ts},"k":${k},"v":${k % 1000}}`;
+  const recordOf = (ts, k) => `{"ts":${ts},"k":${k},"v":${k % 1000}}`;
+  const path = join(directory, 'groups.json');
+  for (let from = 0; from < groups; from += PER_INSTANT)
+    appendFileSync(
+      path,
+      Array.from({ length: PER_INSTANT }, (_, n) => `${recordOf(from / PER_INSTANT, from + n)}\n`).join(''),
+    );
+  topicTool('load', brokers, topic, path);
+  const server = await startWeir(['serve', '--data-dir', join(directory, 'data'), '--brokers', brokers]);
+  let [ts, isOver] = [groups / PER_INSTANT, false];
+  const send = () => {
+    ts += 2;
     return topics.send(
       topic,
-      Array.from({ length: count }, (_, n) => ({ value: value(keyOf(n)) })),
+      Array.from({ length: PER_TICK }, (_, n) => ({ value: recordOf(ts, (ts * 7919 + n * 104_729) % groups) })),
     );
   };
   const view = (least) =>
@@ -45,20 +55,22 @@ export async function measureReplacement({ brokers, events }) {
     await server.sql(
       `CREATE STREAM pay (ts BIGINT, k INT, v INT) ORDERED BY ts WITH (topic = '${topic}'); ${view(990)}`,
     );
-    for (let from = 0; from < groups; from += PER_SEND) await send(PER_SEND, (n) => from + n);
     while ((await status()).inputs[0].rows < groups) await sleep(100);
     const flowing = (async () => {
-      while (!isOver) await send(PER_TICK, (n) => (ts * 7919 + n * 104_729) % groups).then(() => sleep(TICK_MILLIS));
+      while (!isOver) await send().then(() => sleep(TICK_MILLIS));
     })();
-    for (const since = Date.now(); !((await status()).checkpoint.time > since); ) await sleep(100);
+    const nextCheckpoint = async () => {
+      for (const since = Date.now(); !((await status()).checkpoint.time > since); ) await sleep(100);
+    };
+    await nextCheckpoint();
     await topics.admin.deleteTopicRecords({ topic, partitions: [{ partition: 0, offset: `${groups}` }] });
     const client = await server.subscribe('totals');
-    await client.reach(2 * ts);
+    await client.reach(ts);
     const next = silences(client.socket);
     const title = `A view of ${groups.toLocaleString('en')} groups, whose topic has lost them. The goal is to hold its output for under a second.`;
     printHeader(title, 'HAVING keeps', 'How', 'Seconds', 'Changes', 'Held at the cut, ms', 'Longest silence, ms');
-    await sleep(15_000);
-    printRow('1%', 'unchanged', '15.0', '', '', next().toFixed(0));
+    await nextCheckpoint();
+    printRow('1%', 'unchanged, over a checkpoint', '', '', '', next().toFixed(0));
     for (const [least, share] of [
       [980, '2%'],
       [995, '0.5%'],
