@@ -132,3 +132,20 @@ test.each([
     expect(server.changes('second').map(({ row }) => row.v)).toEqual([1, 2]);
   },
 );
+
+test('a query whose window still holds rows stays in its graph once its stream has been trimmed of them all', async () => {
+  const server = await sharingServer({ checkpointInterval: 3_600_000 });
+  const recent = 'SELECT ts FROM s WINDOW(RANGE 10) WHERE v > 0';
+  await server.sql(`CREATE STREAM s (ts BIGINT, v INT) ORDERED BY ts WITH (idle_timeout = '1 hour');
+    CREATE VIEW first AS SELECT * FROM DSTREAM(${recent}) x; CREATE VIEW second AS SELECT * FROM DSTREAM(${recent}) x`);
+  await server.send('s', [{ ts: 1, v: 1 }], 3);
+  await server.reach(3);
+  const { catalog, sharer } = server.service;
+  await server.service.checkpointAll();
+  await server.service.checkpointAll();
+  await trimLogs(catalog, sharer.graphs, { bytes: 1 });
+  await expect(sharer.detach(server.entry('second').member)).rejects.toThrow('no longer have the rows');
+  await server.send('s', [], 20);
+  await server.reach(20);
+  expect(server.changes('second')).toEqual([{ time: 11, diff: 1, row: { ts: 1 } }]);
+});
