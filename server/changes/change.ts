@@ -10,30 +10,22 @@
  * Other statements run while it warms. One that gets in its way calls it off.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Source } from '../../planner/physical/plan.js';
-import { hasJoin } from '../../planner/physical/properties.js';
-import { SqlError } from '../../planner/sql/sql-error.js';
 import { formatTimestamp } from '../../runtime/values/timestamps.js';
-import type { Governed } from '../adaptation/governor.js';
-import { checkMethod } from '../adaptation/refusals.js';
 import type { FileAccess } from '../catalog/source-checks.js';
 import type { Cut } from '../results/cut.js';
-import { type Entry, failureOfEntry, type QueryEntry } from '../service/entries.js';
+import type { Entry, QueryEntry } from '../service/entries.js';
 import { startOf } from '../service/history-status.js';
-import { checkRoom, type QueryStatement, restartSink, strand, wantedBy } from '../service/lifecycle.js';
-import { reviewPatience } from '../service/patience.js';
 import type { Service } from '../service/service.js';
-import { settleOptions } from '../service/source-options.js';
 import { WeirError } from '../weir-error.js';
+import { follow, showCuts } from './aftermath.js';
 import { Candidate, type Gap } from './candidate.js';
 import { Draft } from './draft.js';
-import { Hold, pushTime, runningMemberOf } from './hold.js';
-import { Item } from './item.js';
+import { Hold } from './hold.js';
 import { chooseMethods, type Method } from './methods.js';
-import { whyReplaced } from './readers.js';
+import { checkUndisturbed, conflict, type Marks, marksOf, mayCut } from './obstacles.js';
 import { Resolution } from './resolution.js';
+import { checkResources } from './resources.js';
 import { removal, renaming, renewOrigins, rewriting } from './rewrites.js';
-import { checkEmpty } from './source-steps.js';
 import type { Step } from './step.js';
 import { adoption, type Switch, succession } from './switch.js';
 
@@ -72,8 +64,7 @@ class Change implements Outcome {
   readonly dropped: readonly Entry[];
   readonly warnings: string[];
   private readonly candidates: Candidate[] = [];
-  /** How each object stood when it began. */
-  private readonly marks: ReadonlyMap<Entry, string>;
+  private readonly marks: Marks;
   private isCalledOff = false;
   private isStored = false;
   private hold?: Hold;
@@ -85,7 +76,7 @@ class Change implements Outcome {
   ) {
     const { draft, steps } = resolution;
     [this.steps, this.dropped, this.warnings] = [steps, draft.dropped, draft.warnings];
-    this.marks = new Map(entriesOf(service).map((entry) => [entry, markOf(entry)]));
+    this.marks = marksOf(service);
   }
 
   static async begin(service: Service, request: ChangeRequest): Promise<Change> {
@@ -96,7 +87,7 @@ class Change implements Outcome {
     const error = change.steps.find((step) => step.error)?.error;
     if (error && !request.isDryRun) throw error;
     if (!error) request.check?.(resolution);
-    if (!error) await change.checkResources();
+    if (!error) await checkResources(resolution);
     if (request.isDryRun) return change;
     // A replacement that is under way is no longer wanted, even if the SQL stays as it is.
     for (const { entry, isDeclared } of draft.items)
@@ -124,35 +115,6 @@ class Change implements Outcome {
       this.callOff();
       for (const candidate of candidates.toReversed()) await candidate.discard().catch(() => undefined);
       throw error;
-    }
-  }
-
-  private async checkResources(): Promise<void> {
-    const { service, steps, dropped } = this;
-    const { governor, options } = service;
-    const isQuery = (entry: Entry | undefined): boolean => entry?.kind === 'query';
-    checkRoom(
-      service,
-      steps.filter(({ created, ousted }) => created && !isQuery(ousted)).length - dropped.filter(isQuery).length,
-    );
-    const admitted: Governed[] = [];
-    try {
-      for (const { subject, planned } of options.isScript ? [] : steps.flatMap(({ query }) => query ?? [])) {
-        const { plan } = planned;
-        await checkMethod(service, subject, plan);
-        const { demand } = await governor.admit(subject, plan);
-        admitted.push({
-          subject,
-          plan,
-          isOver: false,
-          stats: async () => [],
-          tune: () => undefined,
-          tidy: () => undefined,
-        });
-        governor.add(admitted[admitted.length - 1], demand);
-      }
-    } finally {
-      for (const each of admitted) governor.remove(each);
     }
   }
 
@@ -191,49 +153,20 @@ class Change implements Outcome {
     for (let millis = POLL_MILLIS.first; ; millis = Math.min(POLL_MILLIS.longest, millis * 1.2)) {
       this.checkAlive();
       const close = await Promise.all(this.candidates.map((candidate) => candidate.isClose()));
-      if (close.every(Boolean) && (await Promise.all(this.candidates.map((each) => this.mayCut(each)))).every(Boolean))
+      if (
+        close.every(Boolean) &&
+        (await Promise.all(this.candidates.map((each) => mayCut(this.service, each)))).every(Boolean)
+      )
         return;
       await sleep(millis);
     }
   }
 
-  /** Throws if it never may. */
-  private async mayCut(candidate: Candidate): Promise<boolean> {
-    const { old, result, step } = candidate;
-    if (!old) return true;
-    const { watermark, changes, failure } = old.result;
-    const gap = await candidate.gap(watermark);
-    // The old query may only be behind.
-    if (gap && gap.until > watermark && gap.until <= result.watermark && !failure) return false;
-    await candidate.checkGap(watermark);
-    for (const { names, time, isSettled } of changes.holds) {
-      const readers = names.flatMap((name) => (this.service.catalog.get(name) as QueryEntry | undefined) ?? []);
-      const [reader] = readers.filter((each) => !failureOfEntry(each));
-      if (readers.length > 0 && failure && time >= watermark && watermark > -Infinity)
-        throw step.item.refusal(
-          'in_use',
-          `${readers[0].name} has read more of ${old.name} than that gave after its restart.`,
-          `Drop ${readers[0].name} first.`,
-        );
-      if (!reader || isSettled !== false) continue;
-      if (reader.definition.paused)
-        throw step.item.refusal(
-          'in_use',
-          `${reader.name} is paused while it is being backfilled from ${old.name}.`,
-          'Resume it first.',
-        );
-      candidate.stage = `It waits until ${reader.name} has been backfilled.`;
-      void reader.member?.graph?.supervisor.checkpoint();
-      return false;
-    }
-    return true;
-  }
-
   private async cut(): Promise<void> {
     const { service, candidates } = this;
     this.checkAlive();
-    this.checkUndisturbed();
-    if (!(await Promise.all(candidates.map((each) => this.mayCut(each)))).every(Boolean)) return;
+    checkUndisturbed(this.resolution, this.marks);
+    if (!(await Promise.all(candidates.map((each) => mayCut(this.service, each)))).every(Boolean)) return;
     const hold = new Hold(service, candidates, () => this.checkAlive());
     this.hold = hold;
     try {
@@ -256,38 +189,6 @@ class Change implements Outcome {
     } finally {
       if (!this.isStored) hold.release();
     }
-  }
-
-  /** Throws if other statements have changed what it was resolved against. */
-  private checkUndisturbed(): void {
-    const { service, steps, dropped, marks, resolution } = this;
-    const changing = steps.filter(({ item, action }) => item.isTouched || action !== 'keep');
-    const concerned = [
-      ...dropped,
-      ...changing
-        .flatMap(({ item, parents }) => [item, ...parents.map((each) => each.item)])
-        .flatMap(({ entry }) => entry ?? []),
-    ];
-    const entries = new Set(entriesOf(service));
-    const changed = concerned.find((entry) => !entries.has(entry) || markOf(entry) !== marks.get(entry));
-    if (changed) throw conflict(`${changed.name} was changed`);
-    const gone = [
-      ...dropped,
-      ...changing.flatMap(({ item: { entry, name }, ousted }) =>
-        entry && (ousted || entry.name !== name) ? entry : [],
-      ),
-    ];
-    for (const entry of entries) {
-      if (markOf(entry) === marks.get(entry)) continue;
-      const namesake = resolution.draft.get(entry.name);
-      const isInTheWay =
-        (namesake && namesake.entry !== entry && namesake.isTouched) ||
-        (entry.kind === 'query' &&
-          (gone.some(({ name }) => entry.uses.includes(name)) || whyReplaced(entry, false, resolution)));
-      if (isInTheWay) throw conflict(`${entry.name} was created`);
-      if (entry.kind === 'query' && entry.sink) resolution.checkSinkOn(entry);
-    }
-    for (const { item, ousted } of steps) if (ousted) checkEmpty(item, ousted, 'they came meanwhile');
   }
 
   private async commit(warmed: readonly Switch[]): Promise<void> {
@@ -317,109 +218,13 @@ class Change implements Outcome {
         );
     for (const { step, warnings, old } of this.candidates)
       step.warnings.push(...warnings, ...(old ? startOf(service, old).warnings : []));
-    await this.showCuts();
+    await showCuts(service, this.candidates);
     for (const part of parts) await part.tidy?.();
-    await this.follow();
+    await follow(this.resolution);
   }
-
-  /** A reader that also reads a quiet stream would show the difference only with that stream's next row. */
-  private async showCuts(): Promise<void> {
-    const { service } = this;
-    const memberOf = (source: Source): ReturnType<typeof runningMemberOf> =>
-      runningMemberOf(service, service.resultOf(source));
-    for (const { old } of this.candidates) {
-      const time = old?.definition.replaced?.at;
-      for (const reader of old ? readersOf(service, old) : []) {
-        const { member, sink } = reader;
-        const isMended = failureOfEntry(reader)?.code === 'parent_failed';
-        if (isMended && member) service.sharer.revive(member);
-        if (isMended && sink) await restartSink(service, reader, sink.definition);
-        if (time !== undefined) await pushTime(member, time + 1, 1, memberOf);
-      }
-    }
-  }
-
-  private async follow(): Promise<void> {
-    const { service, steps, resolution } = this;
-    const { catalog, sharer, options } = service;
-    for (const { replaced, sink } of steps)
-      if (
-        replaced?.sink &&
-        sink &&
-        (replaced.sink.failure || JSON.stringify(sink.target) !== JSON.stringify(replaced.sink.definition.target))
-      )
-        await restartSink(service, replaced, sink);
-    for (const member of reviewPatience(catalog)) if (!options.isScript) void sharer.notePatience(member);
-    await settleOptions(service);
-    const started = new Set<Step>();
-    const failures: unknown[] = [];
-    const start = async (step: Step | undefined): Promise<void> => {
-      if (!step || started.has(step)) return;
-      started.add(step);
-      for (const parent of step.parents) await start(parent);
-      await this.startNew(step).catch((error) => failures.push(error));
-    };
-    for (const each of resolution.draft.agenda)
-      await (each instanceof Item ? start(resolution.stepOf(each)) : each().catch((error) => failures.push(error)));
-    for (const step of steps) await start(step);
-    if (failures.length > 0) throw failures[0];
-  }
-
-  private async startNew({ created: definition, isWarmed, item, query, version, warnings }: Step): Promise<void> {
-    const { service } = this;
-    if (!definition) return;
-    const { catalog, options } = service;
-    const plan = query?.planned.plan;
-    // The plan of a join depends on statistics, which the script may have set since.
-    const isCurrent =
-      plan && !hasJoin(plan) && !options.isScript && plan.sources.every((source) => catalog.isPresent(source));
-    const pending = isCurrent ? { definition, planned: query?.planned, source: version } : { definition };
-    const wanted = {
-      ...wantedBy(definition, item.statement as QueryStatement),
-      pending,
-      mayWait: true,
-      isIdle: options.isScript,
-    };
-    try {
-      const entry = isWarmed ? (catalog.get(definition.id) as QueryEntry) : await service.addQuery(wanted);
-      warnings.push(...startOf(service, entry).warnings);
-    } catch (error) {
-      strand(service, definition, error as Error);
-      throw error instanceof SqlError ? item.placed(error, 0) : error;
-    }
-  }
-}
-
-function entriesOf({ catalog }: Service): Entry[] {
-  return [...catalog.sources, ...catalog.queries];
-}
-
-function markOf({ name, sql, versions, definition }: Entry): string {
-  return JSON.stringify([
-    name,
-    sql,
-    versions.length,
-    definition.kind === 'query' && [definition.paused, definition.replaced?.home],
-  ]);
-}
-
-/** At any remove, and each after one that it reads. */
-function readersOf({ catalog }: Service, entry: QueryEntry): QueryEntry[] {
-  const all = new Set([entry]);
-  for (const each of all) for (const name of catalog.dependentsOf(each)) all.add(catalog.get(name) as QueryEntry);
-  return [...all].slice(1);
 }
 
 function sinceText({ definition }: QueryEntry): string {
   const time = definition.replaced?.at;
   return time === undefined ? '' : `, from ${formatTimestamp(time)} on`;
-}
-
-function conflict(what: string): WeirError {
-  return new WeirError(
-    409,
-    'conflict',
-    `The change was called off, since ${what} while it was being warmed.`,
-    'Nothing else was changed. Try again.',
-  );
 }

@@ -1,17 +1,13 @@
 /** Finds what must be done to each object for the catalog to become a draft. It plans and checks, but changes nothing. */
 
-import { matches, originsOf, type Catalog as PlannerCatalog } from '../../planner/logical/catalog.js';
-import type { SinkDefinition, SinkInput } from '../../planner/logical/define-sink.js';
-import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import { matches, type Catalog as PlannerCatalog } from '../../planner/logical/catalog.js';
+import type { SinkDefinition } from '../../planner/logical/define-sink.js';
+import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { PlannedQuery } from '../../planner/plan-query.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
-import { parseScript } from '../../planner/sql/statements.js';
-import type { StatementOf } from '../../planner/sql/syntax.js';
-import { pick } from '../../runtime/batch/column.js';
 import { bindSubject, type Subject } from '../adaptation/replanning.js';
-import { checkSink } from '../catalog/sink-checks.js';
 import type { FileAccess } from '../catalog/source-checks.js';
-import { storedSink, subjectOf } from '../service/assembly.js';
+import { subjectOf } from '../service/assembly.js';
 import type { Entry, QueryEntry } from '../service/entries.js';
 import { newDefinition, type QueryStatement } from '../service/lifecycle.js';
 import { settingsFrom } from '../service/options.js';
@@ -19,10 +15,10 @@ import type { Service } from '../service/service.js';
 import type { Draft } from './draft.js';
 import { type Item, kindOf } from './item.js';
 import { checkSinkGoesOn, type Surroundings, whyReplaced } from './readers.js';
+import { same } from './same.js';
+import { checkedSink, checkSinkOn, parentOfSink, planOf, sinkCannotFollow, successorOf } from './sink-steps.js';
 import { checkEmpty, resolveSource } from './source-steps.js';
 import { ancestorsOf, isReplacement, type RunningEntry, type Step } from './step.js';
-
-const same = (a: unknown, b: unknown): boolean => JSON.stringify(a) === JSON.stringify(b);
 
 export class Resolution implements Surroundings {
   readonly catalog: PlannerCatalog;
@@ -35,7 +31,7 @@ export class Resolution implements Surroundings {
   private constructor(
     readonly service: Service,
     readonly draft: Draft,
-    private readonly files: FileAccess,
+    readonly files: FileAccess,
     private readonly between: ReadonlySet<Item>,
   ) {
     this.byEntry = new Map(draft.items.map((item) => [item.entry, item]));
@@ -117,7 +113,7 @@ export class Resolution implements Surroundings {
       return this.create(step, entry && `it becomes a ${item.kind}`);
     const reason = this.whyChanged(step, entry);
     const isChanged = reason !== undefined || (item.isTouched && !item.says(this.draft.runningText(item)));
-    if (!isChanged) return this.checkSinkOn(entry);
+    if (!isChanged) return checkSinkOn(this, entry);
     if (this.service.options.isScript) return this.create(step, reason);
     if (entry.bookmarks)
       throw item.refusal(
@@ -169,10 +165,10 @@ export class Resolution implements Surroundings {
     const { item } = step;
     const { name, sql, settings, isNamed, entry } = item;
     if (entry) checkEmpty(item, entry, reason as string);
-    const parent = this.parentOfSink(step);
+    const parent = parentOfSink(step);
     step.query = parent ? undefined : (query ?? (await this.plan(item)));
     const plan = parent ? planOf(parent) : (step.query?.planned.plan as PhysicalPlan);
-    if (item.kind === 'sink') step.sink = this.checkedSink(step, plan);
+    if (item.kind === 'sink') step.sink = checkedSink(this, step, plan);
     const target = step.sink?.target;
     step.created = {
       ...newDefinition(sql, isNamed ? name : undefined, settings),
@@ -226,66 +222,17 @@ export class Resolution implements Surroundings {
   /** One that has itself changed. */
   private async resolveSink(step: Step, entry: QueryEntry, reason: string | undefined): Promise<void> {
     const { item } = step;
-    const parent = this.parentOfSink(step);
+    const parent = parentOfSink(step);
     const plan = parent ? planOf(parent) : (await this.plan(item)).planned.plan;
-    const [before, statement] = [entry.sink?.definition as SinkDefinition, item.statement as StatementOf<'createSink'>];
-    const isAsWritten = writtenPath(item.sql) === writtenPath(entry.sql);
-    const after = isAsWritten
-      ? storedSink(statement, this.inputOf(plan), entry.definition)
-      : this.checkedSink(step, plan, entry.definition.path);
-    if (destinationOf(before) !== destinationOf(after)) return this.create(step, 'it writes elsewhere');
-    const recordsOf = ({ target, mode, key }: SinkDefinition, { columns }: PhysicalPlan): unknown => [
-      [mode, target.kind === 'file' && target.format],
-      pick(columns, key).map(({ name }) => name.toLowerCase()),
-    ];
-    if (!same(recordsOf(before, entry.result.plan), recordsOf(after, plan)))
-      throw sinkCannotFollow(item, 'it would write another kind of record');
+    const after = successorOf(this, step, entry, plan);
+    if (!after) return this.create(step, 'it writes elsewhere');
     if (entry.member) {
       if (reason) await this.replace(step, entry as RunningEntry, reason);
     } else if (!parent || parent.ousted || parent.item.entry !== this.service.catalog.get(entry.result.id))
       throw sinkCannotFollow(item, parent?.ousted ? `${parent.item.name} is made anew` : 'it would read another query');
-    checkSinkGoesOn(item.name, before, entry.result.plan, plan, item.at ?? 0);
+    checkSinkGoesOn(item.name, entry.sink?.definition as SinkDefinition, entry.result.plan, plan, item.at ?? 0);
     step.sink = after;
     if (!step.replaced) [step.action, step.detail] = ['alter', 'has other options'];
-  }
-
-  /** For one that has not itself changed, though what it reads may have. */
-  checkSinkOn({ name, sink, member, result, definition, uses, sql }: QueryEntry): void {
-    const parents = sink ? uses.flatMap((each) => this.stepNamed(each) ?? []) : [];
-    const behind = parents.flatMap((parent) => [parent, ...ancestorsOf(parent)]);
-    const cause = behind.find(({ replaced, ousted }) => replaced ?? ousted);
-    if (!sink || !cause) return;
-    const plan = member ? result.plan : planOf(parents[0]);
-    checkSinkGoesOn(name, sink.definition, result.plan, plan, cause.item.at ?? 0);
-    // It must not come to read back what it writes.
-    const sources = behind.flatMap(({ readable }) => (readable && readable.kind !== 'view' ? readable : []));
-    storedSink(parseScript(sql)[0] as StatementOf<'createSink'>, { ...plan, sources }, definition);
-  }
-
-  /** The named query that a sink reads as it is. */
-  private parentOfSink({ item, parents: [parent] }: Step): Step | undefined {
-    const statement = item.kind === 'sink' ? item.statement : undefined;
-    const isDirect = statement?.kind === 'createSink' && !statement.hasOwnQuery;
-    const hasMember = item.entry?.kind === 'query' && item.entry.member !== undefined && item.entry.sink !== undefined;
-    return isDirect && !hasMember && parent?.readable?.kind === 'view' && parent.readable.result ? parent : undefined;
-  }
-
-  private inputOf({ kind, columns, sources }: PhysicalPlan): SinkInput {
-    const steps = sources
-      .flatMap(originsOf)
-      .flatMap((name) => this.stepOf(this.draft.get(name)) ?? this.stepNamed(name) ?? []);
-    return { kind, columns, sources: steps.map(({ readable }) => readable as Source) };
-  }
-
-  private checkedSink({ item }: Step, plan: PhysicalPlan, own?: string): SinkDefinition {
-    const others = [
-      ...this.draft.items.flatMap((each) => (each === item ? [] : (each.entry ?? []))),
-      ...this.steps.flatMap(
-        ({ item: { name }, created, opened }) => opened ?? (created ? { name, definition: created } : []),
-      ),
-    ];
-    const statement = item.statement as StatementOf<'createSink'>;
-    return checkSink(statement, this.inputOf(plan), this.files, others, this.service.options, own);
   }
 }
 
@@ -296,25 +243,4 @@ function readableAs({ entry, name }: Item): Step['readable'] {
   if (entry?.kind === 'source') return renamed(entry.source);
   const view = entry?.view && renamed(entry.view);
   return view?.result && view !== entry?.view ? { ...view, result: renamed(view.result) } : view;
-}
-
-function planOf({ query, item }: Step): PhysicalPlan {
-  return query?.planned.plan ?? (item.entry as QueryEntry).result.plan;
-}
-
-function destinationOf({ target }: SinkDefinition): string {
-  return target.kind === 'kafka' ? `topic ${target.topic}` : target.path;
-}
-
-function sinkCannotFollow(item: Item, reason: string): SqlError {
-  return item.refusal(
-    'cannot_rebuild',
-    `What the sink ${item.name} has written could not be brought up to date, since ${reason}.`,
-    'Give it another destination, or DROP it first. To change its rows, replace the query that it reads.',
-  );
-}
-
-function writtenPath(sql: string): string | undefined {
-  const { options } = parseScript(sql)[0] as StatementOf<'createSink'>;
-  return options.find(({ name }) => name.text.toLowerCase() === 'path')?.value;
 }

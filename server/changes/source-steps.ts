@@ -1,4 +1,5 @@
 /** What becomes of a stream or table that is declared anew. */
+
 import { columnKeysOf } from '../../planner/logical/column-keys.js';
 import { defineShapeless, defineSource } from '../../planner/logical/define-source.js';
 import { formatType, type SqlType } from '../../planner/logical/types.js';
@@ -12,9 +13,8 @@ import { shapeOf } from '../catalog/versions.js';
 import type { Service } from '../service/service.js';
 import { declaredBy, optionsOf } from '../service/source-options.js';
 import type { Item } from './item.js';
+import { same } from './same.js';
 import type { Step } from './step.js';
-
-const same = (a: unknown, b: unknown): boolean => JSON.stringify(a) === JSON.stringify(b);
 
 /** For one that declares no columns. It keeps those that it has, for as long as it reads the same place. Gives the warnings. */
 export async function inferFor(service: Service, item: Item, files: FileAccess): Promise<readonly string[]> {
