@@ -4,14 +4,26 @@
  * A step that the two have in common takes its state over, less the entries that a narrower filter leaves out. Any other is filled from the rows that the steps before it hold
  * at that instant, and so is the result. The search goes from the result towards the sources, and fails where it would
  * need rows that have only passed.
+ *
+ * From a family's plan it takes what belongs to one variant. A shared window then stands in for that one's RANGE.
  */
-import { columnAt } from '../logical/expr.js';
+import { columnAt, type Expr, literal, predicate } from '../logical/expr.js';
+import { VARIANT } from '../logical/types.js';
 import { essenceOf } from '../physical/labels.js';
 import type { EdgeAddress, Handover, OperatorAddress, RowMove, StateMove } from '../physical/migration-plan.js';
 import type { Component, ComponentInput, OperatorSpec, PhysicalPlan, Source } from '../physical/plan.js';
 import { isStored } from './contents.js';
 import { Obstacle } from './obstacle.js';
-import { type NamedComponent, type NamedStep, type Naming, nameOfRows, nameSteps } from './step-names.js';
+import {
+  type NamedComponent,
+  type NamedState,
+  type NamedStep,
+  type Naming,
+  nameOfRows,
+  nameSteps,
+  testsOf,
+  VARIANT_COLUMN,
+} from './step-names.js';
 
 /** What these give now depends on rows that they no longer hold. */
 const FORGETFUL: readonly OperatorSpec['kind'][] = ['retime', 'toEvents', 'hold', 'sessions', 'running', 'repeat'];
@@ -48,7 +60,7 @@ class Inheritance {
   constructor(
     private readonly from: PhysicalPlan,
     private readonly to: PhysicalPlan,
-    naming: Naming,
+    private readonly naming: Naming,
     private readonly isFresh: (source: Source) => boolean,
   ) {
     [this.old, this.named] = [nameSteps(from, naming), nameSteps(to, naming)];
@@ -92,9 +104,10 @@ class Inheritance {
     const { steps } = this.named[to.component - 1];
     const isPassing = spec.kind === 'aggregate' && spec.over === 'instants';
     const holds = spec.state !== undefined && !isPassing;
-    const move = holds ? this.donorOf(spec, steps[to.operator]) : undefined;
+    const isWindow = spec.kind === 'retime' && isNeeded;
+    const move = holds || isWindow ? this.donorOf(spec, steps[to.operator]) : undefined;
     // A row without an end passes an expiry, which so does not know of it.
-    const canGive = GIVERS.includes(spec.kind) && (spec.kind !== 'expire' || this.inputIsFinite(to));
+    const canGive = isWindow || (GIVERS.includes(spec.kind) && (spec.kind !== 'expire' || this.inputIsFinite(to)));
     if (move && (canGive || !isNeeded)) {
       this.states.push({ ...move, to });
       if (isNeeded) this.givers.push(to);
@@ -114,7 +127,8 @@ class Inheritance {
   private donorOf(spec: OperatorSpec, { state: wanted }: NamedStep): Omit<StateMove, 'to'> | undefined {
     for (const { id, operators } of this.from.components)
       for (const [operator, { state }] of this.old[id - 1].steps.entries()) {
-        if (!wanted || state?.name !== wanted.name || !operators[operator].state) continue;
+        const own = wanted && state?.name === wanted.name && this.shareOf(operators[operator], state);
+        if (!own) continue;
         const { columns, aggregates } = wanted.names;
         const hasAll =
           columns.every((each) => each === '' || state.names.columns.includes(each)) &&
@@ -124,9 +138,24 @@ class Inheritance {
         const isEnough =
           conditions.length === more.length && state.conditions.size + more.length === wanted.conditions.size;
         if (hasAll && isEnough && ranksFarEnough(operators[operator], spec, state.order === wanted.order))
-          return { from: { component: id, operator }, names: { from: state.names, to: wanted.names }, conditions };
+          return {
+            from: { component: id, operator },
+            names: { from: state.names, to: wanted.names },
+            conditions: [...own.conditions, ...conditions],
+            length: own.length,
+          };
       }
     return undefined;
+  }
+
+  /** Which of an operator's entries are the old query's own, if it has any and they can be told apart. */
+  private shareOf(spec: OperatorSpec, state: NamedState): { conditions: Expr[]; length?: number } | undefined {
+    const own = spec.kind === 'fanOut' && spec.variants.find(({ id }) => id === this.naming.variant);
+    if (own) return { conditions: testsOf(spec, own), length: own.length };
+    if (!spec.state) return undefined;
+    if (!state.names.columns.includes(VARIANT_COLUMN)) return { conditions: [] };
+    const [at, id] = [state.entryColumns.indexOf(VARIANT_COLUMN), this.naming.variant as number];
+    return at < 0 ? undefined : { conditions: [predicate('eq', columnAt(at, VARIANT), literal(id, VARIANT))] };
   }
 
   private fillJoin(component: Component, isNeeded: boolean): void {

@@ -3,7 +3,9 @@
  * that have the same name do the same. The labels of `physical/labels.ts` cannot say that, as they leave out constants.
  */
 import { columnKeysOf } from '../logical/column-keys.js';
-import { columnAt, conjuncts, type Expr, keyOf, mayFail } from '../logical/expr.js';
+import { constantTestOf } from '../logical/constant-tests.js';
+import { columnAt, conjuncts, type Expr, keyOf, literal, mayFail, predicate } from '../logical/expr.js';
+import { shifted } from '../logical/time-windows.js';
 import { digest, essenceOf } from '../physical/labels.js';
 import type {
   AggregateSpec,
@@ -14,7 +16,11 @@ import type {
   Source,
   SpecOf,
   StateNames,
+  Variant,
 } from '../physical/plan.js';
+
+/** The column that says which of a family's variants a row belongs to. */
+export const VARIANT_COLUMN = 'own variant';
 
 /** Gives a condition in terms of the columns with these names, if they are enough for it. */
 export type Test = (columns: readonly string[]) => Expr | undefined;
@@ -54,6 +60,8 @@ export interface Naming {
   identify(source: Source, plan: PhysicalPlan): string;
   /** Some rows have been set aside, so which rows there are depends on all that is decoded and computed. */
   readonly isStrict?: boolean;
+  /** The steps of this variant's family are named as those of its own plan are. */
+  readonly variant?: number;
 }
 
 export function nameOfRows({ base, conditions }: NamedRows): string {
@@ -138,13 +146,18 @@ function split(
   input: NamedRows,
   keys?: readonly string[],
 ): Pick<NamedState, 'conditions' | 'entryColumns'> & { readonly rows: string } {
-  const passes = ([, test]: readonly [string, Test]): boolean => !keys || (keys.length > 0 && test(keys) !== undefined);
+  const passes = ([, test]: readonly [string, Test]): boolean =>
+    !keys || (plain(keys).length > 0 && test(keys) !== undefined);
   const all = [...input.conditions];
   return {
     rows: nameOfRows({ ...input, conditions: new Map(all.filter((each) => !passes(each))) }),
     conditions: new Map(all.filter(passes)),
     entryColumns: input.columns.map((each) => (!keys || keys.includes(each) ? each : '')),
   };
+}
+
+function plain(columns: readonly (string | null)[]): (string | null)[] {
+  return columns.filter((each) => each !== VARIANT_COLUMN);
 }
 
 function stepOf(operator: OperatorSpec, inputs: readonly NamedRows[], naming: Naming): NamedStep {
@@ -176,10 +189,11 @@ function stepOf(operator: OperatorSpec, inputs: readonly NamedRows[], naming: Na
     case 'retime': {
       const { start, end, before, ownTime, standsFor, pane, knob, reach } = operator.timing;
       const timing = [value(start), value(end), before, at(ownTime), at(standsFor), pane, knob];
-      return { output: { ...holding(timing).output, areFinite: end !== 'forever' && reach !== undefined } };
+      const { state, output } = holding(timing);
+      return { state, output: { ...output, areFinite: end !== 'forever' && reach !== undefined } };
     }
     case 'toEvents':
-      return { output: rowsFrom([rows, operator.keep, columns.toSorted()], columns, true) };
+      return { output: rowsFrom([rows, operator.keep, plain(columns).sort()], columns, true) };
     case 'copies':
     case 'unnest': {
       const base = [rows, at(operator.kind === 'copies' ? operator.count : operator.array)];
@@ -196,11 +210,14 @@ function stepOf(operator: OperatorSpec, inputs: readonly NamedRows[], naming: Na
     }
     case 'lastRows': {
       const { partitionBy, ties, size, slide, deleted, version } = operator;
-      return holding([partitionBy.map(at).sort(), ties.map(at), size, slide, at(deleted), at(version)], partitionBy);
+      return holding(
+        [plain(partitionBy.map(at)).sort(), ties.map(at), size, slide, at(deleted), at(version)],
+        partitionBy,
+      );
     }
     case 'sessions': {
       const { partitionBy, time, gap } = operator;
-      const { state, output } = holding([partitionBy.map(at).sort(), at(time), gap], partitionBy);
+      const { state, output } = holding([plain(partitionBy.map(at)).sort(), at(time), gap], partitionBy);
       const bounds = ['start', 'end'].map((each) => digest(state.name, each));
       return { state, output: { ...output, columns: [...columns, ...bounds], areFinite: true } };
     }
@@ -211,17 +228,46 @@ function stepOf(operator: OperatorSpec, inputs: readonly NamedRows[], naming: Na
     case 'bestRows':
     case 'running':
       return framed(operator, input);
-    case 'fanOut':
+    case 'fanOut': {
+      const own = operator.variants.find(({ id }) => id === naming.variant);
+      if (own && operator.holds !== 'forever') return fannedOut(operator, own, input, naming);
       return { output: rowsFrom([rows, essenceOf(operator)], [...columns, 'variant']) };
+    }
     default:
       return { output: joined(operator, inputs) };
   }
 }
 
+/** What a variant asks of the rows into a fan-out. */
+export function testsOf({ tests, types }: SpecOf<'fanOut'>, { values }: Variant): Expr[] {
+  return tests.map(({ column, fn }, at) =>
+    predicate(fn, columnAt(column, types[column]), literal(values[at], types[column])),
+  );
+}
+
+/** To one variant, a fan-out is a filter and perhaps a RANGE, whose rows it then has. */
+function fannedOut(operator: SpecOf<'fanOut'>, own: Variant, input: NamedRows, naming: Naming): NamedStep {
+  const { types, ownTime, standsFor } = operator;
+  const filtered = calculated({ kind: 'calculate', conditions: testsOf(operator, own), types }, input, naming);
+  const end = ownTime !== undefined && shifted(columnAt(ownTime, types[ownTime]), own.length as number);
+  const { state, output }: NamedStep = end
+    ? stepOf({ kind: 'retime', types, timing: { end, ownTime, standsFor } }, [filtered], naming)
+    : { output: filtered };
+  // What it holds it gives as changes, unlike a window.
+  const base = end ? digest('fanOut', output.base) : output.base;
+  return { state, output: { ...output, base, columns: [...output.columns, VARIANT_COLUMN] } };
+}
+
+/** A comparison with a constant has one name, however it is written. */
+function nameOfCondition(condition: Expr, input: NamedRows): string {
+  const test = constantTestOf(condition);
+  return test ? digest(test.fn, nameOfValue(test.expr, input), test.value) : nameOfValue(condition, input);
+}
+
 function calculated({ conditions, outputs }: SpecOf<'calculate'>, input: NamedRows, { isStrict }: Naming): NamedRows {
   const tests = conditions
     .flatMap(conjuncts)
-    .map((each): [string, Test] => [nameOfValue(each, input), (columns) => inTermsOf(each, input, columns)]);
+    .map((each): [string, Test] => [nameOfCondition(each, input), (columns) => inTermsOf(each, input, columns)]);
   const risks = (isStrict ? (outputs?.filter(mayFail) ?? []) : []).map((each): [string, Test] => [
     nameOfValue(each, input),
     () => undefined,
@@ -251,7 +297,7 @@ function aggregated(operator: SpecOf<'aggregate' | 'combine'>, inputs: readonly 
     ? operator.holds
     : [operator.over, operator.until && [keys[operator.until.key], operator.until.after]];
   const { rows, ...entries } = split(input, keys);
-  const name = digest(operator.kind, rows, inputs.slice(1).map(nameOfRows), keys.toSorted(), how);
+  const name = digest(operator.kind, rows, inputs.slice(1).map(nameOfRows), plain(keys).sort(), how);
   const values = operator.aggregates.map((each) => nameOfAggregate(each, input));
   const aggregates = values.map((each, at) => `${each} ${operator.aggregates[at].leavesAt !== undefined}`);
   const areFinite = isFirst ? input.areFinite : operator.over === 'instants';
@@ -266,7 +312,7 @@ function framed(operator: SpecOf<'over' | 'bestRows' | 'running'>, input: NamedR
   const { partitionBy, orderBy, ties } = operator;
   const keys = partitionBy.map((at) => columns[at]).sort();
   const { rows, ...entries } = split(input, keys);
-  const partitions = [rows, keys];
+  const partitions = [rows, plain(keys)];
   const order = [namesOfOrder(orderBy, input), ties.map((at) => columns[at])];
   const frame = operator.kind === 'bestRows' ? null : operator.frame;
   const aggregates =
@@ -284,7 +330,7 @@ function framed(operator: SpecOf<'over' | 'bestRows' | 'running'>, input: NamedR
     };
   }
   // Rows that tie are ordered by their other columns.
-  const ranked = digest(order, columns);
+  const ranked = digest(order, plain(columns));
   return {
     state: { name: digest('ranked', partitions), names: { columns, aggregates: [] }, order: ranked, ...entries },
     output: {

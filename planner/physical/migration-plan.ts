@@ -87,6 +87,8 @@ export interface StateMove {
   readonly names?: { readonly from: StateNames; readonly to: StateNames };
   /** Only the entries move that meet these, which are about the columns of the first operator's input. */
   readonly conditions?: readonly Expr[];
+  /** If set, they go from a shared window to a RANGE of this length, which only passes them on. */
+  readonly length?: number;
 }
 
 /** How the steps of another query that have no state of their own are filled: from the rows that those before them hold. */

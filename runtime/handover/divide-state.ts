@@ -9,7 +9,7 @@ import type { Entries } from '../state/savepoint.js';
 /** For each of the `tasks`, its entries. Those that may be anywhere go to `fallback`. */
 export function divided(
   { ids, valuesOf }: Entries,
-  { placement }: StateLabel,
+  { placement }: Pick<StateLabel, 'placement'>,
   tasks: number,
   fallback: number,
 ): Int32Array[] {

@@ -1,8 +1,9 @@
 /** One worker's part in a swap. `swapper.ts` has the steps. */
+
 import type { Swap } from '../../planner/physical/plan.js';
 import { unpackBatch } from '../batch/packing.js';
 import type { TaskAddress } from '../exchange/wiring.js';
-import { restoreState, saveState } from '../memory/durable.js';
+import { type Durable, restoreState, saveState } from '../memory/durable.js';
 import type { Counts, MessageOf } from '../messages/messages.js';
 import type { Parcel, Traffic } from '../messages/parcels.js';
 import { createOperator } from '../operators/create.js';
@@ -11,6 +12,7 @@ import { namesByPosition, type Piece, packPiece, type Savable, unpackPiece } fro
 import { Network, type Site } from '../tasks/network.js';
 import type { Task } from '../tasks/task.js';
 import { type Unloaded, unload } from './unload.js';
+import { WindowRows } from './window-rows.js';
 
 /** It writes pieces for about this long at a time, and then the worker's other queries have their turn. */
 const ROUND_MILLIS = 20;
@@ -18,7 +20,7 @@ const ROUND_MILLIS = 20;
 interface Incoming {
   readonly to: TaskAddress;
   readonly index: number;
-  readonly operator: Operator & Savable;
+  readonly operator: (Operator & Savable) | WindowRows;
 }
 
 export class Successor {
@@ -42,7 +44,7 @@ export class Successor {
     this.outgoing = unload(before.tasks, { ...swap, running: before.plan, time, salt: epoch + time, context, traffic });
   }
 
-  get operators(): Operator[] {
+  get operators(): Durable[] {
     return [...this.incoming.values()].map(({ operator }) => operator);
   }
 
@@ -89,8 +91,11 @@ export class Successor {
           for (const [at, operator] of operators.slice(0, count).entries())
             restoreState(operator, saveState(old.operators[first + at]));
       }
-    for (const { to, index, operator } of this.incoming.values())
-      restoreState((network.taskAt(to) as Task).operators[index], saveState(operator));
+    for (const { to, index, operator } of this.incoming.values()) {
+      const task = network.taskAt(to) as Task;
+      if (operator instanceof WindowRows) task.standIns.set(index, operator);
+      else restoreState(task.operators[index], saveState(operator));
+    }
     for (const { to, input, chunks } of this.joinRows) {
       const task = network.taskAt(to) as Task;
       task.hand(task.component.inputs[input].port, unpackBatch(chunks[0]));
@@ -106,10 +111,14 @@ export class Successor {
 
   private fill(to: TaskAddress, move: number, piece: Piece): void {
     const { plan, handover } = this.order.swap;
-    const { to: address, names } = handover.states[move];
+    const { to: address, names, length } = handover.states[move];
     const spec = plan.components[to.component - 1].operators[address.operator];
     const key = `${move} ${to.task}`;
-    const operator = this.incoming.get(key)?.operator ?? (createOperator(spec, this.context) as Operator & Savable);
+    const operator =
+      this.incoming.get(key)?.operator ??
+      (spec.kind === 'retime'
+        ? new WindowRows(spec, length as number, this.order.time)
+        : (createOperator(spec, this.context) as Operator & Savable));
     this.incoming.set(key, { to, index: address.operator, operator });
     operator.loadPiece(piece, names?.to ?? namesByPosition(spec));
   }

@@ -1,6 +1,6 @@
 /** Writes out the state of one worker's tasks for the next plan. The tasks are left as they are, in case that does not come about. */
 
-import type { Expr, PhysicalPlan, RowMove, SqlType, StateLabel, StateMove, Swap } from '../../planner/physical/plan.js';
+import type { Expr, PhysicalPlan, RowMove, SqlType, StateMove, Swap } from '../../planner/physical/plan.js';
 import { Batch, NO_ROWS } from '../batch/batch.js';
 import { nulls, storageOf } from '../batch/column.js';
 import { concat } from '../batch/merging.js';
@@ -53,14 +53,12 @@ function* unloadState(
   const fallback = task.index % parallelism;
   const wanted = sieveOf(entries, conditions, task.component.operators[from.operator].types, context);
   for (const slice of slicesOf(entries.ids, sizeOf(source).stateBytes))
-    yield divided({ ids: wanted(slice), valuesOf }, spec.state as StateLabel, parallelism, fallback).flatMap(
-      (ids, index) => {
-        traffic[index === task.index ? 'stayed' : 'moved'] += ids.length;
-        // Some state belongs to no entry.
-        if (ids.length === 0 && index !== fallback) return [];
-        return { to: { component: to.component, task: index }, move, piece: write(ids) };
-      },
-    );
+    yield divided({ ids: wanted(slice), valuesOf }, spec.state ?? {}, parallelism, fallback).flatMap((ids, index) => {
+      traffic[index === task.index ? 'stayed' : 'moved'] += ids.length;
+      // Some state belongs to no entry.
+      if (ids.length === 0 && index !== fallback) return [];
+      return { to: { component: to.component, task: index }, move, piece: write(ids) };
+    });
 }
 
 /** Gives those of some entries that meet the conditions. */

@@ -5,10 +5,12 @@
  * loaded by an operator with other tasks, other columns or fewer aggregates, so long as it finds the names that it needs.
  * A piece has a table of its entries, and perhaps others whose column `entry` says which of those a row belongs to.
  */
+
 import type { OperatorSpec, StateNames } from '../../planner/physical/plan.js';
 import { Batch, constant } from '../batch/batch.js';
 import { type Column, NumberColumn } from '../batch/column.js';
 import { packForTransfer, unpackBatch } from '../batch/packing.js';
+import type { Durable } from '../memory/durable.js';
 import type { RowStore } from './row-store.js';
 
 export const [ENTRIES, ROWS, ENTRY] = ['entries', 'rows', 'entry'];
@@ -30,6 +32,11 @@ export interface Savable {
   writer(names: StateNames): (ids: Int32Array) => Piece;
   /** No entry of the piece has the key of one that is there, if keys place them. */
   loadPiece(piece: Piece, names: StateNames): void;
+}
+
+/** It can give the rows of its entries again, as if they came at `time`. */
+export interface Giver extends Durable, Pick<Savable, 'entries'> {
+  given(time: number, ids: Int32Array): Batch;
 }
 
 type Values = Readonly<Record<string, Column | Float64Array>>;

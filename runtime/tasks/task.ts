@@ -11,7 +11,7 @@ import { sizeOf } from '../memory/durable.js';
 import { type Passage, preciseNow, type Settled, type TaskStats, type Whereabouts } from '../messages/messages.js';
 import { createOperator } from '../operators/create.js';
 import type { Miss, Operator, OperatorContext } from '../operators/operator.js';
-import { type Savable, slicesOf } from '../state/savepoint.js';
+import { type Giver, type Savable, slicesOf } from '../state/savepoint.js';
 
 export interface TaskContext extends Omit<OperatorContext, 'missedWindow' | 'setAside' | 'task' | 'tasks'> {
   setAside(error: unknown, weight: number, where: Whereabouts, describe?: () => string): void;
@@ -85,6 +85,8 @@ export class Task {
   private watermark = -Infinity;
   private isAbandoned = false;
   private hasGiven = false;
+  /** By their places in the chain, these give the rows from before for operators that hold none. */
+  readonly standIns = new Map<number, Giver>();
   private readonly handed: { readonly port: number; readonly rows: Batch }[] = [];
 
   constructor(
@@ -229,7 +231,10 @@ export class Task {
     const { seeding, since } = this.context;
     this.hasGiven = true;
     for (const index of seeding?.givers ?? []) {
-      const giver = this.operators[index] as Required<Operator> & Savable;
+      const holder = this.component.operators[index].state && (this.operators[index] as Required<Operator> & Savable);
+      const giver = holder ?? this.standIns.get(index);
+      this.standIns.delete(index);
+      if (!giver) continue;
       const slices = slicesOf(giver.entries().ids, sizeOf(giver).stateBytes);
       for (const [at, ids] of slices.entries()) {
         yield* this.push(index + 1, [giver.given(since - (seeding?.isAtOnce ? 1 : slices.length - at), ids)]);

@@ -11,6 +11,7 @@ import { describeReject, type Reject, sample } from '../formats/records.js';
 import { latestEnds, Successor } from '../handover/successor.js';
 import { Intake } from '../intake/intake.js';
 import { Allowance } from '../intake/missed-rows.js';
+import type { Durable } from '../memory/durable.js';
 import {
   type Counts,
   MAIN,
@@ -24,7 +25,7 @@ import {
 } from '../messages/messages.js';
 import type { Parcel } from '../messages/parcels.js';
 import { noticesOf } from '../operators/notices.js';
-import type { Miss, Operator } from '../operators/operator.js';
+import type { Miss } from '../operators/operator.js';
 import { QueryFailure } from '../query-failure.js';
 import type { Memory } from '../tasks/memory-limit.js';
 import { Network, type Site } from '../tasks/network.js';
@@ -91,7 +92,7 @@ export class HostedQuery {
   }
 
   /** The operators that are being filled for the next plan. */
-  get incoming(): readonly Operator[] {
+  get incoming(): readonly Durable[] {
     return this.successor?.operators ?? [];
   }
 

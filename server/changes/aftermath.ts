@@ -24,7 +24,9 @@ export async function showCuts(service: Service, candidates: readonly Candidate[
       const { member, sink } = reader;
       const isMended = failureOfEntry(reader)?.code === 'parent_failed';
       if (isMended && member) service.sharer.revive(member);
-      if (isMended && sink) await restartSink(service, reader, sink.definition);
+      // The new rows may have keys that the old ones lacked.
+      if (sink && (isMended || sink.failure?.code === 'duplicate_key'))
+        await restartSink(service, reader, sink.definition);
       if (time !== undefined) await pushTime(member, time + 1, 1, memberOf);
     }
   }

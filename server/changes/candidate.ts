@@ -18,7 +18,7 @@ import { Forms, formOf } from '../results/forms.js';
 import { assemble, memberFor, openToReads, pinnedTo } from '../service/assembly.js';
 import type { QueryEntry } from '../service/entries.js';
 import type { Service } from '../service/service.js';
-import { hasSetAside, heritageOf, type Inherited, legacyOf } from './heritage.js';
+import { donorOf, heritageOf, type Inherited, legacyOf } from './heritage.js';
 import { reachOn } from './losses.js';
 import { cannotRebuild, type Method, reread, type WarmedStep } from './methods.js';
 import type { RunningEntry } from './step.js';
@@ -36,6 +36,7 @@ export interface Gap {
 interface Mark {
   readonly at: number;
   readonly inputs: readonly InputStats[];
+  readonly own: readonly InputStats[];
   readonly watermark: number;
 }
 
@@ -120,7 +121,7 @@ export class Candidate {
     const [workers, inputs] = [await member.stats(), inputsIn((await old?.member.stats()) ?? [])];
     const own = inputsIn(workers);
     const reach = workers.find(({ watermark }) => watermark !== undefined)?.watermark ?? -Infinity;
-    const now: Mark = { at: Date.now(), inputs, watermark: Math.min(reach, old?.result.watermark ?? Infinity) };
+    const now: Mark = { at: Date.now(), inputs, own, watermark: Math.min(reach, old?.result.watermark ?? Infinity) };
     const mark = this.mark ?? now;
     const isThere =
       own.length === result.plan.sources.length &&
@@ -129,6 +130,7 @@ export class Candidate {
       (result.time !== null || result.rows.size === 0);
     this.mark = isThere ? now : mark;
     if (!isThere) return false;
+    if (!this.isFromState && mark !== now) this.compareRejects(mark, now);
     this.trailingSince ??= now.at;
     const isClose =
       now.at - mark.at <= CLOSE_MILLIS.first * 2 ** ((now.at - this.trailingSince) / CLOSE_MILLIS.doubling);
@@ -219,6 +221,21 @@ export class Candidate {
     if (!service.isStopping) await service.sharer.graphs.eraseQuery(member.home);
   }
 
+  /** Each run is compared with where the other was `before`, so that being a little ahead makes no difference. */
+  private compareRejects(before: Mark, now: Mark): void {
+    for (const { name, setAside, extent } of now.own) {
+      const [oldBefore, ownBefore, old] = [before.inputs, before.own, now.inputs].map((all) =>
+        this.isReadByBoth(name) ? all.find((each) => each.name === name) : undefined,
+      );
+      if (!oldBefore || !ownBefore || !old) continue;
+      const again = `When ${this.name} read ${name} again, it`;
+      if (ownBefore.setAside > old.setAside && ownBefore.extent.offsets <= old.extent.offsets)
+        this.warnings.add(`${again} set aside rows that it had counted before. Its status says how many.`);
+      if (setAside < oldBefore.setAside && extent.firstOffsets === old.extent.firstOffsets)
+        this.warnings.add(`${again} counted rows that it had set aside before, such as late ones.`);
+    }
+  }
+
   private tentativeMember(old: RunningEntry): Member {
     const { service, step } = this;
     const { id, name, definition, sink } = old;
@@ -248,11 +265,11 @@ export class Candidate {
     if (!supervisor?.checkpointer || !parents) return 'it has no state for now';
     this.stage = "It is taking over the running query's state.";
     await supervisor.checkpoint();
-    const isStrict = await hasSetAside(old);
+    const donor = await donorOf(old);
     return supervisor.checkpointer.lend(async (checkpoint) => {
       const legacy = attempt(
         (): Inherited =>
-          legacyOf(checkpoint, result.plan, heritageOf(service, checkpoint.plan, result.plan, isStrict), [
+          legacyOf(checkpoint, result.plan, heritageOf(service, checkpoint.plan, result.plan, donor), [
             parents,
             graph.parents,
           ]),

@@ -4,10 +4,12 @@
  * The old query's checkpoint is restored a second time, in a run that reads the new query's sources and lets no row in.
  * That run is then swapped to the new plan, to which the state passes as a savepoint. The old run is never touched.
  */
+
 import { isTimeless } from '../../planner/logical/catalog.js';
 import { columnKeysOf } from '../../planner/logical/column-keys.js';
 import { inheritanceOf } from '../../planner/migration/inheritance.js';
 import { Obstacle } from '../../planner/migration/obstacle.js';
+import type { Naming } from '../../planner/migration/step-names.js';
 import type { Handover, PhysicalPlan, Source, SourceField } from '../../planner/physical/plan.js';
 import { fieldsReadBy, keysReadBy } from '../../planner/physical/properties.js';
 import { pick } from '../../runtime/batch/column.js';
@@ -37,13 +39,16 @@ export interface Inherited extends Legacy {
   readonly wholeFrom: number;
 }
 
-/** Whether which rows it has depends on more than its conditions. */
-export async function hasSetAside(member: Member): Promise<boolean> {
-  return member.rejects.count > 0 || inputsIn(await member.stats()).some(({ setAside }) => setAside > 0);
+type Donor = Omit<Naming, 'identify'>;
+
+/** What the names of its state depend on, beside its plan. */
+export async function donorOf(member: Member): Promise<Donor> {
+  const isStrict = member.rejects.count > 0 || inputsIn(await member.stats()).some(({ setAside }) => setAside > 0);
+  return { isStrict, variant: member.place.variant };
 }
 
 /** Throws an Obstacle if there is none. */
-export function heritageOf(service: Service, from: PhysicalPlan, to: PhysicalPlan, isStrict: boolean): Heritage {
+export function heritageOf(service: Service, from: PhysicalPlan, to: PhysicalPlan, donor: Donor): Heritage {
   const ownerOf = (source: Source): unknown => service.entryOf(source) ?? service.resultOf(source) ?? source;
   const places = to.sources.map((source) => {
     const at = from.sources.findIndex((each) => ownerOf(each) === ownerOf(source));
@@ -67,7 +72,7 @@ export function heritageOf(service: Service, from: PhysicalPlan, to: PhysicalPla
       : isFresh(source)
         ? source.name
         : `${places[to.sources.indexOf(source)]}`;
-  return { places, handover: inheritanceOf(from, to, { identify, isStrict }, isFresh) };
+  return { places, handover: inheritanceOf(from, to, { ...donor, identify }, isFresh) };
 }
 
 /** Moves the new graph's `parents` to where the checkpoint has them. Throws an Obstacle if that cannot be gone on from. */

@@ -2,13 +2,14 @@
  * Holds the old queries at their watermarks until the candidates have passed those. Each watermark is then the instant of a cut.
  *
  * On a quiet stream no instant would end, so its time is moved on. That is by one millisecond, unless the candidate keeps
- * time otherwise than the old query, or reads another stream.
+ * time otherwise than the old query, or reads another stream. If that one goes on far behind, the cut is refused.
  */
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Source } from '../../planner/physical/plan.js';
+import type { SqlError } from '../../planner/sql/sql-error.js';
 import { isReadAsTimeless } from '../../runtime/intake/timeless.js';
-import { inputsIn } from '../../runtime/messages/messages.js';
+import { type InputStats, inputsIn } from '../../runtime/messages/messages.js';
 import { LONGEST_WAIT } from '../../runtime/time/rules.js';
 import { formatTimestamp } from '../../runtime/values/timestamps.js';
 import type { Member } from '../graphs/member.js';
@@ -27,6 +28,8 @@ const FOLLOW_MILLIS = 250;
 const GRACE_MILLIS = 5000;
 /** Earlier cuts may have left two runs so far apart. No other query's time is moved by more. */
 const SLACK_MILLIS = 100;
+/** A stream that goes on is waited for if it is no further `behind`, and else only for so many `millis`. */
+const LAGGING = { behind: 5000, millis: 1000 };
 const POLL_MILLIS = 2;
 
 export class Hold {
@@ -101,6 +104,7 @@ export class Hold {
     const hasPassed = (): boolean =>
       (time === -Infinity || result.watermark > time) && this.hasLeftParents(candidate, 'time');
     const before = inputsIn((await old?.member.stats()) ?? []);
+    let first: readonly InputStats[] | undefined;
     for (let [seen, stillSince] = ['', began]; !hasPassed(); await sleep(POLL_MILLIS)) {
       this.check();
       const inputs = await candidate.inputs();
@@ -111,15 +115,18 @@ export class Hold {
       // One that trails waits for its producers, and may yet come there by itself.
       const trailing = inputs.filter(({ watermark, extent }) => watermark < time - SLACK_MILLIS && !extent.isTimeless);
       const wait = QUIET_MILLIS + Math.min(GRACE_MILLIS, longestWait(trailing));
-      const isDue = now - stillSince >= wait || now - began > LONGEST_WAIT;
+      const strangers = trailing.filter(({ name }) => !hasKeptPace(candidate, name));
+      first ??= inputs;
+      const laggard = laggardAmong(strangers, first, time, now - began);
+      if (laggard && !candidate.method.acceptsPartial) throw tooFarBehind(candidate, laggard, time);
+      const isDue = laggard !== undefined || now - stillSince >= wait || now - began > LONGEST_WAIT;
       const hasReadAll =
         inputs.every((input) => candidate.hasRead(input, before)) && this.hasLeftParents(candidate, 'time');
       if (!isDue || !hasReadAll) continue;
-      for (const { name } of trailing)
-        if (!candidate.isReadByBoth(name) && !candidate.parents.some((parent) => parent.name === name))
-          candidate.warnings.add(
-            `${name} had not come as far as ${candidate.name}, so for that its time was moved on to ${formatTimestamp(time)}. Rows from before then are late from now on.`,
-          );
+      for (const { name } of strangers)
+        candidate.warnings.add(
+          `${name} had not come as far as ${candidate.name}, so for that its time was moved on to ${formatTimestamp(time)}. Rows from before then are late from now on.`,
+        );
       await pushTime(member, time + 1, Infinity, (parent) => this.memberOf(parent));
       await result.until(hasPassed, QUIET_MILLIS);
     }
@@ -130,6 +137,34 @@ export class Hold {
     const result = this.service.resultOf(parent);
     return this.candidates.find((each) => each.result === result)?.member ?? runningMemberOf(this.service, result);
   }
+}
+
+/** Whether the old query has waited for this source too. */
+function hasKeptPace(candidate: Candidate, name: string): boolean {
+  return candidate.isReadByBoth(name) || candidate.parents.some((parent) => parent.old && parent.name === name);
+}
+
+/** One that has gone on since the `first` look, `held` milliseconds ago, but is not about to reach `time`. */
+function laggardAmong(
+  inputs: readonly InputStats[],
+  first: readonly InputStats[],
+  time: number,
+  held: number,
+): InputStats | undefined {
+  return inputs.find(
+    ({ name, rows, watermark }) =>
+      first.some((each) => each.name === name && each.rows < rows) &&
+      held > LAGGING.millis + (time - watermark > LAGGING.behind ? 0 : 2 * LAGGING.behind),
+  );
+}
+
+function tooFarBehind({ step, name }: Candidate, input: InputStats, time: number): SqlError {
+  const where = input.watermark > -Infinity ? `is only at ${formatTimestamp(input.watermark)}` : 'has no time yet';
+  return step.item.refusal(
+    'cannot_rebuild',
+    `${name} has come to ${formatTimestamp(time)}, but ${input.name} ${where}. So the new SQL would stand still until that has caught up.`,
+    `Create it under another name, or add WITH (history = 'partial') to count the earlier rows of ${input.name} as late.`,
+  );
 }
 
 export function runningMemberOf({ catalog }: Service, result: Collection | undefined): Member | undefined {

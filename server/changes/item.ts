@@ -26,6 +26,8 @@ export class Item {
   /** The script names it, so that it is not pruned. */
   isWanted = false;
   acceptsPartial = false;
+  /** It is to be replaced even by the same SQL, so that it has a plan of its own. */
+  leavesGraph = false;
   inferred?: readonly InferredColumn[];
   settings: Settings;
   private parsed?: Defining;

@@ -4,7 +4,7 @@ import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { ancestorsOf as membersBehind } from '../service/patience.js';
 import type { Service } from '../service/service.js';
-import { hasSetAside, heritageOf } from './heritage.js';
+import { donorOf, heritageOf } from './heritage.js';
 import { Beginnings, type Loss, reachOn } from './losses.js';
 import type { Resolution } from './resolution.js';
 import { ancestorsOf, isReplacement, type RunningEntry, type Step } from './step.js';
@@ -116,7 +116,7 @@ function checkMayRun({ catalog }: Service, step: WarmedStep): void {
     if (entry.definition.paused)
       throw item.refusal(
         'in_use',
-        `${item.name} cannot be replaced while ${entry.name} is paused.`,
+        `${item.name} cannot be replaced while ${entry === replaced ? 'it' : entry.name} is paused.`,
         `Resume that first: ALTER QUERY ${entry.name} RESUME.`,
       );
     if (entry !== replaced && entry.result.failure)
@@ -138,12 +138,13 @@ async function obstacleTo(service: Service, step: WarmedStep): Promise<string | 
   await result.restored;
   const running = member.graph?.plan;
   if (!running || result.time === null) return 'it has no state yet';
-  const isStrict = await hasSetAside(member);
+  const donor = await donorOf(member);
   const obstacleOf = (plan: PhysicalPlan): string | undefined => {
-    const heritage = attempt(() => heritageOf(service, running, plan, isStrict));
+    const heritage = attempt(() => heritageOf(service, running, plan, donor));
     return heritage instanceof Obstacle ? heritage.message : undefined;
   };
   const obstacle = obstacleOf(query.planned.plan);
+  if (obstacle && donor.variant !== undefined) return `${obstacle}, or has only in a form that similar queries share`;
   if (!obstacle || running.outputs) return obstacle;
   const guidance = { running: { ...running, sources: [] }, keepsState: true };
   const alike = await service.plan(query.subject, false, guidance).catch((error) => {

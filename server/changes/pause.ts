@@ -1,8 +1,11 @@
 /** ALTER … PAUSE and RESUME. A query pauses at a checkpoint and gives up its workers. A sink only stops writing. */
+
 import { SqlError } from '../../planner/sql/sql-error.js';
 import type { Entry, QueryEntry } from '../service/entries.js';
 import type { Service } from '../service/service.js';
 import { WeirError } from '../weir-error.js';
+import { carryOut } from './change.js';
+import type { Draft } from './draft.js';
 
 const CATCH_UP_MILLIS = 10_000;
 
@@ -19,13 +22,25 @@ export async function setPaused(service: Service, entry: Entry, isPaused: boolea
   const own = entry as QueryEntry;
   if ((own.definition.paused === true) === isPaused) return false;
   try {
-    if (isPaused && own.member) await sharer.detach(own.member);
+    if (isPaused && own.member) await sharer.detach(own.member).catch((error) => leaveWithState(service, own, error));
     await own.result.catchUp(isPaused ? CATCH_UP_MILLIS : 0);
     await turns.take(() => (isPaused ? pause(service, own) : resume(service, own)));
     return true;
   } finally {
     if (own.member && !own.member.isOver) sharer.reconsider(own.member);
   }
+}
+
+/** For one whose sources have lost rows that it needs. Throws the `refusal` if its state will not do either. */
+async function leaveWithState(service: Service, { id }: QueryEntry, refusal: WeirError): Promise<void> {
+  if (refusal.code !== 'cannot_migrate') throw refusal;
+  const write = async (draft: Draft): Promise<void> => {
+    const item = draft.get(id);
+    if (item) item.leavesGraph = true;
+  };
+  await carryOut(service, { files: { allowed: undefined }, write }).catch((error) => {
+    throw error instanceof SqlError ? refusal : error;
+  });
 }
 
 async function pause(service: Service, entry: QueryEntry): Promise<void> {

@@ -132,6 +132,7 @@ export class Resolution implements Surroundings {
     if (item.isDeclared && !item.readsAs(this.draft.runningText(item))) return 'its SQL differs';
     if (item.isDeclared && hasOwnQuery && !same(item.settings, settingsFrom(entry.definition.settings)))
       return 'its settings differ';
+    if (item.leavesGraph) return 'it leaves a shared plan';
     if (this.between.has(item)) return 'it stands between two queries that are replaced';
     const reason =
       parents.some(({ action }) => action !== 'keep') || entry.definition.standsAlone

@@ -10,6 +10,7 @@ import { pick } from '../../runtime/batch/column.js';
 import { checkSink } from '../catalog/sink-checks.js';
 import { storedSink } from '../service/assembly.js';
 import type { QueryEntry } from '../service/entries.js';
+import { positionsIn } from '../sinks/formats.js';
 import type { Item } from './item.js';
 import { checkSinkGoesOn } from './readers.js';
 import type { Resolution } from './resolution.js';
@@ -67,6 +68,13 @@ export function checkSinkOn(resolution: Resolution, entry: QueryEntry): void {
   if (!sink || !cause) return;
   const plan = member ? result.plan : planOf(parents[0]);
   checkSinkGoesOn(name, sink.definition, result.plan, plan, cause.item.at ?? 0);
+  const key = pick(result.plan.columns, sink.definition.key);
+  const isKeyOf = (each: PhysicalPlan): boolean =>
+    each.key?.every((at) => positionsIn(each, key).includes(at)) === true;
+  if (sink.definition.mode === 'upserts' && isKeyOf(result.plan) && !isKeyOf(plan))
+    cause.warnings.push(
+      `Two rows of ${parents[0].item.name} may now have the same key in the sink ${name}, which then fails.`,
+    );
   // It must not come to read back what it writes.
   const sources = behind.flatMap(({ readable }) => (readable && readable.kind !== 'view' ? readable : []));
   storedSink(parseScript(sql)[0] as StatementOf<'createSink'>, { ...plan, sources }, definition);

@@ -124,7 +124,7 @@ function checkHeldRows(item: Item, { log, source }: SourceEntry, after: Source):
     if (notNull && !old?.notNull)
       throw item.refusal(
         'invalid_query',
-        `Rows that ${item.name} already has may lack a ${name}.`,
+        `Rows that ${item.name} already has may have no value in ${name}.`,
         'Leave out NOT NULL.',
       );
     if (old && !widens(old.type, type))

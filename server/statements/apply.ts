@@ -145,8 +145,10 @@ class Script {
     drafting.checks.push((resolution) => {
       const { readable, opened } = resolution.stepOf(item) ?? {};
       isNew = opened !== undefined;
-      if (isDue(isNew))
-        recordsOf(service, statement, item.name, item.isSource ? (readable as Source) : undefined, settings);
+      if (!isDue(isNew)) return;
+      recordsOf(service, statement, item.name, item.isSource ? (readable as Source) : undefined, settings);
+      if (!isNew && statement.kind === 'insert')
+        draft.warnings.push(`An INSERT into ${item.name} is new or has been edited, so all its rows are added.`);
     });
     draft.agenda.push(async () => {
       if (!isDue(isNew)) return;

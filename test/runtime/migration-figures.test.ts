@@ -122,7 +122,12 @@ test('GenMig that starts at 20 s ends at 30 s, its joins hold what parallel trac
   // Under GenMig, each plan's last join also has the rows of the result.
   const heldBelow = async (query) =>
     (await query.joins()).filter((_, at) => at % 3 < 2).map(({ tasks }) => tasks[0].rowsStored);
-  expect(await heldBelow(queries[0])).toEqual(await heldBelow(queries[1]));
+  // A join may still be dropping its expired rows when the result is there.
+  const excess = async () => {
+    const [own, other] = await Promise.all(queries.map(heldBelow));
+    return own.map((rows, at) => rows - other[at]);
+  };
+  await expect.poll(excess, { timeout: 10_000 }).toEqual([0, 0, 0, 0]);
   for (let time = 26_000; time <= 42_000; time += 1000) {
     await live.advance(time);
     for (const { entry } of queries) expect(entry.result.changes.lastTime).toBeGreaterThan(time - 100);

@@ -217,6 +217,25 @@ describe('CREATE OR REPLACE', () => {
     expect(await server.get('/v1/queries/slow/result')).toEqual({ time: 1, rows: [{ k: 'c', total: 1 }] });
   });
 
+  test('a stream that goes on far behind is refused, unless its earlier rows may count as late', async () => {
+    const { server, client } = await running([], 'CREATE STREAM slow (ts TIMESTAMP, k TEXT, v INT) ORDERED BY ts');
+    await write(server, [[50_000, 'a', 1]]);
+    await client.reach(50_000);
+    let [time, isOver] = [0, false];
+    const writing = (async () => {
+      while (!isOver) await write(server, [[++time, 'c', 1]], 'slow');
+    })();
+    const body = 'AS SELECT k, SUM(v) AS total FROM slow WINDOW(RANGE UNBOUNDED) GROUP BY k';
+    const refused = await refusal(server, `CREATE OR REPLACE VIEW totals ${body}`);
+    await write(server, [[50_001, 'a', 1]]);
+    await client.reach(50_001);
+    const [{ warnings }] = await server.sql(`CREATE OR REPLACE VIEW totals WITH (history = 'partial') ${body}`);
+    isOver = true;
+    await writing;
+    expect(refused).toMatchObject({ code: 'cannot_rebuild', message: expect.stringContaining('but slow is only at') });
+    expect(warnings.join()).toContain('slow had not come as far as totals');
+  });
+
   test('a view of tables without times is replaced, and joins one more from its state', async () => {
     const server = await restartableServer().start();
     const view = (from) => `CREATE OR REPLACE VIEW menu AS SELECT * FROM ${from}`;
@@ -292,7 +311,7 @@ describe('ALTER', () => {
     expect(await refusal(again, 'ALTER STREAM pay DROP COLUMN note')).toMatchObject({ code: 'in_use', column: 30 });
     await again.sql('DROP VIEW everything; ALTER STREAM pay DROP COLUMN note; ALTER STREAM pay ADD note TEXT');
     expect((await again.sql('SELECT COUNT(note) AS n FROM pay WINDOW(RANGE UNBOUNDED)'))[0].rows).toEqual([{ n: 0 }]);
-    expect((await refusal(again, 'ALTER STREAM pay ADD must INT NOT NULL')).message).toContain('may lack');
+    expect((await refusal(again, 'ALTER STREAM pay ADD must INT NOT NULL')).message).toContain('may have no value');
     expect((await refusal(again, 'ALTER STREAM pay ADD x FLOAT9')).message).toContain('FLOAT9');
   });
 

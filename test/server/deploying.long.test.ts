@@ -273,6 +273,30 @@ describe.skipIf(!brokers).each(['a server', 'a cluster'])('under load, on %s', (
   });
 });
 
+describe.skipIf(!brokers)('a rebuild', () => {
+  test('warns if it sets aside rows that the old query had counted', async () => {
+    const server = await restartableServer().start('--brokers', brokers);
+    const topic = await topics.create(topics.name('codes'), 1);
+    await topics.send(topic, records(range(0, 8).map((ts) => ({ ts, code: ts % 4 ? ts : 'none' }))));
+    const count = 'VIEW counted AS SELECT COUNT(*) AS n FROM codes WINDOW(RANGE UNBOUNDED)';
+    await server.sql(`CREATE STREAM codes (ts BIGINT) ORDERED BY ts WITH (topic = '${topic}'); CREATE ${count}`);
+    expect(await rowsFrom(server, 'counted', 7)).toEqual([{ n: 8 }]);
+    await server.sql('ALTER STREAM codes ADD COLUMN code INT');
+    const [{ warnings }] = await server.sql(`CREATE OR REPLACE ${count} WHERE ts >= 0`);
+    expect(warnings.join()).toContain('set aside rows that it had counted before');
+  });
+
+  test("warns that a sink's key may repeat, and a rollback lets the sink go on", async () => {
+    const app = await shop();
+    const apply = (sql) => app.server.post('/v1/apply', { sql });
+    const { warnings } = await apply(app.script('v > 0').replace('GROUP BY k', 'GROUP BY k, v'));
+    expect(warnings.join()).toContain('may now have the same key in the sink out');
+    await until(async () => (await app.server.get('/v1/queries/out')).error?.code === 'duplicate_key');
+    await apply(app.script('v > 5'));
+    await app.comesTo({ a: 6, b: 20, test: 7 });
+  });
+});
+
 test('a view from format 5 is replaced, together with the readers that ran its SQL for themselves', async () => {
   const old = restartableServer();
   await layers.unpackInto(old);

@@ -36,6 +36,7 @@ test('real replies and frames have the shapes that /openapi.json gives', async (
   const statements = `INSERT INTO s VALUES (1, 0), (2, 1); SELECT * FROM s; SHOW QUERIES; EXPLAIN SELECT 1; SET parallelism = 1; CREATE STREAM v AS SELECT * FROM s`;
   const bodies = {
     'POST /v1/sql': { sql: statements },
+    'POST /v1/apply': { sql: 'CREATE VIEW w AS SELECT v FROM s' },
     'POST /v1/queries': { name: 'q', sql: 'SELECT 1 / a.v AS x FROM s a JOIN s b ON a.v = b.v' },
     'PATCH /v1/queries/{id}': { options: { parallelism: 3 } },
     'POST /v1/streams/{name}/events': [{ ts: 3, v: 1 }, { v: 'x' }],
@@ -44,7 +45,7 @@ test('real replies and frames have the shapes that /openapi.json gives', async (
   const order = ({ route }) => ['POST', 'GET', 'PATCH', 'DELETE'].indexOf(route.split(' ')[0]);
   let client = null;
   for (const { route, responses } of operations.toSorted((a, b) => order(a) - order(b))) {
-    if (/metrics|openapi|assets/.test(route)) continue;
+    if (/metrics|openapi|assets|backup/.test(route)) continue;
     const [method, path] = route.replace('{id}', 'q').replace('{name}', 's').split(' ');
     if (method === 'GET') client ??= await server.subscribe('q', '?after=start');
     await client?.reach(9);

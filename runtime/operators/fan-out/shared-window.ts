@@ -1,9 +1,10 @@
-import type { SpecOf } from '../../../planner/physical/plan.js';
+import type { SpecOf, StateNames } from '../../../planner/physical/plan.js';
 import type { Batch } from '../../batch/batch.js';
 import { BatchBuilder } from '../../batch/batch-builder.js';
 import { type Column, layoutOf, type NumberColumn } from '../../batch/column.js';
 import { type FieldNames, fieldsOf } from '../../memory/durable.js';
 import { RowStore } from '../../state/row-store.js';
+import { ENTRIES, type Entries, entriesOf, numbersAt, type Piece, Table, valuesAt } from '../../state/savepoint.js';
 import { TimeQueue } from '../../state/time-queue.js';
 import { Floats } from '../../state/vectors.js';
 import { missReporter } from '../calculate.js';
@@ -38,6 +39,18 @@ export class SharedWindow implements Operator {
 
   get rowsStored(): number {
     return this.rows.size;
+  }
+
+  entries(): Entries {
+    return entriesOf(this.rows);
+  }
+
+  /** For a variant that leaves with its rows. */
+  writer(names: StateNames): (ids: Int32Array) => Piece {
+    return (ids) => {
+      const weight = numbersAt(this.weights.values, ids);
+      return new Map([[ENTRIES, new Table(ids.length, { weight }, valuesAt(names.columns, this.rows.columns, ids))]]);
+    };
   }
 
   amend(spec: SpecOf<'fanOut'>, since: number): void {
