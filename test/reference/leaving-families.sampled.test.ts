@@ -47,16 +47,15 @@ function resultAt(changes, time, isEvents) {
 async function checkCase(seed, [before, after]) {
   const { between, below, oneIn, pick } = chooser(seededRandom(seed));
   const server = await openSharingServer({ workers: between(1, 3), createPool: simulatedPool({ seed }) });
-  const condition = pick(['w > !', '! >= w', 'w = !', 'COALESCE(k, w) = !', 'w >= ! AND w <> 4']);
+  const condition = pick(['w > !', '! >= w', 'w = !', 'COALESCE(w, k) = !', 'w >= ! AND w <> 4']);
   const lengths = [0, 1, 2].map(() => pick([20, 20, 31, 45]));
   const own = below(3);
   const textOf = (sql, stream, at = own) =>
     sql.replace('$', stream).replace('?', condition.replace('!', at)).replace('#', lengths[at]);
   let now = 0;
-  // The first row is on time, as a cut may have ended the instant at which a late one would count.
   const advance = async (by) => {
     const rows = Array.from({ length: 3 * by }, (_, at) => ({
-      ts: now + 1 + Math.floor(at / 3) - (at > 0 && oneIn(8) ? below(30) : 0),
+      ts: now + 1 + Math.floor(at / 3) - (oneIn(8) ? below(30) : 0),
       k: oneIn(9) ? null : below(4),
       v: oneIn(9) ? null : below(9),
       w: below(6),
@@ -85,6 +84,8 @@ async function checkCase(seed, [before, after]) {
       : `ALTER QUERY ${name} PAUSE; ALTER QUERY ${name} RESUME`;
     await server.sql(statement);
     const { at: cut } = server.entry(name).definition.replaced;
+    // The cut has ended its instant for one stream, so the other must follow before late rows come.
+    await advance(0);
     await advance(between(3, 20));
     if (oneIn(2)) await server.restart({ isClean: false });
     await advance(50);
