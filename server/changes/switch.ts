@@ -1,5 +1,7 @@
 /** Makes a candidate the query itself: what is stored for that, and what then changes in memory. */
+
 import type { Source } from '../../planner/physical/plan.js';
+import { pick } from '../../runtime/batch/column.js';
 import { freeSoon } from '../../runtime/memory/collect.js';
 import { sizeOf } from '../../runtime/memory/durable.js';
 import type { QueryDefinition } from '../catalog/definitions.js';
@@ -14,6 +16,7 @@ import type { Service } from '../service/service.js';
 import { keyOf } from '../storage/keys.js';
 import type { Writes } from '../storage/store.js';
 import { type Candidate, type Gap, indexesFor } from './candidate.js';
+import { same } from './same.js';
 import type { RunningEntry } from './step.js';
 
 /** One part of a change. `take` is called once the writes of all parts are stored, and must not wait for anything. */
@@ -152,10 +155,14 @@ function originAfter({ old, result, method }: Candidate, { time }: Cut): Origin 
     source.connector.kind === 'result' ? undefined : method.beginnings.of(source),
   );
   if (time === -Infinity) return { ...after, isOneRun: false, firstOffsets };
+  const [keyBefore, keyAfter] = [(old as RunningEntry).result, result].map(
+    ({ plan }) => plan.key && pick(plan.columns, plan.key),
+  );
   return {
     ...before,
     firstRow: Math.min(before.firstRow, Math.max(time, after.firstRow)),
     lastRow: after.lastRow,
+    keySince: keyBefore && same(keyBefore, keyAfter) ? before.keySince : time,
     isOneRun: false,
     firstOffsets,
   };

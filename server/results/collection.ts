@@ -65,6 +65,8 @@ export interface Origin {
   readonly switchedAt?: number;
   /** Its sources' time has been moved on for a replacement, so that rows may have been late which in another run are not. */
   readonly wasPushed?: true;
+  /** The last cut before which its rows may have had another key than its plan says, or none. */
+  readonly keySince?: number;
   /** For each source, the sum of the offsets at which the query began, if its present run began elsewhere. */
   readonly firstOffsets?: readonly (number | undefined)[];
 }

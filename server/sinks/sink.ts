@@ -20,6 +20,7 @@ import { Bookmark, type StartingRows } from '../results/bookmark.js';
 import type { Collection } from '../results/collection.js';
 import { Cursor } from '../results/cursor.js';
 import { replayDiffered } from '../results/digest.js';
+import { NetChange } from '../results/net-change.js';
 import { ParentFailure } from '../results/parent-failure.js';
 import { PastRows } from '../results/past-rows.js';
 import { shownChanges } from '../results/shown-changes.js';
@@ -27,7 +28,7 @@ import { Signal } from '../signal.js';
 import { keyOf } from '../storage/keys.js';
 import type { Key, Store } from '../storage/store.js';
 import type { Destination, Reach } from './destination.js';
-import { destinationOf, positionsIn, writtenOf } from './formats.js';
+import { destinationOf, positionsIn, showsTheSame, writtenOf } from './formats.js';
 import { UniqueKeys } from './unique-keys.js';
 
 const LONGEST_RETRY_MILLIS = 2000;
@@ -102,6 +103,10 @@ export class Sink {
   private cursor?: Cursor;
   private keys?: UniqueKeys;
   private unwritten?: Unwritten;
+  /** What has been read, and is to be written as one change. */
+  private gathered?: NetChange;
+  /** An earlier definition gave two rows for a key, so the changes up to this cut are written as one. */
+  private gathersThrough = -Infinity;
   private failed?: (failure: Failure) => void;
   private isOpen = false;
 
@@ -256,8 +261,8 @@ export class Sink {
     const { result, identity, definition, key, settings, bookmark } = this;
     const { forms, plan } = result;
     if (plan !== this.plan) {
-      this.cursor?.close();
-      [this.plan, this.cursor] = [plan, undefined];
+      this.plan = plan;
+      this.closeCursor();
     }
     if (!this.isOpen) await this.open();
     const cursor = this.cursor ?? (await this.openCursor());
@@ -267,6 +272,12 @@ export class Sink {
     await this.destination.close();
     [this.form, this.isOpen] = [forms.at(time), false];
     this.destination = destinationOf(identity.id, definition, key, { forms, time }, settings);
+  }
+
+  /** The next reads again all that has not been written. */
+  private closeCursor(): void {
+    this.cursor?.close();
+    [this.cursor, this.gathered] = [undefined, undefined];
   }
 
   private async step(): Promise<void> {
@@ -322,7 +333,8 @@ export class Sink {
     const resumed = new Cursor(bookmark, isBegun ? { through, piece: 0 } : undefined);
     if (isBegun) bookmark.moveTo(through);
     const positions = positionsIn(result.plan, this.key);
-    const isUnique = !this.keys && key?.every((column) => positions.includes(column));
+    const hasKey = key?.every((column) => positions.includes(column));
+    const isUnique = !this.keys && hasKey && through >= (result.origin.keySince ?? -Infinity);
     if (definition.mode !== 'upserts' || kind === 'events' || isUnique) return resumed;
     this.keys = new UniqueKeys(this.key);
     if (!isBegun) return resumed;
@@ -347,18 +359,46 @@ export class Sink {
       cursor.skipStart();
       return { batches, through: cursor.through };
     }
+    const pieces = await cursor.read(result.forms.turnAfter(cursor.through + 1), MOST_BYTES_PER_WRITE);
     const batches: Batch[] = [];
-    for (const logged of await cursor.read(result.forms.turnAfter(cursor.through + 1), MOST_BYTES_PER_WRITE)) {
-      const batch = writtenOf(result.forms, logged);
+    for (const batch of this.gather(
+      pieces.map((piece) => writtenOf(result.forms, piece)),
+      cursor.through,
+    )) {
       try {
         keys?.check(batch, key);
       } catch (failure) {
-        return { batches, through: -Infinity, failure };
+        return this.upToRepeatedKey(batches, batch, failure);
       }
       if (batch.size > 0) batches.push(batch);
     }
     const last = batches.at(-1)?.lastStart;
-    return { batches, through: cursor.through, digest: last === undefined ? last : result.changes.digestAt(last) };
+    const through = this.gathered ? -Infinity : cursor.through;
+    return { batches, through, digest: last === undefined ? last : result.changes.digestAt(last) };
+  }
+
+  /** Gives the batches that are to be written now, once it has read these, up to `through`. */
+  private gather(batches: readonly Batch[], through: number): readonly Batch[] {
+    const { result, form, gathersThrough } = this;
+    const written = Math.max(this.committed, this.through);
+    const changesColumns = batches.some(({ columns }) => columns.length > form.columns.length);
+    if (written >= gathersThrough || changesColumns) return batches;
+    const gathered = this.gathered ?? new NetChange(result, form);
+    for (const batch of batches) gathered.add(batch.since(written + 1));
+    const isDue = through >= gathersThrough || !showsTheSame(form, result.forms.at(through + 1));
+    this.gathered = isDue ? undefined : gathered;
+    // Those that it has written are read again only for their keys.
+    const known = batches.map((batch) => batch.slice(0, batch.countThrough(written)));
+    return [...known, ...(isDue ? [gathered.toBatch()] : [])];
+  }
+
+  /** It fails after the `batches`, unless a later definition may have mended the `next`. */
+  private upToRepeatedKey(batches: readonly Batch[], next: Batch, failure: unknown): Unwritten {
+    const { keySince = -Infinity } = this.result.origin;
+    if (next.start[0] >= keySince || this.gathersThrough === keySince) return { batches, through: -Infinity, failure };
+    this.gathersThrough = keySince;
+    this.closeCursor();
+    return { batches, through: batches.at(-1)?.lastStart ?? -Infinity };
   }
 
   /** Unlike a query, it goes on, since later changes mend the keys that they touch. */
