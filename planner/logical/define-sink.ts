@@ -25,6 +25,8 @@ export interface SinkDefinition {
   /** The columns of a record's key. */
   readonly key: readonly number[];
   readonly start: (typeof STARTS)[number];
+  /** If set, it writes only the net change of each period of so many milliseconds. */
+  readonly every?: number;
 }
 
 /** The result that a sink writes, and the declared streams and tables behind it. */
@@ -56,7 +58,7 @@ export function defineSink(
   );
   if (mode === 'upserts' && key.length === 0)
     throw new SqlError('invalid_option', 'Upserts need a key.', name.at, "Add key = 'column, …' inside WITH (…).");
-  return { target, mode, key, start: options.choice('start', STARTS) ?? 'earliest' };
+  return { target, mode, key, start: options.choice('start', STARTS) ?? 'earliest', every: options.period('every') };
 }
 
 function defineTarget(options: Options, { sources }: SinkInput): SinkDefinition['target'] {
@@ -67,6 +69,7 @@ function defineTarget(options: Options, { sources }: SinkInput): SinkDefinition[
       'format',
       'mode',
       'start',
+      'every',
       ...(kind === 'file' ? ['path'] : ['topic', 'key', 'compression', 'on_error']),
     ],
     kind,

@@ -15,6 +15,15 @@ export function millisFromText(text: string): number | undefined {
   return interval?.months === 0 && interval.millis >= 0 ? interval.millis : undefined;
 }
 
+const LONGEST_PERIOD = 3_600_000;
+export const PERIOD_HINT = "Write a length of time from a millisecond to an hour, like '250ms'.";
+
+/** For those who want only the net change of each period. */
+export function periodFromText(text: string): number | undefined {
+  const millis = millisFromText(text);
+  return millis && millis <= LONGEST_PERIOD ? millis : undefined;
+}
+
 export function invalid({ name, value, valueAt }: Option, hint: string): SqlError {
   return new SqlError('invalid_option', `Weir cannot use '${value.slice(0, 200)}' for ${name.text}.`, valueAt, hint);
 }
@@ -52,6 +61,10 @@ export class Options {
 
   duration(name: string): number | undefined {
     return this.parsed(name, millisFromText, "Write a length of time, like '5 seconds'.");
+  }
+
+  period(name: string): number | undefined {
+    return this.parsed(name, periodFromText, PERIOD_HINT);
   }
 
   size(name: string): number | undefined {

@@ -1,3 +1,4 @@
+import type { SinkDefinition } from '../../planner/logical/define-sink.js';
 import type { Source } from '../../planner/physical/plan.js';
 import { hasJoin } from '../../planner/physical/properties.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
@@ -37,7 +38,7 @@ export async function follow(resolution: Resolution): Promise<void> {
   const { service, steps } = resolution;
   const { catalog, sharer, options } = service;
   for (const { replaced, sink } of steps)
-    if (replaced?.sink && sink && (replaced.sink.failure || !same(sink.target, replaced.sink.definition.target)))
+    if (replaced?.sink && sink && (replaced.sink.failure || !writesAlike(sink, replaced.sink.definition)))
       await restartSink(service, replaced, sink);
   for (const member of reviewPatience(catalog)) if (!options.isScript) void sharer.notePatience(member);
   await settleOptions(service);
@@ -53,6 +54,10 @@ export async function follow(resolution: Resolution): Promise<void> {
     await (each instanceof Item ? start(resolution.stepOf(each)) : each().catch((error) => failures.push(error)));
   for (const step of steps) await start(step);
   if (failures.length > 0) throw failures[0];
+}
+
+function writesAlike(a: SinkDefinition, b: SinkDefinition): boolean {
+  return same(a.target, b.target) && a.every === b.every;
 }
 
 async function startNew(service: Service, step: Step): Promise<void> {

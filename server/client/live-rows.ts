@@ -6,7 +6,7 @@ import type { AnyRow, Schema, SortKey, Update } from './types.js';
 
 const EVENTS_KEPT = 1000;
 
-export interface LiveOptions {
+export interface LiveOptions extends Pick<FollowOptions, 'every'> {
   /** How many of the latest events to hold. The default is 1,000. A relation is held whole. */
   readonly events?: number;
 }

@@ -9,6 +9,8 @@ export const END_OF_TIME = 8_640_000_000_000_000;
 export interface FollowOptions {
   /** Its first change, the present result, or a time through which you have every change. */
   readonly after?: 'start' | 'now' | number;
+  /** A server then sends only the net change of each period of this length, such as '250ms'. */
+  readonly every?: string | number;
   /** Ends the iteration. */
   readonly signal?: AbortSignal;
   /** Told when the connection to a server is lost, and when it is back. */
@@ -57,7 +59,7 @@ export abstract class Query<Row = AnyRow> implements AsyncIterable<Change<Row>> 
 
   /** Rows that keep themselves up to date. */
   live(options: LiveOptions = {}): LiveRows<Row> {
-    return new LiveRows((following) => this.updates({ ...following, after: 'now' }), options);
+    return new LiveRows((following) => this.updates({ ...following, after: 'now', every: options.every }), options);
   }
 
   [Symbol.asyncIterator](): AsyncGenerator<Change<Row>> {

@@ -50,7 +50,12 @@ export class RemoteQuery<Row = AnyRow> extends Query<Row> {
     await this.client.request('DELETE', this.path);
   }
 
-  async *updates({ after = 'now', signal: outer, onConnection }: FollowOptions = {}): AsyncGenerator<Update<Row>> {
+  async *updates({
+    after = 'now',
+    every,
+    signal: outer,
+    onConnection,
+  }: FollowOptions = {}): AsyncGenerator<Update<Row>> {
     const ending = new AbortController();
     const { signal } = ending;
     const end = (): void => ending.abort();
@@ -63,7 +68,11 @@ export class RemoteQuery<Row = AnyRow> extends Query<Row> {
     };
     try {
       while (!signal.aborted && !outer?.aborted) {
-        const url = `${this.client.url.replace(/^http/, 'ws')}${this.path}/subscribe${after === 'now' ? '' : `?after=${after}`}`;
+        const search = new URLSearchParams({
+          ...(after !== 'now' && { after: String(after) }),
+          ...(every !== undefined && { every: String(every) }),
+        });
+        const url = `${this.client.url.replace(/^http/, 'ws')}${this.path}/subscribe?${search}`.replace(/\?$/, '');
         const connection = readConnection(url, this.client.token, signal, onOpen);
         let next = await connection.next();
         for (; !next.done; next = await connection.next()) {

@@ -55,7 +55,12 @@ const EVENTS = {
     parameter('Idempotency-Key', 'header', 'A request that repeats one stores nothing, and gets the first reply.'),
   ],
 };
-const AFTER = { parameters: [parameter('after', 'query', 'Resume after this time, or from "start".')] };
+const FOLLOWING = {
+  parameters: [
+    parameter('after', 'query', 'Resume after this time, or from "start".'),
+    parameter('every', 'query', 'Send only the net change of each period of this length, such as "250ms".'),
+  ],
+};
 
 export const OPENAPI = {
   openapi: '3.1.0',
@@ -135,7 +140,7 @@ export const OPENAPI = {
     },
     '/v1/queries/{id}/subscribe': {
       ...ID,
-      get: operation('subscribe', 'A WebSocket, each of whose messages is a Frame.', json('Frame'), AFTER, 101),
+      get: operation('subscribe', 'A WebSocket, each of whose messages is a Frame.', json('Frame'), FOLLOWING, 101),
     },
     '/v1/streams': { get: operation('listStreams', 'Every stream and table.', json('Streams')) },
     '/v1/streams/{name}': {

@@ -1,5 +1,6 @@
 import type { FastifyInstance, FastifyRequest } from 'fastify';
 import type { WebSocket } from 'ws';
+import { PERIOD_HINT, periodFromText } from '../../planner/logical/options.js';
 import { failureOfEntry } from '../service/entries.js';
 import type { Service } from '../service/service.js';
 import { timeFrom } from '../statements/writes.js';
@@ -19,10 +20,11 @@ export function subscribeRoute(app: FastifyInstance, service: Service): () => nu
     try {
       if (subscribers > MAX_SUBSCRIBERS)
         throw new WeirError(429, 'limit_exceeded', `A server has at most ${MAX_SUBSCRIBERS} subscribers.`);
-      const [entry, after] = [findQuery(service, request), resumeTime(request)];
+      const [entry, after, every] = [findQuery(service, request), resumeTime(request), periodOf(request)];
       const { result } = entry;
       result.subscribers++;
-      await new Subscription(socket, result, () => failureOfEntry(entry) ?? result.failure).run(after).finally(() => {
+      const subscription = new Subscription(socket, result, () => failureOfEntry(entry) ?? result.failure, every);
+      await subscription.run(after).finally(() => {
         if (--result.subscribers === 0) result.frames.forget();
         result.lastWatched = Date.now();
       });
@@ -56,4 +58,16 @@ function resumeTime(request: FastifyRequest): number | undefined {
   const { after } = request.query as { after?: string };
   if (after === undefined || after === 'null') return undefined;
   return after === 'start' ? -Infinity : timeFrom(after, 'after');
+}
+
+function periodOf(request: FastifyRequest): number | undefined {
+  const { every } = request.query as { every?: unknown };
+  const millis = every === undefined ? undefined : periodFromText(String(every));
+  if (every === undefined || millis) return millis;
+  throw new WeirError(
+    400,
+    'invalid_request',
+    `Weir cannot use '${String(every).slice(0, 200)}' for every.`,
+    PERIOD_HINT,
+  );
 }

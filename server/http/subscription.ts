@@ -26,6 +26,8 @@ export class Subscription {
     private readonly socket: WebSocket,
     private readonly query: Collection,
     private readonly failure: () => Failure | undefined,
+    /** If set, it gets only the net change of each period of so many milliseconds. */
+    private readonly every?: number,
   ) {}
 
   /** `after` is minus infinity for the query's first change. Resolves when the socket has closed. */
@@ -44,6 +46,7 @@ export class Subscription {
       if (this.told !== query.tuning?.at(-1)) await this.sendSettings(this.through);
       else if (this.through < changes.droppedThrough) await this.sendSnapshot();
       else if (this.form !== query.forms.at(this.through + 1)) await this.turnEra();
+      else if (this.every && this.reach > this.through) await this.sendPeriod(this.every);
       else if (this.nextChange < this.endOfEra) await this.sendPiece();
       else if (query.time !== null && this.reach > announced && this.reach >= this.through) this.through = this.reach;
       else if (this.failure()) return this.fail();
@@ -100,6 +103,14 @@ export class Subscription {
     this.through = through;
     if (this.nextChange >= this.endOfEra && this.form === this.query.forms.at(through + 1))
       this.through = Math.max(through, this.reach);
+  }
+
+  private async sendPeriod(every: number): Promise<void> {
+    const { query, socket } = this;
+    const { frames, through } = await query.periods.after(this.through, every, () => socket.readyState === socket.OPEN);
+    if (this.told !== query.tuning?.at(-1)) await this.sendSettings(this.through);
+    for (const frame of frames) await this.send(frame);
+    this.through = through;
   }
 
   private async sendSnapshot(): Promise<void> {

@@ -1,6 +1,7 @@
 import { explain } from '../../planner/physical/explain.js';
 import type { PhysicalPlan } from '../../planner/physical/plan.js';
 import type { Subject } from '../adaptation/replanning.js';
+import { WeirError } from '../client/error.js';
 import { parseExact, restoreDoubles } from '../client/exact-json.js';
 import { type FollowOptions, Query } from '../client/query.js';
 import type { AnyRow, QueryStatus, Update } from '../client/types.js';
@@ -39,7 +40,13 @@ export class InProcessQuery<Row = AnyRow> extends Query<Row> implements LocalQue
     this.explanation = explain(plan);
   }
 
-  async *updates({ after, signal }: FollowOptions = {}): AsyncGenerator<Update<Row>> {
+  async *updates({ after, every, signal }: FollowOptions = {}): AsyncGenerator<Update<Row>> {
+    if (every !== undefined)
+      throw new WeirError({
+        code: 'unsupported',
+        message: 'A query in this process gives each change as the loop asks for it, so it has no periods.',
+        hint: 'Leave out every, or connect to a server.',
+      });
     const { service, plan, subject, isFixed } = this;
     const updates = runUpdates<Row>(plan, [signal, this.closing, this.stopping.signal], (outlet) => {
       this.latest = new Supervisor(service, plan, subject, outlet, { isFixed });

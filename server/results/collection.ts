@@ -25,6 +25,7 @@ import { CurrentResult, type SavedResult } from './current-result.js';
 import { digesterFor } from './digest.js';
 import { Forms, formOf } from './forms.js';
 import { Frames } from './frames.js';
+import { Periods } from './periods.js';
 import type { Producer } from './producer.js';
 import { RowEncoder } from './row-encoder.js';
 import { shownChanges } from './shown-changes.js';
@@ -91,6 +92,7 @@ export class Collection {
   forms: Forms;
   readonly changes: ChangeLog;
   readonly frames: Frames;
+  readonly periods = new Periods(this);
   readonly changed = new Signal();
   /** Set by whoever runs the query. */
   producer?: Producer;

@@ -12,6 +12,12 @@ const FRAME_BYTES = 4 * 1024 * 1024;
 /** Subscribers who keep up share one encoding of the newest pieces. */
 const PIECES_CACHED = 16;
 
+/** Some `changes` frames, and the time up to which they have every change. */
+export interface Encoded {
+  readonly frames: readonly Buffer[];
+  readonly through: number;
+}
+
 /** A change log as the `changes` frames that subscribers are sent. */
 export class Frames {
   private readonly cached = new Map<Batch, readonly Buffer[]>();
@@ -24,10 +30,10 @@ export class Frames {
   ) {}
 
   /** Those of the next piece that has any changes after `time`, and the time of its last. */
-  after(time: number): { frames: readonly Buffer[]; through: number } {
+  after(time: number): Encoded {
     const { cached } = this;
     const [batch] = this.changes.read(time, Infinity, 1);
-    const frames = cached.get(batch) ?? this.encode(batch);
+    const frames = cached.get(batch) ?? this.encodePiece(batch);
     cached.set(batch, frames);
     if (cached.size > PIECES_CACHED) cached.delete(cached.keys().next().value as Batch);
     return { frames, through: batch.lastStart };
@@ -38,10 +44,8 @@ export class Frames {
     this.cached.clear();
   }
 
-  private encode(piece: Batch): Buffer[] {
-    const [forms, time] = [this.forms(), piece.start[0]];
-    const form = forms.at(time);
-    const batch = shownChanges(form, forms.pieceAt(piece, time));
+  /** `batch` has the columns that this form shows. */
+  encode(batch: Batch, form: Form): Buffer[] {
     const encoder = this.encoders.get(form) ?? new RowEncoder(form.columns);
     this.encoders.set(form, encoder);
     const frames: Buffer[] = [];
@@ -51,5 +55,11 @@ export class Frames {
       frames.push(Buffer.from(`{"type":"changes","changes":[${encoder.changes(batch.slice(from, to))}]}`));
     }
     return frames;
+  }
+
+  private encodePiece(piece: Batch): Buffer[] {
+    const [forms, time] = [this.forms(), piece.start[0]];
+    const form = forms.at(time);
+    return this.encode(shownChanges(form, forms.pieceAt(piece, time)), form);
   }
 }

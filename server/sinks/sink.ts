@@ -20,7 +20,6 @@ import { Bookmark, type StartingRows } from '../results/bookmark.js';
 import type { Collection } from '../results/collection.js';
 import { Cursor } from '../results/cursor.js';
 import { replayDiffered } from '../results/digest.js';
-import { NetChange } from '../results/net-change.js';
 import { ParentFailure } from '../results/parent-failure.js';
 import { PastRows } from '../results/past-rows.js';
 import { shownChanges } from '../results/shown-changes.js';
@@ -28,7 +27,8 @@ import { Signal } from '../signal.js';
 import { keyOf } from '../storage/keys.js';
 import type { Key, Store } from '../storage/store.js';
 import type { Destination, Reach } from './destination.js';
-import { destinationOf, positionsIn, showsTheSame, writtenOf } from './formats.js';
+import { destinationOf, positionsIn, writtenOf } from './formats.js';
+import { Gatherer } from './gatherer.js';
 import { UniqueKeys } from './unique-keys.js';
 
 const LONGEST_RETRY_MILLIS = 2000;
@@ -103,10 +103,7 @@ export class Sink {
   private cursor?: Cursor;
   private keys?: UniqueKeys;
   private unwritten?: Unwritten;
-  /** What has been read, and is to be written as one change. */
-  private gathered?: NetChange;
-  /** An earlier definition gave two rows for a key, so the changes up to this cut are written as one. */
-  private gathersThrough = -Infinity;
+  private readonly gatherer: Gatherer;
   private failed?: (failure: Failure) => void;
   private isOpen = false;
 
@@ -121,6 +118,7 @@ export class Sink {
     this.note = (store.get(keyOf(id, 'written')) as Note | undefined) ?? { through: -Infinity, hasWritten: false };
     this.through = this.note.through;
     [this.form, this.plan] = [result.forms.present, result.plan];
+    this.gatherer = new Gatherer(result, definition.every);
     this.key = pick(result.plan.columns, definition.key);
     this.destination = destinationOf(id, definition, this.key, { forms: result.forms, time: Infinity }, settings);
     const savedTime = (): number => Math.max(this.committed, this.note.through);
@@ -175,6 +173,8 @@ export class Sink {
   /** Resolves when it has written all that the query has published by now, or cannot. */
   async flush(millis: number): Promise<void> {
     const [wanted, deadline] = [this.result.changes.lastTime, Date.now() + millis];
+    this.gatherer.isHurried = true;
+    this.result.changed.notify();
     while (this.through < wanted && !this.isOver && !this.isPaused && !this.problem && Date.now() < deadline)
       await this.moved.wait(deadline - Date.now());
   }
@@ -277,7 +277,8 @@ export class Sink {
   /** The next reads again all that has not been written. */
   private closeCursor(): void {
     this.cursor?.close();
-    [this.cursor, this.gathered] = [undefined, undefined];
+    this.cursor = undefined;
+    this.gatherer.clear();
   }
 
   private async step(): Promise<void> {
@@ -345,11 +346,11 @@ export class Sink {
   }
 
   private async read(cursor: Cursor): Promise<Unwritten> {
-    const { result, bookmark, keys, form } = this;
+    const { result, bookmark, keys, form, gatherer } = this;
     const key = positionsIn(form, this.key);
-    if (!cursor.hasNews() && !this.isOver) {
+    if (!cursor.hasNews() && !this.isOver && gatherer.millisLeft > 0) {
       if (result.failure) throw new ParentFailure(result);
-      await result.changed.wait(NOTE_MILLIS);
+      await result.changed.wait(Math.min(NOTE_MILLIS, gatherer.millisLeft));
     }
     if (this.isPaused || result.plan !== this.plan) return { batches: [], through: -Infinity };
     this.checkReplay();
@@ -361,10 +362,8 @@ export class Sink {
     }
     const pieces = await cursor.read(result.forms.turnAfter(cursor.through + 1), MOST_BYTES_PER_WRITE);
     const batches: Batch[] = [];
-    for (const batch of this.gather(
-      pieces.map((piece) => writtenOf(result.forms, piece)),
-      cursor.through,
-    )) {
+    const shown = pieces.map((piece) => writtenOf(result.forms, piece));
+    for (const batch of gatherer.add(shown, form, Math.max(this.committed, this.through), cursor.through)) {
       try {
         keys?.check(batch, key);
       } catch (failure) {
@@ -373,30 +372,16 @@ export class Sink {
       if (batch.size > 0) batches.push(batch);
     }
     const last = batches.at(-1)?.lastStart;
-    const through = this.gathered ? -Infinity : cursor.through;
+    const through = gatherer.isEmpty ? cursor.through : -Infinity;
     return { batches, through, digest: last === undefined ? last : result.changes.digestAt(last) };
-  }
-
-  /** Gives the batches that are to be written now, once it has read these, up to `through`. */
-  private gather(batches: readonly Batch[], through: number): readonly Batch[] {
-    const { result, form, gathersThrough } = this;
-    const written = Math.max(this.committed, this.through);
-    const changesColumns = batches.some(({ columns }) => columns.length > form.columns.length);
-    if (written >= gathersThrough || changesColumns) return batches;
-    const gathered = this.gathered ?? new NetChange(result, form);
-    for (const batch of batches) gathered.add(batch.since(written + 1));
-    const isDue = through >= gathersThrough || !showsTheSame(form, result.forms.at(through + 1));
-    this.gathered = isDue ? undefined : gathered;
-    // Those that it has written are read again only for their keys.
-    const known = batches.map((batch) => batch.slice(0, batch.countThrough(written)));
-    return [...known, ...(isDue ? [gathered.toBatch()] : [])];
   }
 
   /** It fails after the `batches`, unless a later definition may have mended the `next`. */
   private upToRepeatedKey(batches: readonly Batch[], next: Batch, failure: unknown): Unwritten {
     const { keySince = -Infinity } = this.result.origin;
-    if (next.start[0] >= keySince || this.gathersThrough === keySince) return { batches, through: -Infinity, failure };
-    this.gathersThrough = keySince;
+    if (next.start[0] >= keySince || this.gatherer.through === keySince)
+      return { batches, through: -Infinity, failure };
+    this.gatherer.through = keySince;
     this.closeCursor();
     return { batches, through: batches.at(-1)?.lastStart ?? -Infinity };
   }

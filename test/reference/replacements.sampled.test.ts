@@ -37,6 +37,12 @@ function netted(changes) {
   return [...sums.values()].filter(({ diff }) => diff !== 0);
 }
 
+/** The changes that lead from each instant of the `given` to the next. */
+function thinnedLike(given, changes, isEvents) {
+  const timeOf = (time) => given.find((each) => each.time >= time)?.time ?? Infinity;
+  return isEvents ? changes : netted(changes.map((change) => ({ ...change, time: timeOf(change.time) })));
+}
+
 /** One subscription for each life of the server, which goes on after the last progress of the one before. */
 class Subscriber {
   changes = [];
@@ -44,6 +50,10 @@ class Subscriber {
   /** The instants that a snapshot has passed over. */
   gaps = [];
   schemas = new Set();
+
+  constructor(every) {
+    this.every = every;
+  }
 
   startFrom({ time, rows }) {
     const losses = this.changes.map((change) => ({ ...change, time, diff: -change.diff }));
@@ -66,7 +76,7 @@ class Subscriber {
     };
     const socket = { readyState: 1, OPEN: 1, bufferedAmount: 0, send, close() {} };
     this.leave = () => Object.assign(socket, { readyState: 3, send() {} });
-    void new Subscription(socket, result, () => result.failure).run(this.progress);
+    void new Subscription(socket, result, () => result.failure, this.every).run(this.progress);
   }
 }
 
@@ -76,6 +86,8 @@ class Trial {
   /** For each view, the definitions that it has had. `bases` says from which of a parent's on it sees that parent. */
   eras = new Map();
   subscribers = new Map();
+  /** Those that want only the net change of each period, each with its view. */
+  glancers = [];
   sinks = [];
   directory = temporaryDirectory();
   /** Every row that takes effect by then has been sent, so a cut that moves time on by one makes none late. */
@@ -110,22 +122,24 @@ class Trial {
     for (const view of views) {
       this.eras.set(view, [{ query: view, from: -Infinity, bases: new Map() }]);
       this.subscribers.set(view, new Subscriber());
+      this.glancers.push([view, new Subscriber(1 + ((seed + this.glancers.length) % 60))]);
       if (!choose.oneIn(3)) continue;
+      const every = (seed + this.sinks.length) % 2 ? `, every = '${1 + (seed % 40)}ms'` : '';
       const [name, path] = [`${view.name}_out`, join(this.directory, `${view.name}.ndjson`)];
-      await this.sql(`CREATE SINK ${name} FROM ${view.name} WITH (path = '${path}');`);
-      this.sinks.push({ name, view, path });
+      await this.sql(`CREATE SINK ${name} FROM ${view.name} WITH (path = '${path}'${every});`);
+      this.sinks.push({ name, view, path, every });
     }
     this.connect();
   }
 
   async close() {
-    for (const subscriber of this.subscribers.values()) subscriber.leave?.();
+    for (const [, subscriber] of this.followers) subscriber.leave?.();
     await this.server?.close();
     rmSync(this.directory, { recursive: true });
   }
 
   connect() {
-    for (const [view, subscriber] of this.subscribers) subscriber.connect(this.server.entry(view.name));
+    for (const [view, subscriber] of this.followers) subscriber.connect(this.server.entry(view.name));
   }
 
   sql(text) {
@@ -135,6 +149,10 @@ class Trial {
 
   note(text) {
     this.script.push(`-- ${text}`);
+  }
+
+  get followers() {
+    return [...this.subscribers, ...this.glancers];
   }
 
   get graphs() {
@@ -178,7 +196,7 @@ class Trial {
 
   async restart(isClean) {
     this.note(isClean ? 'restart' : 'crash');
-    for (const subscriber of this.subscribers.values()) subscriber.leave();
+    for (const [, subscriber] of this.followers) subscriber.leave();
     await this.server.restart({ isClean });
     this.connect();
   }
@@ -310,7 +328,7 @@ class Trial {
     }
     await this.advance(Math.max(1, HORIZON + 1 - this.now));
     await this.advance(200);
-    for (const [{ name }, subscriber] of this.subscribers) {
+    for (const [{ name }, subscriber] of this.followers) {
       await waitFor(
         () => subscriber.progress >= HORIZON || subscriber.error,
         () => `${name}, at ${subscriber.progress}`,
@@ -372,10 +390,14 @@ class Trial {
       if (schemas.size === 1) expect(gaps, `${view.name} has kept its columns`).toEqual([]);
       expectInOrderAndNetted(changes, view.name);
       expect(linesOf(changes), view.name).toEqual(linesOf(changesOf(shown, view.isEvents)));
-      for (const { name, path } of this.sinks.filter((sink) => sink.view === view)) {
+      const all = changesOf(timeline, view.isEvents);
+      const [, { changes: glanced }] = this.glancers.find(([each]) => each === view);
+      expectInOrderAndNetted(glanced, view.name);
+      expect(linesOf(glanced), `${view.name} by periods`).toEqual(linesOf(thinnedLike(glanced, all, view.isEvents)));
+      for (const { name, path, every } of this.sinks.filter((sink) => sink.view === view)) {
         // Where a column gets another type, every row is written again.
         const written = schemas.size > 1 ? netted(linesIn(path)) : linesIn(path);
-        expect(linesOf(written), name).toEqual(linesOf(changesOf(timeline, view.isEvents)));
+        expect(linesOf(written), name).toEqual(linesOf(every ? thinnedLike(written, all, view.isEvents) : all));
       }
     }
     expect(this.server.errors).toEqual([]);
