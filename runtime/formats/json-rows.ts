@@ -27,9 +27,9 @@ export class JsonRows {
   view = viewOf(Buffer.alloc(0));
   private readonly compiled: Encode;
 
-  /** `asChanges` puts each row inside `{"time", "diff", "row"}`. */
-  constructor(columns: readonly ResultColumn[], asChanges = false) {
-    this.compiled = compile(columns, asChanges);
+  /** `asChanges` puts each row inside `{"time", "diff", "row"}`. A `separator` follows each. */
+  constructor(columns: readonly ResultColumn[], asChanges = false, separator: '' | ',' = '') {
+    this.compiled = compile(columns, asChanges, separator);
   }
 
   /** Encodes rows from `from` on, until it has about `mostBytes`. Gives the row that it has reached, at most `to`. */
@@ -38,7 +38,7 @@ export class JsonRows {
   }
 }
 
-function compile(columns: readonly ResultColumn[], asChanges: boolean): Encode {
+function compile(columns: readonly ResultColumn[], asChanges: boolean, separator: string): Encode {
   const program = new Program();
   const call = (helper: unknown): string => program.constant(helper);
   const members = columns.map(({ name }, index) => `${index === 0 ? '{' : ','}${JSON.stringify(name)}:`);
@@ -62,7 +62,7 @@ function compile(columns: readonly ResultColumn[], asChanges: boolean): Encode {
         if (at + room > capacity) capacity = (view = ${call(grownView)}(view, at, at + room)).byteLength;
         ${asChanges ? opening : ''}
         ${columns.map(({ type }, index) => `${literal(members[index])}\n${valueCode(type, index, call)}`).join('\n')}
-        ${literal(asChanges ? '}}' : '}')}
+        ${literal((asChanges ? '}}' : '}') + separator)}
         bounds[row - from + 1] = at;
       }
       out.view = view;

@@ -55,7 +55,7 @@ const TYPED_VALUES = [
   [{ kind: 'null' }, fc.constant(null)],
 ];
 
-test('rows written from their columns are the JSON that subscribers get', () => {
+test('rows written from their columns are the JSON that snapshots and replies have', () => {
   const tables = fc
     .array(fc.tuple(text, fc.constantFrom(...TYPED_VALUES)), { minLength: 1, maxLength: 6 })
     .chain((chosen) => {
