@@ -273,6 +273,22 @@ describe.skipIf(!brokers).each(['a server', 'a cluster'])('under load, on %s', (
   });
 });
 
+test.skipIf(!brokers)(
+  'a sink that is given a period writes one upsert for each key, when the server stops at the latest',
+  async () => {
+    const app = await shop();
+    const before = await app.written();
+    await app.server.sql(`ALTER SINK out SET (every = '1 hour')`);
+    const now = Date.now();
+    await topics.send(app.input, records(range(0, 50).map((at) => ({ ts: now + at, k: 'a', v: 1 }))));
+    await rowsFrom(app.server, 'totals', now + 49);
+    await app.server.stop();
+    await app.comesTo({ a: 61, b: 20, test: 7 });
+    // The hour may have ended in between.
+    expect((await app.written()).length - before.length).toBeLessThanOrEqual(2);
+  },
+);
+
 describe.skipIf(!brokers)('a rebuild', () => {
   test('warns if it sets aside rows that the old query had counted', async () => {
     const server = await restartableServer().start('--brokers', brokers);
