@@ -49,6 +49,7 @@ const RARE = {
   Repeat: /RSTREAM/,
   Sessions: /SESSION/,
   Hold: /SLIDE|HOP|TUMBLE/,
+  Combine: /SUM.*SLIDE.*GROUP BY|COUNT.*TUMBLE/,
 };
 
 /** The names of the classes that have loaded some entry. The simulated workers run in this thread. */

@@ -10,7 +10,7 @@ import { caseCount, SEED } from '../support/sampling.js';
 import { Simulation, windowOf } from '../support/simulated-intake.js';
 import { drawScenario, protectedRows, START } from '../support/simulated-producers.js';
 
-const CASES = caseCount('CLOCK_CASES', 500, 10_000);
+const CASES = caseCount('CLOCK_CASES', 800, 16_000);
 const WINDOW = 1000;
 /** A minute each of patience, of learned lateness, and of silence that shows a backlog to be live. */
 const CLOSING_MILLIS = 200_000;
@@ -60,7 +60,7 @@ function simulate(scenario, choose, switches) {
 function checkCase(seed, seen) {
   const choose = chooser(seededRandom(seed));
   const scenario = drawScenario(choose);
-  const switches = choose.oneIn(5);
+  const switches = choose.oneIn(8);
   // It throws if a replay gives any row another time, or one that the tasks have passed.
   const { starts, missed, inWindow, announced, restores, intake } = simulate(scenario, choose, switches);
   const rows = scenario.sources.flatMap((source) => source.rows);
