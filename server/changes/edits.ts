@@ -77,6 +77,14 @@ function withColumnChange(
     const hint = suggest(column.text, names, `DESCRIBE ${name} lists them.`);
     throw new SqlError('unknown_name', `${name} has no column "${column.text}".`, column.at, hint);
   }
+  const { orderedBy, validUntil, primaryKey } = definition;
+  if ([orderedBy, validUntil, ...primaryKey].some((each) => each && matches(each, there.name.text)))
+    throw new SqlError(
+      'in_use',
+      `${name} has its times or its key in ${there.name.text}.`,
+      column.at,
+      'Write it anew with CREATE OR REPLACE.',
+    );
   if (names.length > 1) return withoutColumn(sql, there.name);
   throw new SqlError('invalid_query', `That is the only column of ${name}.`, column.at, 'Add another first.');
 }

@@ -312,6 +312,7 @@ describe('ALTER', () => {
     await again.sql('DROP VIEW everything; ALTER STREAM pay DROP COLUMN note; ALTER STREAM pay ADD note TEXT');
     expect((await again.sql('SELECT COUNT(note) AS n FROM pay WINDOW(RANGE UNBOUNDED)'))[0].rows).toEqual([{ n: 0 }]);
     expect((await refusal(again, 'ALTER STREAM pay ADD must INT NOT NULL')).message).toContain('may have no value');
+    expect((await refusal(again, 'ALTER STREAM pay DROP COLUMN ts')).message).toContain('has its times');
     expect((await refusal(again, 'ALTER STREAM pay ADD x FLOAT9')).message).toContain('FLOAT9');
   });
 
