@@ -1,6 +1,7 @@
 import type { SinkDefinition } from '../../planner/logical/define-sink.js';
 import type { Source } from '../../planner/physical/plan.js';
 import { hasJoin } from '../../planner/physical/properties.js';
+import { reachable } from '../../planner/reachable.js';
 import { SqlError } from '../../planner/sql/sql-error.js';
 import { failureOfEntry, type QueryEntry } from '../service/entries.js';
 import { startOf } from '../service/history-status.js';
@@ -86,7 +87,7 @@ async function startNew(service: Service, step: Step): Promise<void> {
 
 /** At any remove, and each after one that it reads. */
 function readersOf({ catalog }: Service, entry: QueryEntry): QueryEntry[] {
-  const all = new Set([entry]);
-  for (const each of all) for (const name of catalog.dependentsOf(each)) all.add(catalog.get(name) as QueryEntry);
-  return [...all].slice(1);
+  const own = (each: QueryEntry): QueryEntry[] =>
+    catalog.dependentsOf(each).map((name) => catalog.get(name) as QueryEntry);
+  return reachable(own(entry), own);
 }

@@ -1,6 +1,7 @@
 import type { Source, View } from '../../planner/logical/catalog.js';
 import type { SinkDefinition } from '../../planner/logical/define-sink.js';
 import type { PlannedQuery } from '../../planner/plan-query.js';
+import { reachable } from '../../planner/reachable.js';
 import type { SqlError } from '../../planner/sql/sql-error.js';
 import type { Subject } from '../adaptation/replanning.js';
 import type { SourceEntry } from '../catalog/catalog.js';
@@ -48,7 +49,5 @@ export function isReplacement(step: Step): step is Step & Required<Pick<Step, 'r
 
 /** The steps behind it, at any remove. */
 export function ancestorsOf({ parents }: Step): Step[] {
-  const all = new Set(parents);
-  for (const step of all) for (const parent of step.parents) all.add(parent);
-  return [...all];
+  return reachable(parents, (step) => step.parents);
 }

@@ -9,6 +9,7 @@ import { isTimeless } from '../../planner/logical/catalog.js';
 import type { Settings } from '../../planner/logical/settings.js';
 import { type AccessPath, accessPathOf } from '../../planner/physical/access-path.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import { reachable } from '../../planner/reachable.js';
 import type { Query } from '../../planner/sql/syntax.js';
 import { bindSubject } from '../adaptation/replanning.js';
 import type { LiveRead } from '../client/types.js';
@@ -82,15 +83,14 @@ function namedQueries({ catalog }: Service, names: readonly string[]): QueryEntr
 
 /** They, and all that they read. */
 async function areRepeatable(service: Service, views: readonly QueryEntry[], presentOnly: boolean): Promise<boolean> {
-  const all = new Set(views);
-  for (const { uses } of all) for (const parent of namedQueries(service, uses)) all.add(parent);
+  const all = reachable(views, ({ uses }) => namedQueries(service, uses));
   // Its text would now be read against other columns.
   const isOutdated = ({ result, member }: QueryEntry): boolean =>
     member?.isPaused === true || !result.plan.sources.every((source) => service.catalog.isPresent(source));
-  if ([...all].some(isOutdated)) return false;
+  if (all.some(isOutdated)) return false;
   const isOfTables = ({ result }: QueryEntry): boolean => result.plan.sources.every(isTimeless);
   const asOfNow = presentOnly && views.every(isOfTables);
-  return (await Promise.all([...all].map(({ result }) => result.producer?.isRepeatable(asOfNow)))).every(Boolean);
+  return (await Promise.all(all.map(({ result }) => result.producer?.isRepeatable(asOfNow)))).every(Boolean);
 }
 
 /** For EXPLAIN. */

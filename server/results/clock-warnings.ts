@@ -1,6 +1,8 @@
 /** Each named query keeps its own time. These warn where that gives a reader another answer than its SQL written out. */
+
 import { isTimeless } from '../../planner/logical/catalog.js';
 import type { PhysicalPlan, Source } from '../../planner/physical/plan.js';
+import { reachable } from '../../planner/reachable.js';
 import { formatTimestamp } from '../../runtime/values/timestamps.js';
 import type { Collection } from './collection.js';
 import type { ResultHost } from './parents.js';
@@ -56,7 +58,5 @@ export function warningsOfTables(host: ResultHost, plan: PhysicalPlan): string[]
 }
 
 function withAncestors(host: ResultHost, plan: PhysicalPlan): PhysicalPlan[] {
-  const all = new Set([plan]);
-  for (const { sources } of all) for (const source of sources) all.add(host.resultOf(source)?.plan ?? plan);
-  return [...all];
+  return reachable([plan], ({ sources }) => sources.flatMap((source) => host.resultOf(source)?.plan ?? []));
 }

@@ -1,5 +1,7 @@
 /** What a query's status says of the histories that it reads, and of those who read its own. */
+
 import { formatBytes } from '../../planner/cost/figures.js';
+import { reachable } from '../../planner/reachable.js';
 import type { QueryStatus } from '../client/types.js';
 import type { Bookmark } from '../results/bookmark.js';
 import type { Hold } from '../results/change-log.js';
@@ -66,10 +68,10 @@ function lacking(host: ResultHost, { member, sink, result }: QueryEntry): readon
 
 /** Of it, and of the named queries behind it. */
 export function warningsOfChanges({ catalog }: StatusHost, entry: QueryEntry, isReader = false): string[] {
-  const all = new Set([entry]);
-  for (const { uses } of all)
-    for (const parent of uses.map((name) => catalog.get(name))) if (parent?.kind === 'query') all.add(parent);
-  return [...all].flatMap(({ name, definition: { replaced, paused }, result }) => [
+  const all = reachable([entry], ({ uses }) =>
+    uses.map((name) => catalog.get(name)).filter((each) => each?.kind === 'query'),
+  );
+  return all.flatMap(({ name, definition: { replaced, paused }, result }) => [
     ...(replaced?.lacks && result.watermark <= (replaced.lacks.until ?? Infinity)
       ? [`${name} was replaced with history = 'partial', and lacks ${replaced.lacks.what}.`]
       : []),

@@ -22,7 +22,7 @@ import { HORIZON } from './evaluator.js';
 import { chooser, insertStatement, randomData } from './random-data.js';
 import { isDiamond, MOST_LAYERS, randomPipeline } from './random-pipelines.js';
 import { ALWAYS_SPILLING, declarations, sorted } from './running.js';
-import { changesOf, expectInOrderAndNetted, linesOf, PATIENCE_MILLIS, waitFor } from './timelines.js';
+import { carryOutTrial, changesOf, expectInOrderAndNetted, linesOf, PATIENCE_MILLIS, waitFor } from './timelines.js';
 
 const CASES = caseCount('PIPELINE_CASES', 8, 48);
 const functions = await loadUserModule(FUNCTIONS);
@@ -366,17 +366,7 @@ async function checkCase(seed) {
   const choose = chooser(seededRandom(seed));
   const data = randomData(choose);
   const trial = new Trial(choose, data, await randomPipeline(choose, data));
-  try {
-    await trial.open(seed);
-    await trial.run();
-    await trial.check();
-    return trial.seen;
-  } catch (error) {
-    error.message = `${trial.script.join('\n')}\n-- seed ${seed}\n${error.message}`;
-    throw error;
-  } finally {
-    await trial.close();
-  }
+  return carryOutTrial(trial, seed);
 }
 
 test('each reader in a pipeline agrees with PostgreSQL over what its parents published', {

@@ -4,6 +4,7 @@
  * A view's history is that of its old SQL before each cut and that of its new SQL from there on, each over the histories of
  * its parents. REPLACEMENT_CASES and RANDOM_SEED choose a longer or another run, and REPLACEMENT_CASE repeats one case.
  */
+
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
@@ -23,7 +24,7 @@ import { HORIZON } from './evaluator.js';
 import { chooser, insertStatement, randomData } from './random-data.js';
 import { randomPipeline, relativeOf, standInFor } from './random-pipelines.js';
 import { ALWAYS_SPILLING, declarations } from './running.js';
-import { changesOf, expectInOrderAndNetted, linesOf, PATIENCE_MILLIS, waitFor } from './timelines.js';
+import { carryOutTrial, changesOf, expectInOrderAndNetted, linesOf, PATIENCE_MILLIS, waitFor } from './timelines.js';
 
 const CASES = caseCount('REPLACEMENT_CASES', 6, 40);
 const functions = await loadUserModule(FUNCTIONS);
@@ -408,17 +409,7 @@ async function checkCase(seed) {
   const choose = chooser(seededRandom(seed));
   const data = randomData(choose);
   const trial = new Trial(choose, data, await randomPipeline(choose, data));
-  try {
-    await trial.open(seed);
-    await Promise.race([trial.run(), trial.stall()]);
-    await trial.check();
-    return trial.seen;
-  } catch (error) {
-    error.message = `${trial.script.join('\n')}\n-- seed ${seed}\n${error.message}`;
-    throw error;
-  } finally {
-    await trial.close();
-  }
+  return carryOutTrial(trial, seed, () => Promise.race([trial.run(), trial.stall()]));
 }
 
 test('each view gives its old SQL before a cut and its new SQL after, to subscribers, sinks and other views', {

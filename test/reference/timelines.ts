@@ -36,3 +36,18 @@ export async function waitFor(holds, describe) {
   for (const deadline = Date.now() + PATIENCE_MILLIS; !holds(); await setImmediate())
     if (Date.now() > deadline) throw new Error(`Gave up waiting for ${describe()}`);
 }
+
+/** Gives what the trial has seen. A failure shows its script and its seed. `run` may watch over its running. */
+export async function carryOutTrial(trial, seed, run = () => trial.run()) {
+  try {
+    await trial.open(seed);
+    await run();
+    await trial.check();
+    return trial.seen;
+  } catch (error) {
+    error.message = `${trial.script.join('\n')}\n-- seed ${seed}\n${error.message}`;
+    throw error;
+  } finally {
+    await trial.close();
+  }
+}
